@@ -1,0 +1,1 @@
+"""The `setvalued` command: arguments and printing only."""

@@ -1,0 +1,1 @@
+"""Data sets, networks, inference, the study and its report. Reached through the command line."""
