@@ -1,0 +1,1 @@
+"""Read anybody's scores and labels: .npz, .npy, .pt or CSV."""
