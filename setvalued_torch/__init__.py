@@ -1,3 +1,58 @@
 """Make a trained classifier answer with a set of labels, under a bound on error or on size."""
 
+import importlib
+from typing import TYPE_CHECKING
+
 __version__ = "0.1.0"
+
+# Each name is imported on first use, so that the command line can answer --help without loading torch.
+_MODULE_OF = {
+    "APS": "rules.aps",
+    "AverageError": "rules.average_error",
+    "AverageSize": "rules.average_size",
+    "Evaluation": "evaluation",
+    "FBeta": "rules.f_beta",
+    "InfeasibleError": "errors",
+    "NotFittedError": "errors",
+    "Penalized": "rules.pointwise",
+    "PointwiseError": "rules.pointwise",
+    "Prediction": "prediction",
+    "RAPS": "rules.raps",
+    "Rule": "rules.rule",
+    "SetValuedClassifier": "classifier",
+    "TemperatureScaling": "temperature",
+    "TopK": "rules.pointwise",
+    "evaluate": "evaluation",
+    "expected_calibration_error": "probability_quality",
+    "negative_log_likelihood": "probability_quality",
+}
+__all__ = list(_MODULE_OF)
+
+if TYPE_CHECKING:
+    from setvalued_torch.classifier import SetValuedClassifier as SetValuedClassifier
+    from setvalued_torch.errors import InfeasibleError as InfeasibleError
+    from setvalued_torch.errors import NotFittedError as NotFittedError
+    from setvalued_torch.evaluation import Evaluation as Evaluation
+    from setvalued_torch.evaluation import evaluate as evaluate
+    from setvalued_torch.prediction import Prediction as Prediction
+    from setvalued_torch.probability_quality import expected_calibration_error as expected_calibration_error
+    from setvalued_torch.probability_quality import negative_log_likelihood as negative_log_likelihood
+    from setvalued_torch.rules.aps import APS as APS
+    from setvalued_torch.rules.average_error import AverageError as AverageError
+    from setvalued_torch.rules.average_size import AverageSize as AverageSize
+    from setvalued_torch.rules.f_beta import FBeta as FBeta
+    from setvalued_torch.rules.pointwise import Penalized as Penalized
+    from setvalued_torch.rules.pointwise import PointwiseError as PointwiseError
+    from setvalued_torch.rules.pointwise import TopK as TopK
+    from setvalued_torch.rules.raps import RAPS as RAPS
+    from setvalued_torch.rules.rule import Rule as Rule
+    from setvalued_torch.temperature import TemperatureScaling as TemperatureScaling
+else:
+
+    def __getattr__(name: str) -> object:
+        if name not in _MODULE_OF:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(importlib.import_module(f"{__name__}.{_MODULE_OF[name]}"), name)
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]

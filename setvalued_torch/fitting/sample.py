@@ -1,0 +1,87 @@
+"""The rows of one fit, over all its processes."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from setvalued_torch.fitting.pool import Pool
+from setvalued_torch.kernels.arithmetic import at_label, widened
+
+
+@dataclass(frozen=True)
+class Sample:
+    """This process's blocks, which may be read many times, and what is known of everyone's."""
+
+    read: Callable[[], Iterable[Any]]
+    count: int
+    classes: int
+    pool: Pool
+
+    @classmethod
+    def pooled(
+        cls, read: Callable[[], Iterable[Any]], count: int, classes: int | None, pool: Pool
+    ) -> "Sample":
+        """Agree with the other ranks on the number of rows and of classes."""
+        counts, widths = zip(*pool.gather((count, classes)), strict=True)
+        known = sorted({width for width in widths if width is not None})
+        if len(known) > 1:
+            raise ValueError(f"The ranks have scores for {known} classes; give them all the same network.")
+        if sum(counts) == 0:
+            raise ValueError("There are no rows to fit; give at least one whose label is not ignore_index.")
+        return cls(read, sum(counts), known[0], pool)
+
+    def __iter__(self) -> Iterator[Any]:
+        return (block for block in self.read() if len(block[0]))
+
+    def map(self, function: Callable[[Any], Any]) -> "Sample":
+        return replace(self, read=lambda: map(function, self))
+
+    def columns(self) -> list[Any]:
+        """Each column over all ranks, as one array on the host, or None. For blocks of a few numbers a row."""
+        own = [[None if part is None else part.cpu().numpy() for part in block] for block in self]
+        blocks = [block for rank in self.pool.gather(own) for block in rank]
+        return [_joined(parts, [len(block[0]) for block in blocks]) for parts in zip(*blocks, strict=True)]
+
+    def split(self, count: int, seed: int) -> tuple["Sample", "Sample"]:
+        """`count` rows drawn at random from blocks of (scores, labels, ...), and the other rows.
+
+        The draw is over the rows sorted by content, so neither their order nor their ranks change it.
+        """
+        keys = self.map(lambda block: _sort_keys(block[0], block[1]))
+        own = list(keys)
+        order = np.lexsort(replace(self, read=lambda: own).columns())
+        drawn = np.zeros(self.count, dtype=bool)
+        drawn[order[np.random.default_rng(seed).permutation(self.count)[:count]]] = True
+        counts = self.pool.gather(sum(len(block[0]) for block in own))
+        mine = torch.from_numpy(drawn[sum(counts[: self.pool.rank]) :])
+        return self._where(mine, count), self._where(~mine, self.count - count)
+
+    def _where(self, chosen: Tensor, count: int) -> "Sample":
+        def read() -> Iterator[tuple[Tensor | None, ...]]:
+            start = 0
+            for block in self:
+                rows = chosen[start : start + len(block[0])].to(block[0].device)
+                start += len(rows)
+                yield tuple(None if part is None else part[rows] for part in block)
+
+        return replace(self, read=read, count=count)
+
+
+def _joined(parts: tuple[np.ndarray | None, ...], lengths: list[int]) -> np.ndarray | None:
+    if all(part is None for part in parts):
+        return None
+    pairs = zip(parts, lengths, strict=True)
+    return np.concatenate(
+        [np.full(length, np.nan, np.float32) if part is None else part for part, length in pairs]
+    )
+
+
+def _sort_keys(scores: Tensor, labels: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Least significant first. The label's score leads, since rounding in the network hardly reorders it."""
+    bits = widened(scores).view(torch.int32)
+    checksum = (bits * torch.arange(1, 2 * bits.shape[1], 2, dtype=torch.int32, device=bits.device)).sum(-1)
+    return checksum, labels, at_label(widened(scores), labels).squeeze(-1)

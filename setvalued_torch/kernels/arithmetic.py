@@ -1,0 +1,76 @@
+"""The arithmetic that both paths, and both fitting and prediction, have in common.
+
+Probability mass is summed in integer units. Such a sum is exact, so it does not depend on the order of
+its terms: a fit that never sorts and a prediction that does agree to the last bit, without float64.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from setvalued_torch.kernels.recipe import Penalty
+
+UNITS_IN_ONE = 2**60
+
+
+def widened(scores: Tensor) -> Tensor:
+    """The scores in float32, or in float64 if they came so."""
+    return scores if scores.dtype in (torch.float32, torch.float64) else scores.float()
+
+
+def probabilities_of(scores: Tensor, from_logits: bool) -> Tensor:
+    """Probabilities along the last dimension, where softmax treats every row alike."""
+    return widened(scores).softmax(-1) if from_logits else widened(scores)
+
+
+def at_label(values: Tensor, labels: Tensor) -> Tensor:
+    """Each row's entry at its label, as a column."""
+    return values.gather(-1, labels.unsqueeze(-1))
+
+
+def beside(value: float | Tensor, other: Tensor) -> float | Tensor:
+    """A fitted value from the host, ready to combine with `other`. This never waits for the device."""
+    if not isinstance(value, Tensor):
+        return value
+    value = value.to(other.dtype)
+    return value.to(other.device, non_blocking=True) if value.ndim else value
+
+
+def to_units(mass: Tensor) -> Tensor:
+    return (mass * float(UNITS_IN_ONE)).long()
+
+
+class MassTest(NamedTuple):
+    """Admit a label if the mass from it down the ranking, less noise and penalty, is at least `level`."""
+
+    level: float | Tensor
+    min_size: int = 0
+    noise: Tensor | None = None
+    """A column: the share of a label's own probability that does not count."""
+    penalty: Penalty | None = None
+    total_is_one: bool = False
+    """Take the mass of a whole row to be one, rather than the sum of its probabilities."""
+
+
+def pointwise_test(error: float, min_size: int, dtype: torch.dtype) -> MassTest:
+    """The labels that cannot be left out without losing more mass than `error`."""
+    # 0.1 + 0.2 exceeds 0.3 in binary. A few roundings of the error itself let such a tail count as equal.
+    precision = torch.finfo(dtype)
+    return MassTest(max(error * (1 + 4 * precision.eps), precision.tiny), max(min_size, 1))
+
+
+def conformity(
+    tail: Tensor, probability: Tensor, rank: Tensor, noise: Tensor | None, penalty: Penalty | None
+) -> Tensor:
+    """One minus the APS or RAPS score, from `tail`: the units of a label and of all ranked below it.
+
+    The score itself crowds towards 1, where float32 cannot tell labels apart. This form crowds towards 0.
+    """
+    if noise is not None:
+        tail = tail - to_units(noise * probability)
+    mass = tail.to(probability.dtype) * (1 / UNITS_IN_ONE)
+    if penalty is None:
+        return mass
+    excess = (rank.to(mass.dtype) - beside(penalty.free_ranks, mass)).clamp(min=0)
+    return mass - excess * beside(penalty.weight, mass)

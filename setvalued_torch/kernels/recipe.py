@@ -1,0 +1,27 @@
+"""The few numbers that turn scores into sets, whichever rule chose them."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+
+class Penalty(NamedTuple):
+    """RAPS takes `weight` off a label's conformity for each rank beyond `free_ranks`."""
+
+    weight: float | Tensor
+    free_ranks: float | Tensor
+
+
+class Recipe(NamedTuple):
+    """A threshold, a floor and a cap: the set is (labels that pass ∩ cap) ∪ floor."""
+
+    from_logits: bool
+    threshold: float | Tensor | None = None
+    """A label passes if its conformity is at least this: one number, or one for each class."""
+    min_size: int = 0
+    pointwise_error: float | None = None
+    """The floor also holds the fewest top labels that leave out no more mass than this."""
+    max_size: int | None = None
+    adaptive: bool = False
+    """Conformity is one minus the APS score if true, and the label's probability if not."""
+    penalty: Penalty | None = None

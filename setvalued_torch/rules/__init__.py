@@ -1,0 +1,1 @@
+"""The formulations: they check arguments, hold the threshold, and call the kernels."""
