@@ -1,0 +1,46 @@
+"""`setvalued study`: the paper's six experiments and a comparison of all rules, on anybody's scores."""
+
+import argparse
+from dataclasses import fields
+from pathlib import Path
+
+from setvalued_torch.cli.score_flags import add_score_arguments
+from setvalued_torch.experiments.extras import require_extra
+from setvalued_torch.experiments.study.settings import StudySettings
+
+
+def add_parser(commands: argparse._SubParsersAction) -> None:
+    parser = commands.add_parser(
+        "study",
+        help="compare all rules on a score file, in figures and a report",
+        description="Fit every rule on one half of a score file, measure it on the other, "
+        "and write the paper's figures, their numbers and a report.",
+    )
+    parser.add_argument("scores", type=Path, metavar="SCORES", help="a score file with labels")
+    parser.add_argument("-o", "--output", type=Path, required=True, metavar="DIR", help="the folder to write into")
+    add_score_arguments(parser, labels=True)
+    add_study_arguments(parser)
+    parser.set_defaults(run=run)
+
+
+def add_study_arguments(parser: argparse.ArgumentParser) -> None:
+    """One flag for each field of `StudySettings`. Each defaults to None, so that a config can fill it."""
+    group = parser.add_argument_group("study")
+    group.add_argument("--error", type=float, help="the error bound to compare rules at (default: 0.05)")
+    group.add_argument("--size", type=float, help="the size bound to compare at (default: 5, less with few classes)")
+    group.add_argument("--zoom", type=float, metavar="ERROR", help="where zoomed figures end (default: 0.2)")
+    group.add_argument("--train-size", type=int, metavar="N", help="training examples, for the offset sqrt(L/N)")
+    group.add_argument("--seed", type=int, help="seeds the halves, the draws and APS (default: 0)")
+
+
+def run(args: argparse.Namespace) -> None:
+    flags = {field.name: getattr(args, field.name) for field in fields(StudySettings)}
+    settings = StudySettings(**{name: value for name, value in flags.items() if value is not None})
+    require_extra("matplotlib", "The study")
+
+    from setvalued_torch.experiments.study.run import run_study
+
+    report = run_study(
+        args.scores, args.output, settings, kind=args.kind, labels=args.labels, class_names=args.class_names
+    )
+    print(f"Report: {report}")
