@@ -30,11 +30,7 @@ def number(name: str, value: object, *, zero: bool = False, below: float = math.
 
 def whole(name: str, value: object, least: int | None = None) -> int:
     """`value` as an int that is at least `least`."""
-    if (
-        isinstance(value, numbers.Integral)
-        and not isinstance(value, bool)
-        and (least is None or int(value) >= least)
-    ):
+    if isinstance(value, numbers.Integral) and not isinstance(value, bool) and (least is None or int(value) >= least):
         return int(value)
     bound = "" if least is None else f" that is at least {least}"
     raise ValueError(f"{name}={value!r} is not allowed; give a whole number{bound}.")
@@ -58,9 +54,7 @@ def floor_and_cap(
     if max_size is not None:
         max_size = whole("max_size", max_size, 1)
         if min_size > max_size:
-            raise ValueError(
-                f"min_size={min_size} exceeds max_size={max_size}; lower one or raise the other."
-            )
+            raise ValueError(f"min_size={min_size} exceeds max_size={max_size}; lower one or raise the other.")
     if max_pointwise_error is not None:
         max_pointwise_error = number("max_pointwise_error", max_pointwise_error, zero=True, below=1)
     return min_size, max_size, max_pointwise_error

@@ -21,16 +21,15 @@ from setvalued_torch.state import State
 FORMAT = "setvalued_torch calibration"
 VERSION = 1
 RULES: dict[str, type[Rule]] = {
-    rule.__name__: rule
-    for rule in (TopK, Penalized, PointwiseError, AverageSize, AverageError, FBeta, APS, RAPS)
+    rule.__name__: rule for rule in (TopK, Penalized, PointwiseError, AverageSize, AverageError, FBeta, APS, RAPS)
 }
 
 
-def write_calibration(path: str | os.PathLike[str], rule: Rule, classifier_state: State, metadata: dict[str, Any]) -> None:
+def write_calibration(
+    path: str | os.PathLike[str], rule: Rule, classifier_state: State, metadata: dict[str, Any]
+) -> None:
     if RULES.get(type(rule).__name__) is not type(rule):
-        raise ValueError(
-            f"A calibration file cannot name the subclass {type(rule).__name__}; save a state_dict."
-        )
+        raise ValueError(f"A calibration file cannot name the subclass {type(rule).__name__}; save a state_dict.")
     document = {
         "format": FORMAT,
         "version": VERSION,

@@ -53,6 +53,8 @@ class SetValuedClassifier(Stateful):
             [ True,  True,  True]])
     """
 
+    _was_stale: bool
+
     def __init__(
         self,
         network: nn.Module,
@@ -81,16 +83,12 @@ class SetValuedClassifier(Stateful):
         if isinstance(value, str) and value != "fit":
             raise ValueError(f"temperature={value!r} is not allowed; give a number above 0, or 'fit'.")
         fits = isinstance(value, str)
-        self._restore(
-            {"temperature": math.nan if fits else number("temperature", value), "fits_temperature": fits}
-        )
+        self._restore({"temperature": math.nan if fits else number("temperature", value), "fits_temperature": fits})
 
     def forward(self, inputs: Any = None, *more: Any, noise: Array | None = None, **named: Any) -> Tensor:
         """The sets as a bool mask. `noise` goes to APS or RAPS, and everything else to the network."""
         self._check_ready()
-        scores = self._tempered(
-            logits_in(call_network(self.network, inputs, more, named), self.select_logits)
-        )
+        scores = self._tempered(logits_in(call_network(self.network, inputs, more, named), self.select_logits))
         return self.rule(scores) if noise is None else self._noisy_rule()(scores, noise)
 
     def predict(self, inputs: Any = None, *more: Any, noise: Array | None = None, **named: Any) -> Prediction:
@@ -152,9 +150,7 @@ class SetValuedClassifier(Stateful):
         return model
 
     def extra_repr(self) -> str:
-        return (
-            "temperature='fit'" if math.isnan(self._temperature) else f"temperature={self._temperature:.6g}"
-        )
+        return "temperature='fit'" if math.isnan(self._temperature) else f"temperature={self._temperature:.6g}"
 
     def _collect(
         self, loader: Iterable[Any], stream: Stream, pool: Pool, unpack: Unpack | None, progress: bool
@@ -163,9 +159,7 @@ class SetValuedClassifier(Stateful):
         is_summarised = not self._fits_temperature and self.rule._summariser() is not None
         summarise = self._kept_at(self._temperature) if is_summarised else None
         own_samples = samples_before_padding(loader) if pool.is_shared else None
-        batches = tqdm(
-            loader, "Calibrating", unit="batch", leave=False, disable=not progress or pool.rank > 0
-        )
+        batches = tqdm(loader, "Calibrating", unit="batch", leave=False, disable=not progress or pool.rank > 0)
         seen = 0
         with evaluating(self.network) as network, batches:
             for position, batch in enumerate(batches):
@@ -180,9 +174,7 @@ class SetValuedClassifier(Stateful):
                     checked = self.rule._checked(logits, labels, None, stream.count == 0)
                 except ValueError as error:
                     raise ValueError(f"Batch {position}, which starts at sample {seen}: {error}") from None
-                stream.add(
-                    checked if own_samples is None else checked.first(max(0, own_samples - seen)), summarise
-                )
+                stream.add(checked if own_samples is None else checked.first(max(0, own_samples - seen)), summarise)
                 seen += len(logits)
 
     def _shares(self, sample: Sample, seed: int) -> tuple[Sample, Sample]:
@@ -203,9 +195,7 @@ class SetValuedClassifier(Stateful):
 
         return kept
 
-    def _logits(
-        self, network: nn.Module, inputs: Any, more: tuple[Any, ...], named: dict[str, Any]
-    ) -> Tensor:
+    def _logits(self, network: nn.Module, inputs: Any, more: tuple[Any, ...], named: dict[str, Any]) -> Tensor:
         more = tuple(on_device_of(network, part) for part in more)
         output = call_network(network, on_device_of(network, inputs), more, on_device_of(network, named))
         return logits_in(output, self.select_logits)

@@ -15,8 +15,6 @@ class NotFittedError(RuntimeError):
 def warn(message: str) -> None:
     """Warn at the line of the user's code that led here, however deep the call."""
     frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_globals.get("__name__", "").startswith(
-        ("setvalued_torch.", "torch.")
-    ):
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(("setvalued_torch.", "torch.")):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, UserWarning, stacklevel=level)

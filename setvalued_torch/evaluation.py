@@ -116,9 +116,7 @@ class Evaluation:
         lines, first = [], 0
         while first < len(self.size_counts):
             last = min(max(first, 2 * first - 2), len(self.size_counts) - 1)
-            rows, hits = (
-                int(counts[first : last + 1].sum()) for counts in (self.size_counts, self._size_hits)
-            )
+            rows, hits = (int(counts[first : last + 1].sum()) for counts in (self.size_counts, self._size_hits))
             band = str(first) if first == last else f"{first}-{last}"
             if rows:
                 lines.append(f"{band:<16}{rows / self.count:.4f}    {hits / rows:.4f}")
@@ -151,9 +149,7 @@ def evaluate(
     )
 
 
-def set_outcomes(
-    sets: Array, labels: Array, dim: int, ignore_index: int
-) -> tuple[Tensor, Tensor, Tensor, int]:
+def set_outcomes(sets: Array, labels: Array, dim: int, ignore_index: int) -> tuple[Tensor, Tensor, Tensor, int]:
     """For each row that counts: its label, whether its set holds it, and that set's size. Then the classes."""
     mask = as_tensor("sets", sets)
     if mask.dtype != torch.bool:

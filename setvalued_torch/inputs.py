@@ -73,9 +73,7 @@ def as_tensor(name: str, values: Array) -> Tensor:
 def class_count(scores: Tensor, dim: int) -> int:
     """The number of classes, once the shape and type make sense. This looks at no value."""
     if not -scores.ndim <= dim < scores.ndim:
-        raise ValueError(
-            f"dim={dim} is not a dimension of shape {tuple(scores.shape)}; set it to the classes'."
-        )
+        raise ValueError(f"dim={dim} is not a dimension of shape {tuple(scores.shape)}; set it to the classes'.")
     if scores.dtype == torch.bool or scores.dtype.is_complex:
         raise ValueError(f"The scores are {scores.dtype}; pass real logits or probabilities.")
     classes = scores.shape[dim]
@@ -142,13 +140,9 @@ def checked_batch(
     counted = None if indices is None else indices != ignore_index
     if noise is not None:
         noise = checked_noise(noise, tensor, dim).to(tensor.device, widened(tensor.new_empty(0)).dtype)
-    batch = Batch(
-        tensor.movedim(dim, -1), indices, noise, None if counted is None or counted.all() else counted
-    )
+    batch = Batch(tensor.movedim(dim, -1), indices, noise, None if counted is None or counted.all() else counted)
     if batch.rows.numel():
-        _refuse_rows(
-            batch, ~tensor.amax(dim).isfinite(), "holds NaN, +inf, or nothing but -inf. Mend or drop it."
-        )
+        _refuse_rows(batch, ~tensor.amax(dim).isfinite(), "holds NaN, +inf, or nothing but -inf. Mend or drop it.")
         if not from_logits:
             _check_probabilities(batch)
     return batch

@@ -20,9 +20,7 @@ LOGITS_KEYS = ("logits", "out")  # Hugging Face; torchvision's segmentation
 LABEL_KEYS = ("labels", "label")
 
 
-def call_network(
-    network: Callable[..., Any], inputs: Any, more: tuple[Any, ...], named: Mapping[str, Any]
-) -> Any:
+def call_network(network: Callable[..., Any], inputs: Any, more: tuple[Any, ...], named: Mapping[str, Any]) -> Any:
     """A mapping of inputs, such as a tokenizer's, goes in by keyword."""
     if isinstance(inputs, Mapping):
         return network(*more, **inputs, **named)
@@ -71,9 +69,7 @@ def inputs_and_labels(batch: Any, network: nn.Module) -> tuple[Any, Any]:
     """Split a loader's batch. The labels are None if it has none."""
     if isinstance(batch, Mapping):
         labels = next((batch[key] for key in LABEL_KEYS if key in batch), None)
-        inputs = {
-            key: value for key, value in batch.items() if key not in LABEL_KEYS and isinstance(value, Tensor)
-        }
+        inputs = {key: value for key, value in batch.items() if key not in LABEL_KEYS and isinstance(value, Tensor)}
         if len(inputs) == 1 and not inputs.keys() <= inspect.signature(network.forward).parameters.keys():
             return next(iter(inputs.values())), labels
         _check_keywords(inputs, network)

@@ -17,9 +17,7 @@ class Prediction:
     _scores: Tensor = field(repr=False)
     _dim: int = field(repr=False)
 
-    def labels(
-        self, class_names: Sequence[Any] | Mapping[int, Any] | None = None
-    ) -> list[list[tuple[Any, float]]]:
+    def labels(self, class_names: Sequence[Any] | Mapping[int, Any] | None = None) -> list[list[tuple[Any, float]]]:
         """For each row, its (label, probability) pairs, best first. A label is a name, or else its index.
 
         Tokens and pixels come as one flat list of rows.
@@ -38,9 +36,7 @@ class Prediction:
         order = np.lexsort((-scores[sets].cpu().double().numpy(), rows))
         chances = probabilities[sets].cpu().numpy()
         ranked: list[list[tuple[Any, float]]] = [[] for _ in range(len(sets))]
-        for row, column, chance in zip(
-            *(part[order].tolist() for part in (rows, columns, chances)), strict=True
-        ):
+        for row, column, chance in zip(*(part[order].tolist() for part in (rows, columns, chances)), strict=True):
             ranked[row].append((names[column], chance))
         return ranked
 

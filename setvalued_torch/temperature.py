@@ -96,9 +96,7 @@ def _derivatives(sample: Sample, from_logits: bool, inverse_temperature: float) 
         sums += likelihood_derivatives(logits_of(scores, from_logits), labels, inverse_temperature).numpy()
     slope, curvature, rows = sample.pool.sum(sums).tolist()
     if rows == 0:
-        raise ValueError(
-            "Every true label has probability 0, which no temperature changes; check the labels."
-        )
+        raise ValueError("Every true label has probability 0, which no temperature changes; check the labels.")
     return slope, curvature
 
 

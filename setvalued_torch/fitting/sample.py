@@ -22,9 +22,7 @@ class Sample:
     pool: Pool
 
     @classmethod
-    def pooled(
-        cls, read: Callable[[], Iterable[Any]], count: int, classes: int | None, pool: Pool
-    ) -> "Sample":
+    def pooled(cls, read: Callable[[], Iterable[Any]], count: int, classes: int | None, pool: Pool) -> "Sample":
         """Agree with the other ranks on the number of rows and of classes."""
         counts, widths = zip(*pool.gather((count, classes)), strict=True)
         known = sorted({width for width in widths if width is not None})
@@ -42,7 +40,7 @@ class Sample:
 
     def columns(self) -> list[Any]:
         """Each column over all ranks, as one array on the host, or None. For blocks of a few numbers a row."""
-        own = [[None if part is None else part.cpu().numpy() for part in block] for block in self]
+        own: list[list[Any]] = [[None if part is None else part.cpu().numpy() for part in block] for block in self]
         blocks = [block for rank in self.pool.gather(own) for block in rank]
         return [_joined(parts, [len(block[0]) for block in blocks]) for parts in zip(*blocks, strict=True)]
 
@@ -75,9 +73,7 @@ def _joined(parts: tuple[np.ndarray | None, ...], lengths: list[int]) -> np.ndar
     if all(part is None for part in parts):
         return None
     pairs = zip(parts, lengths, strict=True)
-    return np.concatenate(
-        [np.full(length, np.nan, np.float32) if part is None else part for part, length in pairs]
-    )
+    return np.concatenate([np.full(length, np.nan, np.float32) if part is None else part for part, length in pairs])
 
 
 def _sort_keys(scores: Tensor, labels: Tensor) -> tuple[Tensor, Tensor, Tensor]:

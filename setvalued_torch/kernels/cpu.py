@@ -28,9 +28,7 @@ def values_at_least(values: Tensor, bound: float) -> Tensor:
 def fill_unusable_rows(sets: Tensor, scores: Tensor, probabilities: Tensor | None) -> Tensor:
     # Softmax has turned the whole of such a row into NaN, so one column tells.
     from_softmax = probabilities is not None and probabilities is not scores
-    witness = (
-        probabilities.numpy()[:, 0] if probabilities is not None and from_softmax else scores.amax(-1).numpy()
-    )
+    witness = probabilities.numpy()[:, 0] if probabilities is not None and from_softmax else scores.amax(-1).numpy()
     usable = np.isfinite(witness)
     if not usable.all():
         sets.numpy()[~usable] = True
@@ -78,18 +76,14 @@ def mass_conformity(scores: Tensor, probabilities: Tensor, test: MassTest) -> Te
     return portable.conformity_in_order(probabilities, keys - runs, test)
 
 
-def label_standing(
-    scores: Tensor, probabilities: Tensor, labels: Tensor, total_is_one: bool
-) -> tuple[Tensor, Tensor]:
+def label_standing(scores: Tensor, probabilities: Tensor, labels: Tensor, total_is_one: bool) -> tuple[Tensor, Tensor]:
     tail = torch.full_like(labels, UNITS_IN_ONE) if total_is_one else to_units(probabilities).sum(-1)
     rank = torch.ones_like(labels)
     # Nothing ranks above a label that is its row's best, which is most of them.
     rows = np.flatnonzero(scores.numpy().argmax(1) != labels.numpy())
     values, columns = scores.numpy()[rows], labels.numpy()[rows, None]
     own = np.take_along_axis(values, columns, 1)
-    above = (values > own) | (
-        (values == own) & (np.arange(values.shape[1], dtype=np.int32) < columns.astype(np.int32))
-    )
+    above = (values > own) | ((values == own) & (np.arange(values.shape[1], dtype=np.int32) < columns.astype(np.int32)))
     tail.numpy()[rows] -= to_units(torch.from_numpy(probabilities.numpy()[rows] * above)).sum(-1).numpy()
     rank.numpy()[rows] += _row_counts(above)
     return tail, rank
@@ -113,9 +107,7 @@ def _first_ranks(values: np.ndarray, cutoff: np.ndarray, size: int | np.ndarray)
     return sets
 
 
-def _settle_by_best_label(
-    probabilities: Tensor, test: MassTest, is_softmax: bool
-) -> tuple[np.ndarray, np.ndarray]:
+def _settle_by_best_label(probabilities: Tensor, test: MassTest, is_softmax: bool) -> tuple[np.ndarray, np.ndarray]:
     """A cutoff for the rows whose set is plainly the best label or empty, and the rows that are not plain."""
     best = probabilities.amax(-1, keepdim=True).numpy()
     if test.min_size > 1:

@@ -18,9 +18,7 @@ def uniform_noise(seed: int, start: Tensor, count: int, device: torch.device) ->
     if is_traced() or count <= CPU_BLOCK_ENTRIES:
         return _scrambled(torch.arange(count, device=device) + start, seed)
     firsts = range(0, count, CPU_BLOCK_ENTRIES)
-    return torch.cat(
-        [uniform_noise(seed, start + i, min(CPU_BLOCK_ENTRIES, count - i), device) for i in firsts]
-    )
+    return torch.cat([uniform_noise(seed, start + i, min(CPU_BLOCK_ENTRIES, count - i), device) for i in firsts])
 
 
 def _scrambled(positions: Tensor, seed: int) -> Tensor:

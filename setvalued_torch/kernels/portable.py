@@ -57,9 +57,7 @@ def conformity_in_order(probabilities: Tensor, order: Tensor, test: MassTest) ->
     return torch.zeros_like(probabilities).scatter(-1, order, _ranked_conformity(probabilities, order, test))
 
 
-def label_standing(
-    scores: Tensor, probabilities: Tensor, labels: Tensor, total_is_one: bool
-) -> tuple[Tensor, Tensor]:
+def label_standing(scores: Tensor, probabilities: Tensor, labels: Tensor, total_is_one: bool) -> tuple[Tensor, Tensor]:
     """Each true label's tail, in units, and its rank from 1. No sort is needed."""
     own = at_label(scores, labels)
     earlier = torch.arange(scores.shape[-1], device=scores.device) < labels.unsqueeze(-1)

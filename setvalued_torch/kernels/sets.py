@@ -68,9 +68,7 @@ def label_probabilities(scores: Tensor, labels: Tensor, recipe: Recipe) -> Tenso
     return own.squeeze(-1)
 
 
-def _probabilities_floor_and_cap(
-    scores: Tensor, recipe: Recipe
-) -> tuple[Tensor, Tensor | None, Tensor | None]:
+def _probabilities_floor_and_cap(scores: Tensor, recipe: Recipe) -> tuple[Tensor, Tensor | None, Tensor | None]:
     path, scores = path_for(scores), widened(scores)
     probabilities = probabilities_of(scores, recipe.from_logits)
     cap = None if recipe.max_size is None else path.top(scores, recipe.max_size)

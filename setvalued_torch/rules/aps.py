@@ -100,11 +100,7 @@ class APS(ErrorRule):
     def _noise_for(self, scores: Tensor, noise: Array | None) -> Tensor:
         if noise is not None:
             can_look = not is_traced() and (not isinstance(noise, Tensor) or is_plain_cpu(noise))
-            given = (
-                checked_noise(noise, scores, self.dim)
-                if can_look
-                else per_row("noise", noise, scores, self.dim)
-            )
+            given = checked_noise(noise, scores, self.dim) if can_look else per_row("noise", noise, scores, self.dim)
             return given.to(widened(scores.new_empty(0)).dtype).to(scores.device)
         rows = scores.select(self.dim, 0)
         if not self.randomized:
@@ -150,9 +146,7 @@ class APS(ErrorRule):
 
     def _threshold_from(self, sample: Sample) -> State:
         standing = self._standing(sample)
-        return {
-            "threshold": self._quantile(self._conformity(standing, None), standing.labels, sample.classes)
-        }
+        return {"threshold": self._quantile(self._conformity(standing, None), standing.labels, sample.classes)}
 
     def _solve(self, sample: Sample) -> State:
         return {**super()._solve(sample), "draws": 0}

@@ -48,9 +48,7 @@ class AverageError(ErrorRule):
         ignore_index: int = -100,
     ) -> None:
         super().__init__(error, guarantee, delta, per_class, dim, from_logits, ignore_index)
-        self.min_size, self.max_size, self.max_pointwise_error = floor_and_cap(
-            min_size, max_size, max_pointwise_error
-        )
+        self.min_size, self.max_size, self.max_pointwise_error = floor_and_cap(min_size, max_size, max_pointwise_error)
 
     def _bounds(self) -> Recipe:
         return Recipe(self.from_logits, None, self.min_size, self.max_pointwise_error, self.max_size)

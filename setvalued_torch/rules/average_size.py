@@ -45,9 +45,7 @@ class AverageSize(ThresholdRule):
     ) -> None:
         super().__init__(dim, from_logits, ignore_index)
         self.size = number("size", size)
-        self.min_size, self.max_size, self.max_pointwise_error = floor_and_cap(
-            min_size, max_size, max_pointwise_error
-        )
+        self.min_size, self.max_size, self.max_pointwise_error = floor_and_cap(min_size, max_size, max_pointwise_error)
 
     def _bounds(self) -> Recipe:
         return Recipe(self.from_logits, None, self.min_size, self.max_pointwise_error, self.max_size)

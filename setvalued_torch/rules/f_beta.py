@@ -24,9 +24,7 @@ class FBeta(ThresholdRule):
     0.375
     """
 
-    def __init__(
-        self, beta: float = 1.0, *, dim: int = -1, from_logits: bool = True, ignore_index: int = -100
-    ) -> None:
+    def __init__(self, beta: float = 1.0, *, dim: int = -1, from_logits: bool = True, ignore_index: int = -100) -> None:
         super().__init__(dim, from_logits, ignore_index)
         self.beta = number("beta", beta)
 
@@ -52,9 +50,8 @@ def _root(values: Iterable[np.ndarray], weight: Fraction, pool: Pool) -> float:
         for part in values:
             units = (part[part > root] * UNITS_IN_ONE).astype(np.int64)
             count += len(units)
-            mass += (int((units >> 30).sum()) << 30) + int(
-                (units & (2**30 - 1)).sum()
-            )  # halves cannot overflow
+            # The sums of the two halves cannot overflow.
+            mass += (int((units >> 30).sum()) << 30) + int((units & (2**30 - 1)).sum())
         step = float(Fraction(pool.sum(mass), UNITS_IN_ONE) / (weight + pool.sum(count)))
         if step <= root:
             return root

@@ -52,11 +52,7 @@ class Guarantee:
             if cap is not None:
                 raise InfeasibleError(
                     f"The top-{cap} error on these rows is {np.isneginf(conformity).mean():.4g}, "
-                    + (
-                        f"but {shortage}. Add rows"
-                        if too_few
-                        else f"too high for {self._promise()}. Raise max_size"
-                    )
+                    + (f"but {shortage}. Add rows" if too_few else f"too high for {self._promise()}. Raise max_size")
                     + " or raise error."
                 )
             warn(f"{shortage}, so every set is full. Add rows or raise error.")
@@ -105,8 +101,6 @@ def _most_misses(rows: int, error: float, delta: float) -> int:
     nearest = int(gaps.abs().argmin())
     if abs(gaps[nearest]) < 1e-10 and rows <= 2000:  # too close for floats: 0.5 ** 2 against 0.25, say
         chance = as_typed(error)
-        terms = (
-            math.comb(rows, j) * chance**j * (1 - chance) ** (rows - j) for j in range(first + nearest + 1)
-        )
+        terms = (math.comb(rows, j) * chance**j * (1 - chance) ** (rows - j) for j in range(first + nearest + 1))
         within = nearest + (sum(terms) <= as_typed(delta))
     return first + within - 1

@@ -28,9 +28,7 @@ class Penalized(Rule):
     tensor([ True,  True, False])
     """
 
-    def __init__(
-        self, cost: float, *, dim: int = -1, from_logits: bool = True, ignore_index: int = -100
-    ) -> None:
+    def __init__(self, cost: float, *, dim: int = -1, from_logits: bool = True, ignore_index: int = -100) -> None:
         super().__init__(dim, from_logits, ignore_index)
         self.cost = number("cost", cost, zero=True)
         if self.cost > 1:
@@ -65,5 +63,5 @@ class PointwiseError(Rule):
                 f"offset={self.offset:g} reaches error={self.error:g}, so every label of non-zero probability "
                 "is kept. Raise the error or lower the offset."
             )
-        remaining = float(max(0, as_typed(self.error) - as_typed(self.offset)))
+        remaining = max(0.0, float(as_typed(self.error) - as_typed(self.offset)))
         self._recipe = self._traced_recipe = Recipe(self.from_logits, pointwise_error=remaining)

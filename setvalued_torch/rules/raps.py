@@ -97,9 +97,7 @@ class RAPS(APS):
         if tuning.count == 0:
             return Penalty(weights[0], 1 if self._given_k_reg is None else self._given_k_reg)
         standing = self._standing(tuning.map(self._summarise))
-        top_k = min(
-            tuning.classes, -self._guarantee.quantile(-standing.rank)
-        )  # the least k whose top-k would do
+        top_k = min(tuning.classes, -self._guarantee.quantile(-standing.rank))  # the least k whose top-k would do
         free_ranks = sorted({1, int(top_k)}) if self._given_k_reg is None else [self._given_k_reg]
         candidates = [Penalty(weight, free) for free in free_ranks for weight in weights]
         recipes = [

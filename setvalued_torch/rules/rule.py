@@ -58,20 +58,24 @@ class Rule(Fittable):
         return self._predict(logits, self)
 
     def extra_repr(self) -> str:
-        defaults = _parameters(type(self))
+        defaults = self._signature()
         arguments = self._arguments().items()
         return ", ".join(f"{name}={value!r}" for name, value in arguments if value != defaults[name].default)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name in self.__dict__ and name in _parameters(type(self)):
-            raise AttributeError(
-                f"Changing {name} would leave the sets stale; make a new {type(self).__name__}."
-            )
+        if name in self.__dict__ and name in self._signature():
+            raise AttributeError(f"Changing {name} would leave the sets stale; make a new {type(self).__name__}.")
         super().__setattr__(name, value)
+
+    @classmethod
+    @functools.cache
+    def _signature(cls) -> dict[str, inspect.Parameter]:
+        named = inspect.signature(cls).parameters.items()
+        return {name: p for name, p in named if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)}
 
     def _arguments(self) -> dict[str, Any]:
         """What the constructor needs to make this rule again."""
-        return {name: getattr(self, name) for name in _parameters(type(self))}
+        return {name: getattr(self, name) for name in self._signature()}
 
     def _settings(self) -> dict[str, Any]:
         return {"name": type(self).__name__, **self._arguments()}
@@ -118,9 +122,7 @@ class Rule(Fittable):
         return scores, recipe
 
     def _predict(self, logits: Array, sets_of: Callable[[Tensor], Tensor]) -> Prediction:
-        batch = checked_batch(
-            logits, None, dim=self.dim, from_logits=self.from_logits, ignore_index=self.ignore_index
-        )
+        batch = checked_batch(logits, None, dim=self.dim, from_logits=self.from_logits, ignore_index=self.ignore_index)
         scores = batch.rows.movedim(-1, self.dim)
         probabilities = probabilities_of(batch.rows, self.from_logits).movedim(-1, self.dim)
         return Prediction(sets_of(scores), probabilities, scores, self.dim)
@@ -171,9 +173,3 @@ class ThresholdRule(Rule):
         numbers = {name: tensor if tensor.ndim else float(tensor) for name, tensor in tensors.items()}
         self._recipe = self._recipe_from(numbers) if classes else None
         self._traced_recipe = self._recipe_from(tensors) if classes else None
-
-
-@functools.cache
-def _parameters(rule_type: type) -> dict[str, inspect.Parameter]:
-    named = inspect.signature(rule_type).parameters.items()
-    return {name: p for name, p in named if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)}
