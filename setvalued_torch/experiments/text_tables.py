@@ -40,8 +40,7 @@ def read_lines(path: Path) -> Iterator[Line]:
         for number, text in enumerate(file, start=1):
             if _UNDECODED.search(text):
                 raise ValueError(
-                    f"{path}, line {number}, is not UTF-8 or UTF-16 text; "
-                    "save the file as UTF-8 (in Excel: CSV UTF-8)."
+                    f"{path}, line {number}, is not UTF-8 or UTF-16 text; save the file as UTF-8 (in Excel: CSV UTF-8)."
                 )
             # Files joined with `cat` have marks in the middle, and DOS tools end a file with Ctrl-Z.
             text = text.rstrip("\n\x1a").lstrip("\ufeff")

@@ -86,9 +86,7 @@ def class_indices(
         if number is not None and (number == ignore_index or (0 <= number < n_classes and not numbered)):
             return number
         row = np.flatnonzero(positions == texts.index(text))[0]
-        fault = (
-            "names two classes; give indices instead" if name in repeated else _fault(text, n_classes, names)
-        )
+        fault = "names two classes; give indices instead" if name in repeated else _fault(text, n_classes, names)
         raise ValueError(f"{source}: the label {text!r} in row {row} (counted from 0) {fault}.")
 
     return np.array([index(text) for text in texts], dtype=np.int64)[positions]

@@ -78,9 +78,7 @@ def read_scores(
     if labels_path is None:
         labels = per_row("labels")
     else:
-        labels = _vector(
-            read_labels(labels_path, n_rows, files, names), n_rows, "labels", "rows", labels_path
-        )
+        labels = _vector(read_labels(labels_path, n_rows, files, names), n_rows, "labels", "rows", labels_path)
     if labels is not None:
         labels = class_indices(labels, n_classes, names, ignore_index, labels_path or path)
     return ScoreFile(
@@ -109,9 +107,7 @@ def _declared_scores(arrays: dict[str, np.ndarray], kind: str | None, path: Path
     named = [name for name in _KINDS if name in arrays]
     if named:
         if kind is not None and kind not in named:
-            raise ValueError(
-                f"{path} calls its scores {named[0]}, which contradicts --{kind}; drop the flag."
-            )
+            raise ValueError(f"{path} calls its scores {named[0]}, which contradicts --{kind}; drop the flag.")
         return kind or named[0], arrays[kind or named[0]]
     tables = [name for name, array in arrays.items() if array.ndim == 2 and name not in ("labels", "votes")]
     candidates = tables or [name for name in arrays if name == UNNAMED]
@@ -166,9 +162,7 @@ def _texts(vector: np.ndarray | None) -> list[str] | None:
 def _checked_votes(votes: np.ndarray, scores: Tensor, path: Path) -> Tensor:
     countable = votes.shape == scores.shape and votes.dtype.kind in "biuf" and np.isfinite(votes).all()
     if not (countable and votes.min() >= 0 and votes.any(axis=1).all()):
-        raise ValueError(
-            f"{path}: votes must be counts of shape {tuple(scores.shape)}, with at least one in each row."
-        )
+        raise ValueError(f"{path}: votes must be counts of shape {tuple(scores.shape)}, with at least one in each row.")
     return torch.from_numpy(votes.astype(np.float64))
 
 

@@ -1,0 +1,57 @@
+"""What all the experiments share: the two halves, the temperature, the rankings and the bounds."""
+
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from torch import Tensor
+
+from setvalued_torch.experiments.study.halves import Half
+from setvalued_torch.experiments.study.ranking import Ranking
+from setvalued_torch.experiments.study.settings import StudySettings
+from setvalued_torch.kernels.likelihood import tempered_scores
+from setvalued_torch.temperature import TemperatureScaling
+
+
+class Rankings(NamedTuple):
+    fitting: Ranking
+    measuring: Ranking
+
+
+class Trial:
+    """Rules are fitted on one half of the rows, and measured on the other.
+
+    The temperature is fitted on the first half too. Only rules that take probabilities at face value use it,
+    so that no guarantee rests on rows that the temperature has seen.
+    """
+
+    def __init__(self, fitting: Half, measuring: Half, settings: StudySettings) -> None:
+        self.fitting, self.measuring = fitting, measuring
+        self.n_classes, self.from_logits = fitting.n_classes, fitting.from_logits
+        self.seed, self.error, self.zoom = settings.seed, settings.error, settings.zoom
+        self.size = settings.size_for(self.n_classes)
+        self.offset = math.sqrt(self.n_classes / settings.train_size) if settings.train_size else None
+
+        # The hybrids' second bounds are looser than their first, or they would be all that counts.
+        self.cap = min(2 * math.ceil(self.size), self.n_classes)
+        self.pointwise_cap = round_bound(min(4 * self.error, (1 + self.error) / 2))
+
+        scaling = TemperatureScaling(from_logits=self.from_logits).fit(fitting.scores, fitting.labels)
+        self.temperature = scaling.temperature
+        self.raw, self.tempered = self._rankings(tempered=False), self._rankings(tempered=True)
+
+    def scores(self, half: Half, tempered: bool) -> Tensor:
+        return tempered_scores(half.scores, self.temperature if tempered else 1.0, self.from_logits, -1)
+
+    def _rankings(self, tempered: bool) -> Rankings:
+        halves = (self.fitting, self.measuring)
+        return Rankings(*(Ranking(self.scores(half, tempered), half.labels, self.from_logits) for half in halves))
+
+
+def round_bound(value: float) -> float:
+    """A computed bound as a person would type it: 0.15, not 0.15000000000000002."""
+    return float(f"{value:.12g}")
+
+
+def grid(values: Iterable[float]) -> list[float]:
+    return sorted({round_bound(value) for value in values})
