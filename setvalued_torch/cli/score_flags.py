@@ -1,7 +1,6 @@
 """The flags that say what a score file holds, for every command that reads one."""
 
 import argparse
-from collections.abc import Iterable
 from pathlib import Path
 
 
@@ -19,8 +18,3 @@ def add_score_arguments(parser: argparse.ArgumentParser, *, labels: bool) -> Non
     if labels:
         group.add_argument("--labels", type=Path, metavar="FILE", help="the true labels, if the score file has none")
     group.add_argument("--class-names", type=Path, metavar="FILE", help="the classes in column order, one to a line")
-
-
-def refuse_overwriting(output: Path, inputs: Iterable[Path | None]) -> None:
-    if output.exists() and any(path and path.exists() and path.samefile(output) for path in inputs):
-        raise ValueError(f"{output} is also an input, and would be lost; give another --output.")

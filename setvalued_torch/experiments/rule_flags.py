@@ -2,7 +2,9 @@
 
 import inspect
 import re
-from collections.abc import Mapping
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 import setvalued_torch as sv
@@ -51,11 +53,26 @@ def flags_of(rule: "Rule") -> str:
     return " ".join(words)
 
 
-def in_flag_terms(message: str) -> str:
+def _in_flag_terms(message: str) -> str:
     """A message of the library, with `max_size=5` written as `--max-size 5`."""
     message = re.sub(r"\b([a-z_]+)='?([\w.+-]*\w)'?", lambda match: f"{flag_for(match[1])} {match[2]}", message)
-    message = re.sub(r"\b(min_size|max_size|max_pointwise_error)\b", lambda match: flag_for(match[1]), message)
+    message = re.sub(r"\b(m[a-z]+_[a-z_]+|(?<=[Rr]aise )(?:size|error))\b", lambda match: flag_for(match[1]), message)
     return message.replace(", or check dim", "").replace("ignore_index", "-100").replace("TopK", "--rule top-k")
+
+
+@contextmanager
+def library_messages() -> Iterator[list[str]]:
+    """Put the library's errors in flag terms, and collect its warnings in the list once the block has ended."""
+    messages: list[str] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        warnings.filterwarnings("ignore", ".*pass from_logits=False")  # The reader of the file has said so.
+        try:
+            yield messages
+        except ValueError as error:
+            error.args = (_in_flag_terms(str(error)),)
+            raise
+    messages.extend(_in_flag_terms(str(warning.message)) for warning in caught)
 
 
 def _parameters(rule_class: type) -> dict[str, inspect.Parameter]:

@@ -1,6 +1,7 @@
 """One checked form for a score file, whatever its format."""
 
 import json
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,7 @@ FORMAT_VERSION = 1
 IGNORE_INDEX = -100
 _KINDS = ("logits", "probabilities")
 _SUM_TOLERANCE = 0.01
+_SAMPLE_ROWS = 64
 
 
 @dataclass(frozen=True)
@@ -47,12 +49,14 @@ def read_scores(
     kind: str | None = None,
     labels_path: Path | None = None,
     class_names_path: Path | None = None,
-    ignore_index: int = IGNORE_INDEX,
+    *,
+    with_labels: bool = True,
 ) -> ScoreFile:
     """Read and check a score file.
 
     `kind` is "logits" or "probabilities", and may be left out where an array's name says it. The files
-    of labels and of class names take the place of what the score file holds.
+    of labels and of class names take the place of what the score file holds. Without `with_labels`,
+    the file's own labels are not looked at, so a placeholder does no harm.
     """
     if not path.exists():
         raise FileNotFoundError(f"{path} does not exist; give a score file (.npz, .npy, .pt or .csv).")
@@ -76,11 +80,11 @@ def read_scores(
     files = _texts(per_row("files"))
 
     if labels_path is None:
-        labels = per_row("labels")
+        labels = per_row("labels") if with_labels else None
     else:
         labels = _vector(read_labels(labels_path, n_rows, files, names), n_rows, "labels", "rows", labels_path)
     if labels is not None:
-        labels = class_indices(labels, n_classes, names, ignore_index, labels_path or path)
+        labels = class_indices(labels, n_classes, names, IGNORE_INDEX, labels_path or path)
     return ScoreFile(
         path=path,
         scores=scores,
@@ -143,6 +147,12 @@ def _checked_scores(array: np.ndarray, kind: str, path: Path) -> Tensor:
         refuse(
             off,
             f"sums to {totals[off.argmax()]:.4g}, not to 1; save them unrounded, or {remedy}",
+        )
+    elif scores[:_SAMPLE_ROWS].min() >= 0 and (abs(scores[:_SAMPLE_ROWS].sum(axis=1) - 1) <= _SUM_TOLERANCE).all():
+        warnings.warn(
+            f"{path}: these logits are non-negative and sum to 1. If they are probabilities, "
+            "give --probabilities or name the array probabilities.",
+            stacklevel=2,
         )
     return torch.from_numpy(scores)
 

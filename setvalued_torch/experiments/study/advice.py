@@ -1,6 +1,5 @@
 """Which rule to take, for each thing that a user may want, by this run's numbers."""
 
-import math
 from typing import NamedTuple
 
 from setvalued_torch.experiments.study import sweeps
@@ -52,10 +51,10 @@ def _for_each_class(trial: Trial, table: list[Compared], needed: int) -> Advice:
 
 def _for_size(trial: Trial, table: list[Compared]) -> Advice:
     row_of = {row.rule: row for row in table}
-    top_k, average = row_of[sweeps.TOP_K], row_of[sweeps.AVERAGE_SIZE]
     # Top-k wins a draw, since it needs no fit and bounds every set.
-    takes_top_k = top_k.error <= average.error and math.floor(trial.size) >= 1
-    best, other = (top_k, average) if takes_top_k else (average, top_k)
+    names = [sweeps.TOP_K] * (trial.size >= 1) + [sweeps.AVERAGE_SIZE, sweeps.HYBRID_SIZE]
+    best = min((row_of[name] for name in names), key=lambda row: row.error)
+    other = row_of[sweeps.AVERAGE_SIZE if best.rule == sweeps.TOP_K else sweeps.TOP_K]
     reason = f"{_reached(best)} With {other.rule}, the error is {other.error:.4f}."
     return _take(best, f"Mean size at most {trial.size:g}, with the least error", reason)
 

@@ -43,7 +43,10 @@ def average_size_beats_top_k(top_k: Sweep, average: Sweep) -> Claim:
 
     if FAILS in verdicts:
         worse = f"It is worse beyond chance at {verdicts.count(FAILS)} of {len(verdicts)} sizes"
-        return Claim(claim, FAILS, f"{worse}: {at(verdicts.index(FAILS))}.")
+        first = verdicts.index(FAILS)
+        unspent = average.sizes[:, first].mean() < 0.9 * average.bounds[first]
+        ties = " It leaves much of its budget unspent, as when many probabilities are equal, or are 0."
+        return Claim(claim, FAILS, f"{worse}: {at(first)}." + ties * bool(unspent))
     counts = (
         f"Of {len(verdicts)} sizes, it is better at {(wins > losses).sum()} and worse at {(wins < losses).sum()}. "
         f"Beyond chance, it is better at {verdicts.count(HOLDS)} and worse at none"
@@ -53,16 +56,14 @@ def average_size_beats_top_k(top_k: Sweep, average: Sweep) -> Claim:
     return Claim(claim, HOLDS, f"{counts}: {at(int((wins - losses).argmax()))}.")
 
 
-def temperature_helps(
-    class_excess: dict[str, np.ndarray], class_counts: np.ndarray, error: float, temperature: float
-) -> Claim:
+def temperature_helps(errors: pointwise.Pointwise, rows_per_class: float, temperature: float) -> Claim:
     """Count the classes whose error exceeds the bound by less with the temperature, and by more."""
     claim = "Temperature helps the point-wise bound."
-    typical, needed = np.median(class_counts[class_counts > 0]), math.ceil(1 / error)
-    if typical < needed:
-        too_few = f"Too few rows per class: the median class has {typical:g} to measure on"
+    error = errors.by_class[-1].bound / 4  # Classes must be able to show most of the bounds.
+    if rows_per_class < (needed := math.ceil(1 / error)):
+        too_few = f"Too few rows per class: the median class has {rows_per_class:g} to measure on"
         return Claim(claim, UNDECIDED, f"{too_few}, and an error of {error:g} takes {needed:,} to show.")
-    raw, tempered = class_excess[pointwise.RAW], class_excess[pointwise.TEMPERED]
+    raw, tempered = errors.class_excess[pointwise.RAW], errors.class_excess[pointwise.TEMPERED]
     if not raw.any() and not tempered.any():
         return Claim(claim, UNDECIDED, "Every class keeps every bound, with the temperature and without it.")
     wins, losses = int((tempered < raw).sum()), int((tempered > raw).sum())
@@ -85,6 +86,6 @@ def size_settles_faster(reached: list[Reached]) -> Claim:
     wins, losses, middle = int((size < error).sum()), int((size > error).sum()), len(rows) // 2
     evidence = (
         f"Relative to its bound, the size varies less than the error at {wins} of {len(rows)} sample sizes, and more "
-        f"at {losses}. With {rows[middle]:,} rows, it varies by {size[middle]:.1%} and the error by {error[middle]:.1%}."
+        f"at {losses}. With {rows[middle]:,} rows, they vary by {size[middle]:.1%} and by {error[middle]:.1%}."
     )
     return Claim(claim, sign_test(wins, losses), evidence)

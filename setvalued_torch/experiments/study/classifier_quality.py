@@ -45,6 +45,7 @@ def classifier_quality(trial: Trial, bins: list[ReliabilityBin], provenance: Map
     run = (provenance.get("model"), provenance.get("dataset"), len(ranks))
     is_full_run = run == ("resnet152", "ImageNet", _IMAGENET_VALIDATION_ROWS)
     published = _PUBLISHED.get(str(provenance.get("weights"))) if is_full_run else None
+    published_top1, published_top5 = published or (None, None)
 
     def calibration_error(variant: str) -> float:
         gaps = (row.rows * abs(row.accuracy - row.confidence) for row in bins if row.variant == variant)
@@ -53,7 +54,8 @@ def classifier_quality(trial: Trial, bins: list[ReliabilityBin], provenance: Map
     return Quality(
         float((ranks <= 1).mean()),
         float((ranks <= 5).mean()),
-        *(published or (None, None)),
+        published_top1,
+        published_top5,
         trial.temperature,
         calibration_error(RAW),
         calibration_error(TEMPERED),

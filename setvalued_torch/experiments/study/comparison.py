@@ -1,7 +1,6 @@
 """The report's table: each of the library's rules, at the study's bounds."""
 
 import math
-import warnings
 from typing import NamedTuple
 
 import torch
@@ -9,7 +8,7 @@ from torch import Tensor
 
 from setvalued_torch.errors import InfeasibleError
 from setvalued_torch.evaluation import Evaluation, evaluate
-from setvalued_torch.experiments.rule_flags import flags_of, in_flag_terms
+from setvalued_torch.experiments.rule_flags import flags_of, library_messages
 from setvalued_torch.experiments.study import sweeps
 from setvalued_torch.experiments.study.trial import Trial
 from setvalued_torch.rules.aps import APS
@@ -25,7 +24,7 @@ CLASS_ERROR = "A bound on the error of each class"
 ROW_ERROR = "A bound on the error of each example, as far as the probabilities are right"
 SIZE = "A bound on size"
 NO_BOUND = "No bound"
-GUARANTEED = (sweeps.AVERAGE_ERROR, "APS", "RAPS")
+GUARANTEED = (sweeps.AVERAGE_ERROR, sweeps.CAPPED_ERROR, "APS", "RAPS")
 _COST = 0.05
 
 
@@ -62,11 +61,11 @@ class Compared(NamedTuple):
 
 def measure(trial: Trial, rule: Rule, tempered: bool) -> Measurement:
     """Fit the rule on the first half, and evaluate its sets on the second."""
-    with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
+    with library_messages() as messages:
         rule.fit(trial.scores(trial.fitting, tempered), trial.fitting.labels)
     sets = rule(trial.scores(trial.measuring, tempered))
     evaluation = evaluate(sets, trial.measuring.labels, target_error=getattr(rule, "error", None))
-    return Measurement(sets, evaluation, " ".join(str(warning.message) for warning in caught or ()))
+    return Measurement(sets, evaluation, " ".join(messages))
 
 
 def conformal_rules(trial: Trial, error: float) -> dict[str, AverageError | APS]:
@@ -82,7 +81,8 @@ def conformal_rules(trial: Trial, error: float) -> dict[str, AverageError | APS]
 
 
 def candidates(trial: Trial) -> list[Candidate]:
-    error, size, cap, floor, logits = trial.error, trial.size, trial.cap, trial.pointwise_cap, trial.from_logits
+    error, size, logits = trial.error, trial.size, trial.from_logits
+    cap, floor = trial.max_size, trial.max_pointwise_error
     conformal = conformal_rules(trial, error).items()
     pointwise = {sweeps.POINTWISE_ERROR: PointwiseError(error, from_logits=logits)}
     if trial.offset is not None and (offset := float(f"{trial.offset:.3g}")) < error:
@@ -118,12 +118,12 @@ def _compared(trial: Trial, candidate: Candidate, hardest: Tensor) -> Compared:
     try:
         sets, result, warning = measure(trial, rule, tempered)
     except InfeasibleError as error:
-        return Compared(goal, name, flags, in_flag_terms(str(error)))
+        return Compared(goal, name, flags, str(error))
     return Compared(
         goal,
         name,
         flags,
-        in_flag_terms(warning),
+        warning,
         result.error,
         *result.error_interval(),
         mean_size=result.mean_size,

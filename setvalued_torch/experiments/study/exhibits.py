@@ -69,7 +69,8 @@ def exhibits(findings: Findings) -> list[Exhibit]:
         Exhibit(
             "4-size-by-error-bound",
             "4. Size against the error bound",
-            "The gap between the curves is the price of a bound on every example, over a bound on their mean.",
+            "The mean size under a bound on every example, and under a bound on their mean. A curve does not show "
+            "whether its bound is kept: the CSV file and the next figure have the errors reached.",
             findings.size_by_error_bound,
             partial(figures.draw_size_by_error_bound, zoom=setup.zoom),
         ),
@@ -77,7 +78,7 @@ def exhibits(findings: Findings) -> list[Exhibit]:
             "5-error-size-plane",
             "5. All formulations on one plane",
             "What each rule reaches as its bound varies; lower and further left is better. Average size and average "
-            "error are both one threshold on the probabilities, so they trace one curve. Hollow marks bound each class.",
+            "error are both a threshold on the probabilities, so they trace one curve. Hollow marks bound each class.",
             findings.plane,
             partial(figures.draw_plane, setup=setup),
         ),

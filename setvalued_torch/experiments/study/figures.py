@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
 from setvalued_torch.experiments.study import pointwise, sample_size, sweeps
 from setvalued_torch.experiments.study.classifier_quality import ReliabilityBin
@@ -73,7 +73,8 @@ def draw_reliability(bins: Sequence[ReliabilityBin]) -> Figure:
             low + (high - low) * (0.3 if variant == pointwise.RAW else 0.7), count, 0.4 * (high - low), color=color
         )
     curve.set(xlabel="probability of the best label", ylabel="accuracy")
-    counts.set(xlabel="probability of the best label", ylabel="rows", xlim=(0, 1))
+    counts.set(xlabel="probability of the best label", ylabel="rows", xlim=(0, 1), yscale="log", ylim=(0.7, None))
+    _plain_ticks(counts.yaxis)
     curve.legend()
     return figure
 
@@ -112,6 +113,8 @@ def draw_sample_size(reached: Sequence[Reached], setup: Setup) -> Figure:
     for axes, bound in ((panels[1, 0], setup.size), (panels[0, 1], setup.error)):
         axes.axhline(bound, color=RED, linestyle="--", linewidth=1.2, label="the bound")
         axes.legend()
+    for axes in panels[0]:
+        axes.set_ylim(bottom=0)
     panels[0, 0].set_title(f"average size {setup.size:g}")
     panels[0, 1].set_title(f"average error {setup.error:g}")
     for axes in panels[1]:
@@ -183,7 +186,12 @@ def draw_plane(points: Sequence[Point], setup: Setup) -> Figure:
     end = min(1, 1.15 * max(setup.zoom, setup.error, curves[sweeps.TOP_K][0].error, curves[F_BETA][0].error))
     shown = [point.mean_size for point in points if point.error <= end and point.mean_size > 0]
     axes.set_yscale("log", nonpositive="mask")
-    axes.set(xlabel="error", ylabel="mean size", xlim=(-0.01 * end, end), ylim=(min(shown) / 1.4, max(shown) * 1.2))
+    axes.set_xscale("function", functions=(lambda x: np.sign(x) * np.sqrt(abs(x)), lambda x: x * abs(x)))
+    ticks = [step * 10.0**power for power in range(-9, 1) for step in (1, 2, 5)]
+    axes.set_xticks([0, *(tick for tick in ticks if end / 100 < tick <= end)])
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.set(xlabel="error (square-root scale)", xlim=(-1e-4 * end, end))
+    axes.set(ylabel="mean size", ylim=(min(shown) / 1.4, max(shown) * 1.2))
     _plain_ticks(axes.yaxis)
     _label_betas(axes, curves[F_BETA])
     figure.legend(loc="outside lower center", ncols=3, fontsize=9)
@@ -240,15 +248,18 @@ def _columns(rows: Sequence[Any], *fields: str) -> list[np.ndarray]:
 def _plain_ticks(axis: Axis) -> None:
     """Label a logarithmic axis 1, 2, 5, 10 rather than in powers of ten."""
     low, high = axis.get_view_interval()
-    axis.set_major_locator(LogLocator(subs=(1,) if high > 150 * low else (1, 2, 5) if high > 4 * low else "all"))
+    if high < 8 * low:
+        axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+    else:
+        axis.set_major_locator(LogLocator(subs=(1,) if high > 150 * low else (1, 2, 5)))
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.10g}"))
-    axis.set_minor_formatter(NullFormatter())
+    axis.set_minor_locator(NullLocator())
 
 
 def _label_betas(axes: Axes, points: list[Point]) -> None:
     """Name the stars, but for those too near the last that was named."""
-    room, last = axes.get_xlim()[1] / 20, np.inf
+    room, last = np.sqrt(axes.get_xlim()[1]) / 20, np.inf
     for point in points:
-        if last - point.error > room and point.mean_size > 0:
+        if np.sqrt(last) - np.sqrt(point.error) > room and point.mean_size > 0:
             position, last = (point.error, point.mean_size), point.error
             axes.annotate(f"β = {point.bound:g}", position, (0, -15), textcoords="offset points", ha="center", size=8)

@@ -64,28 +64,29 @@ def run_experiments(trial: Trial, source: Source) -> Findings:
     bins, comparison = reliability(trial), compare_rules(trial)
     pointwise, reached = pointwise_experiment(trial), sample_size_experiment(trial)
     ks, class_counts = tradeoffs.whole_sizes(trial), trial.raw.measuring.class_counts()
+    setup = Setup(
+        classes=trial.n_classes,
+        fitting_rows=len(trial.fitting),
+        measuring_rows=len(trial.measuring),
+        median_rows_per_class=float(np.median(class_counts[class_counts > 0])),
+        seed=trial.seed,
+        error=trial.error,
+        size=trial.size,
+        zoom=trial.zoom,
+        offset=trial.offset,
+        hybrid_max_size=trial.max_size,
+        hybrid_max_pointwise_error=trial.max_pointwise_error,
+    )
     return Findings(
         source=source,
-        setup=Setup(
-            classes=trial.n_classes,
-            fitting_rows=len(trial.fitting),
-            measuring_rows=len(trial.measuring),
-            median_rows_per_class=float(np.median(class_counts[class_counts > 0])),
-            seed=trial.seed,
-            error=trial.error,
-            size=trial.size,
-            zoom=trial.zoom,
-            offset=trial.offset,
-            hybrid_max_size=trial.cap,
-            hybrid_max_pointwise_error=trial.pointwise_cap,
-        ),
+        setup=setup,
         quality=classifier_quality(trial, bins, source.provenance),
         reliability=bins,
         comparison=comparison,
         advice=advise(trial, comparison),
         claims=[
             claims.average_size_beats_top_k(sweeps.top_k(trial, ks), sweeps.average_size(trial, ks)),
-            claims.temperature_helps(pointwise.class_excess, class_counts, trial.error, trial.temperature),
+            claims.temperature_helps(pointwise, setup.median_rows_per_class, trial.temperature),
             claims.size_settles_faster(reached),
         ],
         pointwise=pointwise,

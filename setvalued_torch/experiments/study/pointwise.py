@@ -38,7 +38,7 @@ class Pointwise(NamedTuple):
 
 def pointwise_experiment(trial: Trial) -> Pointwise:
     # Below the offset every set is full, so the bounds go well past it.
-    largest = min(0.95, max(trial.zoom, 2 * trial.error, round(3 * (trial.offset or 0), 2)))
+    largest = min(0.95, max(trial.zoom, round(2 * (trial.offset or 0), 3)))
     bounds = grid(np.linspace(0, largest, _STEPS + 1)[1:])
     variants = {RAW: (trial.raw.measuring, 0.0), TEMPERED: (trial.tempered.measuring, 0.0)}
     if trial.offset is not None:

@@ -62,7 +62,7 @@ class Ranking:
     def pointwise_sizes(self, errors: Sequence[float], offset: float = 0.0) -> np.ndarray:
         """The sizes under `PointwiseError(error, offset)` for each error."""
         dtype = self._ascending.dtype
-        remaining = [float(max(0, as_typed(error) - as_typed(offset))) for error in errors]
+        remaining = [max(0.0, float(as_typed(error) - as_typed(offset))) for error in errors]
         levels = [float(pointwise_test(error, 1, dtype).level) for error in remaining]
         sizes = np.empty((self.n_rows, len(errors)), dtype=np.int64)
         for rows in row_blocks(self._ascending):

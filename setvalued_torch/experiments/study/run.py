@@ -1,6 +1,5 @@
 """From a score file to a folder of figures, tables and a report."""
 
-import warnings
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
@@ -8,6 +7,8 @@ from pathlib import Path
 import matplotlib.style
 
 from setvalued_torch.atomic import atomic_path
+from setvalued_torch.experiments.outputs import refuse_overwriting
+from setvalued_torch.experiments.rule_flags import library_messages
 from setvalued_torch.experiments.scores.score_file import read_scores
 from setvalued_torch.experiments.study.exhibits import VOTES, exhibits
 from setvalued_torch.experiments.study.figures import STYLE
@@ -38,12 +39,12 @@ def run_study(
     if settings.train_size is None and type(train_size) is int and train_size > 0:
         settings = replace(settings, train_size=train_size)
 
-    with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
+    with library_messages() as cautions:
         trial = Trial(fitting, measuring, settings)
     findings = run_experiments(trial, source)
     del trial, fitting, measuring  # Drawing needs memory of its own.
-    cautions = [str(warning.message) for warning in caught or ()] + _cautions(findings)
-    return _write(findings, cautions, output, inputs=[path for path in (scores, labels, class_names) if path])
+    cautions += _cautions(findings)
+    return _write(findings, cautions, output, inputs=[scores, labels, class_names])
 
 
 def _read_halves(
@@ -67,14 +68,13 @@ def _cautions(findings: Findings) -> list[str]:
     return cautions
 
 
-def _write(findings: Findings, cautions: list[str], output: Path, inputs: list[Path]) -> Path:
+def _write(findings: Findings, cautions: list[str], output: Path, inputs: list[Path | None]) -> Path:
     """No file takes its place until all of them are written."""
     listed, pngs = exhibits(findings), {}
     with ExitStack() as drafts, matplotlib.style.context(["default", STYLE]):
 
         def draft(name: str) -> Path:
-            if (output / name).exists() and any(map((output / name).samefile, inputs)):
-                raise ValueError(f"{output / name} is also an input, and would be lost; give another --output.")
+            refuse_overwriting(output / name, inputs)
             return drafts.enter_context(atomic_path(output / name))
 
         report = draft("report.html")  # The first to be opened is the last to appear.

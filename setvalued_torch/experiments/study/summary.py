@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from setvalued_torch import __version__
-from setvalued_torch.experiments.csv_cells import ENCODING, csv_cell
+from setvalued_torch.experiments.outputs import CSV_ENCODING, csv_cell
 from setvalued_torch.experiments.study.findings import Findings
 
 FORMAT_VERSION = 1
@@ -32,7 +32,7 @@ def summary_json(findings: Findings, cautions: Sequence[str]) -> str:
 
 def write_table(path: Path, rows: Sequence[Any]) -> None:
     """Write named tuples under a header of their fields."""
-    with path.open("w", encoding=ENCODING, errors="backslashreplace", newline="") as file:
+    with path.open("w", encoding=CSV_ENCODING, errors="backslashreplace", newline="") as file:
         writer = csv.writer(file)
         writer.writerow(rows[0]._fields)
         writer.writerows(map(csv_cell, row) for row in rows)

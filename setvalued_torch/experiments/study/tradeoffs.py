@@ -47,7 +47,7 @@ def error_size_plane(trial: Trial) -> list[Point]:
     ks = np.unique(np.geomspace(1, trial.n_classes, _STEPS).round().astype(int)).tolist()
     sizes = grid([*np.geomspace(0.5, trial.n_classes, _STEPS).round(2), *np.linspace(0.9, 1.2, 16)])
     errors = grid(float(f"{error:.2g}") for error in np.geomspace(min(trial.zoom, trial.error) / 20, 0.9, _STEPS))
-    cap, floor = trial.cap, trial.pointwise_cap
+    cap, floor = trial.max_size, trial.max_pointwise_error
     points = [
         *sweeps.top_k(trial, ks).points(),
         *sweeps.pointwise_error(trial, errors).points(),

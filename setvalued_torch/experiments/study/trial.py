@@ -32,26 +32,27 @@ class Trial:
         self.size = settings.size_for(self.n_classes)
         self.offset = math.sqrt(self.n_classes / settings.train_size) if settings.train_size else None
 
-        # The hybrids' second bounds are looser than their first, or they would be all that counts.
-        self.cap = min(2 * math.ceil(self.size), self.n_classes)
-        self.pointwise_cap = round_bound(min(4 * self.error, (1 + self.error) / 2))
-
         scaling = TemperatureScaling(from_logits=self.from_logits).fit(fitting.scores, fitting.labels)
         self.temperature = scaling.temperature
         self.raw, self.tempered = self._rankings(tempered=False), self._rankings(tempered=True)
 
+        # The hybrids' second bounds are looser than their first, or they would be all that counts.
+        self.max_size = min(2 * math.ceil(self.size), self.n_classes)
+        self.max_pointwise_error = self._affordable(min(4 * self.error, (1 + self.error) / 2))
+
     def scores(self, half: Half, tempered: bool) -> Tensor:
         return tempered_scores(half.scores, self.temperature if tempered else 1.0, self.from_logits, -1)
+
+    def _affordable(self, least: float) -> float:
+        """The first point-wise error, from `least` up in tenths, whose sets fit the size bound; else `least`."""
+        errors = grid([least, *(tenths / 10 for tenths in range(1, 10) if tenths / 10 > least)])
+        return errors[(self.tempered.fitting.pointwise_sizes(errors).mean(0) <= self.size).argmax()]
 
     def _rankings(self, tempered: bool) -> Rankings:
         halves = (self.fitting, self.measuring)
         return Rankings(*(Ranking(self.scores(half, tempered), half.labels, self.from_logits) for half in halves))
 
 
-def round_bound(value: float) -> float:
-    """A computed bound as a person would type it: 0.15, not 0.15000000000000002."""
-    return float(f"{value:.12g}")
-
-
 def grid(values: Iterable[float]) -> list[float]:
-    return sorted({round_bound(value) for value in values})
+    """Distinct bounds in rising order, as a person would type them: 0.15, not 0.15000000000000002."""
+    return sorted({float(f"{value:.12g}") for value in values})

@@ -1,0 +1,87 @@
+"""`setvalued predict`: the sets that a saved calibration gives for a score file, or for images."""
+
+import argparse
+import io
+import sys
+from dataclasses import fields
+from pathlib import Path
+
+from setvalued_torch.atomic import atomic_path
+from setvalued_torch.cli.network_flags import add_network_arguments, network_settings
+from setvalued_torch.cli.score_flags import add_score_arguments
+from setvalued_torch.experiments.everyday.writers import WRITERS
+from setvalued_torch.experiments.images.folders import IMAGE_SUFFIXES
+from setvalued_torch.experiments.images.settings import NetworkSettings
+from setvalued_torch.experiments.outputs import CSV_ENCODING, refuse_overwriting
+
+_FORMAT_OF_SUFFIX = {".txt": "text", ".jsonl": "jsonl", ".csv": "csv"}
+
+
+def add_parser(commands: argparse._SubParsersAction) -> None:
+    parser = commands.add_parser(
+        "predict",
+        help="give the label sets of a score file, or of images",
+        usage="%(prog)s CALIBRATION INPUT... [flags]",
+        description="Give the label set of each row of a score file, or of each image. For images, the network "
+        "is the one that the calibration was fitted on, whatever the defaults below say.",
+    )
+    parser.add_argument("calibration", type=Path, metavar="CALIBRATION", help="a file from `setvalued fit`")
+    parser.add_argument("inputs", type=Path, nargs="+", metavar="INPUT", help="one score file, or images and folders")
+    parser.add_argument("-o", "--output", type=Path, metavar="FILE", help="write here, rather than print")
+    parser.add_argument("--format", choices=WRITERS, help="default: as the output's name ends, or text")
+    add_score_arguments(parser, labels=False)
+    add_network_arguments(parser)
+    parser.set_defaults(run=run)
+
+
+def run(args: argparse.Namespace) -> None:
+    format_name, on_images = _format(args), _are_images(args)
+    if args.output:
+        weights = args.weights and Path(args.weights)
+        refuse_overwriting(args.output, [args.calibration, *args.inputs, args.class_names, args.classes, weights])
+
+    from setvalued_torch.experiments.everyday.answers import answers
+    from setvalued_torch.experiments.everyday.calibration import Calibration
+    from setvalued_torch.experiments.everyday.inputs import from_images, from_score_file
+
+    calibration = Calibration.read(args.calibration)
+    if not on_images:
+        scored = from_score_file(calibration, args.inputs[0], args.kind, args.class_names)
+    elif args.model or calibration.network():
+        scored = from_images(calibration, args.inputs, network_settings(args, calibration.network()), args.class_names)
+    else:
+        raise ValueError(f"{args.calibration} names no network that can be loaded; give --model, or a score file.")
+
+    write, sets = WRITERS[format_name], answers(calibration.model, scored)
+    if args.output is None:
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(errors="backslashreplace")  # Not every terminal has every letter.
+        write(sets, sys.stdout)
+        return
+    encoding = CSV_ENCODING if format_name == "csv" else "utf-8"
+    with atomic_path(args.output) as draft, draft.open("w", encoding=encoding, errors="backslashreplace") as file:
+        write(sets, file)
+    print(f"{args.output}: {len(scored.scores):,} sets")
+
+
+def _format(args: argparse.Namespace) -> str:
+    if args.format or args.output is None:
+        return args.format or "text"
+    if args.output.suffix.lower() not in _FORMAT_OF_SUFFIX:
+        raise ValueError(f"{args.output} does not end in {', '.join(_FORMAT_OF_SUFFIX)}; rename it, or give --format.")
+    return _FORMAT_OF_SUFFIX[args.output.suffix.lower()]
+
+
+def _are_images(args: argparse.Namespace) -> bool:
+    """Whether the inputs are images, once it is clear that they exist and that the flags suit them."""
+    if missing := [path for path in args.inputs if not path.exists()]:
+        raise FileNotFoundError(f"{missing[0]} does not exist; give a score file, images or folders of images.")
+    score_files = [path for path in args.inputs if not path.is_dir() and path.suffix.lower() not in IMAGE_SUFFIXES]
+    if score_files and len(args.inputs) > 1:
+        raise ValueError(f"{score_files[0]} is not an image; give either one score file, or images and folders.")
+    network_flags = [field.name for field in fields(NetworkSettings) if getattr(args, field.name) is not None]
+    if score_files and network_flags:
+        raise ValueError(f"--{network_flags[0].replace('_', '-')} is for images, not for a score file; leave it out.")
+    if not score_files and args.kind:
+        raise ValueError(f"--{args.kind} is for a score file, not for images; leave it out.")
+    return not score_files
