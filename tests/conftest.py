@@ -1,9 +1,13 @@
 import os
+import socket
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from hypothesis import settings
+
+from tests.catalogue import use_portable_kernels
 
 settings.register_profile("quick", derandomize=True, max_examples=40, deadline=None, database=None)
 settings.load_profile("quick")
@@ -20,3 +24,32 @@ def data_dir():
     if not folder:
         pytest.skip("needs real data: set SETVALUED_TEST_DATA to its folder")
     return Path(folder)
+
+
+@pytest.fixture(params=["cpu", "portable"])
+def path(request, monkeypatch):
+    """Runs a test on each set of kernels."""
+    if request.param == "portable":
+        use_portable_kernels(monkeypatch)
+    return request.param
+
+
+@pytest.fixture(scope="session")
+def cifar100(data_dir):
+    return _logits_and_labels(data_dir / "scores/cifar100_repvgg.npz")
+
+
+@pytest.fixture(scope="session")
+def imagenet(data_dir):
+    return _logits_and_labels(data_dir / "scores/imagenet_resnet50.npz")
+
+
+def _logits_and_labels(file):
+    with np.load(file) as arrays:
+        return torch.from_numpy(arrays["logits"]), torch.from_numpy(arrays["labels"]).long()
+
+
+@pytest.fixture
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        return server.getsockname()[1]

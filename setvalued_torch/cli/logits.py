@@ -16,12 +16,8 @@ def add_parser(commands: argparse._SubParsersAction) -> None:
         description="Run a network over a labelled folder of images, and store its logits. "
         "If it is stopped, the same command goes on from there.",
     )
-    parser.add_argument(
-        "folder", type=Path, metavar="DIR", help="one folder per class, or images and --labels"
-    )
-    parser.add_argument(
-        "-o", "--output", type=Path, required=True, metavar="OUT.npz", help="the file to write"
-    )
+    parser.add_argument("folder", type=Path, metavar="DIR", help="one folder per class, or images and --labels")
+    parser.add_argument("-o", "--output", type=Path, required=True, metavar="OUT.npz", help="the file to write")
     add_folder_arguments(parser)
     add_network_arguments(parser)
     parser.set_defaults(run=run)

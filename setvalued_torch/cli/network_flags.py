@@ -9,17 +9,13 @@ from setvalued_torch.experiments.images.settings import PRECISIONS, NetworkSetti
 
 def add_network_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("network")
-    group.add_argument(
-        "--model", metavar="NAME", help="a torchvision classifier, or timm/NAME (default: resnet152)"
-    )
+    group.add_argument("--model", metavar="NAME", help="a torchvision classifier, or timm/NAME (default: resnet152)")
     group.add_argument(
         "--weights",
         metavar="NAME_OR_FILE",
         help="published weights, or a checkpoint (default for torchvision: IMAGENET1K_V1)",
     )
-    group.add_argument(
-        "--classes", type=Path, metavar="FILE", help="the network's classes in order, one to a line"
-    )
+    group.add_argument("--classes", type=Path, metavar="FILE", help="the network's classes in order, one to a line")
     group.add_argument("--device", help="cpu, cuda, cuda:1, mps... (default: the best there is)")
     group.add_argument("--precision", choices=PRECISIONS, help="default: float32")
     group.add_argument("--batch-size", type=int, metavar="N", help="default: 8 on a CPU, otherwise 64")

@@ -10,13 +10,14 @@ from typing import IO
 import numpy as np
 
 from setvalued_torch.atomic import atomic_path
+from setvalued_torch.experiments.accuracy import Accuracy
 
 FORMAT_VERSION = 1
 
 
 @dataclass(frozen=True)
 class Rows:
-    """What is known of each example, and of each class, before any network runs."""
+    """What is known of each example, and of each class, before any network runs. Features have no labels."""
 
     files: Sequence[str]
     labels: Sequence[int]
@@ -26,29 +27,29 @@ class Rows:
 
 def write_logits_file(
     path: Path, batches: Iterable[np.ndarray], rows: Rows, provenance: Mapping[str, object]
-) -> None:
-    """Write the same bytes for the same arguments, with one batch of logits in memory at a time."""
-    arrays = {
-        "labels": np.array(rows.labels, dtype=np.int64),
-        "files": np.array(rows.files, dtype=np.str_),
-        "class_names": np.array(rows.class_names, dtype=np.str_),
-        "format_version": np.array(FORMAT_VERSION, dtype=np.int64),
-        "provenance": np.array(json.dumps(provenance, sort_keys=True)),
-    }
-    if rows.groups is not None:
-        arrays["groups"] = np.array(rows.groups, dtype=np.int64)
-
+) -> dict[str, object]:
+    """Write the file, with one batch in memory at a time. Return the provenance, with the accuracy added."""
+    accuracy = Accuracy(rows.labels, len(rows.class_names))
     with atomic_path(path) as draft, zipfile.ZipFile(draft, "w") as archive:
         with _member(archive, "logits") as member:
             shape = (len(rows.files), len(rows.class_names))
-            np.lib.format.write_array_header_1_0(
-                member, {"descr": "<f4", "fortran_order": False, "shape": shape}
-            )
+            np.lib.format.write_array_header_1_0(member, {"descr": "<f4", "fortran_order": False, "shape": shape})
+            start = 0
             for batch in batches:
                 member.write(batch.astype("<f4", copy=False).tobytes())
-        for name, array in arrays.items():
+                if rows.labels:
+                    accuracy.add(batch, rows.labels[start : start + len(batch)])
+                start += len(batch)
+            if start != len(rows.files):
+                raise ValueError(f"{path} would have {start:,} rows of logits for {len(rows.files):,} files.")
+
+        provenance = {**provenance, "images": len(rows.files)}
+        if rows.labels:
+            provenance |= {"top1": accuracy.top1, "top5": accuracy.top5}
+        for name, array in _other_arrays(rows, provenance).items():
             with _member(archive, name) as member:
                 np.lib.format.write_array(member, array, allow_pickle=False)
+    return provenance
 
 
 def read_provenance(path: Path) -> dict[str, object]:
@@ -62,6 +63,17 @@ def read_provenance(path: Path) -> dict[str, object]:
         return dict(json.loads(provenance)) if version == FORMAT_VERSION else {}
     except (OSError, ValueError, KeyError, TypeError, zipfile.BadZipFile):
         return {}
+
+
+def _other_arrays(rows: Rows, provenance: Mapping[str, object]) -> dict[str, np.ndarray]:
+    arrays = {
+        "labels": np.array(rows.labels, dtype=np.int64),
+        "files": np.array(rows.files, dtype=np.str_),
+        "class_names": np.array(rows.class_names, dtype=np.str_),
+        "format_version": np.array(FORMAT_VERSION, dtype=np.int64),
+        "provenance": np.array(json.dumps(provenance, sort_keys=True)),
+    }
+    return arrays if rows.groups is None else arrays | {"groups": np.array(rows.groups, dtype=np.int64)}
 
 
 def _member(archive: zipfile.ZipFile, name: str) -> IO[bytes]:

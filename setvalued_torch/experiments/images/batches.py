@@ -71,6 +71,4 @@ class ImageBatches(Dataset[Batch]):
             return self.preprocessing.crop(decode(content))
         except (OSError, SyntaxError, ValueError, EOFError, Image.DecompressionBombError) as error:
             cause = "not a known image format" if isinstance(error, UnidentifiedImageError) else error
-            raise OSError(
-                f"{path} cannot be decoded ({cause}); replace or remove it, and run again."
-            ) from error
+            raise OSError(f"{path} cannot be decoded ({cause}); replace or remove it, and run again.") from error

@@ -1,5 +1,6 @@
 """Read a user's checkpoint, without running any code in it, and load it strictly."""
 
+import argparse
 import pickle
 import re
 from collections.abc import Callable, Mapping
@@ -50,9 +51,7 @@ def build_from_state(
 
     expected = module.state_dict()
     # Checkpoints from before PyTorch 0.4.1 lack BatchNorm's counter, which inference does not use.
-    state = {name: value for name, value in expected.items() if name.endswith("num_batches_tracked")} | {
-        **state
-    }
+    state = {name: value for name, value in expected.items() if name.endswith("num_batches_tracked")} | {**state}
     faults = [f"it lacks {name}" for name in expected if name not in state]
     faults += [f"it has an extra {name}" for name in state if name not in expected]
     faults += [
@@ -73,4 +72,6 @@ def _load(path: Path) -> object:
         from safetensors.torch import load_file
 
         return load_file(path)
-    return torch.load(path, map_location="cpu", weights_only=True)
+    # torchvision's and timm's training scripts save their flags, which are plain data, beside the weights.
+    with torch.serialization.safe_globals([argparse.Namespace]):
+        return torch.load(path, map_location="cpu", weights_only=True)

@@ -19,9 +19,7 @@ def choose_device(name: str | None) -> torch.device:
     accelerator = torch.accelerator.current_accelerator(check_available=True)
     present = torch.accelerator.device_count() if accelerator and accelerator.type == device.type else 0
     if (device.index or 0) >= present:
-        raise ValueError(
-            f"PyTorch sees {present} {device.type} device(s), so not {name}; leave out --device."
-        )
+        raise ValueError(f"PyTorch sees {present} {device.type} device(s), so not {name}; leave out --device.")
     if device.index is None:
         return torch.device(device.type, int(os.environ.get("LOCAL_RANK", "0")) % present)
     return device

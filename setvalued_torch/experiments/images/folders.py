@@ -6,21 +6,8 @@ from pathlib import Path
 
 # HEIC is listed although Pillow needs a plug-in for it: an error is better than photos silently left out.
 IMAGE_SUFFIXES = frozenset(
-    {
-        ".avif",
-        ".bmp",
-        ".gif",
-        ".heic",
-        ".jfif",
-        ".jpeg",
-        ".jpg",
-        ".pgm",
-        ".png",
-        ".ppm",
-        ".tif",
-        ".tiff",
-        ".webp",
-    }
+    {".jfif", ".jpe", ".jpeg", ".jpg"}
+    | {".avif", ".bmp", ".gif", ".heic", ".heif", ".jp2", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp"}
 )
 _CLUTTER = (".", "__MACOSX", "@eaDir")
 

@@ -1,9 +1,9 @@
 """What is particular to ImageNet: its classes, its file names and its development kit."""
 
 import io
+import os
 import re
 import tarfile
-import zlib
 from functools import cache
 from pathlib import Path
 
@@ -35,7 +35,7 @@ def wordnet_indices() -> dict[str, int]:
 
 def find_label_file(folder: Path) -> Path | None:
     """Look for a label file in the validation folder and above it, as far up as Kaggle keeps its own."""
-    folder = folder.absolute()
+    folder = Path(os.path.normpath(folder.absolute()))  # Not resolved: labels lie beside a link, not its target.
     places = [folder, folder.parent / "labels", *folder.parents[:4]]
     return next((place / name for place in places for name in _LABEL_FILES if (place / name).exists()), None)
 
@@ -48,7 +48,6 @@ def read_devkit(path: Path) -> dict[str, str]:
     """The WordNet id of each validation image. The devkit's own class numbers are in another order."""
     require_extra("scipy", "Reading the ImageNet devkit")
     from scipy.io import loadmat
-    from scipy.io.matlab import MatReadError
 
     try:
         meta, ground_truth = _devkit_files(path)
@@ -58,7 +57,7 @@ def read_devkit(path: Path) -> dict[str, str]:
             f"ILSVRC2012_val_{number:08d}": wordnet_ids[int(devkit_id)]
             for number, devkit_id in enumerate(ground_truth.split(), start=1)
         }
-    except (OSError, EOFError, KeyError, ValueError, MatReadError, tarfile.TarError, zlib.error) as error:
+    except Exception as error:  # A damaged file can make loadmat raise nearly anything.
         raise ValueError(
             f"{path} is not a whole ILSVRC2012 devkit ({error}); give ILSVRC2012_devkit_t12, as a folder or "
             "a tar.gz, or Kaggle's LOC_val_solution.csv, or Caffe's val.txt."
@@ -71,11 +70,7 @@ def _devkit_files(path: Path) -> list[bytes]:
     found: dict[str, bytes] = {}
     if path.is_dir():
         for place in (path / _LABEL_FILES[0] / "data", path / "data", path):
-            found |= {
-                name: (place / name).read_bytes()
-                for name in (_META, _GROUND_TRUTH)
-                if (place / name).exists()
-            }
+            found |= {name: (place / name).read_bytes() for name in (_META, _GROUND_TRUTH) if (place / name).exists()}
     else:
         with tarfile.open(path) as archive:
             for member in archive:

@@ -3,6 +3,7 @@
 import hashlib
 import sys
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -54,7 +55,7 @@ class Runner:
             generator=torch.Generator(),
         )
         total = sum(len(batches.files[batches.span(index)]) for index in indices)
-        with _progress_bar(total) as progress:
+        with _progress_bar(total) as progress, _explaining_lost_workers():
             for index, (key, pixels, error) in zip(indices, loader, strict=True):
                 if error:
                     raise OSError(error)
@@ -74,14 +75,25 @@ class Runner:
                 inputs = self.network.preprocessing.normalize(pixels.to(self.device, non_blocking=True))
                 logits = self.network.module(inputs).float().cpu().numpy()
         except torch.OutOfMemoryError as error:
-            raise ValueError(
-                f"{self.device} has no room for {len(pixels)} images; lower --batch-size."
-            ) from error
+            raise ValueError(f"{self.device} has no room for {len(pixels)} images; lower --batch-size.") from error
         broken = ~np.isfinite(logits.max(axis=1))
         if broken.any():
             remedy = "use --precision float32" if reduced else "check its weights"
             raise ValueError(f"the network gives NaN or infinity for {paths[broken.argmax()]}; {remedy}.")
         return logits
+
+
+@contextmanager
+def _explaining_lost_workers() -> Iterator[None]:
+    try:
+        yield
+    except RuntimeError as error:
+        if "DataLoader worker" not in str(error):
+            raise
+        raise OSError(
+            "a process that decodes images failed, most often for want of memory or of shared memory "
+            "(in Docker, --shm-size); run again with fewer --workers, or 0."
+        ) from error
 
 
 def _progress_bar(total: int) -> tqdm:

@@ -1,5 +1,6 @@
 """Read each image's label, as written, from a label file."""
 
+import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
@@ -64,23 +65,14 @@ class _Finder:
 
 
 def _parts(path: str) -> list[str]:
+    path = unicodedata.normalize("NFC", path)  # macOS stores accents apart from their letters.
     stem, dot, suffix = path.rpartition(".")
     return (stem if dot + suffix.lower() in IMAGE_SUFFIXES else path).removeprefix("./").split("/")
 
 
 def _read_table(path: Path, finder: _Finder) -> list[tuple[int, str, str]]:
-    rows = [_split_last_word(row) for row in read_rows(path)]
-    matched = {
-        (column, cell) for _, cells in rows for column, cell in enumerate(cells) if finder.matches(cell)
-    }
-    if not matched:
-        raise ValueError(
-            f"{path} names none of the images; each line needs a file name and a label. "
-            "(ImageNet's bare list of numbers also needs the devkit's meta.mat: give the devkit.)"
-        )
-    # Where images are named by numbers, labels look like names too, but fewer of them differ.
-    name_column = Counter(column for column, _ in sorted(matched)).most_common(1)[0][0]
-    label_column = _label_column(path, rows, name_column)
+    rows = [_split_at_last_space(row, finder) for row in read_rows(path)]
+    name_column, label_column = _columns(path, rows, finder)
     return [
         (line, cells[name_column], _without_boxes(cells[label_column]))
         for line, cells in rows
@@ -88,23 +80,38 @@ def _read_table(path: Path, finder: _Finder) -> list[tuple[int, str, str]]:
     ]
 
 
-def _split_last_word(row: Row) -> Row:
-    """Split `name label` lines whose label is no number, which a table reader takes for one cell."""
-    return Row(row.line, row.cells[0].rsplit(maxsplit=1)) if len(row.cells) == 1 else row
+def _split_at_last_space(row: Row, finder: _Finder) -> Row:
+    """Mend the `name label` lines that a table reader splits at no space, or at those in the name too."""
+    if len(row.cells) == 1:
+        return Row(row.line, row.cells[0].rsplit(maxsplit=1))
+    name = " ".join(row.cells[:-1])
+    return Row(row.line, [name, row.cells[-1]]) if len(row.cells) > 2 and finder.matches(name) else row
 
 
-def _label_column(path: Path, rows: list[Row], name_column: int) -> int:
-    headings = [cell.casefold() for cell in rows[0].cells]
-    for heading in _LABEL_HEADINGS:
-        if heading in headings:
-            return headings.index(heading)
+def _columns(path: Path, rows: list[Row], finder: _Finder) -> tuple[int, int]:
+    """The column of file names and the column of labels."""
+    headings = [cell.casefold() for cell in rows[0].cells] if rows else []
+    headed = next((headings.index(heading) for heading in _LABEL_HEADINGS if heading in headings), None)
+    cells = {(column, cell) for row in rows for column, cell in enumerate(row.cells) if column != headed}
+    # Where images are named by numbers, labels look like names too, but fewer of them differ.
+    named = Counter(column for column, cell in sorted(cells) if finder.matches(cell)).most_common(2)
+    if not named:
+        raise ValueError(
+            f"{path} names none of the images; each line needs a file name and a label. "
+            "(ImageNet's bare list of numbers also needs the devkit's meta.mat: give the devkit.)"
+        )
+    if headed is not None:
+        return named[0][0], headed
+
     longest = max(rows, key=lambda row: len(row.cells))
     if len(longest.cells) != 2:
         raise ValueError(
             f"{path}, line {longest.line}, has {len(longest.cells)} cell(s); give a file name and a label, "
             "separated by a comma, or head the column of labels 'label'."
         )
-    return 1 - name_column
+    if len(named) == 2 and named[0][1] == named[1][1]:
+        raise ValueError(f"either column of {path} could name the images; head the column of labels 'label'.")
+    return named[0][0], 1 - named[0][0]
 
 
 def _without_boxes(label: str) -> str:

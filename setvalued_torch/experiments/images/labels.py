@@ -39,9 +39,8 @@ class LabelledFolder:
         else:
             self.classes = [file.partition("/")[0] for file in self.files]
             if {name.casefold() for name in self.classes} <= _SPLITS:
-                raise ValueError(
-                    f"{folder} holds splits, not classes; give one, as in {folder / self.classes[0]}."
-                )
+                split = max(set(self.classes), key=lambda name: (name.casefold() != "train", name))
+                raise ValueError(f"{folder} holds splits, not classes; give one, as in {folder / split}.")
 
     def rows(self, n_outputs: int, output_names: Sequence[str] | None, limit: int | None = None) -> Rows:
         """Number the classes as a network with these outputs does. Classes may be absent from the folder."""
@@ -64,9 +63,7 @@ class LabelledFolder:
 
         if wordnet:
             if unknown := [name for name in classes if name not in imagenet.wordnet_indices()]:
-                raise ValueError(
-                    f"{self.source}: {unknown[0]!r} is not one of ImageNet's 1,000 classes; remove it."
-                )
+                raise ValueError(f"{self.source}: {unknown[0]!r} is not one of ImageNet's 1,000 classes; remove it.")
             return imagenet.wordnet_indices(), imagenet.CLASS_NAMES
 
         beyond = [number for number in numbers.values() if not 0 <= number < n_outputs]

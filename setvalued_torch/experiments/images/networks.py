@@ -19,6 +19,8 @@ from setvalued_torch.experiments.images.settings import NetworkSettings, names_a
 from setvalued_torch.experiments.spelling import nearest
 from setvalued_torch.experiments.text_tables import read_lines
 
+_TIMM_HINT = "A timm model is written as in timm/resnet50.a1_in1k."
+
 
 @dataclass(frozen=True)
 class Network:
@@ -80,15 +82,12 @@ def _downloading(what: str, source: str) -> Iterator[None]:
 def _from_torchvision(name: str, tag: str, checkpoint: Path | None) -> Network:
     known = models.list_models(module=models)
     if name not in known:
-        raise ValueError(
-            f"torchvision has no classifier {name!r}; did you mean {nearest(name, known)!r}? "
-            "A timm model is written as in timm/resnet50.a1_in1k."
-        )
+        raise ValueError(f"torchvision has no classifier {name!r}; did you mean {nearest(name, known)!r}? {_TIMM_HINT}")
     choices = models.get_model_weights(name).__members__
     # torchvision's own default is often V2, which came after the paper.
     tag = tag or ("IMAGENET1K_V1" if "IMAGENET1K_V1" in choices else "DEFAULT")
     if tag.upper() not in choices:
-        raise ValueError(f"{name} has no weights {tag!r}; give a file or one of {', '.join(choices)}.")
+        raise ValueError(f"{name} has no weights {tag!r}; give a file or one of {', '.join(choices)}. {_TIMM_HINT}")
     weights = choices[tag.upper()]
 
     if checkpoint is None:

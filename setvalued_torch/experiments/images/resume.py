@@ -7,14 +7,14 @@ done its share, the first one joins them into the output and removes the folder.
 import hashlib
 import json
 import shutil
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 import numpy as np
 
 from setvalued_torch.atomic import atomic_path
+from setvalued_torch.experiments.accuracy import Accuracy
 from setvalued_torch.experiments.images import processes
-from setvalued_torch.experiments.images.accuracy import Accuracy
 from setvalued_torch.experiments.images.batches import ImageBatches
 from setvalued_torch.experiments.images.inference import Runner
 from setvalued_torch.experiments.logits_file import Rows, read_provenance, write_logits_file
@@ -31,8 +31,8 @@ def write_resumably(
 ) -> dict[str, object]:
     """Write the logits of `rows` to `output`, unless it holds them already, and return its provenance."""
     output = output.resolve()
+    output.parent.mkdir(parents=True, exist_ok=True)
     partial = output.with_name(f"{output.name}.partial")
-    partial.mkdir(parents=True, exist_ok=True)
     batches = runner.batches(folder, rows.files, frozenset(path.stem for path in partial.glob("*.npy")))
     share = range(processes.rank(), len(batches), processes.count())
     provenance = {**runner.provenance, **about, "rows_sha256": _digest(vars(rows))}
@@ -46,16 +46,18 @@ def write_resumably(
                 with atomic_path(partial / f"{key}.npy") as draft:
                     np.save(draft, logits)
             if refuse_chance:
-                accuracy.add(
-                    _load(partial, key) if logits is None else logits, rows.labels[batches.span(index)]
-                )
+                accuracy.add(_load(partial, key) if logits is None else logits, rows.labels[batches.span(index)])
                 accuracy.refuse_chance()
         all_keys = _pool(keys)
         if processes.rank() == 0:
-            _join(partial, all_keys, batches, rows, provenance).replace(output)
+            # Made inside the folder, so that a kill leaves no large draft among the user's files.
+            whole = partial / "whole.npz"
+            provenance["images_sha256"] = _digest(all_keys)
+            write_logits_file(whole, (_load(partial, key) for key in all_keys), rows, provenance)
+            whole.replace(output)
 
     processes.gather(None)  # No process returns before the file is whole.
-    if processes.rank() == 0:
+    if processes.rank() == 0 and partial.exists():
         shutil.rmtree(partial)
     return read_provenance(output)
 
@@ -71,35 +73,12 @@ def _pool(keys: dict[int, str]) -> list[str]:
     return [key for _, key in sorted(item for share in processes.gather(keys) for item in share.items())]
 
 
-def _join(
-    partial: Path, keys: list[str], batches: ImageBatches, rows: Rows, provenance: dict[str, object]
-) -> Path:
-    def stored() -> Iterator[np.ndarray]:
-        return (_load(partial, key) for key in keys)
-
-    accuracy = Accuracy(rows.labels, len(rows.class_names))
-    for index, logits in enumerate(stored()):
-        accuracy.add(logits, rows.labels[batches.span(index)])
-    measured = {
-        "images_sha256": _digest(keys),
-        "images": len(rows.files),
-        "top1": accuracy.top1,
-        "top5": accuracy.top5,
-    }
-    # Made inside the folder, so that a kill leaves no large draft among the user's files.
-    whole = partial / "whole.npz"
-    write_logits_file(whole, stored(), rows, provenance | measured)
-    return whole
-
-
 def _load(partial: Path, key: str) -> np.ndarray:
     path = partial / f"{key}.npy"
     try:
         return np.load(path, allow_pickle=False)
     except FileNotFoundError:
-        raise OSError(
-            f"{path} is gone; all processes must share that folder, and one run use it at a time."
-        ) from None
+        raise OSError(f"{path} is gone; all processes must share that folder, and one run use it at a time.") from None
     except (ValueError, EOFError):
         path.unlink()
         raise OSError(f"{path} was damaged and has been removed; run again to redo that batch.") from None

@@ -1,0 +1,59 @@
+"""`setvalued reproduce`: from a data set to the paper's figures and a report, as a config file says."""
+
+import argparse
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import Any
+
+from setvalued_torch.cli.logits import add_folder_arguments, describe, is_first_process
+from setvalued_torch.cli.network_flags import add_network_arguments, network_settings
+from setvalued_torch.cli.study import add_study_arguments
+from setvalued_torch.experiments.config import Experiment, read_config
+from setvalued_torch.experiments.extras import require_extra
+
+
+def add_parser(commands: argparse._SubParsersAction) -> None:
+    parser = commands.add_parser(
+        "reproduce",
+        help="run one of the paper's experiments, from images to a report",
+        description="Compute the logits of a data set, and run the study on them. A flag overrides the config.",
+    )
+    parser.add_argument("config", type=Path, metavar="CONFIG", help="a TOML file, such as configs/imagenet.toml")
+    parser.add_argument("--data", type=Path, metavar="DIR", help="the data set's folder")
+    parser.add_argument("-o", "--output", type=Path, metavar="DIR", help="default: results/ and the config's name")
+    add_folder_arguments(parser)
+    parser.add_argument(
+        "--fit-head",
+        action="store_true",
+        default=None,
+        help="PlantCLEF: use the checkpoint only as a backbone",
+    )
+    add_network_arguments(parser)
+    add_study_arguments(parser)
+    parser.set_defaults(run=run)
+
+
+def resolve_experiment(args: argparse.Namespace) -> Experiment:
+    """The config, with the flags that were given on top."""
+    config = read_config(args.config)
+    study = replace(config.study, **_flags_for(config.study, args))
+    return replace(config, **_flags_for(config, args), network=network_settings(args, config.network), study=study)
+
+
+def _flags_for(settings: Any, args: argparse.Namespace) -> dict[str, Any]:
+    flags = {field.name: getattr(args, field.name, None) for field in fields(settings)}
+    return {name: value for name, value in flags.items() if value is not None}
+
+
+def run(args: argparse.Namespace) -> None:
+    experiment = resolve_experiment(args)
+    require_extra("matplotlib", "The study")  # Now, rather than after an hour of inference.
+
+    from setvalued_torch.experiments.reproduce import write_logits
+    from setvalued_torch.experiments.study.run import run_study
+
+    logits = experiment.output / "logits.npz"
+    provenance = write_logits(experiment, logits)
+    if is_first_process():
+        print(describe(logits, provenance), flush=True)
+        print(f"Report: {run_study(logits, experiment.output, experiment.study)}")

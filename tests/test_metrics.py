@@ -1,0 +1,146 @@
+import copy
+import math
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from torch import nn
+from torch.utils.data import DataLoader, TensorDataset
+from torchmetrics import MetricCollection
+
+import setvalued_torch as sv
+from setvalued_torch.metrics import AverageKAccuracy, SetCoverage, SetError, SetSize
+from tests.catalogue import draw
+
+LOGITS, LABELS = draw(500)
+SETS = sv.Penalized(0.1)(LOGITS)
+BATCHES = torch.arange(500).tensor_split([3, 3, 130, 131])
+
+
+def test_batches_count_by_their_rows_and_reset_forgets():
+    coverage = SetCoverage()
+    coverage.update([[False, True]] * 9, [0] * 9)
+    coverage.reset()
+    assert coverage([[True, False]] * 3, [0] * 3) == 1
+    assert coverage([[True, False]], [1]) == 0
+    assert coverage.compute() == 0.75
+
+
+@pytest.mark.parametrize(("average", "expected"), [("micro", 0.95), ("worst", 0.0), ("macro", 0.5)])
+def test_a_rare_class_and_an_absent_one(average, expected):
+    assert SetCoverage(3, average)([[True, False, False]] * 100, [0] * 95 + [1] * 5) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("call", ["update", "forward"])
+def test_a_collection_equals_evaluate(call):
+    result = sv.evaluate(SETS, LABELS)
+    expected = {
+        "error": (SetError(), result.error),
+        "size": (SetSize(), result.mean_size),
+        "class error": (SetError(10, "none"), result.class_error.tolist()),
+        "class size": (SetSize(10, "none"), result.class_size.tolist()),
+        "largest": (SetSize(10, "worst"), float(result.class_size.max())),
+        "without 9": (SetError(ignore_index=9), sv.evaluate(SETS, LABELS, ignore_index=9).error),
+    }
+    assert 9 not in LABELS[BATCHES[0]]  # so that after one batch, only their arguments tell two metrics apart
+    collection = MetricCollection({name: metric for name, (metric, _) in expected.items()})
+    for _ in range(2):
+        collection.reset()
+        for rows in BATCHES:
+            getattr(collection, call)(SETS[rows], LABELS[rows])
+        for name, value in collection.compute().items():
+            assert value.tolist() == pytest.approx(expected[name][1]), name
+
+
+def average_k_accuracy(logits, labels, k):
+    p = logits.softmax(-1)
+    return float((p[range(len(p)), labels] >= p.flatten().topk(k * len(p)).values[-1]).float().mean())
+
+
+@pytest.mark.parametrize("call", ["update", "forward"])
+def test_average_k_accuracy_is_exact_over_an_epoch(call):
+    collection = MetricCollection({"1": AverageKAccuracy(1), "3": AverageKAccuracy(3)})
+    collection.update(*draw(50, seed=1))
+    collection.reset()
+    for rows in BATCHES:
+        getattr(collection, call)(LOGITS[rows].requires_grad_(), LABELS[rows])
+    for each in (collection, copy.deepcopy(collection)):
+        assert each.compute() == pytest.approx({str(k): average_k_accuracy(LOGITS, LABELS, k) for k in (1, 3)})
+    assert collection.state_dict() == {}
+
+
+def test_a_call_gives_the_value_of_its_batch():
+    metric = AverageKAccuracy(2)
+    metric.update(LOGITS, LABELS)
+    assert metric(LOGITS[:40], LABELS[:40]) == pytest.approx(average_k_accuracy(LOGITS[:40], LABELS[:40], 2))
+    assert math.isnan(metric(LOGITS[:2], [-100, -100]))
+
+
+@pytest.mark.parametrize(
+    ("mistake", "message"),
+    [
+        (lambda: SetError(average="macro"), "pass num_classes"),
+        (lambda: SetError(3, "weighted"), "'micro', 'macro'"),
+        (lambda: SetError(3).update(SETS, LABELS), "10 classes, not num_classes=3"),
+        (lambda: SetError().update(LOGITS, LABELS), "bool mask"),
+        (lambda: AverageKAccuracy(2).update(SETS, LABELS), "pass real logits"),
+    ],
+)
+def test_mistakes_are_named(mistake, message):
+    with pytest.raises(ValueError, match=message):
+        mistake()
+
+
+@pytest.mark.filterwarnings("ignore:::lightning", "ignore:::torchmetrics")
+def test_inside_a_lightning_trainer(tmp_path):
+    import lightning
+
+    class Module(lightning.LightningModule):
+        def __init__(self):
+            super().__init__()
+            self.network, self.rule = nn.Linear(10, 10), sv.AverageError(0.1)
+            self.error, self.average_2 = SetError(), AverageKAccuracy(2)
+
+        def configure_optimizers(self):
+            return torch.optim.SGD(self.parameters(), 0.05)
+
+        def training_step(self, batch):
+            return nn.functional.cross_entropy(self.network(batch[0]), batch[1])
+
+        def validation_step(self, batch):
+            logits, labels = self.network(batch[0]), batch[1]
+            self.rule.update(logits, labels)
+            self.error(sv.TopK(2)(logits), labels)
+            self.average_2(logits, labels)
+            self.log_dict({"error": self.error, "average_2": self.average_2})
+
+        def on_validation_epoch_end(self):
+            self.log("threshold", self.rule.finalize(sync=True).threshold)
+
+    module, loader = Module(), DataLoader(TensorDataset(LOGITS, LABELS), 64)
+    trainer = lightning.Trainer(max_epochs=2, accelerator="cpu", logger=False, default_root_dir=tmp_path)
+    trainer.fit(module, loader, loader)
+    logits = torch.cat([module.network(batch).detach() for batch, _ in loader])
+    expected = {
+        "error": sv.evaluate(sv.TopK(2)(logits), LABELS).error,
+        "average_2": average_k_accuracy(logits, LABELS, 2),
+        "threshold": sv.AverageError(0.1).fit(logits, LABELS).threshold,
+    }
+    assert trainer.callback_metrics == pytest.approx(expected)
+    restored = Module.load_from_checkpoint(trainer.checkpoint_callback.best_model_path)
+    assert restored.rule.threshold == expected["threshold"]
+
+
+@pytest.mark.parametrize(
+    "launcher", [[], ["-m", "torch.distributed.run", "--nproc-per-node=2"]], ids=["python", "torchrun"]
+)
+def test_the_training_example(launcher, free_port):
+    script = Path(__file__).parents[1] / "scripts/train_with_sets.py"
+    loopback = ["--master-addr=127.0.0.1", f"--master-port={free_port}"] if launcher else []
+    output = subprocess.run([sys.executable, *launcher, *loopback, script], capture_output=True, text=True, check=True)
+    epochs = [dict(part.rsplit(" ", 1) for part in line.split("   ")) for line in output.stdout.splitlines()]
+    assert [epoch["epoch"] for epoch in epochs] == list("12345678")
+    assert float(epochs[-1]["error"]) < 0.09
+    assert float(epochs[-1]["size"]) < min(1.3, float(epochs[0]["size"]))
