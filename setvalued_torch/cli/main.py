@@ -8,11 +8,11 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from setvalued_torch import __version__
-from setvalued_torch.cli import demo, fit, logits, predict, study
+from setvalued_torch.cli import demo, fit, logits, predict, reproduce, study
 from setvalued_torch.errors import NotFittedError
 
 # Each module has add_parser(commands), and imports torch only once it runs, so that --help is instant.
-COMMANDS = (demo, fit, predict, logits, study)
+COMMANDS = (demo, fit, predict, logits, study, reproduce)
 
 
 class _Parser(argparse.ArgumentParser):
