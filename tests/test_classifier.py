@@ -67,6 +67,13 @@ def test_only_a_guarantee_splits_the_rows():
         calibrated(sv.AverageError(0.1), "fit", loader=[(LOGITS[:16], LABELS[:16])])
 
 
+def test_rounding_in_the_network_does_not_change_the_split():
+    rounded_otherwise = calibrated(sv.AverageError(0.1), "fit", loader=[(LOGITS * 3.3 / 3.3, LABELS)])
+    assert rounded_otherwise.rule.threshold == pytest.approx(
+        calibrated(sv.AverageError(0.1), "fit").rule.threshold, 1e-5
+    )
+
+
 def test_the_network_is_left_as_it_was():
     network = nn.Sequential(nn.BatchNorm1d(10), nn.Dropout(0.5), nn.Dropout(0.5).eval())
     modes, weights = [module.training for module in network.modules()], copy.deepcopy(network)

@@ -65,7 +65,7 @@ def read_config(path: Path) -> Experiment:
     text = "\n".join(lines.get(number, "") for number in range(1, max(lines, default=0) + 1))
     try:
         table = tomllib.loads(text)
-        version = table.pop("format_version", FORMAT_VERSION)
+        version = _convert("format_version", table.pop("format_version", FORMAT_VERSION), int, path.parent)
         if version != FORMAT_VERSION:
             raise ValueError(f"format_version is {version!r}, not {FORMAT_VERSION}; upgrade setvalued_torch.")
         values = _values("", table, path.parent)

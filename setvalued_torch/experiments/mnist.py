@@ -27,7 +27,7 @@ class Digits(NamedTuple):
 
 
 def write_mnist_logits(folder: Path, output: Path, *, seed: int, limit: int | None = None) -> dict[str, object]:
-    """Train on the CPU, where a seed gives the same network every time, and return the provenance."""
+    """Train on the CPU, where the seed and the number of threads fix the network, and return the provenance."""
     train, test = read_mnist(folder)
     network = _train(train, torch.Generator().manual_seed(seed))
     with torch.inference_mode():

@@ -20,18 +20,13 @@ ADAPTIVE_AND_NOT = {
 }
 
 
-def with_seed(kind, seed):
-    """A randomised rule's promise is over its noise too."""
-    return kind if kind is sv.AverageError else partial(kind, seed=seed)
-
-
-def true_errors(rule_for, rows, draws):
+def true_errors(rule, rows, draws):
     """The error of each fit on the population, whose probabilities are known."""
     logits, _ = draw(2000, 6)
     p, generator, errors = logits.softmax(-1), seeded(1), []
-    for seed in range(draws):
+    for _ in range(draws):
         points = torch.randint(2000, (rows,), generator=generator)
-        rule = rule_for(seed).fit(logits[points], torch.multinomial(p[points], 1, generator=generator))
+        rule.fit(logits[points], torch.multinomial(p[points], 1, generator=generator))
         errors.append(float((p * ~rule(logits)).sum(-1).mean()))
     return np.array(errors)
 
@@ -42,20 +37,20 @@ def assert_mean_is(values, expected, deviations=4):
 
 @pytest.mark.parametrize("bounds", [{}, {"max_pointwise_error": 0.5}, {"min_size": 1}], ids=str)
 def test_marginal_keeps_the_expected_error(bounds):
-    assert_mean_is(true_errors(lambda _: sv.AverageError(0.1, **bounds), 39, 600), 0.1)
+    assert_mean_is(true_errors(sv.AverageError(0.1, **bounds), 39, 600), 0.1)
 
 
 def test_marginal_keeps_the_expected_error_under_a_cap():
-    assert_mean_is(true_errors(lambda _: sv.AverageError(0.2, max_size=3), 199, 300), 0.2)
+    assert_mean_is(true_errors(sv.AverageError(0.2, max_size=3), 199, 300), 0.2)
 
 
 def test_plugin_errs_high_on_few_rows():
-    assert_mean_is(true_errors(lambda _: sv.AverageError(0.1, guarantee="plugin"), 20, 600), 3 / 21)
+    assert_mean_is(true_errors(sv.AverageError(0.1, guarantee="plugin"), 20, 600), 3 / 21)
 
 
 @pytest.mark.parametrize("kind", [sv.AverageError, sv.APS])
 def test_pac_keeps_the_error_with_high_probability(kind):
-    failures = true_errors(lambda seed: with_seed(kind, seed)(0.1, guarantee="pac", delta=0.12), 100, 600) > 0.1
+    failures = true_errors(kind(0.1, guarantee="pac", delta=0.12), 100, 600) > 0.1
     assert_mean_is(failures, 0.1172)  # P(Binomial(100, 0.1) ≤ 6), the nearest to delta that 100 rows allow
 
 
@@ -66,12 +61,22 @@ def test_pac_counts_equal_the_binomial_definition(error, delta):
         assert Guarantee("pac", error, delta).rows_to_cover(rows) == reference.rows_to_cover(rule, rows)
 
 
-def test_a_fitted_temperature_does_not_spoil_the_guarantee():
+@pytest.mark.filterwarnings("ignore:The temperature hit its bound")  # 19 rows can all be right
+@pytest.mark.parametrize(("rows", "expected"), [(38, 0.1), (78, 0.1), (300, 15 / 151)])
+def test_a_fitted_temperature_does_not_spoil_the_guarantee(rows, expected):
     logits, labels = draw(100_000, 6)
     model, errors = sv.SetValuedClassifier(torch.nn.Identity(), sv.AverageError(0.1), "fit"), []
-    for part in torch.arange(200 * 78).view(200, 78):
+    for part in torch.arange(200 * rows).view(200, rows):
         model.calibrate([(logits[part] * 3, labels[part])], progress=False)
         errors.append(sv.evaluate(model(logits[-4000:] * 3), labels[-4000:]).error)
+    assert_mean_is(np.array(errors), expected)
+
+
+def test_one_seed_leaves_no_bias_where_the_noise_decides_everything():
+    errors = []
+    for seed in range(400):
+        logits, labels = draw(49 + 50, seed=seed, scale=30)
+        errors.append(sv.evaluate(sv.APS(0.1).fit(logits[:49], labels[:49])(logits[49:]), labels[49:]).error)
     assert_mean_is(np.array(errors), 0.1)
 
 
@@ -79,7 +84,7 @@ def over_splits(kind, logits, labels, fit_rows, per_class):
     for seed in range(200):
         order = torch.randperm(len(labels), generator=seeded(seed))
         fit, test = order[:fit_rows], order[fit_rows:]
-        rule = with_seed(kind, seed)(0.1, per_class=per_class).fit(logits[fit], labels[fit])
+        rule = kind(0.1, per_class=per_class).fit(logits[fit], labels[fit])
         yield sv.evaluate(rule(logits[test]), labels[test])
 
 

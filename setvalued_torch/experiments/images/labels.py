@@ -102,8 +102,8 @@ class LabelledFolder:
 
 
 def _plain(name: str) -> str:
-    """macOS stores accents apart from their letters, and folders often have _ for a space."""
-    return unicodedata.normalize("NFC", name).casefold().replace("_", " ")
+    """macOS stores accents apart from their letters, and a space may be written as _ or as a no-break space."""
+    return unicodedata.normalize("NFKC", name).casefold().replace("_", " ")
 
 
 def _indices_by_name(names: Sequence[str]) -> dict[str, list[int]]:
