@@ -60,6 +60,7 @@ def test_a_config_saved_on_windows_reads_the_same(tmp_path, encoding):
         ('dataset = "mnist"\nlabels = "a.csv"', "has its own labels"),
         ("fit_head = true", "only plantclef2015"),
         ("format_version = 2", "upgrade"),
+        ('format_version = "1"', "format_version must be a whole number"),
         ('\n\ndata = "C:\\Users"', "line 3.*single quotes"),
         ("\nlimit: 5", "line 2"),
     ],

@@ -1,6 +1,9 @@
-"""Choose the device, and the batch size and number of workers that suit it."""
+"""Choose the device, and the arithmetic, batch size and number of workers that suit it."""
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
 
 import torch
 
@@ -23,6 +26,19 @@ def choose_device(name: str | None) -> torch.device:
     if device.index is None:
         return torch.device(device.type, int(os.environ.get("LOCAL_RANK", "0")) % present)
     return device
+
+
+@contextmanager
+def exact_convolutions() -> Iterator[None]:
+    """Left alone, cuDNN rounds float32 to TF32, and may not give the same bits twice."""
+    # Not cudnn.flags(), which raises in a program that has set fp32_precision.
+    cudnn: Any = torch.backends.cudnn
+    before = cudnn.benchmark, cudnn.deterministic, cudnn.conv.fp32_precision
+    cudnn.benchmark, cudnn.deterministic, cudnn.conv.fp32_precision = False, True, "ieee"
+    try:
+        yield
+    finally:
+        cudnn.benchmark, cudnn.deterministic, cudnn.conv.fp32_precision = before
 
 
 def default_batch_size(device: torch.device) -> int:

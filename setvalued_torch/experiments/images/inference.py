@@ -69,8 +69,7 @@ class Runner:
             with (
                 torch.inference_mode(),
                 torch.autocast(self.device.type, self._dtype, enabled=reduced),
-                # Left alone, cuDNN rounds float32 to TF32, and may not give the same bits twice.
-                torch.backends.cudnn.flags(enabled=True, deterministic=True, allow_tf32=False),
+                devices.exact_convolutions(),
             ):
                 inputs = self.network.preprocessing.normalize(pixels.to(self.device, non_blocking=True))
                 logits = self.network.module(inputs).float().cpu().numpy()

@@ -1,7 +1,9 @@
+from functools import partial
+
 import pytest
 import torch
 
-from setvalued_torch.experiments.images.devices import choose_device
+from setvalued_torch.experiments.images.devices import choose_device, exact_convolutions
 
 
 @pytest.fixture
@@ -33,3 +35,13 @@ def test_a_missing_device_is_explained(machine, name, cause):
     machine("cuda", 2)
     with pytest.raises(ValueError, match=cause):
         choose_device(name)
+
+
+@pytest.mark.parametrize("precision", ["tf32", "ieee"])
+def test_exact_convolutions_give_the_callers_settings_back(request, precision):
+    cudnn = torch.backends.cudnn
+    request.addfinalizer(partial(setattr, cudnn.conv, "fp32_precision", cudnn.conv.fp32_precision))
+    cudnn.conv.fp32_precision = precision
+    with exact_convolutions():
+        assert (cudnn.deterministic, cudnn.conv.fp32_precision) == (True, "ieee")
+    assert (cudnn.deterministic, cudnn.conv.fp32_precision) == (False, precision)

@@ -28,7 +28,7 @@ def test_two_outputs_of_one_name_stay_two(tmp_path):
 
 
 def test_folders_are_matched_to_the_names_of_the_outputs(tmp_path):
-    assert rows_of(tmp_path / "a", ["Golden_Retriever", "tench"]).labels == [207, 0]
+    assert rows_of(tmp_path / "a", ["Golden_Retriever", "tench", "sea\u00a0snake"]).labels == [207, 0, 65]
     assert rows_of(tmp_path / "b", ["cafe\u0301"], 2, ["tea", "caf\u00e9"]).labels == [1]
     assert rows_of(tmp_path / "c", [10, 2], 3, ["1", "10", "2"]).labels == [1, 2]
 

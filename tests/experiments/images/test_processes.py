@@ -1,13 +1,9 @@
-import os
-import socket
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 
 from setvalued_torch.experiments.images.pipeline import write_folder_logits
 from tests.pictures import flags_of, read_arrays
+from tests.torchrun import torchrun
 
 # The command line, which also notes how many images each process gave to its network.
 COUNTED_RUN = """
@@ -24,26 +20,11 @@ sys.exit(main(sys.argv[1:]))
 """
 
 
-def torchrun(folder, *arguments):
-    (folder / "counted.py").write_text(COUNTED_RUN)
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        port = free.getsockname()[1]
-    launcher = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
-    result = subprocess.run(
-        [sys.executable, *launcher, "counted.py", *arguments],
-        cwd=folder,
-        env=os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"},
-        capture_output=True,
-        text=True,
-        timeout=300,
-    )
-    assert result.returncode == 0, result.stderr
-    return result.stdout
-
-
 @pytest.mark.parametrize(("limit", "shares"), [(10, [["4", "2"], ["4"]]), (3, [["3"]])], ids=["uneven", "one idle"])
 def test_two_processes_count_each_image_once(folder, output, settings, tmp_path, limit, shares):
-    printed = torchrun(tmp_path, "logits", folder, "-o", output, f"--limit={limit}", *flags_of(settings))
+    (tmp_path / "counted.py").write_text(COUNTED_RUN)
+    command = ["logits", folder, "-o", output, f"--limit={limit}", *flags_of(settings)]
+    printed = torchrun("--nproc-per-node=2", "counted.py", *command, cwd=tmp_path)
     assert printed == f"{output}: {limit} images, top-1 100.000%, top-5 100.000%\n"
     assert [log.read_text().split() for log in sorted(tmp_path.glob("rank*.txt"))] == shares
     assert list(output.parent.iterdir()) == [output]
