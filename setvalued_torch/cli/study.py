@@ -1,6 +1,7 @@
 """`setvalued study`: the paper's six experiments and a comparison of all rules, on anybody's scores."""
 
 import argparse
+import json
 from dataclasses import fields
 from pathlib import Path
 
@@ -43,4 +44,6 @@ def run(args: argparse.Namespace) -> None:
     report = run_study(
         args.scores, args.output, settings, kind=args.kind, labels=args.labels, class_names=args.class_names
     )
+    for advice in json.loads(report.with_name("summary.json").read_bytes())["advice"]:
+        print(f"{advice['want']}: {advice['fit_flags'] or 'too few rows'}\n    {advice['reason']}")
     print(f"Report: {report}")

@@ -11,7 +11,7 @@ from setvalued_torch.experiments.scores.arrays import UNNAMED, is_array_file, lo
 from setvalued_torch.experiments.scores.tables import column_roles
 from setvalued_torch.experiments.text_tables import parse_number, parse_whole_number, read_lines, read_rows
 
-_NAME_HEADINGS = ("0", "name", "names", "class", "classes", "class_name", "class_names", "label", "labels")
+_NAME_HEADINGS = ("name", "names", "class_name", "class_names", "class", "classes", "label", "labels")
 
 
 def read_labels(path: Path, n_rows: int, files: list[str] | None, names: list[str] | None) -> np.ndarray:
@@ -60,7 +60,9 @@ def read_class_names(path: Path, n_classes: int) -> list[str]:
         rows = [row.cells for row in read_rows(path)]
         if all(len(cells) == 1 for cells in rows):
             names = [cells[0] for cells in rows]
-    has_header = len(names) == n_classes + 1 and names[0].lower().replace(" ", "_") in _NAME_HEADINGS
+        elif (column := _name_column(rows[0])) is not None and all(len(cells) > column for cells in rows):
+            return [cells[column] for cells in rows[1:]]
+    has_header = len(names) == n_classes + 1 and (names[0] == "0" or _name_column(names[:1]) is not None)
     return names[1:] if has_header else names
 
 
@@ -78,9 +80,13 @@ def class_indices(
     index_of = {name: index for index, name in enumerate(spellings)}
     repeated = {name for name, count in Counter(spellings).items() if count > 1}
 
+    loose_counts = Counter(map(_loosely, spellings))
+    spelling_of = {_loosely(name): name for name in spellings if loose_counts[_loosely(name)] == 1}
+
     def index(text: str) -> int:
         number = parse_whole_number(text)
         name = str(number) if numbered and number is not None and text not in index_of else _composed(text)
+        name = spelling_of.get(_loosely(name), name)
         if name in index_of and name not in repeated:
             return index_of[name]
         if number is not None and (number == ignore_index or (0 <= number < n_classes and not numbered)):
@@ -90,6 +96,16 @@ def class_indices(
         raise ValueError(f"{source}: the label {text!r} in row {row} (counted from 0) {fault}.")
 
     return np.array([index(text) for text in texts], dtype=np.int64)[positions]
+
+
+def _name_column(header: list[str]) -> int | None:
+    headings = [heading.lower().replace(" ", "_") for heading in header]
+    return next((headings.index(heading) for heading in _NAME_HEADINGS if heading in headings), None)
+
+
+def _loosely(name: str) -> str:
+    """Without the differences that a spreadsheet brings in: capitals, and kinds of space."""
+    return " ".join(_composed(name).casefold().split())
 
 
 def _composed(name: str) -> str:

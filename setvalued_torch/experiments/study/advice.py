@@ -41,7 +41,7 @@ def _for_mean_error(trial: Trial, table: list[Compared], needed: int) -> list[Ad
 
 def _for_each_class(trial: Trial, table: list[Compared], needed: int) -> Advice:
     want = f"Error at most {trial.error:g} in every class"
-    short = int((trial.raw.fitting.class_counts() < needed).sum())
+    short = int((trial.fitting.labels.bincount(minlength=trial.n_classes) < needed).sum())
     shortage = f"{short:,} of {trial.n_classes:,} classes have fewer than the {needed:,} rows that each needs to fit on"
     if 2 * short > trial.n_classes:
         return Advice(want, None, None, f"{shortage}. Label more rows, or allow more error.")
@@ -55,7 +55,7 @@ def _for_size(trial: Trial, table: list[Compared]) -> Advice:
     names = [sweeps.TOP_K] * (trial.size >= 1) + [sweeps.AVERAGE_SIZE, sweeps.HYBRID_SIZE]
     best = min((row_of[name] for name in names), key=lambda row: row.error)
     other = row_of[sweeps.AVERAGE_SIZE if best.rule == sweeps.TOP_K else sweeps.TOP_K]
-    reason = f"{_reached(best)} With {other.rule}, the error is {other.error:.4f}."
+    reason = f"{_reached(best)} With {other.rule}, {other.error:.4f} at {other.mean_size:,.2f}."
     return _take(best, f"Mean size at most {trial.size:g}, with the least error", reason)
 
 

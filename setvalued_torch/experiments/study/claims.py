@@ -48,8 +48,8 @@ def average_size_beats_top_k(top_k: Sweep, average: Sweep) -> Claim:
         ties = " It leaves much of its budget unspent, as when many probabilities are equal, or are 0."
         return Claim(claim, FAILS, f"{worse}: {at(first)}." + ties * bool(unspent))
     counts = (
-        f"Of {len(verdicts)} sizes, it is better at {(wins > losses).sum()} and worse at {(wins < losses).sum()}. "
-        f"Beyond chance, it is better at {verdicts.count(HOLDS)} and worse at none"
+        f"Of {len(verdicts)} sizes from 1 to {top_k.bounds[-1]:,}, it is better at {(wins > losses).sum()} and worse "
+        f"at {(wins < losses).sum()}. Beyond chance, it is better at {verdicts.count(HOLDS)} and worse at none"
     )
     if HOLDS not in verdicts:
         return Claim(claim, UNDECIDED, f"{counts}: the two rules differ on too few rows.")

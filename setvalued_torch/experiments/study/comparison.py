@@ -3,7 +3,6 @@
 import math
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from setvalued_torch.errors import InfeasibleError
@@ -107,12 +106,10 @@ def candidates(trial: Trial) -> list[Candidate]:
 
 
 def compare_rules(trial: Trial) -> list[Compared]:
-    by_confidence = torch.from_numpy(trial.raw.measuring.confidence.argsort(kind="stable"))
-    hardest = by_confidence[: len(by_confidence) // 10]
-    return [_compared(trial, candidate, hardest) for candidate in candidates(trial)]
+    return [_compared(trial, candidate) for candidate in candidates(trial)]
 
 
-def _compared(trial: Trial, candidate: Candidate, hardest: Tensor) -> Compared:
+def _compared(trial: Trial, candidate: Candidate) -> Compared:
     goal, name, rule, tempered = candidate
     flags = flags_of(rule) + " --temperature fit" * tempered
     try:
@@ -131,5 +128,5 @@ def _compared(trial: Trial, candidate: Candidate, hardest: Tensor) -> Compared:
         empty_share=result.empty_share,
         worst_class_error=1 - result.worst_class_coverage,
         class_gap=result.coverage_gap,
-        hardest_tenth_error=evaluate(sets[hardest], trial.measuring.labels[hardest]).error,
+        hardest_tenth_error=evaluate(sets[trial.hardest_tenth], trial.measuring.labels[trial.hardest_tenth]).error,
     )

@@ -61,10 +61,39 @@ class Findings:
 
 
 def run_experiments(trial: Trial, source: Source) -> Findings:
-    bins, comparison = reliability(trial), compare_rules(trial)
+    setup, bins = _setup(trial), reliability(trial)
+    quality = classifier_quality(trial, bins, source.provenance)
     pointwise, reached = pointwise_experiment(trial), sample_size_experiment(trial)
-    ks, class_counts = tradeoffs.whole_sizes(trial), trial.raw.measuring.class_counts()
-    setup = Setup(
+    by_size_bound, by_error_bound = tradeoffs.error_by_size_bound(trial), tradeoffs.size_by_error_bound(trial)
+    curves, by_class = tradeoffs.plane_curves(trial), tradeoffs.class_tradeoffs(trial, source.class_names)
+    ks = tradeoffs.whole_sizes(trial)
+    verdicts = [
+        claims.average_size_beats_top_k(sweeps.top_k(trial, ks), sweeps.average_size(trial, ks)),
+        claims.temperature_helps(pointwise, setup.median_rows_per_class, trial.temperature),
+        claims.size_settles_faster(reached),
+    ]
+    trial.free_rankings()  # The rest runs the library's own rules.
+    comparison = compare_rules(trial)
+    return Findings(
+        source=source,
+        setup=setup,
+        quality=quality,
+        reliability=bins,
+        comparison=comparison,
+        advice=advise(trial, comparison),
+        claims=verdicts,
+        pointwise=pointwise,
+        sample_size=reached,
+        error_by_size_bound=by_size_bound,
+        size_by_error_bound=by_error_bound,
+        plane=curves + tradeoffs.plane_marks(trial, comparison),
+        by_class=by_class,
+    )
+
+
+def _setup(trial: Trial) -> Setup:
+    class_counts = trial.raw.measuring.class_counts()
+    return Setup(
         classes=trial.n_classes,
         fitting_rows=len(trial.fitting),
         measuring_rows=len(trial.measuring),
@@ -76,23 +105,4 @@ def run_experiments(trial: Trial, source: Source) -> Findings:
         offset=trial.offset,
         hybrid_max_size=trial.max_size,
         hybrid_max_pointwise_error=trial.max_pointwise_error,
-    )
-    return Findings(
-        source=source,
-        setup=setup,
-        quality=classifier_quality(trial, bins, source.provenance),
-        reliability=bins,
-        comparison=comparison,
-        advice=advise(trial, comparison),
-        claims=[
-            claims.average_size_beats_top_k(sweeps.top_k(trial, ks), sweeps.average_size(trial, ks)),
-            claims.temperature_helps(pointwise, setup.median_rows_per_class, trial.temperature),
-            claims.size_settles_faster(reached),
-        ],
-        pointwise=pointwise,
-        sample_size=reached,
-        error_by_size_bound=tradeoffs.error_by_size_bound(trial),
-        size_by_error_bound=tradeoffs.size_by_error_bound(trial),
-        plane=tradeoffs.error_size_plane(trial),
-        by_class=tradeoffs.class_tradeoffs(trial, source.class_names),
     )

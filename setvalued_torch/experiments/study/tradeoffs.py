@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from setvalued_torch.experiments.study import sweeps
-from setvalued_torch.experiments.study.comparison import conformal_rules, measure
+from setvalued_torch.experiments.study.comparison import Compared, conformal_rules, measure
 from setvalued_torch.experiments.study.sweeps import Point, Sweep
 from setvalued_torch.experiments.study.trial import Trial, grid
 from setvalued_torch.rules.f_beta import FBeta
@@ -27,13 +27,13 @@ class ClassPoint(NamedTuple):
 
 
 def whole_sizes(trial: Trial) -> list[int]:
-    """Each k up to four times the size bound, or a spread of them where those are many."""
-    largest = min(trial.n_classes, max(10, 4 * math.ceil(trial.size)))
-    return np.unique(np.linspace(1, largest, _STEPS).round().astype(int)).tolist()
+    """Sizes from 1 to the number of classes: all the small ones, and a spread of the large."""
+    return np.unique(np.geomspace(1, trial.n_classes, _STEPS).round().astype(int)).tolist()
 
 
 def error_by_size_bound(trial: Trial) -> list[Point]:
-    ks = whole_sizes(trial)
+    largest = min(trial.n_classes, max(10, 4 * math.ceil(trial.size)))
+    ks = np.unique(np.linspace(1, largest, _STEPS).round().astype(int)).tolist()
     sizes = grid([*ks, *np.geomspace(0.5, ks[-1], _STEPS).round(2), *np.linspace(1, 1.2, 11)])
     return sweeps.top_k(trial, ks).points() + sweeps.average_size(trial, sizes).points()
 
@@ -43,13 +43,12 @@ def size_by_error_bound(trial: Trial) -> list[Point]:
     return sweeps.pointwise_error(trial, errors).points() + sweeps.average_error(trial, errors).points()
 
 
-def error_size_plane(trial: Trial) -> list[Point]:
-    ks = np.unique(np.geomspace(1, trial.n_classes, _STEPS).round().astype(int)).tolist()
+def plane_curves(trial: Trial) -> list[Point]:
     sizes = grid([*np.geomspace(0.5, trial.n_classes, _STEPS).round(2), *np.linspace(0.9, 1.2, 16)])
     errors = grid(float(f"{error:.2g}") for error in np.geomspace(min(trial.zoom, trial.error) / 20, 0.9, _STEPS))
     cap, floor = trial.max_size, trial.max_pointwise_error
-    points = [
-        *sweeps.top_k(trial, ks).points(),
+    return [
+        *sweeps.top_k(trial, whole_sizes(trial)).points(),
         *sweeps.pointwise_error(trial, errors).points(),
         *sweeps.average_size(trial, sizes).points(),
         *sweeps.average_error(trial, errors).points(),
@@ -58,13 +57,19 @@ def error_size_plane(trial: Trial) -> list[Point]:
         *sweeps.average_error(trial, errors, cap=cap).points(),
         *sweeps.average_size(trial, sizes, floor=floor).points(),
     ]
+
+
+def plane_marks(trial: Trial, table: list[Compared]) -> list[Point]:
+    """The rules that no sweep covers, at a few bounds each. The table has measured them at one."""
+    points = []
     for beta in _BETAS:
         result = measure(trial, FBeta(beta, from_logits=trial.from_logits), tempered=True).evaluation
         points.append(Point(F_BETA, beta, result.error, result.mean_size))
-    for error in grid([trial.error, *_error_bounds(trial)]):
+    row_of = {row.rule: row for row in table}
+    for error in sorted({trial.error, *_error_bounds(trial)}):
         for name, rule in conformal_rules(trial, error).items():
-            result = measure(trial, rule, tempered=False).evaluation
-            points.append(Point(name, error, result.error, result.mean_size))
+            reached = row_of[name] if error == trial.error else measure(trial, rule, tempered=False).evaluation
+            points.append(Point(name, error, reached.error, reached.mean_size))
     return points
 
 

@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Iterable
+from functools import cached_property
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from setvalued_torch.experiments.study.halves import Half
@@ -34,11 +36,24 @@ class Trial:
 
         scaling = TemperatureScaling(from_logits=self.from_logits).fit(fitting.scores, fitting.labels)
         self.temperature = scaling.temperature
-        self.raw, self.tempered = self._rankings(tempered=False), self._rankings(tempered=True)
+        by_confidence = self.raw.measuring.confidence.argsort(kind="stable")
+        self.hardest_tenth = torch.from_numpy(by_confidence[: len(measuring) // 10])
 
         # The hybrids' second bounds are looser than their first, or they would be all that counts.
         self.max_size = min(2 * math.ceil(self.size), self.n_classes)
         self.max_pointwise_error = self._affordable(min(4 * self.error, (1 + self.error) / 2))
+
+    @cached_property
+    def raw(self) -> Rankings:
+        return self._rankings(tempered=False)
+
+    @cached_property
+    def tempered(self) -> Rankings:
+        return self._rankings(tempered=True)
+
+    def free_rankings(self) -> None:
+        """They take twice the memory of the scores. Any later use makes them again."""
+        del self.raw, self.tempered
 
     def scores(self, half: Half, tempered: bool) -> Tensor:
         return tempered_scores(half.scores, self.temperature if tempered else 1.0, self.from_logits, -1)

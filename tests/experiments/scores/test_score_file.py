@@ -68,9 +68,7 @@ def test_torch_files(content):
 
 def test_half_precision_is_widened():
     torch.save(torch.tensor(LOGITS).bfloat16(), "scores.pt")
-    assert torch.equal(
-        read_scores(Path("scores.pt"), "logits").scores, torch.tensor(LOGITS).bfloat16().float()
-    )
+    assert torch.equal(read_scores(Path("scores.pt"), "logits").scores, torch.tensor(LOGITS).bfloat16().float())
 
 
 @pytest.mark.parametrize("scores", [LOGITS, LOGITS.astype(">f8"), np.asfortranarray(LOGITS)])
@@ -106,6 +104,21 @@ def test_tables_with_names_and_labels(style, labels):
 def test_accents_match_however_they_are_composed():
     read = read_scores(npz(logits=LOGITS[:1], class_names=["a", "b", "\xe9meu"], labels=["e\u0301meu"]))
     assert read.labels.tolist() == [2]
+
+
+def test_capitals_and_spaces_matter_only_where_they_tell_classes_apart():
+    scores = npz(logits=LOGITS[:3], class_names=["Sea lion", "a", "A"], labels=["sea\xa0LION", "A", "a"])
+    assert read_scores(scores).labels.tolist() == [0, 2, 1]
+
+
+def test_class_names_from_one_column_of_many():
+    pd.DataFrame({"class": [0, 1, 2], "Name": NAMES, "note": "x"}).to_csv("names.csv", index=False)
+    assert read_scores(npz(logits=LOGITS), class_names_path=Path("names.csv")).class_names == NAMES
+
+
+def test_probabilities_declared_as_logits_are_noticed():
+    with pytest.warns(UserWarning, match="give --probabilities"):
+        read_scores(npz(logits=np.full((2, 2), 0.5)))
 
 
 def test_savetxt():
@@ -165,7 +178,7 @@ def test_the_kind_is_declared_never_guessed():
         ({"logits": LOGITS, "labels": LABELS + 1}, "'3' in row 1 .* subtract 1"),
         ({"logits": LOGITS, "labels": LABELS / 2}, "'0.5' in row 2"),
         ({"logits": LOGITS, "labels": ["cat"] * 12}, "--class-names"),
-        ({"logits": LOGITS, "labels": ["Cat"] * 12, "class_names": NAMES}, "nearest is 'cat'"),
+        ({"logits": LOGITS, "labels": ["catt"] * 12, "class_names": NAMES}, "nearest is 'cat'"),
         ({"logits": LOGITS, "labels": ["crane"] * 12, "class_names": ["crane", "crane", "x"]}, "two classes"),
         ({"logits": LOGITS, "class_names": NAMES[1:]}, "2 class names for 3 columns"),
         ({"logits": LOGITS, "class_names": np.array(NAMES, object)}, "Python objects"),

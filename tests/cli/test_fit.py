@@ -1,0 +1,123 @@
+import inspect
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+import setvalued_torch as sv
+from setvalued_torch.calibration_file import RULES
+from setvalued_torch.cli.main import build_parser, main
+from setvalued_torch.experiments.rule_flags import RULE_CLASSES
+from tests.experiments.study.made_up import calibrated
+
+LOGITS, LABELS = calibrated()
+NEW = torch.from_numpy(calibrated(seed=1)[0])
+
+
+@pytest.fixture(autouse=True)
+def _beside_score_files(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    np.savez("scores.npz", logits=LOGITS, labels=LABELS)
+    np.savez("bare.npz", logits=LOGITS)
+
+
+def fit(arguments):
+    return main(["fit", "-o", "fitted.json", *arguments.split()])
+
+
+def fitted():
+    return sv.SetValuedClassifier.from_calibration(torch.nn.Identity(), "fitted.json")
+
+
+@pytest.mark.parametrize(
+    ("flags", "rule"),
+    [
+        ("top-k --k 3", sv.TopK(3)),
+        ("penalized --cost 0.1", sv.Penalized(0.1)),
+        ("pointwise-error --error 0.1 --offset 0.02", sv.PointwiseError(0.1, 0.02)),
+        ("average-size --size 2.5 --min-size 1 --max-size 4", sv.AverageSize(2.5, min_size=1, max_size=4)),
+        ("average-size --size 3 --max-pointwise-error 0.3", sv.AverageSize(3, max_pointwise_error=0.3)),
+        ("average-error --error 0.05", sv.AverageError(0.05)),
+        ("average-error --error 0.1 --guarantee pac --delta 0.2", sv.AverageError(0.1, guarantee="pac", delta=0.2)),
+        ("average-error --error 0.1 --per-class", sv.AverageError(0.1, per_class=True)),
+        ("f-beta --beta 2", sv.FBeta(2)),
+        ("aps --error 0.1 --seed 3", sv.APS(0.1, seed=3)),
+        ("aps --error 0.1 --deterministic --per-class", sv.APS(0.1, randomized=False, per_class=True)),
+        ("raps --error 0.1", sv.RAPS(0.1)),
+        ("raps --error 0.1 --penalty 0.1 --k-reg 0 --per-class", sv.RAPS(0.1, penalty=0.1, k_reg=0, per_class=True)),
+    ],
+)
+def test_every_rule_is_the_librarys(flags, rule):
+    assert fit(f"scores.npz --rule {flags}") == 0
+    assert torch.equal(fitted()(NEW), rule.fit(LOGITS, LABELS)(NEW))
+
+
+def test_every_rule_and_parameter_has_a_flag():
+    args = build_parser().parse_args(["fit", "x", "--rule", "aps", "-o", "y"])
+    parameters = {name for rule in RULES.values() for name in inspect.signature(rule).parameters}
+    assert set(RULE_CLASSES.values()) == set(RULES)
+    assert parameters - set(args.rule_parameters) == {"dim", "from_logits", "ignore_index", "seed"}
+
+
+def test_the_temperature_is_fitted_as_the_wrapper_does(capsys):
+    assert fit("scores.npz --rule average-error --error 0.1 --temperature fit --seed 4") == 0
+    model = sv.SetValuedClassifier(torch.nn.Identity(), sv.AverageError(0.1), "fit")
+    model.calibrate([(torch.from_numpy(LOGITS), torch.from_numpy(LABELS))], seed=4, progress=False)
+    assert (fitted().temperature, fitted().rule.threshold) == (model.temperature, model.rule.threshold)
+    assert f"threshold {model.rule.threshold:.6g}, temperature {model.temperature:.6g}" in capsys.readouterr().out
+
+
+def test_a_size_needs_no_labels():
+    assert fit("bare.npz --rule average-size --size 2 --temperature 1.5") == 0
+    assert fitted()(torch.from_numpy(LOGITS)).sum() == 2 * len(LOGITS)
+
+
+def test_the_known_threshold_of_real_scores(data_dir):
+    with np.load(data_dir / "scores" / "cifar100_repvgg.npz") as arrays:
+        np.savez("half.npz", logits=arrays["logits"][:5000], labels=arrays["labels"][:5000])
+    assert fit("half.npz --rule average-error --error 0.1") == 0
+    assert fitted().rule.threshold == pytest.approx(0.0313795, rel=1e-5)
+
+
+@pytest.mark.filterwarnings("always::UserWarning")
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("scores.npz --rule aps --error 0.001", "--error 0.001 with --guarantee marginal needs at least 999 rows"),
+        ("scores.npz --rule pointwise-error --error 0.1 --offset 0.2", "--offset 0.2 reaches --error 0.1"),
+        ("chances.npy --logits --rule average-size --size 2", "give --probabilities"),
+    ],
+)
+def test_a_warning_is_one_line_in_the_flags_terms(capsys, arguments, message):
+    np.save("chances.npy", NEW.softmax(1).numpy())
+    assert fit(arguments) == 0
+    (line,) = capsys.readouterr().err.splitlines()
+    assert line.startswith("setvalued: warning:")
+    assert message in line
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("scores.npz --rule average-error", "needs --error"),
+        ("scores.npz --rule top-k --k 2 --per-class", "does not take --per-class; its flags are --k"),
+        ("scores.npz --rule aps --error 5", "--error 5.0 is not allowed"),
+        ("scores.npz --rule aps --error 0.1 --delta 0.1", "without --guarantee pac"),
+        ("scores.npz --rule top-k --k 9", "error: --k 9 exceeds the 8 classes; lower it."),
+        ("scores.npz --rule average-error --error 0.01 --max-size 1", "Raise --max-size or raise --error"),
+        ("scores.npz --rule top-k --k 1 --temperature 0", "--temperature 0.0 is not allowed"),
+        ("bare.npz --rule aps --error 0.1", "This rule needs labels"),
+        ("bare.npz --rule top-k --k 1 --temperature fit", "--temperature fit needs labels"),
+        ("scores.npz --labels missing.txt --rule top-k --k 1", "missing.txt"),
+        ("scores.npz --rule top-k --k 1 -o scores.npz", "is also an input"),
+        ("scores.npz --rule top-k --k 1 -o .", "is a folder"),
+    ],
+)
+def test_a_mistake_gets_one_line_and_keeps_the_old_file(capsys, arguments, message):
+    Path("fitted.json").write_text("old")
+    assert fit(arguments) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert message in line
+    assert Path("fitted.json").read_text() == "old"
+    assert len(list(Path().iterdir())) == 3

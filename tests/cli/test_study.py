@@ -1,0 +1,194 @@
+import base64
+import json
+import re
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from PIL import Image
+
+from setvalued_torch import SetValuedClassifier, evaluate
+from setvalued_torch.cli.main import main
+from setvalued_torch.experiments.scores.score_file import read_scores
+from setvalued_torch.experiments.study import run
+from setvalued_torch.experiments.study.halves import split_halves
+from tests.experiments.study.made_up import calibrated
+
+FROZEN = Path(__file__).parents[1] / "frozen"
+FIGURES = [
+    "0-reliability",
+    "1-pointwise-bound",
+    "1-pointwise-votes",
+    "2-sample-size",
+    "3-error-by-size-bound",
+    "4-size-by-error-bound",
+    "5-error-size-plane",
+    "6-class-histograms",
+]
+NAMES = ["=1+1", "<b>bold</b>", "$\\bad$", "émeu", "a, b", "crane", "crane", "@home"]
+
+
+def summary_in(folder):
+    return json.loads((folder / "summary.json").read_text(), parse_constant=pytest.fail)
+
+
+@pytest.fixture(scope="module")
+def study(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("study")
+    logits, labels = calibrated(800)
+    provenance = json.dumps({"model": "<script>alert(1)</script>", "train_size": 80_000})
+    votes = np.eye(8)[labels] + 1
+    np.savez(folder / "a&b.npz", logits=logits, labels=labels, class_names=NAMES, votes=votes, provenance=provenance)
+    assert main(["study", str(folder / "a&b.npz"), "-o", str(folder)]) == 0
+    return folder
+
+
+def test_every_figure_comes_as_png_pdf_and_csv(study):
+    figures = {f"{name}.{suffix}" for name in FIGURES for suffix in ("png", "pdf", "csv")}
+    others = {"a&b.npz", "comparison.csv", "summary.json", "report.html"}
+    assert {path.name for path in study.iterdir()} == figures | others
+    for name in FIGURES:
+        with Image.open(study / f"{name}.png") as image:
+            assert len(image.getcolors(2**24)) > 100
+        assert (study / f"{name}.pdf").read_bytes().startswith(b"%PDF")
+        assert len(pd.read_csv(study / f"{name}.csv")) > 10
+
+
+def test_the_report_needs_no_other_file(study):
+    page = (study / "report.html").read_text(encoding="utf-8")
+    links = re.findall(r'(?:src|href)="([^"#][^"]*)"', page)
+    embedded = [base64.b64decode(link.removeprefix("data:image/png;base64,"), validate=True) for link in links]
+    assert embedded == [(study / f"{name}.png").read_bytes() for name in FIGURES]
+
+
+def test_the_report_shows_what_the_summary_holds(study):
+    page, summary = (study / "report.html").read_text(encoding="utf-8"), summary_in(study)
+    assert summary["setup"]["offset"] == 0.01  # From the provenance's training size.
+    assert f"{summary['classifier']['top1']:.3%}" in page
+    errors = [f"{row['error']:.4f}" for row in summary["comparison"] if row["error"] is not None]
+    assert re.findall(r"<b>(\d\.\d{4})</b>", page) == errors
+    assert re.findall(r'class="verdict [^>]*>([^<]*)', page) == [claim["verdict"] for claim in summary["claims"]]
+
+
+def test_users_text_stays_text(study):
+    page = (study / "report.html").read_text(encoding="utf-8")
+    assert "<script" not in page
+    assert "&lt;script&gt;" in page
+    assert "a&amp;b.npz" in page
+    names = pd.read_csv(study / "6-class-histograms.csv").class_name[:8].tolist()
+    assert names == ["'=1+1", *NAMES[1:-1], "'@home"]
+
+
+def test_the_formats_are_those_of_the_frozen_samples(study):
+    def keys(value):
+        if isinstance(value, list):
+            return keys(value[0])
+        return {key: keys(item) for key, item in value.items()} if isinstance(value, dict) else None
+
+    frozen, summary = json.loads((FROZEN / "study_summary_v1.json").read_text()), summary_in(study)
+    assert summary["format_version"] == frozen["format_version"]
+    assert keys(summary | {"cautions": ""}) == keys(frozen | {"cautions": ""})
+    headers = {path.name: list(pd.read_csv(path)) for path in study.glob("*.csv")}
+    assert headers == json.loads((FROZEN / "study_columns_v1.json").read_text())
+
+
+def test_the_flags_in_the_table_give_its_numbers(study, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    fitting, measuring = split_halves(read_scores(study / "a&b.npz"), seed=0)
+    np.savez("half.npz", logits=fitting.scores.numpy(), labels=fitting.labels.numpy())
+    table = summary_in(study)["comparison"]
+    assert len(table) == 18
+    for row in table:
+        failed = main(["fit", "half.npz", "-o", "fitted.json", *row["fit_flags"].split()])
+        assert bool(failed) == (row["error"] is None)
+        if not failed:
+            sets = SetValuedClassifier.from_calibration(torch.nn.Identity(), "fitted.json")(measuring.scores)
+            result = evaluate(sets, measuring.labels)
+            assert (result.error, result.mean_size) == (row["error"], row["mean_size"]), row["rule"]
+
+
+def test_a_second_run_leaves_nothing_of_the_first(study, tmp_path, capsys):
+    folder = shutil.copytree(study, tmp_path / "again")
+    logits, labels = calibrated(800)
+    np.savetxt(tmp_path / "scores.csv", logits, delimiter=";")
+    np.savetxt(tmp_path / "labels.txt", labels)
+    inputs = [str(tmp_path / "scores.csv"), "--logits", "--labels", str(tmp_path / "labels.txt")]
+    assert main(["study", *inputs, "-o", str(folder), "--seed", "1", "--error", "0.1", "--size", "3"]) == 0
+    assert not list(folder.glob("*votes*"))
+    assert "Mean size at most 3, with the least error: --rule average-size --size 3" in capsys.readouterr().out
+    setup = summary_in(folder)["setup"]
+    assert [setup[key] for key in ("seed", "error", "size", "offset")] == [1, 0.1, 3, None]
+
+
+def test_a_failure_while_writing_changes_no_file(study, monkeypatch):
+    def full_disk(*_):
+        raise OSError("No space left on device")
+
+    before = {path: path.read_bytes() for path in study.iterdir()}
+    monkeypatch.setattr(run, "report_html", full_disk)
+    assert main(["study", str(study / "a&b.npz"), "-o", str(study), "--seed", "5"]) == 1
+    assert {path: path.read_bytes() for path in study.iterdir()} == before
+
+
+@pytest.mark.parametrize(
+    ("arrays", "caution"),
+    [
+        ({"logits": np.eye(2)[np.arange(20) % 2] * 9, "labels": np.arange(20) % 2}, "temperature hit its bound"),
+        ({"logits": np.zeros((60, 4)), "labels": np.arange(60) % 4}, "near chance"),
+        ({"probabilities": np.eye(3)[np.arange(60) % 3], "labels": np.zeros(60, int)}, "near chance"),
+        (dict(zip(("logits", "labels"), calibrated(50, 300), strict=True)), "Too few rows per class"),
+    ],
+    ids=["two classes, all right", "all equal", "one-hot, one label", "more classes than rows"],
+)
+def test_odd_scores_get_a_report_with_a_caution(tmp_path, capsys, arrays, caution):
+    np.savez(tmp_path / "scores.npz", **arrays)
+    assert main(["study", str(tmp_path / "scores.npz"), "-o", str(tmp_path)]) == 0, capsys.readouterr().err
+    assert caution in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("bare.npz -o out", "needs labels"),
+        ("missing.npz -o out", "does not exist"),
+        ("scores.npz -o scores.npz", "give a folder"),
+        ("scores.npz -o out --size 9", "there are 8 classes"),
+        ("scores.npz -o out --error 5", "0.05 for 5 %"),
+        ("scores.npz -o out --train-size 0", "positive whole number"),
+        ("0-reliability.csv --logits -o .", "is also an input"),
+    ],
+)
+def test_a_mistake_gets_one_line_and_no_output(tmp_path, monkeypatch, capsys, arguments, message):
+    monkeypatch.chdir(tmp_path)
+    logits, labels = calibrated(60)
+    np.savez("scores.npz", logits=logits, labels=labels)
+    np.savez("bare.npz", logits=logits)
+    pd.DataFrame(logits).assign(label=labels).to_csv("0-reliability.csv")
+    assert main(["study", *arguments.split()]) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert message in line
+    assert len(list(tmp_path.iterdir())) == 3
+
+
+@pytest.mark.parametrize(
+    ("name", "verdicts"),
+    [
+        ("20news", ["fails", "fails", "holds"]),
+        ("cifar10", ["holds", "holds", "holds"]),
+        ("cifar100_repvgg", ["holds", "holds", "holds"]),
+        ("imagenet_resnet50", ["cannot tell", "cannot tell", "holds"]),
+        ("mnist", ["cannot tell", "cannot tell", "holds"]),
+    ],
+)
+def test_every_shared_score_file(data_dir, tmp_path, name, verdicts):
+    assert main(["study", str(data_dir / "scores" / f"{name}.npz"), "-o", str(tmp_path)]) == 0
+    summary = summary_in(tmp_path)
+    assert [claim["verdict"] for claim in summary["claims"]] == verdicts
+    assert (tmp_path / "1-pointwise-votes.png").exists() == (name == "cifar10")
+    rows = summary["setup"]["measuring_rows"]
+    for row in summary["comparison"]:
+        if row["rule"] in ("average error", "APS", "RAPS"):  # Both halves add their noise.
+            assert row["error"] <= 0.05 + 3 * np.sqrt(2 * 0.05 * 0.95 / rows)
