@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from statistics import median
-from time import perf_counter
 
 import numpy as np
 import torch
@@ -19,6 +18,7 @@ from torch.utils.data import DataLoader, Dataset
 from torchvision import models
 
 import setvalued_torch as sv
+from benchmarks.measure import clock, median_seconds, table_head, table_row
 from setvalued_torch.experiments.images.folders import list_images
 from setvalued_torch.experiments.images.inference import Runner
 from setvalued_torch.experiments.images.networks import Network, load_network
@@ -54,15 +54,17 @@ def run(images: Path, model: str, device: torch.device, limit: int) -> list[str]
     jobs[ours] = partial(_our_pipeline, runner, images, files)
 
     logits, difference = _agreed_logits(jobs, TOLERANCE["cpu" if device.type == "cpu" else "accelerator"])
-    seconds = _median_seconds(jobs)
+    seconds = dict(zip(jobs, median_seconds(list(jobs.values()), device, ROUNDS), strict=True))
     inputs = torch.stack([dataset[index] for index in range(min(runner.batch_size, len(files)))])
     return [
         f"`{model}` on {len(files):,} images, median of {ROUNDS} interleaved rounds. Ours includes hashing the images "
         f"and writing the file. The logits differ by at most {difference:.0e}.",
         "",
-        "| from files to logits | images per second | ours is faster by |",
-        "| --- | ---: | ---: |",
-        *(f"| {name} | {len(files) / time:.1f} | {time / seconds[ours]:.2f}× |" for name, time in seconds.items()),
+        *table_head("from files to logits", "images per second", "ours is faster by"),
+        *(
+            table_row(name, f"{len(files) / time:.1f}", f"{time / seconds[ours]:.2f}×")
+            for name, time in seconds.items()
+        ),
         "",
         *_wrapper_table(network.module, inputs.to(device, memory_format=torch.channels_last), logits),
     ]
@@ -114,16 +116,6 @@ def _agreed_logits(jobs: dict[str, Callable[[], Tensor]], tolerance: float) -> t
     return first, difference
 
 
-def _median_seconds(jobs: dict[str, Callable[[], Tensor]]) -> dict[str, float]:
-    times: dict[str, list[float]] = {name: [] for name in jobs}
-    for _ in range(ROUNDS):
-        for name, job in jobs.items():
-            start = perf_counter()
-            job()
-            times[name].append(perf_counter() - start)
-    return {name: median(values) for name, values in times.items()}
-
-
 class _Stopwatch(nn.Module):
     """Times a network from inside the wrapper: the difference of two separate timings would be all noise."""
 
@@ -132,9 +124,9 @@ class _Stopwatch(nn.Module):
         self.network, self.seconds = network, 0.0
 
     def forward(self, inputs: Tensor) -> Tensor:
-        start = _clock(inputs.device)
+        start = clock(inputs.device)
         logits = self.network(inputs)
-        self.seconds = _clock(inputs.device) - start
+        self.seconds = clock(inputs.device) - start
         return logits
 
 
@@ -142,8 +134,7 @@ def _wrapper_table(network: nn.Module, inputs: Tensor, logits: Tensor) -> list[s
     lines = [
         f"The share of a `SetValuedClassifier` call spent outside the network, median of {WRAPPER_CALLS} calls:",
         "",
-        "| rule | images in a call | `model(images)` | `model.predict(images)` |",
-        "| --- | ---: | ---: | ---: |",
+        *table_head("rule", "images in a call", "`model(images)`", "`model.predict(images)`"),
     ]
     stopwatch = _Stopwatch(network).eval()
     for name, rule in {"AverageSize(5)": sv.AverageSize(5), "PointwiseError(0.1)": sv.PointwiseError(0.1)}.items():
@@ -151,7 +142,7 @@ def _wrapper_table(network: nn.Module, inputs: Tensor, logits: Tensor) -> list[s
         model.network = stopwatch
         for batch in (inputs, inputs[:1]):
             shares = (_share_outside(call, batch, stopwatch) for call in (model, model.predict))
-            lines.append(f"| `{name}` | {len(batch)} | {' | '.join(f'{100 * share:.2f} %' for share in shares)} |")
+            lines.append(table_row(f"`{name}`", str(len(batch)), *(f"{100 * share:.2f} %" for share in shares)))
     return lines
 
 
@@ -159,13 +150,7 @@ def _share_outside(call: Callable[[Tensor], object], batch: Tensor, stopwatch: _
     shares = []
     with torch.inference_mode():
         for _ in range(WRAPPER_CALLS):
-            start = _clock(batch.device)
+            start = clock(batch.device)
             call(batch)
-            shares.append(1 - stopwatch.seconds / (_clock(batch.device) - start))
+            shares.append(1 - stopwatch.seconds / (clock(batch.device) - start))
     return median(shares)
-
-
-def _clock(device: torch.device) -> float:
-    if device.type != "cpu":
-        torch.accelerator.synchronize(device)
-    return perf_counter()

@@ -1,8 +1,9 @@
+from importlib import import_module
+
 import pytest
 import torch
 from torchvision.models import _api
 
-from scripts.benchmarks import pipeline
 from setvalued_torch.experiments.images.decoding import Preprocessing
 from tests.pictures import MODEL, colour_folders, colour_network
 
@@ -10,7 +11,9 @@ pytestmark = pytest.mark.filterwarnings("ignore:This DataLoader will create")  #
 
 
 @pytest.fixture
-def run(tmp_path, monkeypatch):
+def run(tmp_path, monkeypatch, pytestconfig):
+    monkeypatch.syspath_prepend(pytestconfig.rootpath / "scripts")
+    pipeline = import_module("benchmarks.pipeline")
     head = {"fc.weight": colour_network().fc.weight[torch.arange(1000) % 3], "fc.bias": torch.linspace(0, 9, 1000)}
     monkeypatch.setattr(_api, "load_state_dict_from_url", lambda *_, **__: colour_network().state_dict() | head)
     return lambda: pipeline.run(colour_folders(tmp_path, 6), MODEL, torch.device("cpu"), limit=4)
