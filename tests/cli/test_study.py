@@ -14,7 +14,10 @@ from setvalued_torch import SetValuedClassifier, evaluate
 from setvalued_torch.cli.main import main
 from setvalued_torch.experiments.scores.score_file import read_scores
 from setvalued_torch.experiments.study import run
+from setvalued_torch.experiments.study.comparison import compare_rules
 from setvalued_torch.experiments.study.halves import split_halves
+from setvalued_torch.experiments.study.settings import StudySettings
+from setvalued_torch.experiments.study.trial import Trial
 from tests.experiments.study.made_up import calibrated
 
 FROZEN = Path(__file__).parents[1] / "frozen"
@@ -192,3 +195,15 @@ def test_every_shared_score_file(data_dir, tmp_path, name, verdicts):
     for row in summary["comparison"]:
         if row["rule"] in ("average error", "APS", "RAPS"):  # Both halves add their noise.
             assert row["error"] <= 0.05 + 3 * np.sqrt(2 * 0.05 * 0.95 / rows)
+
+
+def test_the_table_in_the_docs_is_current(data_dir):
+    halves = split_halves(read_scores(data_dir / "scores" / "cifar100_repvgg.npz"), seed=0)
+    lines = {
+        f"| {row.rule} | {row.error:.4f} | {row.mean_size:.2f} | {row.largest_size} | {row.hardest_tenth_error:.3f} |"
+        for row in compare_rules(Trial(*halves, StudySettings()))
+    }
+    page = (Path(__file__).parents[2] / "docs" / "study.md").read_text(encoding="utf-8")
+    shown = set(re.findall(r"^\| [^|]+ \| 0\.\d{4} \|.*$", page, re.MULTILINE))
+    assert shown
+    assert shown <= lines
