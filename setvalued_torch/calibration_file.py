@@ -66,6 +66,8 @@ def read_calibration(path: str | os.PathLike[str]) -> tuple[Rule, State, dict[st
         rule._restore({name: _from_json(value) for name, value in document["fitted"].items()})
         rule._ready_recipe()
         temperature = number("temperature", document["temperature"])
+        if rule._state().get("temperature", temperature) != temperature:
+            raise ValueError("the temperature is not the one that the threshold was fitted at")
         fits_temperature = flag("fits_temperature", document["fits_temperature"])
         return rule, {"temperature": temperature, "fits_temperature": fits_temperature}, {**document["metadata"]}
     except (KeyError, TypeError, ValueError, AttributeError, OverflowError, NotFittedError) as error:

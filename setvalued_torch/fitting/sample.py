@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from setvalued_torch.fitting.chance import generator_for
 from setvalued_torch.fitting.pool import Pool
 from setvalued_torch.kernels.arithmetic import at_label, widened
 
@@ -51,9 +52,10 @@ class Sample:
         """
         keys = self.map(lambda block: _sort_keys(block[0], block[1]))
         own = list(keys)
-        order = np.lexsort(replace(self, read=lambda: own).columns())
+        checksums, labels, label_scores = replace(self, read=lambda: own).columns()
+        order = np.lexsort((checksums, labels, label_scores))
         drawn = np.zeros(self.count, dtype=bool)
-        drawn[order[np.random.default_rng(seed).permutation(self.count)[:count]]] = True
+        drawn[order[generator_for(seed, label_scores, labels).permutation(self.count)[:count]]] = True
         counts = self.pool.gather(sum(len(block[0]) for block in own))
         mine = torch.from_numpy(drawn[sum(counts[: self.pool.rank]) :])
         return self._where(mine, count), self._where(~mine, self.count - count)
@@ -79,5 +81,6 @@ def _joined(parts: tuple[np.ndarray | None, ...], lengths: list[int]) -> np.ndar
 def _sort_keys(scores: Tensor, labels: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Least significant first. The label's score leads, since rounding in the network hardly reorders it."""
     bits = widened(scores).view(torch.int32)
-    checksum = (bits * torch.arange(1, 2 * bits.shape[1], 2, dtype=torch.int32, device=bits.device)).sum(-1)
+    weights = torch.from_numpy(np.random.default_rng(0).integers(2**31, size=bits.shape[1], dtype=np.int32) | 1)
+    checksum = (bits >> 16).bitwise_xor_(bits).mul_(weights.to(bits.device)).sum(-1, dtype=torch.int32)
     return checksum, labels, at_label(widened(scores), labels).squeeze(-1)

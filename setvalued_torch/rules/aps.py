@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from setvalued_torch.arguments import flag, whole
+from setvalued_torch.fitting.chance import generator_for
 from setvalued_torch.fitting.sample import Sample
 from setvalued_torch.fitting.spill import Columns
 from setvalued_torch.inputs import Array, Block, checked_noise, per_row
@@ -30,6 +31,16 @@ class Standing(NamedTuple):
     rank: np.ndarray
     labels: np.ndarray
     noise: np.ndarray
+    first_draw: int
+    """Where prediction starts in the seed's sequence of noise."""
+
+
+def _is_for_onnx() -> bool:
+    return torch.onnx.is_in_onnx_export()
+
+
+# Dynamo would take the answer to be False. This is assume_constant_result, less its second of imports.
+_is_for_onnx._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 
 class APS(ErrorRule):
@@ -105,11 +116,8 @@ class APS(ErrorRule):
         rows = scores.select(self.dim, 0)
         if not self.randomized:
             return torch.ones_like(rows, dtype=torch.float32)
-        if is_traced() and torch.onnx.is_in_onnx_export():
-            raise ValueError(
-                "An ONNX graph has no state, so it would draw the same noise on every call. "
-                "Export with noise as an input (kwargs={'noise': torch.rand(rows)}), or use randomized=False."
-            )
+        if is_traced() and _is_for_onnx():  # such a graph has no counter, but its runtime has a generator
+            return torch.rand_like(rows, dtype=torch.float32)
         drawn = uniform_noise(self.seed, self._draws, rows.numel(), scores.device)
         self._draws.add_(rows.numel())
         return drawn.view(rows.shape)
@@ -129,27 +137,28 @@ class APS(ErrorRule):
 
     def _standing(self, summaries: Sample) -> Standing:
         tail, probability, rank, labels, given = summaries.columns()
-        noise = np.ones_like(probability)
+        noise, generator = np.ones_like(probability), generator_for(self.seed, probability, labels)
         if self.randomized:
             # Dealt to the rows in an order of their own, so that the order of batches and ranks has no say.
             key = tail - (probability.astype(np.float64) * (UNITS_IN_ONE / math.e)).astype(np.int64)
             key += rank.astype(np.int64) * summaries.classes + labels
-            noise[key.argsort()] = np.random.default_rng([self.seed, 1]).random(len(key), dtype=np.float32)
+            noise[key.argsort()] = generator.random(len(key), dtype=np.float32)
         if given is not None:
             noise = np.where(np.isnan(given), noise, given).astype(noise.dtype)
-        return Standing(tail, probability, rank, labels, noise)
+        return Standing(tail, probability, rank, labels, noise, int(generator.integers(2**31)))
 
     def _conformity(self, standing: Standing, penalty: Penalty | None) -> np.ndarray:
-        tail, probability, rank, _, noise = map(torch.from_numpy, standing)
+        tail, probability, rank, _, noise = map(torch.from_numpy, standing[:5])
         values = conformity(tail, probability, rank, noise, penalty)
         return values.masked_fill(rank <= self.min_size, math.inf).numpy()
 
     def _threshold_from(self, sample: Sample) -> State:
-        standing = self._standing(sample)
-        return {"threshold": self._quantile(self._conformity(standing, None), standing.labels, sample.classes)}
+        return self._threshold_with(None, sample)
 
-    def _solve(self, sample: Sample) -> State:
-        return {**super()._solve(sample), "draws": 0}
+    def _threshold_with(self, penalty: Penalty | None, summaries: Sample) -> State:
+        standing = self._standing(summaries)
+        threshold = self._quantile(self._conformity(standing, penalty), standing.labels, summaries.classes)
+        return {"threshold": threshold, "draws": standing.first_draw}
 
     def _state(self) -> State:
         # An exporter reads the state_dict while the counter is a tensor without a value.

@@ -87,9 +87,7 @@ class RAPS(APS):
             penalty, sample = self._tuned(tuning), rest.map(self._summarise)
         else:
             penalty = Penalty(self._given_penalty, self._given_k_reg)
-        standing = self._standing(sample)
-        threshold = self._quantile(self._conformity(standing, penalty), standing.labels, sample.classes)
-        return {"threshold": threshold, "penalty": penalty.weight, "k_reg": penalty.free_ranks}
+        return self._threshold_with(penalty, sample) | {"penalty": penalty.weight, "k_reg": penalty.free_ranks}
 
     def _tuned(self, tuning: Sample) -> Penalty:
         """The candidate with the smallest sets on the tuning rows, each at its own threshold."""
