@@ -49,5 +49,5 @@ def default_batch_size(device: torch.device) -> int:
 def default_workers(device: torch.device) -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     cores = max(1, cores // int(os.environ.get("LOCAL_WORLD_SIZE", "1")))
-    # On a CPU the workers compete with the network, which has ten times as much to do.
-    return 1 + cores // 8 if device.type == "cpu" else min(cores, 12)
+    # On a CPU a worker stalls the network's threads, which have ten times as much to do: with few cores, none is best.
+    return cores // 8 if device.type == "cpu" else min(cores, 12)
