@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from setvalued_torch.errors import warn
-from setvalued_torch.kernels.arithmetic import widened
+from setvalued_torch.kernels.arithmetic import widened, working_type
 from setvalued_torch.kernels.blocks import Index, block_at, map_blocks
 
 Array = Tensor | np.ndarray | Sequence[Any]
@@ -44,7 +44,7 @@ class Batch(NamedTuple):
         return Batch(self.rows[:samples], labels, noise, counted)
 
     def block(self, index: Index) -> Block:
-        scores = block_at(self.rows, index)
+        scores = block_at(self.rows, index).contiguous()
         labels, noise, counted = (None if part is None else part[index].reshape(-1) for part in self[1:])
         if counted is None:
             return Block(scores, labels, noise)
@@ -108,7 +108,8 @@ def checked_labels(labels: Array, scores: Tensor, dim: int, ignore_index: int) -
     if given.is_floating_point() and (fractional := indices != given).any():
         raise ValueError(f"Label {given[fractional][0].item()} is not a class index; give whole numbers.")
     classes = scores.shape[dim]
-    if (unknown := ((indices < 0) | (indices >= classes)) & (indices != ignore_index)).any():
+    all_are_classes = all(0 <= extreme < classes for extreme in _extremes(indices))
+    if not all_are_classes and (unknown := ((indices < 0) | (indices >= classes)) & (indices != ignore_index)).any():
         label = int(indices[unknown][0])
         raise ValueError(
             f"Label {label} is not one of the {classes} classes. Number the classes from 0 to {classes - 1}, "
@@ -119,8 +120,9 @@ def checked_labels(labels: Array, scores: Tensor, dim: int, ignore_index: int) -
 
 def checked_noise(noise: Array, scores: Tensor, dim: int) -> Tensor:
     values = per_row("noise", noise, scores, dim)
-    if (outside := ~((values >= 0) & (values <= 1))).any():
-        raise ValueError(f"Noise {values[outside][0].item()} is outside [0, 1]; draw it with torch.rand.")
+    for extreme in _extremes(values):
+        if not 0 <= extreme <= 1:
+            raise ValueError(f"Noise {extreme} is outside [0, 1]; draw it with torch.rand.")
     return values
 
 
@@ -139,10 +141,11 @@ def checked_batch(
     indices = None if labels is None else checked_labels(labels, tensor, dim, ignore_index)
     counted = None if indices is None else indices != ignore_index
     if noise is not None:
-        noise = checked_noise(noise, tensor, dim).to(tensor.device, widened(tensor.new_empty(0)).dtype)
+        noise = checked_noise(noise, tensor, dim).to(tensor.device, working_type(tensor))
     batch = Batch(tensor.movedim(dim, -1), indices, noise, None if counted is None or counted.all() else counted)
     if batch.rows.numel():
-        _refuse_rows(batch, ~tensor.amax(dim).isfinite(), "holds NaN, +inf, or nothing but -inf. Mend or drop it.")
+        if not math.isfinite(tensor.sum()):  # a quick way to clear nearly every batch
+            _refuse_rows(batch, ~tensor.amax(dim).isfinite(), "holds NaN, +inf, or nothing but -inf. Mend or drop it.")
         if not from_logits:
             _check_probabilities(batch)
     return batch
@@ -159,6 +162,10 @@ def warn_of_probabilities(logits: Tensor) -> None:
     first = widened(logits[:64])
     if len(first) and first.min() >= 0 and ((first.sum(-1) - 1).abs() <= SUM_TOLERANCE).all():
         warn("These logits are non-negative and sum to 1. If they are probabilities, pass from_logits=False.")
+
+
+def _extremes(values: Tensor) -> list[float]:
+    return [extreme.item() for extreme in values.aminmax()] if values.numel() else []
 
 
 def _check_probabilities(batch: Batch) -> None:

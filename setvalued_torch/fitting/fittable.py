@@ -1,6 +1,6 @@
 """`fit`, and its streaming form, for everything that is fitted to scores."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from contextlib import closing
 from typing import Self
 
@@ -10,7 +10,7 @@ from setvalued_torch.fitting.sample import Sample
 from setvalued_torch.fitting.spill import Columns
 from setvalued_torch.fitting.stream import Stream
 from setvalued_torch.inputs import Array, Batch, Block, checked_batch, warn_of_probabilities
-from setvalued_torch.kernels.blocks import block_indices, map_blocks
+from setvalued_torch.kernels.blocks import block_indices
 from setvalued_torch.state import State, Stateful
 
 
@@ -73,14 +73,14 @@ class Fittable(Stateful):
 
     def _fit(self, scores: Array, labels: Array | None, noise: Array | None) -> Self:
         batch = self._checked(scores, labels, noise, is_first=True)
-        summarise = self._summariser()
-
-        def read() -> Iterable[Columns]:
-            if summarise is None:
-                return map(batch.block, block_indices(batch.rows))
-            return map_blocks(lambda index: summarise(batch.block(index)), batch.rows)
-
-        self._restore(self._solve(Sample.pooled(read, batch.size, batch.rows.shape[-1], Pool(sync=False))))
+        summarise, alone = self._summariser(), Pool(sync=False)
+        if summarise is None:  # the rows are in memory already, so they are read in place
+            indices, classes = block_indices(batch.rows), batch.rows.shape[-1]
+            self._restore(self._solve(Sample.pooled(lambda: map(batch.block, indices), batch.size, classes, alone)))
+        else:
+            with closing(Stream()) as stream:
+                stream.add(batch, summarise)
+                self._restore(self._solve(stream.sample(alone)))
         return self.reset()
 
     def _update(self, scores: Array, labels: Array | None, noise: Array | None) -> Self:

@@ -19,25 +19,27 @@ Blocks = Callable[[], Iterable[Tensor]]
 
 
 class Survivors:
-    """This rank's values that reach a bound, as arrays. Few are held; many are found again on each pass."""
+    """This rank's values from `low` to `high`, as arrays. Few are held; many are found again on each pass."""
 
-    def __init__(self, blocks: Blocks, bound: float) -> None:
-        self._blocks, self._bound = blocks, bound
-        self.count = 0
-        self._held: list[np.ndarray] = []
-        for values in self._find():
-            self.count += len(values)
-            if self.count <= MOST_HELD:
-                self._held.append(values)
-            else:
-                self._held.clear()
+    def __init__(self, blocks: Blocks, low: float, high: float = math.inf) -> None:
+        self._blocks, self._low, self._high = blocks, low, high
+        self.count = self.above = 0
+        # One array, whose untouched pages cost nothing. Many small ones would fragment the heap between the blocks.
+        self._held = np.empty(MOST_HELD)
+        for values, above in self._find():
+            if self.count + len(values) <= MOST_HELD:
+                self._held[self.count : self.count + len(values)] = values
+            self.count, self.above = self.count + len(values), self.above + above
 
     def __iter__(self) -> Iterator[np.ndarray]:
-        parts = self._held if self.count <= MOST_HELD else self._find()
-        return (np.abs(values, dtype=np.float64) for values in parts)  # abs, since -0.0 has other bits
+        if self.count > MOST_HELD:
+            return (values.astype(np.float64) for values, _ in self._find())
+        return iter(np.array_split(self._held[: self.count], 1 + self.count // CPU_BLOCK_ENTRIES))
 
-    def _find(self) -> Iterator[np.ndarray]:
-        return (path_for(block).values_at_least(block, self._bound).cpu().numpy() for block in self._blocks())
+    def _find(self) -> Iterator[tuple[np.ndarray, int]]:
+        for block in self._blocks():
+            values, above = path_for(block).values_within(block, self._low, self._high)
+            yield np.abs(values.cpu().numpy()), above  # abs, since -0.0 has other bits than 0.0
 
 
 def first_values(blocks: Blocks) -> np.ndarray:
@@ -58,39 +60,48 @@ class Cut(NamedTuple):
     """The least of them. If there are none, a number above every value."""
 
 
-def cut_at(blocks: Blocks, budget: Callable[[], int], share: float, pool: Pool) -> Cut:
-    """Cut the non-negative values of `blocks`, of which `budget()` may pass: about `share` of all entries.
+def cut_at(blocks: Blocks, budget: Callable[[], int], share: float, entries: int, pool: Pool) -> Cut:
+    """Cut the non-negative values of `blocks`, of which `budget()` may pass: about `share` of all `entries`.
 
     The budget is asked for after a full pass, so that it can depend on what the pass saw.
     """
-    first = first_values(blocks)
-    for margin in (2, 16, math.inf):
-        bound = max(0.0, min(pool.gather(_guess_bound(first, share * margin))))
-        survivors = Survivors(blocks, bound)
-        count, allowed = pool.sum(survivors.count), budget()
-        if count > allowed:
-            break
-        if bound == 0:
-            return Cut(count, 0.0)
-    if allowed == 0:
-        return Cut(0, math.inf)
+    for low, high in _brackets(first_values(blocks), share, entries, pool):
+        survivors = Survivors(blocks, low, high)
+        count, above, allowed = pool.sum(survivors.count), pool.sum(survivors.above), budget()
+        if low == 0 and above + count <= allowed:
+            return Cut(above + count, 0.0)
+        if allowed == 0:
+            return Cut(0, math.inf)
+        if not above <= allowed < above + count:
+            continue
+        first_out = _largest(survivors, allowed - above + 1, count, pool)
+        passed, least = 0, math.inf
+        for values in survivors:
+            admitted = values[np.flatnonzero(values > first_out)]
+            passed, least = passed + len(admitted), min(least, admitted.min(initial=math.inf))
+        if passed := pool.sum(passed):
+            return Cut(above + passed, float(min(pool.gather(least))))
+        if above == 0:
+            return Cut(0, float(np.nextafter(np.float32(first_out), np.float32(2))))
+    raise AssertionError("the last bracket holds every value")
 
-    first_out = _largest(survivors, allowed + 1, count, pool)
-    passed, least = 0, math.inf
-    for values in survivors:
-        above = values[values > first_out]
-        passed, least = passed + len(above), min(least, above.min(initial=math.inf))
-    passed, least = pool.sum(passed), min(pool.gather(least))
-    return Cut(passed, float(least if passed else np.nextafter(np.float32(first_out), np.float32(2))))
+
+def _brackets(first: np.ndarray, share: float, entries: int, pool: Pool) -> Iterator[tuple[float, float]]:
+    """Ever wider guesses at where the cut lies."""
+    if (reach := MOST_GATHERED / entries / 3) < share / 4:  # too many will pass to hold them all
+        low, high = (min(pool.gather(_bound(first, share + side))) for side in (reach, -reach))
+        yield low, high
+    for margin in (2, 16):
+        yield min(pool.gather(_bound(first, share * margin))), math.inf
+    yield 0.0, math.inf
 
 
-def _guess_bound(first: np.ndarray, share: float) -> float:
+def _bound(first: np.ndarray, share: float) -> float:
+    """A value that about `share` of the entries reach."""
     if len(first) == 0:
         return math.inf  # a rank with no rows has no opinion
-    if share >= 1:
-        return 0.0
     position = max(0, int(len(first) * (1 - share)) - 16)
-    return float(np.partition(first, position)[position])
+    return max(0.0, float(np.partition(first, position)[position])) if share < 1 else 0.0
 
 
 def _largest(survivors: Survivors, rank: int, count: int, pool: Pool) -> float:

@@ -7,7 +7,6 @@ from setvalued_torch.fitting.pool import Pool
 from setvalued_torch.fitting.sample import Sample
 from setvalued_torch.fitting.spill import Columns, Spill
 from setvalued_torch.inputs import Batch, Block
-from setvalued_torch.kernels.blocks import block_indices
 
 
 class Stream:
@@ -25,8 +24,7 @@ class Stream:
                 f"This batch has {classes} classes and the earlier ones had {self.classes}; "
                 "call reset() before changing the network."
             )
-        blocks = (batch.block(index) for index in block_indices(batch.rows))
-        self._spill.extend(summarise(block) if summarise else block for block in blocks if len(block.scores))
+        self._spill.add(batch.block if summarise is None else lambda index: summarise(batch.block(index)), batch.rows)
         self.count += batch.size
         self.classes = classes
 

@@ -4,8 +4,9 @@ Probability mass is summed in integer units. Such a sum is exact, so it does not
 its terms: a fit that never sorts and a prediction that does agree to the last bit, without float64.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,9 +14,16 @@ from setvalued_torch.kernels.recipe import Penalty
 
 UNITS_IN_ONE = 2**60
 
+Numbers = Any
+"""A tensor or a NumPy array. The two round alike in what is done to them here."""
+
+
+def working_type(scores: Tensor) -> torch.dtype:
+    return torch.float64 if scores.dtype == torch.float64 else torch.float32
+
 
 def widened(scores: Tensor) -> Tensor:
-    """The scores in float32, or in float64 if they came so."""
+    """The scores in their working type."""
     return scores if scores.dtype in (torch.float32, torch.float64) else scores.float()
 
 
@@ -37,8 +45,13 @@ def beside(value: float | Tensor, other: Tensor) -> float | Tensor:
     return value.to(other.device, non_blocking=True) if value.ndim else value
 
 
-def to_units(mass: Tensor) -> Tensor:
-    return (mass * float(UNITS_IN_ONE)).long()
+def to_units(mass: Numbers) -> Numbers:
+    scaled = mass * float(UNITS_IN_ONE)
+    return scaled.long() if isinstance(scaled, Tensor) else scaled.astype(np.int64)
+
+
+def _typed_as(values: Numbers, other: Numbers) -> Numbers:
+    return values.to(other.dtype) if isinstance(values, Tensor) else values.astype(other.dtype)
 
 
 class MassTest(NamedTuple):
@@ -61,16 +74,16 @@ def pointwise_test(error: float, min_size: int, dtype: torch.dtype) -> MassTest:
 
 
 def conformity(
-    tail: Tensor, probability: Tensor, rank: Tensor, noise: Tensor | None, penalty: Penalty | None
-) -> Tensor:
+    tail: Numbers, probability: Numbers, rank: Numbers, noise: Numbers | None, penalty: Penalty | None
+) -> Numbers:
     """One minus the APS or RAPS score, from `tail`: the units of a label and of all ranked below it.
 
     The score itself crowds towards 1, where float32 cannot tell labels apart. This form crowds towards 0.
     """
     if noise is not None:
         tail = tail - to_units(noise * probability)
-    mass = tail.to(probability.dtype) * (1 / UNITS_IN_ONE)
+    mass = _typed_as(tail, probability) * (1 / UNITS_IN_ONE)
     if penalty is None:
         return mass
-    excess = (rank.to(mass.dtype) - beside(penalty.free_ranks, mass)).clamp(min=0)
-    return mass - excess * beside(penalty.weight, mass)
+    excess = _typed_as(rank, mass) - beside(penalty.free_ranks, mass)
+    return mass - excess * (excess > 0) * beside(penalty.weight, mass)

@@ -37,8 +37,8 @@ def _cut(shape: Sequence[int], most_rows: int) -> Iterator[Index]:
 
 
 def block_at(rows: Tensor, index: Index) -> Tensor:
-    """One block as a contiguous matrix."""
-    return rows[index].reshape(-1, rows.shape[-1]).contiguous()
+    """One block as a matrix, and as a view where the strides allow."""
+    return rows[index].reshape(-1, rows.shape[-1])
 
 
 def map_blocks(work: Callable[[Index], Result], rows: Tensor) -> list[Result]:

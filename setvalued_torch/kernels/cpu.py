@@ -1,6 +1,6 @@
 """The CPU path: the functions of `portable.py`, for one cache-sized matrix of rows at a time.
 
-It looks at the data to skip work, and it sorts values, never indices, with NumPy's vector instructions.
+It looks at the data to skip work, and it computes with NumPy's vector instructions.
 """
 
 import math
@@ -11,8 +11,9 @@ from torch import Tensor
 
 from setvalued_torch.kernels import portable
 from setvalued_torch.kernels.arithmetic import UNITS_IN_ONE, MassTest, conformity, to_units
+from setvalued_torch.kernels.order import FEW_ENTRIES, first_ranks, largest, row_counts, sort_rows
 
-FEW_ENTRIES = 2**13  # below this, the number of calls costs more than their work
+SHORT_ROW = 32  # shorter rows fill vector registers badly, so the work is better done class by class
 
 
 def at_least(values: Tensor, threshold: float | Tensor) -> Tensor:
@@ -20,49 +21,66 @@ def at_least(values: Tensor, threshold: float | Tensor) -> Tensor:
     return torch.from_numpy(values.numpy() >= level)
 
 
-def values_at_least(values: Tensor, bound: float) -> Tensor:
+def softmax_at_least(logits: Tensor, threshold: float) -> Tensor:
+    # Softmax turns the whole of an unusable row into NaN, which is not below anything.
+    if logits.numel() < FEW_ENTRIES or (logits.shape[1] >= SHORT_ROW and logits.stride(1) == 1):
+        return torch.from_numpy(~(logits.softmax(-1).numpy() < threshold))
+    # Class by class is far faster but rounds otherwise, so rows that are too close to call are done again.
+    by_class = logits.T.softmax(0).numpy()
+    precision = np.finfo(by_class.dtype)
+    doubt = threshold * (len(by_class) + 64) * precision.eps + precision.tiny
+    below = by_class < threshold - doubt
+    rows = np.flatnonzero((below != (by_class < threshold + doubt)).any(0))
+    below[:, rows] = (logits[rows].softmax(-1).numpy() < threshold).T
+    return torch.from_numpy(~below).T
+
+
+def values_within(values: Tensor, low: float, high: float) -> tuple[Tensor, int]:
     flat = values.numpy().ravel()
-    return torch.from_numpy(flat[np.flatnonzero(flat >= bound)])
+    within, above = flat >= low, 0
+    if high < math.inf:
+        beyond = flat > high
+        within, above = within ^ beyond, int(np.count_nonzero(beyond))
+    return torch.from_numpy(flat[np.flatnonzero(within)]), above
 
 
-def fill_unusable_rows(sets: Tensor, scores: Tensor, probabilities: Tensor | None) -> Tensor:
-    # Softmax has turned the whole of such a row into NaN, so one column tells.
-    from_softmax = probabilities is not None and probabilities is not scores
-    witness = probabilities.numpy()[:, 0] if probabilities is not None and from_softmax else scores.amax(-1).numpy()
-    usable = np.isfinite(witness)
-    if not usable.all():
-        sets.numpy()[~usable] = True
+def fill_unusable_rows(sets: Tensor, scores: Tensor, softmax: Tensor | None) -> Tensor:
+    if softmax is not None:
+        witness = softmax.numpy()[:, 0]
+    else:
+        witness = scores.numpy().max(1) if scores.numel() < FEW_ENTRIES else scores.amax(-1).numpy()
+    (unusable,) = (~np.isfinite(witness)).nonzero()
+    if unusable.size:
+        sets.numpy()[unusable] = True
     return sets
 
 
 def top(scores: Tensor, size: int) -> Tensor:
-    values = scores.numpy()
-    position = values.shape[1] - size
-    cutoff = np.partition(values, position)[:, position, None]
-    return torch.from_numpy(_first_ranks(values, cutoff, size))
+    return torch.from_numpy(largest(scores.numpy(), size))
 
 
+@np.errstate(invalid="ignore", over="ignore")  # from unusable rows, which are filled afterwards
 def mass_prefix(scores: Tensor, probabilities: Tensor, test: MassTest) -> Tensor:
     values = probabilities.numpy()
-    cutoff, rows = _settle_by_best_label(probabilities, test, is_softmax=probabilities is not scores)
-    if rows.size == 0:
-        return torch.from_numpy(values >= cutoff)
+    noise = None if test.noise is None else test.noise.numpy()
+    if values.size < FEW_ENTRIES or test.min_size > 1:
+        cutoff, rows = np.empty((len(values), 1), values.dtype), np.arange(len(values))
+    else:
+        cutoff, rows = _settle_by_best_label(probabilities, test, is_softmax=probabilities is not scores)
 
-    ascending = values[rows]
-    ascending.sort()
-    noise = None if test.noise is None else test.noise[rows]
-    size = _count_passing(torch.from_numpy(ascending), test._replace(noise=noise)).numpy()
+    ascending = sort_rows(values[rows])
+    size = _count_passing(ascending, test, None if noise is None else noise[rows])
     each = np.arange(rows.size)
-    last_in, first_out = ascending[each, -size], ascending[each, (-size - 1) % values.shape[1]]
-    cutoff[rows, 0] = np.where(size > 0, last_in, np.inf)
+    last_in, first_out = ascending[each, -size], ascending[each, ~size % values.shape[1]]
+    last_in[size == 0] = np.inf
+    cutoff[rows, 0] = last_in
     sets = values >= cutoff
 
     # Unequal logits can round to one probability, so a tie at the cutoff goes back to the scores.
-    tied = (last_in == first_out) & (size > 0)
-    if tied.any():
+    (tied,) = (last_in == first_out).nonzero()
+    if tied.size:
         contested, size = scores.numpy()[rows[tied]], size[tied]
-        cutoff = np.sort(contested)[np.arange(size.size), -size]
-        sets[rows[tied]] = _first_ranks(contested, cutoff[:, None], size)
+        sets[rows[tied]] = first_ranks(contested, sort_rows(contested)[np.arange(size.size), -size, None], size)
     return torch.from_numpy(sets)
 
 
@@ -77,69 +95,47 @@ def mass_conformity(scores: Tensor, probabilities: Tensor, test: MassTest) -> Te
 
 
 def label_standing(scores: Tensor, probabilities: Tensor, labels: Tensor, total_is_one: bool) -> tuple[Tensor, Tensor]:
-    tail = torch.full_like(labels, UNITS_IN_ONE) if total_is_one else to_units(probabilities).sum(-1)
-    rank = torch.ones_like(labels)
+    values, columns, units = scores.numpy(), labels.numpy(), to_units(probabilities.numpy())
+    tail = np.full(len(values), UNITS_IN_ONE) if total_is_one else np.einsum("ij->i", units)
+    rank = np.ones(len(values), np.int64)
     # Nothing ranks above a label that is its row's best, which is most of them.
-    rows = np.flatnonzero(scores.numpy().argmax(1) != labels.numpy())
-    values, columns = scores.numpy()[rows], labels.numpy()[rows, None]
-    own = np.take_along_axis(values, columns, 1)
-    above = (values > own) | ((values == own) & (np.arange(values.shape[1], dtype=np.int32) < columns.astype(np.int32)))
-    tail.numpy()[rows] -= to_units(torch.from_numpy(probabilities.numpy()[rows] * above)).sum(-1).numpy()
-    rank.numpy()[rows] += _row_counts(above)
-    return tail, rank
-
-
-def _row_counts(mask: np.ndarray) -> np.ndarray:
-    narrowest = np.uint16 if mask.shape[1] < 2**16 else np.uint32
-    return mask.view(np.uint8).sum(1, dtype=narrowest).astype(np.int64)
-
-
-def _first_ranks(values: np.ndarray, cutoff: np.ndarray, size: int | np.ndarray) -> np.ndarray:
-    """Everything that reaches the cutoff, less its last equals where they make a set too large."""
-    sets = values >= cutoff
-    excess = _row_counts(sets) - size
-    rows = np.flatnonzero(excess > 0)
-    if rows.size:
-        row, column = np.divmod(np.flatnonzero(values[rows] == cutoff[rows]), values.shape[1])
-        place_from_end = np.bincount(row).cumsum()[row] - np.arange(row.size)
-        dropped = place_from_end <= excess[rows][row]
-        sets[rows[row[dropped]], column[dropped]] = False
-    return sets
+    rows = np.flatnonzero(values.argmax(1) != columns)
+    own, others = values[rows, columns[rows], None], values[rows]
+    earlier = np.arange(values.shape[1], dtype=np.int32) < columns[rows, None].astype(np.int32)
+    above = (others > own) | ((others == own) & earlier)
+    tail[rows] -= np.einsum("ij,ij->i", units[rows], above)
+    rank[rows] += row_counts(above)
+    return torch.from_numpy(tail), torch.from_numpy(rank)
 
 
 def _settle_by_best_label(probabilities: Tensor, test: MassTest, is_softmax: bool) -> tuple[np.ndarray, np.ndarray]:
     """A cutoff for the rows whose set is plainly the best label or empty, and the rows that are not plain."""
     best = probabilities.amax(-1, keepdim=True).numpy()
-    if test.min_size > 1:
-        return best, np.arange(len(best))
     total = 1.0 if is_softmax or test.total_is_one else probabilities.sum(-1, keepdim=True).numpy()
     doubt = (probabilities.shape[1] + 8) * np.finfo(best.dtype).eps  # the most that a row's sum can be off
     weight, free_ranks = map(float, test.penalty or (0, 0))
-    level = float(test.level)
-    with np.errstate(invalid="ignore"):  # from rows that are filled afterwards
-        noise = 0.0 if test.noise is None else test.noise.numpy()
-        first = total - noise * best - weight * max(0, 1 - free_ranks)
-        second_at_most = total - best - weight * max(0, 2 - free_ranks)
-        is_alone = best > 0.55  # no equal fits in the same row
-        plain = is_alone & (second_at_most < level - doubt) & (abs(first - level) > doubt)
+    level, noise = float(test.level), 0.0 if test.noise is None else test.noise.numpy()
+    first = total - noise * best - weight * max(0, 1 - free_ranks)
+    second_at_most = total - best - weight * max(0, 2 - free_ranks)
+    is_alone = best > 0.55  # no equal fits in the same row
+    plain = is_alone & (second_at_most < level - doubt) & (abs(first - level) > doubt)
     return np.where((first >= level) | (test.min_size == 1), best, np.inf), np.flatnonzero(~plain)
 
 
-def _count_passing(ascending: Tensor, test: MassTest) -> Tensor:
+def _count_passing(ascending: np.ndarray, test: MassTest, noise: np.ndarray | None) -> np.ndarray:
     """How many labels of each sorted row pass. Those are the last ones, so a coarse look and a fine one tell."""
-    classes = ascending.shape[1]
-    tails = to_units(ascending).cumsum_(-1)
+    classes, tails = ascending.shape[1], to_units(ascending)
+    torch.from_numpy(tails).cumsum_(-1)  # torch's is the faster
     if test.total_is_one:
         tails += UNITS_IN_ONE - tails[:, -1:]
 
-    def passing(ranks: Tensor) -> Tensor:
-        columns = (classes - ranks).clamp(min=0).expand(len(tails), -1)
-        tail, probability = tails.gather(-1, columns), ascending.gather(-1, columns)
-        passed = conformity(tail, probability, ranks, test.noise, test.penalty) >= test.level
-        return (passed & (ranks <= classes)).sum(-1, keepdim=True)
-
-    stride = math.isqrt(classes) if ascending.numel() > FEW_ENTRIES else 1
-    size = stride * passing(torch.arange(stride, classes + 1, stride))
+    stride = math.isqrt(classes) if ascending.size > FEW_ENTRIES and classes >= SHORT_ROW else 1
+    marks = np.s_[:, classes % stride :: stride]
+    ranks = np.arange(classes - classes % stride, 0, -stride)
+    size = stride * row_counts(conformity(tails[marks], ascending[marks], ranks, noise, test.penalty) >= test.level)
     if stride > 1:
-        size += passing(size + torch.arange(1, stride))
-    return size.squeeze(-1).clamp(min=test.min_size)
+        ranks = size[:, None] + np.arange(1, stride)
+        between = np.arange(len(size))[:, None], np.maximum(classes - ranks, 0)
+        passed = conformity(tails[between], ascending[between], ranks, noise, test.penalty) >= test.level
+        size += row_counts(passed & (ranks <= classes))
+    return np.maximum(size, test.min_size)

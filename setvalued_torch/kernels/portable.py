@@ -22,16 +22,22 @@ def at_least(values: Tensor, threshold: float | Tensor) -> Tensor:
     return values >= beside(threshold, values)
 
 
-def values_at_least(values: Tensor, bound: float) -> Tensor:
-    """The entries that reach `bound`, flat. For fitting only: the shape depends on the data."""
-    return values[values >= bound]
+def softmax_at_least(logits: Tensor, threshold: float | Tensor) -> Tensor:
+    """The whole of the commonest recipe, a bare threshold, with unusable rows filled."""
+    return fill_unusable_rows(at_least(logits.softmax(-1), threshold), logits, None)
 
 
-def fill_unusable_rows(sets: Tensor, scores: Tensor, probabilities: Tensor | None) -> Tensor:
+def values_within(values: Tensor, low: float, high: float) -> tuple[Tensor, int]:
+    """The entries from `low` to `high`, flat, and a count of those above. This waits, so it is for fitting only."""
+    reaching = values[values >= low]
+    within = reaching[reaching <= high]
+    return within, len(reaching) - len(within)
+
+
+def fill_unusable_rows(sets: Tensor, scores: Tensor, softmax: Tensor | None) -> Tensor:
     """Give the full set to rows with NaN, with +inf, or with nothing but -inf."""
-    # Comparisons, because not every runtime carries NaN through a maximum or a softmax.
-    usable = (scores < math.inf).all(-1, keepdim=True) & (scores > -math.inf).any(-1, keepdim=True)
-    return sets | ~usable
+    # The sum is there because not every runtime carries NaN through a maximum or a softmax.
+    return sets | (scores.amax(-1, keepdim=True).isinf() | scores.sum(-1, keepdim=True).isnan())
 
 
 def top(scores: Tensor, size: int) -> Tensor:
@@ -69,7 +75,7 @@ def label_standing(scores: Tensor, probabilities: Tensor, labels: Tensor, total_
 
 def _best(scores: Tensor, count: int) -> torch.return_types.topk:
     # NaN has no place in an order, and the row is filled afterwards anyway.
-    return scores.masked_fill(scores.isnan(), 0).topk(count)
+    return scores.nan_to_num(0, math.inf, -math.inf).topk(count)
 
 
 def _first_ranks(scores: Tensor, best: Tensor, cutoff: Tensor, size: int | Tensor) -> Tensor:

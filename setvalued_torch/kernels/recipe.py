@@ -25,3 +25,9 @@ class Recipe(NamedTuple):
     adaptive: bool = False
     """Conformity is one minus the APS score if true, and the label's probability if not."""
     penalty: Penalty | None = None
+
+    @property
+    def is_bare_threshold(self) -> bool:
+        """Whether the set is just softmax ≥ one number."""
+        is_bounded = self.min_size > 0 or self.pointwise_error is not None or self.max_size is not None
+        return self.from_logits and isinstance(self.threshold, float) and not is_bounded and not self.adaptive

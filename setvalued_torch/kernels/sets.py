@@ -27,14 +27,15 @@ def path_for(scores: Tensor) -> ModuleType:
 
 def label_sets(scores: Tensor, recipe: Recipe, dim: int = -1, noise: Tensor | None = None) -> Tensor:
     """A mask in the shape of `scores`. `noise` has one number for each row."""
-    rows = scores.detach().movedim(dim, -1)
+    scores = scores.detach() if scores.requires_grad else scores
     noise = None if noise is None else noise.unsqueeze(-1)
     if is_traced():  # a loop over blocks would fix the batch size
-        return _block_sets(portable, rows, recipe, noise).movedim(-1, dim)
-    path = path_for(rows)
-    if rows.ndim == 2 and 0 < rows.numel() <= block_entries(rows) and dim in (1, -1):
-        return _block_sets(path, rows.contiguous(), recipe, noise)
+        return _block_sets(portable, scores.movedim(dim, -1), recipe, noise).movedim(-1, dim)
+    path = path_for(scores)
+    if scores.ndim == 2 and dim in (1, -1) and 0 < scores.numel() <= block_entries(scores):
+        return _block_sets(path, scores, recipe, noise).contiguous()
 
+    rows = scores.movedim(dim, -1)
     sets = _empty_mask(rows, scores.shape)
     row_sets = sets.movedim(dim, -1)
 
@@ -88,7 +89,9 @@ def _floor(path: ModuleType, scores: Tensor, probabilities: Tensor, recipe: Reci
 
 
 def _block_sets(path: ModuleType, scores: Tensor, recipe: Recipe, noise: Tensor | None) -> Tensor:
-    scores = widened(scores)
+    if recipe.is_bare_threshold:
+        return path.softmax_at_least(widened(scores), recipe.threshold)
+    scores = widened(scores).contiguous()
     if recipe.threshold is None and recipe.pointwise_error is None:
         return path.fill_unusable_rows(path.top(scores, recipe.min_size), scores, None)
 
@@ -99,7 +102,7 @@ def _block_sets(path: ModuleType, scores: Tensor, recipe: Recipe, noise: Tensor 
         if recipe.max_size is not None:
             passed &= path.top(scores, recipe.max_size)
         sets = passed if sets is None else sets | passed
-    return path.fill_unusable_rows(sets, scores, probabilities)
+    return path.fill_unusable_rows(sets, scores, probabilities if recipe.from_logits else None)
 
 
 def _passing(

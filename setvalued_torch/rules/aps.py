@@ -13,7 +13,14 @@ from setvalued_torch.fitting.chance import generator_for
 from setvalued_torch.fitting.sample import Sample
 from setvalued_torch.fitting.spill import Columns
 from setvalued_torch.inputs import Array, Block, checked_noise, per_row
-from setvalued_torch.kernels.arithmetic import UNITS_IN_ONE, at_label, conformity, probabilities_of, widened
+from setvalued_torch.kernels.arithmetic import (
+    UNITS_IN_ONE,
+    at_label,
+    conformity,
+    probabilities_of,
+    widened,
+    working_type,
+)
 from setvalued_torch.kernels.blocks import is_plain_cpu, is_traced
 from setvalued_torch.kernels.noise import uniform_noise
 from setvalued_torch.kernels.recipe import Penalty, Recipe
@@ -112,7 +119,7 @@ class APS(ErrorRule):
         if noise is not None:
             can_look = not is_traced() and (not isinstance(noise, Tensor) or is_plain_cpu(noise))
             given = checked_noise(noise, scores, self.dim) if can_look else per_row("noise", noise, scores, self.dim)
-            return given.to(widened(scores.new_empty(0)).dtype).to(scores.device)
+            return given.to(working_type(scores)).to(scores.device)
         rows = scores.select(self.dim, 0)
         if not self.randomized:
             return torch.ones_like(rows, dtype=torch.float32)
@@ -138,7 +145,7 @@ class APS(ErrorRule):
     def _standing(self, summaries: Sample) -> Standing:
         tail, probability, rank, labels, given = summaries.columns()
         noise, generator = np.ones_like(probability), generator_for(self.seed, probability, labels)
-        if self.randomized:
+        if self.randomized and (given is None or np.isnan(given).any()):
             # Dealt to the rows in an order of their own, so that the order of batches and ranks has no say.
             key = tail - (probability.astype(np.float64) * (UNITS_IN_ONE / math.e)).astype(np.int64)
             key += rank.astype(np.int64) * summaries.classes + labels
@@ -148,9 +155,8 @@ class APS(ErrorRule):
         return Standing(tail, probability, rank, labels, noise, int(generator.integers(2**31)))
 
     def _conformity(self, standing: Standing, penalty: Penalty | None) -> np.ndarray:
-        tail, probability, rank, _, noise = map(torch.from_numpy, standing[:5])
-        values = conformity(tail, probability, rank, noise, penalty)
-        return values.masked_fill(rank <= self.min_size, math.inf).numpy()
+        values = conformity(standing.tail, standing.probability, standing.rank, standing.noise, penalty)
+        return np.where(standing.rank <= self.min_size, math.inf, values)
 
     def _threshold_from(self, sample: Sample) -> State:
         return self._threshold_with(None, sample)

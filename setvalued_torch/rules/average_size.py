@@ -73,7 +73,7 @@ class AverageSize(ThresholdRule):
                 )
             return budget - floors
 
-        cut = cut_at(contested, beyond_floors, self.size / sample.classes, sample.pool)
+        cut = cut_at(contested, beyond_floors, self.size / sample.classes, sample.count * sample.classes, sample.pool)
         reached = floors + cut.admitted
         if cut.threshold > 0 and reached < (1 - NOTABLE_SHORTFALL) * budget:
             warn(

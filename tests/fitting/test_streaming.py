@@ -111,14 +111,15 @@ def test_a_bad_batch_loses_nothing():
 
 
 @pytest.mark.filterwarnings("ignore:Because of ties")
+@pytest.mark.parametrize("gathered", [3, 120, 3000])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("ties", [False, True])
 @pytest.mark.parametrize("new", [RULES["average-size"], RULES["f-beta"]])
-def test_selection_is_exact_when_the_candidates_outgrow_memory(new, ties, dtype, monkeypatch):
+def test_selection_is_exact_when_the_candidates_outgrow_memory(new, ties, dtype, gathered, path, monkeypatch):
     logits = draw(3000, 4, ties=ties)[0].to(dtype)
     expected = new().fit(logits).threshold
     monkeypatch.setattr(selection, "MOST_HELD", 50)
-    monkeypatch.setattr(selection, "MOST_GATHERED", 3)
+    monkeypatch.setattr(selection, "MOST_GATHERED", gathered)
     assert new().fit(logits).threshold == expected
 
 

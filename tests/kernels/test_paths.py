@@ -13,7 +13,7 @@ from setvalued_torch.kernels import blocks
 from tests import reference
 from tests.catalogue import RULES, draw, every_rule, noise_for, same_state, seeded, sets_of, use_portable_kernels
 
-SHAPES = [(600, 10), (300, 130), (40, 1100), (3, 9000), (9000, 10)]
+SHAPES = [(600, 10), (300, 130), (60, 777), (40, 1000), (9, 9000), (9000, 10)]
 WIDE_RULES = {
     "top-1": partial(sv.TopK, 1),
     "top-5": partial(sv.TopK, 5),

@@ -1,0 +1,33 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from setvalued_torch.kernels import order
+
+
+def matrix(seed, width, levels):
+    values = np.random.default_rng(seed).integers(levels, size=(2 + 20_000 // width, width)).astype(np.float32)
+    return np.where(values == 0, -np.inf, values)
+
+
+WIDTHS = st.integers(2, 1100) | st.sampled_from([512, 513, 1023, 1024, 1025, 8191, 8192, 70_000])
+MATRICES = st.builds(matrix, st.integers(0, 99), WIDTHS, st.sampled_from([1, 3, 300, 10**6]))
+
+
+@pytest.fixture(params=[0, 512], autouse=True, scope="module")
+def with_and_without_avx512(request):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(order, "LONGEST_NETWORK", request.param)
+        yield
+
+
+@given(MATRICES)
+def test_sort_rows_sorts(values):
+    assert np.array_equal(order.sort_rows(values), np.sort(values))
+
+
+@given(MATRICES, st.integers(1, 20))
+def test_largest_equals_a_stable_sort(values, size):
+    size = min(size, values.shape[1])
+    assert np.array_equal(order.largest(values, size), np.argsort(-values, kind="stable").argsort() < size)
