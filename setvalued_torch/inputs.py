@@ -165,7 +165,9 @@ def warn_of_probabilities(logits: Tensor) -> None:
 
 
 def _extremes(values: Tensor) -> list[float]:
-    return [extreme.item() for extreme in values.aminmax()] if values.numel() else []
+    if values.numel() < 2:
+        return [values.item()] if values.numel() else []
+    return [extreme.item() for extreme in values.aminmax()]
 
 
 def _check_probabilities(batch: Batch) -> None:

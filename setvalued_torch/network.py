@@ -106,17 +106,17 @@ def on_device_of(network: nn.Module, inputs: Any) -> Any:
 @contextmanager
 def evaluating(network: nn.Module) -> Iterator[nn.Module]:
     """The network in eval mode and without gradients. Each submodule gets its own mode back afterwards."""
-    modes = [(module, module.training) for module in network.modules()]
+    in_training = [module for module in network.modules() if module.training]
     try:
-        for module, _ in modes:
+        for module in in_training:
             module.training = False
         with torch.no_grad():
             # DistributedDataParallel's forward waits for the other ranks, which may have fewer batches.
             uncompiled = getattr(network, "_orig_mod", network)
             yield uncompiled.module if isinstance(uncompiled, DistributedDataParallel) else network
     finally:
-        for module, was_training in modes:
-            module.training = was_training
+        for module in in_training:
+            module.training = True
         torch.clear_autocast_cache()  # its copies of the weights were made without gradients
 
 

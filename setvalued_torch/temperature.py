@@ -11,7 +11,7 @@ from setvalued_torch.fitting.fittable import Fittable
 from setvalued_torch.fitting.sample import Sample
 from setvalued_torch.inputs import Array, as_tensor
 from setvalued_torch.kernels.blocks import is_traced
-from setvalued_torch.kernels.likelihood import likelihood_derivatives, logits_of, tempered_logits
+from setvalued_torch.kernels.likelihood import gap_moments, logits_of, tempered_logits
 from setvalued_torch.state import State, host_tensor
 
 BOUND = 1e6  # T stays between its inverse and itself
@@ -63,18 +63,23 @@ class TemperatureScaling(Fittable):
 
 
 def best_temperature(sample: Sample, from_logits: bool) -> float:
-    """Newton's method on log(1/T), with bisection when a step is wild. The loss is convex in 1/T."""
+    """The T at which the gap to the best logit is, on average, what the true labels have.
+
+    The loss is convex in 1/T, and this is where its slope is zero. The mean gap is close to a power of T, so
+    Newton's method runs on the logarithms of both, with bisection when a step is wild.
+    """
     low, high = -math.log(BOUND), math.log(BOUND)
-    position, last_step = 0.0, math.inf
+    position, last_step = 0.0, math.inf  # the position is log(1/T)
     while high - low > NARROWEST_BRACKET:
-        slope, curvature = _derivatives(sample, from_logits, math.exp(position))
-        if slope == curvature == 0 and last_step == math.inf and _is_flat(sample, from_logits):
-            return 1.0
-        low, high = (low, position) if slope > 0 else (position, high)
-        step = -slope / (curvature * math.exp(position)) if curvature > 0 else math.inf
+        true, mean, variance = _moments(sample, from_logits, math.exp(position))
+        if true == mean == 0 and last_step == math.inf and _moments(sample, from_logits, 1 / BOUND)[1] == 0:
+            return 1.0  # no temperature changes rows of equal or of one-hot scores
+        low, high = (low, position) if true > mean else (position, high)
+        step = math.inf
+        if true > 0 and mean > 0 and variance > 0:
+            step = max(-2.0, min(2.0, mean * math.log(mean / true) / (variance * math.exp(position))))
         if abs(step) < LAST_NEWTON_STEP:
             return _rounded(math.exp(-position - step))
-        step = math.copysign(min(abs(step), 2.0), -slope) if curvature > 0 else step
         if not low < position + step < high or abs(step) > 0.75 * last_step:
             step = (low + high) / 2 - position
         position, last_step = _rounded(position + step), abs(step)
@@ -90,19 +95,14 @@ def best_temperature(sample: Sample, from_logits: bool) -> float:
     return temperature
 
 
-def _derivatives(sample: Sample, from_logits: bool, inverse_temperature: float) -> tuple[float, float]:
-    sums = np.zeros(3)
+def _moments(sample: Sample, from_logits: bool, inverse_temperature: float) -> list[float]:
+    sums = np.zeros(4)
     for scores, labels, *_ in sample:
-        sums += likelihood_derivatives(logits_of(scores, from_logits), labels, inverse_temperature).numpy()
-    slope, curvature, rows = sample.pool.sum(sums).tolist()
+        sums += gap_moments(logits_of(scores, from_logits), labels, inverse_temperature).numpy()
+    *moments, rows = sample.pool.sum(sums).tolist()
     if rows == 0:
         raise ValueError("Every true label has probability 0, which no temperature changes; check the labels.")
-    return slope, curvature
-
-
-def _is_flat(sample: Sample, from_logits: bool) -> bool:
-    """Whether no temperature changes the likelihood, as for rows of equal or of one-hot scores."""
-    return _derivatives(sample, from_logits, 1 / BOUND) == (0, 0)
+    return moments
 
 
 def _rounded(value: float) -> float:

@@ -16,6 +16,8 @@ from benchmarks.jobs import ERROR, K_REG, PENALTY
 from benchmarks.measure import Call, check_agreement, figure, median_seconds, table_head, table_row, working_megabytes
 from benchmarks.workloads import Rows
 
+TEMPERATURE = 1.25  # the logits are calibrated, and a search that starts at its answer would flatter us
+
 
 class Rival(NamedTuple):
     name: str
@@ -29,6 +31,7 @@ class Rival(NamedTuple):
 def run(rows: Rows, rounds: int) -> Iterator[str]:
     logits, labels, _ = rows
     known = jobs.predictions(rows, rows) | jobs.fits(rows)
+    untempered = logits * TEMPERATURE
     aps, raps = known["APS"].rule, known["RAPS"].rule
     ours: dict[str, Call] = {
         "`AverageError` fit": known["fit to error"].ours,
@@ -38,7 +41,7 @@ def run(rows: Rows, rounds: int) -> Iterator[str]:
         "`APS` predict": lambda: aps(logits),
         "`RAPS` predict": lambda: raps(logits),
         "`AverageSize(5)` fit": known["fit to size"].ours,
-        "temperature": lambda: sv.TemperatureScaling().fit(logits, labels).temperature,
+        "temperature": lambda: sv.TemperatureScaling().fit(untempered, labels).temperature,
         "`TopK(5)`": known["top-k"].ours,
     }
     rivals: dict[str, list[Rival]] = defaultdict(list)
@@ -127,9 +130,11 @@ def _probmetrics(rows: Rows, _: object) -> Iterator[tuple[str, Rival]]:
     from probmetrics.calibrators import get_calibrator
     from probmetrics.distributions import CategoricalLogits
 
+    untempered = rows.logits * TEMPERATURE
+
     def fit() -> float:
         calibrator = get_calibrator("temp-scaling")
-        calibrator.fit_torch(CategoricalLogits(rows.logits), rows.labels)
+        calibrator.fit_torch(CategoricalLogits(untempered), rows.labels)
         return 1 / calibrator.invtemp_
 
     yield "temperature", Rival("probmetrics", fit, 25)

@@ -46,7 +46,7 @@ def first_values(blocks: Blocks) -> np.ndarray:
     """About one block's worth of values from the start, flat. They guide a search, never its result."""
     parts, count = [np.empty(0, np.float32)], 0
     for block in blocks():
-        parts.append(block.flatten()[: CPU_BLOCK_ENTRIES * 2].cpu().numpy())
+        parts.append(block.flatten()[: CPU_BLOCK_ENTRIES // 2].cpu().numpy())
         if (count := count + block.numel()) >= CPU_BLOCK_ENTRIES // 2:
             break
     return np.concatenate(parts)
@@ -91,7 +91,7 @@ def _brackets(first: np.ndarray, share: float, entries: int, pool: Pool) -> Iter
     if (reach := MOST_GATHERED / entries / 3) < share / 4:  # too many will pass to hold them all
         low, high = (min(pool.gather(_bound(first, share + side))) for side in (reach, -reach))
         yield low, high
-    for margin in (2, 16):
+    for margin in (1.5, 4, 32):
         yield min(pool.gather(_bound(first, share * margin))), math.inf
     yield 0.0, math.inf
 
@@ -109,7 +109,8 @@ def _largest(survivors: Survivors, rank: int, count: int, pool: Pool) -> float:
     prefix, shift = 0, 63
 
     def with_prefix() -> Iterator[np.ndarray]:
-        return (bits[bits >> shift == prefix] for bits in (values.view(np.int64) for values in survivors))
+        everything = (values.view(np.int64) for values in survivors)
+        return everything if shift == 63 else (bits[bits >> shift == prefix] for bits in everything)
 
     while count > MOST_GATHERED and shift:
         width = min(DIGIT_BITS, shift)

@@ -4,6 +4,7 @@ Probability mass is summed in integer units. Such a sum is exact, so it does not
 its terms: a fit that never sorts and a prediction that does agree to the last bit, without float64.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -64,6 +65,17 @@ class MassTest(NamedTuple):
     penalty: Penalty | None = None
     total_is_one: bool = False
     """Take the mass of a whole row to be one, rather than the sum of its probabilities."""
+
+    def reach(self, classes: int) -> int:
+        """A rank that no label passes beyond, because its penalty alone outweighs a whole row."""
+        if self.penalty is None:
+            return classes
+        weight, free_ranks = self.penalty
+        # In a traced graph these are tensors, so that a refit changes no shape.
+        if isinstance(weight, Tensor) or isinstance(free_ranks, Tensor) or isinstance(self.level, Tensor):
+            return classes
+        paid_ranks = (1.1 - self.level) / weight if weight else math.inf  # rounded rows sum to a little over 1
+        return max(self.min_size, int(min(classes, free_ranks + paid_ranks + 1)), 1)
 
 
 def pointwise_test(error: float, min_size: int, dtype: torch.dtype) -> MassTest:

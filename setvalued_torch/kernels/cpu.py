@@ -4,6 +4,7 @@ It looks at the data to skip work, and it computes with NumPy's vector instructi
 """
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 import torch
@@ -11,9 +12,19 @@ from torch import Tensor
 
 from setvalued_torch.kernels import portable
 from setvalued_torch.kernels.arithmetic import UNITS_IN_ONE, MassTest, conformity, to_units
-from setvalued_torch.kernels.order import FEW_ENTRIES, first_ranks, largest, row_counts, sort_rows
+from setvalued_torch.kernels.order import FEW_ENTRIES, best_values, first_ranks, largest, reaching, row_counts
 
+MOST_SORTED = 400_000  # entries at a time; a sort and its sums take six times their memory
 SHORT_ROW = 32  # shorter rows fill vector registers badly, so the work is better done class by class
+
+
+def empty_mask(scores: Tensor) -> Tensor:
+    # NumPy asks for huge pages, which are three times as fast to touch.
+    return torch.from_numpy(np.empty(scores.shape, bool)) if scores.numel() else portable.empty_mask(scores)
+
+
+def write(destination: Tensor, block: Tensor) -> None:
+    destination.numpy()[...] = block.numpy().reshape(destination.shape)
 
 
 def at_least(values: Tensor, threshold: float | Tensor) -> Tensor:
@@ -46,12 +57,11 @@ def values_within(values: Tensor, low: float, high: float) -> tuple[Tensor, int]
 
 def fill_unusable_rows(sets: Tensor, scores: Tensor, softmax: Tensor | None) -> Tensor:
     if softmax is not None:
-        witness = softmax.numpy()[:, 0]
+        witness = np.add.reduce(softmax.numpy()[:, 0])
     else:
-        witness = scores.numpy().max(1) if scores.numel() < FEW_ENTRIES else scores.amax(-1).numpy()
-    (unusable,) = (~np.isfinite(witness)).nonzero()
-    if unusable.size:
-        sets.numpy()[unusable] = True
+        witness = np.maximum.reduce(scores.numpy(), None) if scores.shape[0] == 1 else scores.sum()
+    if not math.isfinite(witness):
+        sets[~scores.amax(-1).isfinite()] = True
     return sets
 
 
@@ -61,27 +71,37 @@ def top(scores: Tensor, size: int) -> Tensor:
 
 @np.errstate(invalid="ignore", over="ignore")  # from unusable rows, which are filled afterwards
 def mass_prefix(scores: Tensor, probabilities: Tensor, test: MassTest) -> Tensor:
-    values = probabilities.numpy()
+    values, classes = probabilities.numpy(), probabilities.shape[1]
     noise = None if test.noise is None else test.noise.numpy()
-    if values.size < FEW_ENTRIES or test.min_size > 1:
-        cutoff, rows = np.empty((len(values), 1), values.dtype), np.arange(len(values))
-    else:
-        cutoff, rows = _settle_by_best_label(probabilities, test, is_softmax=probabilities is not scores)
+    wanted = min(classes, test.reach(classes) + 1) if test.total_is_one else classes
+    if len(values) == 1:
+        ascending = best_values(values, wanted)
+        (size,) = _count_passing(ascending, test, noise).tolist()
+        if 0 < size < wanted and ascending[0, -size] > ascending[0, -size - 1]:
+            return torch.from_numpy(values >= ascending[0, -size])
+        return top(scores, size) if size else torch.zeros_like(scores, dtype=torch.bool)
 
-    ascending = sort_rows(values[rows])
-    size = _count_passing(ascending, test, None if noise is None else noise[rows])
-    each = np.arange(rows.size)
-    last_in, first_out = ascending[each, -size], ascending[each, ~size % values.shape[1]]
-    last_in[size == 0] = np.inf
-    cutoff[rows, 0] = last_in
-    sets = values >= cutoff
+    cutoff, rows = _settle_by_best_label(probabilities, test, is_softmax=probabilities is not scores)
+    size, tied = np.zeros(len(values), np.int64), np.zeros(len(values), bool)
+    for part in _pieces(rows, classes):
+        ascending = best_values(values[part], wanted)
+        size[part] = count = _count_passing(ascending, test, None if noise is None else noise[part])
+        each = np.arange(part.size)
+        cutoff[part, 0] = last_in = np.where(count > 0, ascending[each, -count], np.inf)
+        tied[part] = last_in == ascending[each, ~count % wanted]
+    sets = reaching(values, cutoff)
 
     # Unequal logits can round to one probability, so a tie at the cutoff goes back to the scores.
-    (tied,) = (last_in == first_out).nonzero()
-    if tied.size:
-        contested, size = scores.numpy()[rows[tied]], size[tied]
-        sets[rows[tied]] = first_ranks(contested, sort_rows(contested)[np.arange(size.size), -size, None], size)
+    for part in _pieces(np.flatnonzero(tied), classes):
+        contested, count = scores.numpy()[part], size[part]
+        last_in = best_values(contested, count.max())[np.arange(part.size), -count, None]
+        sets[part] = first_ranks(contested, last_in, count)
     return torch.from_numpy(sets)
+
+
+def _pieces(rows: np.ndarray, classes: int) -> Iterator[np.ndarray]:
+    step = max(1, MOST_SORTED // classes)
+    return (rows[start : start + step] for start in range(0, len(rows), step))
 
 
 def mass_conformity(scores: Tensor, probabilities: Tensor, test: MassTest) -> Tensor:
@@ -95,17 +115,18 @@ def mass_conformity(scores: Tensor, probabilities: Tensor, test: MassTest) -> Te
 
 
 def label_standing(scores: Tensor, probabilities: Tensor, labels: Tensor, total_is_one: bool) -> tuple[Tensor, Tensor]:
-    values, columns, units = scores.numpy(), labels.numpy(), to_units(probabilities.numpy())
-    tail = np.full(len(values), UNITS_IN_ONE) if total_is_one else np.einsum("ij->i", units)
-    rank = np.ones(len(values), np.int64)
-    # Nothing ranks above a label that is its row's best, which is most of them.
-    rows = np.flatnonzero(values.argmax(1) != columns)
-    own, others = values[rows, columns[rows], None], values[rows]
-    earlier = np.arange(values.shape[1], dtype=np.int32) < columns[rows, None].astype(np.int32)
-    above = (others > own) | ((others == own) & earlier)
-    tail[rows] -= np.einsum("ij,ij->i", units[rows], above)
-    rank[rows] += row_counts(above)
-    return torch.from_numpy(tail), torch.from_numpy(rank)
+    values, chances = scores.numpy(), probabilities.numpy()
+    row_starts = np.arange(len(values)) * values.shape[1]
+    places = row_starts + labels.numpy()
+    own = values.take(places)
+    # Few labels reach the true one's score. It always does, so every row has a run of them.
+    found = np.flatnonzero(reaching(values, own[:, None]))
+    starts = found.searchsorted(row_starts)
+    counts = np.diff(starts, append=len(found))
+    above = (values.take(found) > own.repeat(counts)) | (found < places.repeat(counts))
+    total = UNITS_IN_ONE if total_is_one else to_units(chances).sum(1)
+    tail = total - np.add.reduceat(to_units(chances.take(found) * above), starts)
+    return torch.from_numpy(tail), torch.from_numpy(1 + np.add.reduceat(above, starts, dtype=np.int64))
 
 
 def _settle_by_best_label(probabilities: Tensor, test: MassTest, is_softmax: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -117,7 +138,7 @@ def _settle_by_best_label(probabilities: Tensor, test: MassTest, is_softmax: boo
     level, noise = float(test.level), 0.0 if test.noise is None else test.noise.numpy()
     first = total - noise * best - weight * max(0, 1 - free_ranks)
     second_at_most = total - best - weight * max(0, 2 - free_ranks)
-    is_alone = best > 0.55  # no equal fits in the same row
+    is_alone = (best > 0.55) & (test.min_size <= 1)  # no equal fits in the same row
     plain = is_alone & (second_at_most < level - doubt) & (abs(first - level) > doubt)
     return np.where((first >= level) | (test.min_size == 1), best, np.inf), np.flatnonzero(~plain)
 
@@ -125,7 +146,10 @@ def _settle_by_best_label(probabilities: Tensor, test: MassTest, is_softmax: boo
 def _count_passing(ascending: np.ndarray, test: MassTest, noise: np.ndarray | None) -> np.ndarray:
     """How many labels of each sorted row pass. Those are the last ones, so a coarse look and a fine one tell."""
     classes, tails = ascending.shape[1], to_units(ascending)
-    torch.from_numpy(tails).cumsum_(-1)  # torch's is the faster
+    if tails.size < FEW_ENTRIES:
+        np.add.accumulate(tails, 1, out=tails)
+    else:
+        torch.from_numpy(tails).cumsum_(-1)
     if test.total_is_one:
         tails += UNITS_IN_ONE - tails[:, -1:]
 

@@ -1,4 +1,4 @@
-"""Temperature scaling, and the derivatives of the likelihood that fit it."""
+"""Temperature scaling, and the sums that fit it."""
 
 import torch
 from torch import Tensor
@@ -28,16 +28,17 @@ def tempered_scores(scores: Tensor, temperature: float | Tensor, from_logits: bo
     return tempered.where(temperature != 1, widened(scores)) if isinstance(temperature, Tensor) else tempered
 
 
-def likelihood_derivatives(logits: Tensor, labels: Tensor, inverse_temperature: float) -> Tensor:
-    """The summed negative log-likelihood's slope and curvature in 1/T, and the count of rows behind them.
+def gap_moments(logits: Tensor, labels: Tensor, inverse_temperature: float) -> Tensor:
+    """Sums over rows of the true label's gap to the best logit, of the gap's mean and variance at T, and of 1.
 
-    Under the tempered probabilities, a row's slope is the mean of its logits' lead over the true label's,
-    and its curvature is the variance. A label of probability zero has it at every T, so its row is left out.
+    In 1/T, the negative log-likelihood's slope is the true gap less the mean, and its curvature is the variance.
+    A label of probability zero has it at every T, so its row is left out.
     """
-    own = at_label(logits, labels)
-    lead = (logits - own).clamp_(min=IMPOSSIBLE)
-    weighted = (lead * inverse_temperature).softmax(-1).mul_(lead)
+    best, own = logits.amax(-1, keepdim=True), at_label(logits, labels)
+    tempered = (logits - best).clamp_(min=IMPOSSIBLE).mul_(inverse_temperature)
+    weighted = tempered.softmax(-1).mul_(tempered)
     mean = weighted.sum(-1)
-    variance = weighted.mul_(lead).sum(-1) - mean * mean
-    by_row = torch.stack([mean, variance, torch.ones_like(mean)])
-    return by_row.where(own.T > IMPOSSIBLE, 0).cpu().double().sum(-1)
+    variance = weighted.mul_(tempered).sum(-1) - mean * mean
+    by_row = torch.stack([(best - own).squeeze(-1), -mean, variance, torch.ones_like(mean)])
+    sums = by_row.where(own.T > IMPOSSIBLE, 0).cpu().double().sum(-1)
+    return sums / sums.new_tensor([1, inverse_temperature, inverse_temperature**2, 1])

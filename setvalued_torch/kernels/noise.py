@@ -21,6 +21,8 @@ def uniform_noise(seed: int, start: Tensor, count: int, device: torch.device) ->
     if is_traced() or device.type != "cpu" or not is_plain_cpu(start):
         positions = torch.arange(count, device=device) + (start if start.is_cpu else start.to(device))
         return _scrambled(positions, seed).float() * _STEP
+    if count == 1:
+        return torch.from_numpy(np.array([_scrambled(int(start), seed) * _STEP], np.float32))
     noise, first = np.empty(count, np.float32), int(start)
     for done in range(0, count, _PIECE):
         noise[done : done + _PIECE] = _scrambled(np.arange(first + done, first + min(count, done + _PIECE)), seed)

@@ -9,42 +9,87 @@ LONGEST_NETWORK = 512 if torch.backends.cpu.get_cpu_capability() == "AVX512" els
 FEW_ENTRIES = 2**13  # below this, the number of calls costs more than their work
 
 
-def sort_rows(values: np.ndarray) -> np.ndarray:
-    """Each row in ascending order. A row with NaN comes out in no order."""
-    half = (values.shape[1] + 1) // 2
-    if values.size < FEW_ENTRIES or not half <= LONGEST_NETWORK < values.shape[1]:
-        return np.sort(values)
-    # Of a rising and a falling run, the pairwise minima are the lower half and the maxima the upper.
-    rising, falling = np.sort(values[:, :half]), np.sort(values[:, half:])[:, ::-1]
-    unpaired = half - falling.shape[1]
+def best_values(values: np.ndarray, count: int) -> np.ndarray:
+    """The `count` largest values of each row, in ascending order. A row with NaN comes out in no order."""
+    width = values.shape[1]
+    half = (width + 1) // 2
+    if width <= LONGEST_NETWORK:
+        return np.sort(values)[:, -count:]
+    if values.size < FEW_ENTRIES or half > LONGEST_NETWORK:
+        best = values.copy()
+        if count < half:
+            best.partition(-count)
+            best = best[:, -count:]
+        best.sort()
+        return best[:, -count:]
+
+    # Of a rising and a falling run, the pairwise maxima are the upper half and the minima the lower.
+    rising, falling = np.sort(values[:, :half]), -values[:, half:]
+    falling.sort()
+    falling *= -1  # a reversed view would not be vectorised
+    if count < half:
+        return np.sort(np.maximum(rising[:, -count:], falling[:, :count]))
+    unpaired = 2 * half - width
     merged = np.empty(values.shape, values.dtype)
     merged[:, :unpaired] = rising[:, :unpaired]
     np.minimum(rising[:, unpaired:], falling, out=merged[:, unpaired:half])
     np.maximum(rising[:, unpaired:], falling, out=merged[:, half:])
     merged[:, :half].sort()
     merged[:, half:].sort()
-    return merged
+    return merged[:, -count:]
 
 
 def largest(values: np.ndarray, size: int) -> np.ndarray:
     """A mask of each row's `size` largest values, the lower index first among equals."""
-    groups = 128 if values.shape[1] < 8192 else 512
-    if values.size < FEW_ENTRIES or values.shape[1] < 3 * groups or 8 * size > groups:
-        return first_ranks(values, _nth_largest(values, size), size)
-    # The best values mostly fall in different groups, and then the groups' maxima give the exact cutoff.
-    cutoff = _nth_largest(_group_maxima(values, groups), size)
-    sets = values >= cutoff
-    rows = np.flatnonzero(row_counts(sets) > size)
-    crowded, cutoff = values[rows], cutoff[rows]
-    too_low = row_counts(crowded > cutoff) >= size
-    cutoff[too_low] = _nth_largest(crowded[too_low], size)
-    sets[rows] = first_ranks(crowded, cutoff, size)
+    found = _candidates(values, size) if values.size >= FEW_ENTRIES else None
+    if found is None:
+        return first_ranks(values, best_values(values, size)[:, :1], size)
+    sets = np.zeros(values.shape, bool)
+    sets.put(found, True)
+    rows = found // values.shape[1]
+    crowded = np.bincount(rows)[rows] > size
+    found, rows = found[crowded], rows[crowded]
+    order = np.lexsort((found, -values.take(found), rows))
+    found, rows = found[order], rows[order]
+    sets.put(found[np.arange(len(rows)) - rows.searchsorted(rows) >= size], False)
     return sets
+
+
+def _candidates(values: np.ndarray, size: int) -> np.ndarray | None:
+    """The flat places of each row's `size` largest values and of a few more, or None if they are not few.
+
+    A group is every so-manyth column. The `size`-th largest of the groups' maxima is a bound from below, and a
+    close one, since the best values mostly fall in different groups.
+    """
+    width, groups = values.shape[1], 128 if values.shape[1] < 8192 else 512
+    if width < 3 * groups or 4 * size > groups:
+        return None
+    rest = width % groups
+    maxima = torch.from_numpy(values[:, : width - rest]).unflatten(1, (-1, groups)).amax(1).numpy()
+    np.maximum(maxima[:, :rest], values[:, width - rest :], out=maxima[:, :rest])
+    bound = best_values(maxima, size)[:, :1]
+    rows, firsts = np.divmod(np.flatnonzero(maxima >= bound), groups)
+    if len(rows) > 2 * size * len(values):
+        return None
+    columns = np.arange(0, width, groups)[:, None] + firsts
+    places = columns + rows * width
+    return places[(columns < width) & (values.take(places, mode="clip") >= bound[rows, 0])]
+
+
+def reaching(values: np.ndarray, cutoff: np.ndarray) -> np.ndarray:
+    """`values >= cutoff`, for a column of cutoffs."""
+    if values.size < FEW_ENTRIES or values.shape[1] < 256:
+        return values >= cutoff
+    with np.errstate():  # which puts the buffer's size back
+        np.setbufsize(256)  # given room for several rows, NumPy spends most of its time copying the cutoffs
+        return values >= cutoff
 
 
 def first_ranks(values: np.ndarray, cutoff: np.ndarray, size: int | np.ndarray) -> np.ndarray:
     """Everything that reaches the cutoff, less its last equals where they make a set too large."""
-    sets = values >= cutoff
+    sets = reaching(values, cutoff)
+    if len(sets) == 1 and np.count_nonzero(sets) == size:
+        return sets
     excess = row_counts(sets) - size
     (rows,) = (excess > 0).nonzero()
     if rows.size:
@@ -58,17 +103,3 @@ def first_ranks(values: np.ndarray, cutoff: np.ndarray, size: int | np.ndarray) 
 def row_counts(mask: np.ndarray) -> np.ndarray:
     narrowest = np.uint16 if mask.shape[1] < 2**16 else np.uint32
     return np.add.reduce(mask.view(np.uint8), 1, narrowest).astype(np.int64)
-
-
-def _nth_largest(values: np.ndarray, rank: int) -> np.ndarray:
-    position = values.shape[1] - rank
-    is_short = values.shape[1] <= 2 * LONGEST_NETWORK and values.size >= FEW_ENTRIES
-    return (sort_rows(values) if is_short else np.partition(values, position))[:, position, None]
-
-
-def _group_maxima(values: np.ndarray, groups: int) -> np.ndarray:
-    """A group is every `groups`-th column, so that neighbouring classes, which are often alike, part."""
-    rest = values.shape[1] % groups
-    maxima = torch.from_numpy(values[:, rest:]).unflatten(1, (-1, groups)).amax(1).numpy()
-    np.maximum(maxima[:, :rest], values[:, :rest], out=maxima[:, :rest])
-    return maxima

@@ -18,6 +18,14 @@ from setvalued_torch.kernels.arithmetic import (
 )
 
 
+def empty_mask(scores: Tensor) -> Tensor:
+    return scores.new_empty(scores.shape, dtype=torch.bool)
+
+
+def write(destination: Tensor, block: Tensor) -> None:
+    destination.copy_(block.view(destination.shape))
+
+
 def at_least(values: Tensor, threshold: float | Tensor) -> Tensor:
     return values >= beside(threshold, values)
 
@@ -48,7 +56,7 @@ def top(scores: Tensor, size: int) -> Tensor:
 
 def mass_prefix(scores: Tensor, probabilities: Tensor, test: MassTest) -> Tensor:
     """The labels that pass `test`, whose level is one number. They are a prefix of the ranking."""
-    best, order = _best(scores, _reach(test, scores.shape[-1]))
+    best, order = _best(scores, test.reach(scores.shape[-1]))
     passed = at_least(_ranked_conformity(probabilities, order, test), test.level)
     size = passed.sum(-1, keepdim=True).clamp(min=test.min_size)
     return _first_ranks(scores, best, best.gather(-1, (size - 1).clamp(min=0)), size)
@@ -83,18 +91,6 @@ def _first_ranks(scores: Tensor, best: Tensor, cutoff: Tensor, size: int | Tenso
     room = size - (best > cutoff).sum(-1, keepdim=True)
     tied = scores == cutoff
     return (scores > cutoff) | (tied & (tied.int().cumsum(-1, dtype=torch.int32) <= room.int()))
-
-
-def _reach(test: MassTest, classes: int) -> int:
-    """A rank that no label passes beyond, because its penalty alone outweighs a whole row."""
-    if test.penalty is None:
-        return classes
-    weight, free_ranks = test.penalty
-    # In a traced graph these are tensors, so that a refit changes no shape.
-    if isinstance(weight, Tensor) or isinstance(free_ranks, Tensor) or isinstance(test.level, Tensor):
-        return classes
-    paid_ranks = (1.1 - test.level) / weight if weight else math.inf  # rounded rows sum to a little over 1
-    return max(test.min_size, int(min(classes, free_ranks + paid_ranks + 1)), 1)
 
 
 def _ranked_conformity(probabilities: Tensor, order: Tensor, test: MassTest) -> Tensor:

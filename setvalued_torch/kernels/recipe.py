@@ -25,6 +25,12 @@ class Recipe(NamedTuple):
     adaptive: bool = False
     """Conformity is one minus the APS score if true, and the label's probability if not."""
     penalty: Penalty | None = None
+    total_is_one: bool = False
+    """For an adaptive score: take a row's mass to be one, and do not sum it."""
+
+    @property
+    def sorts(self) -> bool:
+        return self.adaptive or bool(self.pointwise_error)
 
     @property
     def is_bare_threshold(self) -> bool:

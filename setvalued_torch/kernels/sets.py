@@ -3,8 +3,6 @@
 import math
 from types import ModuleType
 
-import numpy as np
-import torch
 from torch import Tensor
 
 from setvalued_torch.kernels import cpu, portable
@@ -12,7 +10,7 @@ from setvalued_torch.kernels.arithmetic import MassTest, at_label, pointwise_tes
 from setvalued_torch.kernels.blocks import (
     Index,
     block_at,
-    block_entries,
+    block_rows,
     is_plain_cpu,
     is_traced,
     map_blocks,
@@ -32,19 +30,19 @@ def label_sets(scores: Tensor, recipe: Recipe, dim: int = -1, noise: Tensor | No
     if is_traced():  # a loop over blocks would fix the batch size
         return _block_sets(portable, scores.movedim(dim, -1), recipe, noise).movedim(-1, dim)
     path = path_for(scores)
-    if scores.ndim == 2 and dim in (1, -1) and 0 < scores.numel() <= block_entries(scores):
+    if scores.ndim == 2 and dim in (1, -1) and 0 < scores.shape[0] <= block_rows(scores):
         return _block_sets(path, scores, recipe, noise).contiguous()
 
     rows = scores.movedim(dim, -1)
-    sets = _empty_mask(rows, scores.shape)
+    sets = path.empty_mask(scores)
     row_sets = sets.movedim(dim, -1)
 
     def fill(index: Index) -> None:
         block_noise = None if noise is None else block_at(noise, index)
         block = _block_sets(path, block_at(rows, index), recipe, block_noise)
-        row_sets[index] = block.view(row_sets[index].shape)
+        path.write(row_sets[index], block)
 
-    map_blocks(fill, rows)
+    map_blocks(fill, rows, threaded=recipe.sorts)
     return sets
 
 
@@ -115,16 +113,8 @@ def _passing(
 ) -> Tensor:
     if not recipe.adaptive:
         return path.at_least(probabilities, threshold)
-    noise = None if noise is None else noise.to(scores.dtype)
-    test = MassTest(threshold, 0, noise, recipe.penalty, total_is_one=not recipe.from_logits)
+    noise = noise if noise is None or noise.dtype == scores.dtype else noise.to(scores.dtype)
+    test = MassTest(threshold, 0, noise, recipe.penalty, recipe.total_is_one)
     if isinstance(threshold, Tensor) and threshold.ndim:
         return path.at_least(path.mass_conformity(scores, probabilities, test), threshold)
     return path.mass_prefix(scores, probabilities, test)
-
-
-def _empty_mask(rows: Tensor, shape: torch.Size) -> Tensor:
-    if not is_plain_cpu(rows) or rows.numel() == 0:
-        return rows.new_empty(shape, dtype=torch.bool)
-    # NumPy asks for huge pages, which are faster to touch. Other threads cannot fill an inference tensor.
-    with torch.inference_mode(False):
-        return torch.from_numpy(np.empty(shape, dtype=bool))

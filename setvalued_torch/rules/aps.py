@@ -119,7 +119,7 @@ class APS(ErrorRule):
         if noise is not None:
             can_look = not is_traced() and (not isinstance(noise, Tensor) or is_plain_cpu(noise))
             given = checked_noise(noise, scores, self.dim) if can_look else per_row("noise", noise, scores, self.dim)
-            return given.to(working_type(scores)).to(scores.device)
+            return given.to(scores.device, working_type(scores))
         rows = scores.select(self.dim, 0)
         if not self.randomized:
             return torch.ones_like(rows, dtype=torch.float32)
@@ -130,7 +130,9 @@ class APS(ErrorRule):
         return drawn.view(rows.shape)
 
     def _bounds(self) -> Recipe:
-        return Recipe(self.from_logits, min_size=self.min_size, adaptive=True)
+        # Summing a softmax keeps tails far below float32's step at 1, where only thresholds without noise lie.
+        total_is_one = self.randomized or not self.from_logits
+        return Recipe(self.from_logits, min_size=self.min_size, adaptive=True, total_is_one=total_is_one)
 
     def _summariser(self) -> Callable[[Block], Columns] | None:
         return self._summarise
@@ -139,7 +141,7 @@ class APS(ErrorRule):
         scores, labels, noise = widened(block[0]), block[1], block[2]
         assert labels is not None
         probabilities = probabilities_of(scores, self.from_logits)
-        tail, rank = path_for(scores).label_standing(scores, probabilities, labels, not self.from_logits)
+        tail, rank = path_for(scores).label_standing(scores, probabilities, labels, self._bounds().total_is_one)
         return tail, at_label(probabilities, labels).squeeze(-1), rank.int(), labels.int(), noise
 
     def _standing(self, summaries: Sample) -> Standing:

@@ -23,8 +23,10 @@ def with_and_without_avx512(request):
 
 
 @given(MATRICES)
-def test_sort_rows_sorts(values):
-    assert np.array_equal(order.sort_rows(values), np.sort(values))
+def test_best_values_equal_the_end_of_a_sort(values):
+    width = values.shape[1]
+    for count in {1, min(7, width), max(1, width // 2 - 1), width // 2, (width + 1) // 2, width}:
+        assert np.array_equal(order.best_values(values, count), np.sort(values)[:, -count:])
 
 
 @given(MATRICES, st.integers(1, 20))
