@@ -64,16 +64,18 @@ def _candidates(values: np.ndarray, size: int) -> np.ndarray | None:
     width, groups = values.shape[1], 128 if values.shape[1] < 8192 else 512
     if width < 3 * groups or 4 * size > groups:
         return None
-    rest = width % groups
-    maxima = torch.from_numpy(values[:, : width - rest]).unflatten(1, (-1, groups)).amax(1).numpy()
-    np.maximum(maxima[:, :rest], values[:, width - rest :], out=maxima[:, :rest])
-    bound = best_values(maxima, size)[:, :1]
-    rows, firsts = np.divmod(np.flatnonzero(maxima >= bound), groups)
-    if len(rows) > 2 * size * len(values):
+    whole, rest = torch.from_numpy(values).tensor_split([width - width % groups], 1)
+    maxima = whole.unflatten(1, (-1, groups)).amax(1)
+    maxima[:, : rest.shape[1]].clamp_(min=rest)
+    bound = best_values(maxima.numpy(), size)[:, 0]
+    promising = np.flatnonzero(maxima.numpy() >= bound[:, None])
+    if len(promising) > 2 * size * len(values):
         return None
-    columns = np.arange(0, width, groups)[:, None] + firsts
-    places = columns + rows * width
-    return places[(columns < width) & (values.take(places, mode="clip") >= bound[rows, 0])]
+    rows = promising // groups
+    places = np.arange(0, width, groups)[:, None] + (promising + rows * (width - groups))
+    reached = values.take(places, mode="clip") >= bound[rows]
+    reached[-1] &= places[-1] < (rows + 1) * width
+    return places.take(np.flatnonzero(reached))
 
 
 def reaching(values: np.ndarray, cutoff: np.ndarray) -> np.ndarray:
