@@ -42,14 +42,9 @@ def one_softmax_pass(rows: Rows) -> Call:
 def predictions(rows: Rows, calibration: Rows) -> dict[str, Job]:
     logits, labels, dim = rows
     noise = torch.rand(labels.shape, generator=torch.Generator().manual_seed(0)).to(labels.device)
-    by_threshold, aps, raps = (
-        rule.fit(calibration.logits, calibration.labels)
-        for rule in (
-            sv.AverageError(ERROR, dim=dim),
-            sv.APS(ERROR, dim=dim),
-            sv.RAPS(ERROR, penalty=PENALTY, k_reg=K_REG, dim=dim),
-        )
-    )
+    by_threshold = sv.AverageError(ERROR, dim=dim).fit(*calibration[:2])
+    aps = sv.APS(ERROR, dim=dim).fit(*calibration[:2])
+    raps = sv.RAPS(ERROR, penalty=PENALTY, k_reg=K_REG, dim=dim).fit(*calibration[:2])
     threshold, top_k, pointwise = by_threshold.threshold, sv.TopK(K, dim=dim), sv.PointwiseError(ERROR, dim=dim)
     ranks = torch.arange(1, logits.shape[dim] + 1, device=logits.device)
     penalties = (PENALTY * (ranks - K_REG).clamp(min=0)).view(-1, *[1] * (logits.ndim - 1 - dim % logits.ndim))

@@ -3,8 +3,9 @@
 import math
 import multiprocessing
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,7 +14,7 @@ import setvalued_torch as sv
 from benchmarks.measure import clock, resident_peak, restart_resident_peak, table_head, table_row
 from benchmarks.workloads import VOCABULARY, generated, tokens
 
-CALIBRATIONS = {
+CALIBRATIONS: dict[str, Callable[[], tuple[sv.Rule, Any]]] = {
     "`AverageError(0.1)`": lambda: (sv.AverageError(0.1), 1.0),
     "`AverageSize(5)`": lambda: (sv.AverageSize(5), 1.0),
     "`FBeta()`": lambda: (sv.FBeta(), 1.0),

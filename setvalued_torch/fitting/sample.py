@@ -41,24 +41,39 @@ class Sample:
 
     def columns(self) -> list[Any]:
         """Each column over all ranks, as one array on the host, or None. For blocks of a few numbers a row."""
-        own: list[list[Any]] = [[None if part is None else part.cpu().numpy() for part in block] for block in self]
-        blocks = [block for rank in self.pool.gather(own) for block in rank]
-        return [_joined(parts, [len(block[0]) for block in blocks]) for parts in zip(*blocks, strict=True)]
+        return self._pooled_columns(self._own_columns())
 
     def split(self, count: int, seed: int) -> tuple["Sample", "Sample"]:
         """`count` rows drawn at random from blocks of (scores, labels, ...), and the other rows.
 
         The draw is over the rows sorted by content, so neither their order nor their ranks change it.
         """
-        keys = self.map(lambda block: _sort_keys(block[0], block[1]))
-        own = list(keys)
-        checksums, labels, label_scores = replace(self, read=lambda: own).columns()
+        own = self.map(lambda block: _sort_keys(block[0], block[1]))._own_columns()
+        checksums, labels, label_scores = self._pooled_columns(own)
         order = np.lexsort((checksums, labels, label_scores))
         drawn = np.zeros(self.count, dtype=bool)
         drawn[order[generator_for(seed, label_scores, labels).permutation(self.count)[:count]]] = True
-        counts = self.pool.gather(sum(len(block[0]) for block in own))
+        counts = self.pool.gather(len(own[0]) if own else 0)
         mine = torch.from_numpy(drawn[sum(counts[: self.pool.rank]) :])
         return self._where(mine, count), self._where(~mine, self.count - count)
+
+    def _own_columns(self) -> list[Any]:
+        """One array for each column from the start: small ones kept between large blocks would fragment the heap."""
+        columns: list[Any] = []
+        filled = 0
+        for block in self:
+            columns = columns or [None] * len(block)
+            for position, part in enumerate(block):
+                if part is not None:
+                    columns[position] = _written(columns[position], part.cpu().numpy(), filled, self.count)
+            filled += len(block[0])
+        return [None if column is None else column[:filled] for column in columns]
+
+    def _pooled_columns(self, own: list[Any]) -> list[Any]:
+        ranks = [columns for columns in self.pool.gather(own) if columns]
+        if len(ranks) == 1:
+            return ranks[0]
+        return [_joined(parts, [len(columns[0]) for columns in ranks]) for parts in zip(*ranks, strict=True)]
 
     def _where(self, chosen: Tensor, count: int) -> "Sample":
         def read() -> Iterator[tuple[Tensor | None, ...]]:
@@ -69,6 +84,15 @@ class Sample:
                 yield tuple(None if part is None else part[rows] for part in block)
 
         return replace(self, read=read, count=count)
+
+
+def _written(column: np.ndarray | None, values: np.ndarray, start: int, length: int) -> np.ndarray:
+    """The column with `values` in it, widened if they need that. Floats that no block gives stay NaN."""
+    if column is None:
+        column = np.full(length, np.nan if values.dtype.kind == "f" else 0, values.dtype)
+    column = column.astype(np.result_type(column, values), copy=False)
+    column[start : start + len(values)] = values
+    return column
 
 
 def _joined(parts: tuple[np.ndarray | None, ...], lengths: list[int]) -> np.ndarray | None:
