@@ -12,10 +12,10 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from benchmarks import peers, pipeline, shapes, streaming, study
+from benchmarks import peers, pipeline, shapes, steps, streaming, study
 from benchmarks.workloads import imagenet_like
 
-SECTIONS = ("peers", "shapes", "scaling", "portable", "streaming", "study", "pipeline")
+SECTIONS = ("peers", "shapes", "scaling", "portable", "steps", "streaming", "study", "pipeline")
 
 
 def parse_arguments() -> argparse.Namespace:
@@ -48,6 +48,7 @@ def main() -> None:
         "shapes": lambda: shapes.run(rows, args.rounds),
         "scaling": lambda: shapes.run_scaling(rows, args.rounds),
         "portable": lambda: shapes.run_portable(rows, args.rounds),
+        "steps": lambda: steps.run(rows, args.rounds),
         "streaming": lambda: streaming.run(args.rows, args.device),
         "study": lambda: study.run(rows.logits, rows.labels),
         "pipeline": lambda: (

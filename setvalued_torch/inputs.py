@@ -134,8 +134,12 @@ def checked_batch(
     dim: int,
     from_logits: bool,
     ignore_index: int,
+    finite: bool = True,
 ) -> Batch:
-    """Look at every value, and raise at the first that is wrong. Ignored rows may hold anything."""
+    """Look at every value, and raise at the first that is wrong. Ignored rows may hold anything.
+
+    Without `finite`, `refuse_unusable_rows` is left to the caller.
+    """
     tensor = as_tensor("scores", scores).detach()
     class_count(tensor, dim)
     indices = None if labels is None else checked_labels(labels, tensor, dim, ignore_index)
@@ -144,11 +148,15 @@ def checked_batch(
         noise = checked_noise(noise, tensor, dim).to(tensor.device, working_type(tensor))
     batch = Batch(tensor.movedim(dim, -1), indices, noise, None if counted is None or counted.all() else counted)
     if batch.rows.numel():
-        if not math.isfinite(tensor.sum()):  # a quick way to clear nearly every batch
-            _refuse_rows(batch, ~tensor.amax(dim).isfinite(), "holds NaN, +inf, or nothing but -inf. Mend or drop it.")
+        if finite and not math.isfinite(tensor.sum()):  # a quick way to clear nearly every batch
+            refuse_unusable_rows(batch)
         if not from_logits:
             _check_probabilities(batch)
     return batch
+
+
+def refuse_unusable_rows(batch: Batch) -> None:
+    _refuse_rows(batch, ~batch.rows.amax(-1).isfinite(), "holds NaN, +inf, or nothing but -inf. Mend or drop it.")
 
 
 def refuse_negative_probabilities(scores: Tensor) -> None:

@@ -56,7 +56,7 @@ def run(rows: Rows, rounds: int) -> Iterator[str]:
     rivals["`TopK(5)`"].append(Rival("`topk`, `scatter_`", known["top-k"].plain, 1))
 
     yield f"\n{rows.size} logits:\n"
-    names = ("job", "against", "ours, ms", "× limit", "theirs, ms", "faster by", "target", "our MB", "their MB")
+    names = ("job", "against", "ours, ms", "× limit (ms)", "theirs, ms", "faster by", "target", "our MB", "their MB")
     yield from table_head(*names, text_columns=2)
     for job, call in ours.items():
         yield from _contest(job, call, rivals[job], rows, rounds)
@@ -68,7 +68,8 @@ def _contest(job: str, ours: Call, rivals: list[Rival], rows: Rows, rounds: int)
         check_agreement(f"{job}, {rival.name}", rival.summary(ours()), rival.summary(rival.call()), rival.tolerance)
     calls = [jobs.one_softmax_pass(rows), ours, *(rival.call for rival in rivals)]
     limit, own, *others = median_seconds(calls, device, rounds)
-    times, memory = (figure(1000 * own), f"{own / limit:.1f}"), f"{working_megabytes(ours, device):,.0f}"
+    times = figure(1000 * own), f"{own / limit:.1f} ({figure(1000 * limit)})"
+    memory = f"{working_megabytes(ours, device):,.0f}"
     if not rivals:
         yield table_row(job, "", *times, "", "", "", memory, "")
     for rival, theirs in zip(rivals, others, strict=True):

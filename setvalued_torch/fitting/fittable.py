@@ -1,5 +1,6 @@
 """`fit`, and its streaming form, for everything that is fitted to scores."""
 
+import math
 from collections.abc import Callable
 from contextlib import closing
 from typing import Self
@@ -9,7 +10,7 @@ from setvalued_torch.fitting.pool import Pool, has_peers
 from setvalued_torch.fitting.sample import Sample
 from setvalued_torch.fitting.spill import Columns
 from setvalued_torch.fitting.stream import Stream
-from setvalued_torch.inputs import Array, Batch, Block, checked_batch, warn_of_probabilities
+from setvalued_torch.inputs import Array, Batch, Block, checked_batch, refuse_unusable_rows, warn_of_probabilities
 from setvalued_torch.kernels.blocks import block_indices
 from setvalued_torch.state import State, Stateful
 
@@ -54,17 +55,29 @@ class Fittable(Stateful):
         """A function to the few numbers that the fit needs of each row, or None if it needs whole rows."""
         return None
 
+    def _summary_keeps_nan(self) -> bool:
+        """Whether an unusable row is summarised as NaN, which spares `fit` a pass to look for one."""
+        return False
+
     def _solve(self, sample: Sample) -> State:
         raise NotImplementedError
 
     def _check_classes(self, classes: int) -> None:
         """Raise if the arguments do not suit so many classes."""
 
-    def _checked(self, scores: Array, labels: Array | None, noise: Array | None, is_first: bool) -> Batch:
+    def _checked(
+        self, scores: Array, labels: Array | None, noise: Array | None, is_first: bool, finite: bool = True
+    ) -> Batch:
         if labels is None and self.needs_labels:
             raise ValueError(f"{type(self).__name__} is fitted to labelled rows; pass the labels too.")
         batch = checked_batch(
-            scores, labels, noise, dim=self.dim, from_logits=self.from_logits, ignore_index=self.ignore_index
+            scores,
+            labels,
+            noise,
+            dim=self.dim,
+            from_logits=self.from_logits,
+            ignore_index=self.ignore_index,
+            finite=finite,
         )
         self._check_classes(batch.rows.shape[-1])
         if is_first and self.from_logits and batch.rows.numel():
@@ -72,15 +85,19 @@ class Fittable(Stateful):
         return batch
 
     def _fit(self, scores: Array, labels: Array | None, noise: Array | None) -> Self:
-        batch = self._checked(scores, labels, noise, is_first=True)
-        summarise, alone = self._summariser(), Pool(sync=False)
-        if summarise is None:  # the rows are in memory already, so they are read in place
-            indices, classes = block_indices(batch.rows), batch.rows.shape[-1]
-            self._restore(self._solve(Sample.pooled(lambda: map(batch.block, indices), batch.size, classes, alone)))
-        else:
-            with closing(Stream()) as stream:
-                stream.add(batch, summarise)
-                self._restore(self._solve(stream.sample(alone)))
+        """The rows are in memory already, so they are read in place and nothing is spilled."""
+        summarise, keeps_nan = self._summariser(), self._summary_keeps_nan()
+        batch = self._checked(scores, labels, noise, is_first=True, finite=not keeps_nan)
+        indices, classes = block_indices(batch.rows), batch.rows.shape[-1]
+
+        def kept(block: Block) -> Columns:
+            summary = summarise(block) if summarise else block
+            if keeps_nan and summary[0] is not None and math.isnan(summary[0].sum()):
+                refuse_unusable_rows(batch)
+            return summary
+
+        sample = Sample.pooled(lambda: map(batch.block, indices), batch.size, classes, Pool(sync=False))
+        self._restore(self._solve(sample.map(kept)))
         return self.reset()
 
     def _update(self, scores: Array, labels: Array | None, noise: Array | None) -> Self:

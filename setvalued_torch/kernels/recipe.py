@@ -29,10 +29,6 @@ class Recipe(NamedTuple):
     """For an adaptive score: take a row's mass to be one, and do not sum it."""
 
     @property
-    def sorts(self) -> bool:
-        return self.adaptive or bool(self.pointwise_error)
-
-    @property
     def is_bare_threshold(self) -> bool:
         """Whether the set is just softmax ≥ one number."""
         is_bounded = self.min_size > 0 or self.pointwise_error is not None or self.max_size is not None

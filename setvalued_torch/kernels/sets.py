@@ -42,7 +42,7 @@ def label_sets(scores: Tensor, recipe: Recipe, dim: int = -1, noise: Tensor | No
         block = _block_sets(path, block_at(rows, index), recipe, block_noise)
         path.write(row_sets[index], block)
 
-    map_blocks(fill, rows, threaded=recipe.sorts)
+    map_blocks(fill, rows, threaded=not recipe.is_bare_threshold)
     return sets
 
 

@@ -56,6 +56,9 @@ class AverageError(ErrorRule):
     def _summariser(self) -> Callable[[Block], Columns]:
         return self._summarise
 
+    def _summary_keeps_nan(self) -> bool:
+        return self._bounds()._replace(threshold=0.0).is_bare_threshold
+
     def _summarise(self, block: Block) -> Columns:
         scores, labels, _ = block
         assert labels is not None
