@@ -96,8 +96,10 @@ def fits(rows: Rows) -> dict[str, Job]:
         label_p = p.gather(dim, own)
         return ((p * (p > label_p)).sum(dim) + noise * label_p.squeeze(dim)).flatten().kthvalue(covered).values
 
+    # `kthvalue` goes over the budget at a tie, and we stop short of it. bfloat16 has many.
+    ties = 1e-4 if logits.dtype == torch.float32 else 1e-2
     return {
         "fit to error": Job(lambda: sv.AverageError(ERROR, dim=dim).fit(logits, labels).threshold, to_error),
-        "fit to size": Job(lambda: sv.AverageSize(SIZE, dim=dim).fit(logits).threshold, to_size),
+        "fit to size": Job(lambda: sv.AverageSize(SIZE, dim=dim).fit(logits).threshold, to_size, tolerance=ties),
         "fit APS": Job(lambda: sv.APS(ERROR, dim=dim).fit(logits, labels, noise).threshold, aps, tolerance=1e-3),
     }

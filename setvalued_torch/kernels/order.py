@@ -1,11 +1,24 @@
 """Sorting and selecting within the rows of a NumPy matrix. Only values move, never indices."""
 
+import platform
+from pathlib import Path
+
 import numpy as np
 import torch
 
-# With AVX-512, NumPy sorts this many floats by a network alone. Longer rows need a partition, which on some
-# processors costs five times as much.
+
+def _is_amd() -> bool:
+    try:
+        with Path("/proc/cpuinfo").open() as info:
+            return "AuthenticAMD" in info.read(200)
+    except OSError:
+        return "AuthenticAMD" in platform.processor()
+
+
+# With AVX-512, NumPy sorts this many floats by a network alone. Longer rows need a partition, which is so slow
+# on AMD's Zen 4 that merging short sorts wins there. The results are the same.
 LONGEST_NETWORK = 512 if torch.backends.cpu.get_cpu_capability() == "AVX512" else 0
+LONGEST_MERGED = 2 * LONGEST_NETWORK if LONGEST_NETWORK and _is_amd() else 0
 FEW_ENTRIES = 2**13  # below this, the number of calls costs more than their work
 
 
@@ -15,7 +28,7 @@ def best_values(values: np.ndarray, count: int) -> np.ndarray:
     half = (width + 1) // 2
     if width <= LONGEST_NETWORK:
         return np.sort(values)[:, -count:]
-    if values.size < FEW_ENTRIES or half > LONGEST_NETWORK:
+    if values.size < FEW_ENTRIES or width > LONGEST_MERGED:
         best = values.copy()
         if count < half:
             best.partition(-count)

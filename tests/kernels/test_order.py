@@ -15,10 +15,13 @@ WIDTHS = st.integers(2, 1100) | st.sampled_from([512, 513, 1023, 1024, 1025, 819
 MATRICES = st.builds(matrix, st.integers(0, 99), WIDTHS, st.sampled_from([1, 3, 300, 10**6]))
 
 
-@pytest.fixture(params=[0, 512], autouse=True, scope="module")
-def with_and_without_avx512(request):
+@pytest.fixture(
+    params=[(0, 0), (512, 0), (512, 1024)], ids=["AVX2", "AVX-512", "AVX-512 by AMD"], autouse=True, scope="module"
+)
+def on_each_kind_of_processor(request):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(order, "LONGEST_NETWORK", request.param)
+        patch.setattr(order, "LONGEST_NETWORK", request.param[0])
+        patch.setattr(order, "LONGEST_MERGED", request.param[1])
         yield
 
 
