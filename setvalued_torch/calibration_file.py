@@ -56,12 +56,13 @@ def read_calibration(path: str | os.PathLike[str]) -> tuple[Rule, State, dict[st
         raise ValueError(f"{path} is not JSON ({error}); give a file from save_calibration.") from None
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise ValueError(f"{path} is not a calibration file; give one from save_calibration.")
-    if document.get("version") != VERSION:
+    if isinstance(version := document.get("version"), int) and version > VERSION:
         raise ValueError(
-            f"{path} has format version {document.get('version')}, and this release reads version {VERSION}; "
-            "upgrade setvalued_torch."
+            f"{path} has format version {version}, and this release reads version {VERSION}; upgrade setvalued_torch."
         )
     try:
+        if version != VERSION:
+            raise ValueError(f"its version is {version!r}")
         rule = RULES[document["rule"]](**document["arguments"])
         rule._restore({name: _from_json(value) for name, value in document["fitted"].items()})
         rule._ready_recipe()

@@ -16,7 +16,7 @@ from setvalued_torch.fitting.pool import Pool
 from setvalued_torch.fitting.sample import Sample
 from setvalued_torch.fitting.spill import Columns
 from setvalued_torch.fitting.stream import Stream
-from setvalued_torch.inputs import Array, Block, checked_batch
+from setvalued_torch.inputs import Array, Block, checked_batch, class_count, warn_of_probabilities
 from setvalued_torch.kernels.blocks import is_traced
 from setvalued_torch.kernels.likelihood import tempered_scores
 from setvalued_torch.network import (
@@ -26,6 +26,7 @@ from setvalued_torch.network import (
     inputs_and_labels,
     logits_in,
     on_device_of,
+    refuse_lone_batch,
     samples_before_padding,
 )
 from setvalued_torch.prediction import Prediction
@@ -99,6 +100,9 @@ class SetValuedClassifier(Stateful):
             logits = self._logits(network, inputs, more, named)
         if not rule.from_logits:  # tempering would make any row sum to 1
             checked_batch(logits, None, dim=rule.dim, from_logits=False, ignore_index=rule.ignore_index)
+        elif self._temperature != 1:  # or hide that they do
+            class_count(logits, rule.dim)
+            warn_of_probabilities(logits.movedim(rule.dim, -1))
         scores = self._tempered(logits)
         return rule.predict(scores) if noise is None else self._noisy_rule().predict(scores, noise)
 
@@ -155,6 +159,7 @@ class SetValuedClassifier(Stateful):
     def _collect(
         self, loader: Iterable[Any], stream: Stream, pool: Pool, unpack: Unpack | None, progress: bool
     ) -> None:
+        refuse_lone_batch(loader)
         # Rows shrink to the rule's summaries at once, unless the temperature is still to be found.
         is_summarised = not self._fits_temperature and self.rule._summariser() is not None
         summarise = self._kept_at(self._temperature) if is_summarised else None

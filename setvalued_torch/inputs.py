@@ -1,21 +1,27 @@
 """Turn what users pass as scores, labels and noise into checked tensors."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.data import DataLoader
 
 from setvalued_torch.errors import warn
 from setvalued_torch.kernels.arithmetic import widened, working_type
 from setvalued_torch.kernels.blocks import Index, block_at, map_blocks
+from setvalued_torch.prediction import Prediction
 
 Array = Tensor | np.ndarray | Sequence[Any]
 
 SUM_TOLERANCE = 0.02  # probabilities saved in half precision, or with few digits, miss 1 by less
 _DECLARE_LOGITS = "If they are logits, pass from_logits=True; if not, make each row sum to 1."
+_BINARY_HEAD = (
+    "For a binary head's column of logits z, pass torch.cat([torch.zeros_like(z), z], dim=-1); "
+    "for its probabilities p, pass torch.cat([1 - p, p], dim=-1)."
+)
 
 
 class Block(NamedTuple):
@@ -65,9 +71,18 @@ def as_tensor(name: str, values: Array) -> Tensor:
         return torch.as_tensor(values if isinstance(values, Sequence) else np.array(values))
     except (TypeError, ValueError, RuntimeError) as error:
         raise ValueError(
-            f"The {name} ({type(values).__name__}) are not an array of numbers: {error}. "
-            "Pass a tensor, a NumPy array or a list of numbers."
+            f"The {name} ({type(values).__name__}) are not an array of numbers. {_remedy_for(values)}"
         ) from error
+
+
+def _remedy_for(values: object) -> str:
+    if isinstance(values, Prediction):
+        return "Pass its .sets or its .probabilities."
+    if isinstance(values, DataLoader | Iterator):
+        return "Give a loader to a classifier's calibrate(), or each of its batches to update()."
+    if isinstance(values, Sequence) and any(isinstance(part, Tensor) for part in values[:1]):
+        return "Join batches with torch.cat, or rows with torch.stack."
+    return "Pass a tensor, a NumPy array, or a list of numbers with rows of equal length."
 
 
 def class_count(scores: Tensor, dim: int) -> int:
@@ -80,8 +95,7 @@ def class_count(scores: Tensor, dim: int) -> int:
     if classes < 2:
         raise ValueError(
             f"Scores of shape {tuple(scores.shape)} have {classes} column along dim={dim}, and sets need two "
-            "or more. For a binary head's logit z, pass torch.cat([torch.zeros_like(z), z], dim=-1); "
-            "for its probability p, pass torch.cat([1 - p, p], dim=-1)."
+            f"or more. {_BINARY_HEAD}"
         )
     return classes
 
@@ -93,6 +107,11 @@ def per_row(name: str, values: Array, scores: Tensor, dim: int) -> Tensor:
     shape = (*scores.shape[:dim], *scores.shape[dim + 1 :])
     if tensor.ndim == scores.ndim and tensor.shape[dim] == 1:
         tensor = tensor.squeeze(dim)
+    if scores.ndim == 1 and tensor.ndim:
+        raise ValueError(
+            f"Scores of shape {tuple(scores.shape)} are a single row, but the {name} have shape "
+            f"{tuple(tensor.shape)}. Pass the scores first, with a column for each class. {_BINARY_HEAD}"
+        )
     if tuple(tensor.shape) != shape:
         raise ValueError(
             f"The {name} came in shape {tuple(tensor.shape)}, but shape {tuple(scores.shape)} with the classes "
@@ -165,11 +184,16 @@ def refuse_negative_probabilities(scores: Tensor) -> None:
         raise ValueError(f"The scores include {lowest:g}, so they are not probabilities. {_DECLARE_LOGITS}")
 
 
-def warn_of_probabilities(logits: Tensor) -> None:
-    """Warn if a block of logits looks like probabilities. Its first rows are enough to tell."""
-    first = widened(logits[:64])
-    if len(first) and first.min() >= 0 and ((first.sum(-1) - 1).abs() <= SUM_TOLERANCE).all():
-        warn("These logits are non-negative and sum to 1. If they are probabilities, pass from_logits=False.")
+def warn_of_probabilities(rows: Tensor) -> None:
+    """Warn if logits, with the classes last, look like probabilities. The first rows are enough to tell."""
+    if rows.numel() == 0:
+        return
+    first = widened(rows[(0,) * (rows.ndim - 2)][:64] if rows.ndim > 1 else rows)
+    if first.min() >= 0 and ((first.sum(-1) - 1).abs() <= SUM_TOLERANCE).all():
+        warn(
+            "These logits are non-negative and sum to 1. If they are probabilities, pass from_logits=False "
+            "where the rule is made, or to the function that takes them."
+        )
 
 
 def _extremes(values: Tensor) -> list[float]:

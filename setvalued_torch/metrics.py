@@ -12,11 +12,11 @@ import torch
 from torch import Tensor
 from torchmetrics import Metric
 
-from setvalued_torch.arguments import whole
+from setvalued_torch.arguments import number, whole
 from setvalued_torch.evaluation import set_outcomes
 from setvalued_torch.fitting.pool import Pool
 from setvalued_torch.fitting.stream import Stream
-from setvalued_torch.inputs import Array
+from setvalued_torch.inputs import Array, as_tensor, class_count
 from setvalued_torch.kernels.sets import label_probabilities
 from setvalued_torch.rules.average_size import AverageSize
 
@@ -143,7 +143,8 @@ class AverageKAccuracy(Metric):
         super().__init__(**kwargs)
         # Not a submodule, which would add keys to the state_dict of the user's model.
         self._new_rule = functools.partial(AverageSize, k, dim=dim, from_logits=from_logits, ignore_index=ignore_index)
-        self.k = self._new_rule().size
+        self.k = number("k", k)
+        self._new_rule()  # checks the other arguments
         self._stream = Stream()
 
     def update(self, logits: Array, labels: Array) -> None:
@@ -170,7 +171,10 @@ class AverageKAccuracy(Metric):
         with stream.deferring_errors(is_shared):
             if labels is None:
                 raise ValueError("An accuracy is measured against labels; pass them too.")
-            stream.add(self._new_rule()._checked(logits, labels, None, stream.count == 0), None)
+            scores, rule = as_tensor("scores", logits), self._new_rule()
+            if self.k > (classes := class_count(scores, rule.dim)):
+                raise ValueError(f"k={self.k:g} exceeds the {classes} classes; lower it, or check dim.")
+            stream.add(rule._checked(scores, labels, None, stream.count == 0), None)
 
     def _accuracy(self, stream: Stream, pool: Pool) -> Tensor:
         accuracy = math.nan

@@ -65,6 +65,16 @@ def _selected(output: Any, select: Selector) -> Tensor:
     return logits
 
 
+def refuse_lone_batch(loader: Iterable[Any]) -> None:
+    """A tensor, a dict or an (inputs, labels) pair can be iterated too, but not into batches."""
+    ranks = {getattr(part, "ndim", None) for part in loader} if isinstance(loader, tuple | list) else set()
+    if isinstance(loader, Tensor | np.ndarray | Mapping) or len(ranks - {None}) > 1:
+        raise ValueError(
+            f"The loader is a {type(loader).__name__} that looks like a single batch. "
+            "Pass a DataLoader or a list of batches, as in calibrate([(inputs, labels)])."
+        )
+
+
 def inputs_and_labels(batch: Any, network: nn.Module) -> tuple[Any, Any]:
     """Split a loader's batch. The labels are None if it has none."""
     if isinstance(batch, Mapping):

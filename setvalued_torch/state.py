@@ -31,6 +31,11 @@ class Stateful(nn.Module):
         """What must be equal for a saved state to mean the same here."""
         return {}
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Given a parameter or a module, nn.Module would register it and go past the property's checks.
+        is_property = isinstance(getattr(type(self), name, None), property)
+        (object if is_property else nn.Module).__setattr__(self, name, value)
+
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
         header = json.dumps({"version": STATE_VERSION, "settings": self._settings()})

@@ -223,3 +223,17 @@ def test_gradients_are_undisturbed_under_autocast():
     plain = gradient(lambda: None)
     assert torch.equal(gradient(lambda: calibrated(sv.APS(0.1), 2.0, network)(LOGITS)), plain)
     assert list(calibrated(sv.APS(0.1), 2.0, network).parameters()) == list(network.parameters())
+
+
+@pytest.mark.parametrize("batch", [(LOGITS, LABELS), LOGITS, {"logits": LOGITS}], ids=["pair", "tensor", "dict"])
+def test_a_batch_in_place_of_a_loader_is_named(batch):
+    with pytest.raises(ValueError, match=r"single batch.*calibrate\(\[\(inputs, labels\)\]\)"):
+        sv.SetValuedClassifier(nn.Identity(), sv.AverageSize(2)).calibrate(batch, progress=False)
+
+
+@pytest.mark.parametrize("holder", [sv.TemperatureScaling(), sv.SetValuedClassifier(nn.Identity(), sv.TopK(1))])
+def test_a_temperature_may_be_a_parameter_but_not_a_module(holder):
+    holder.temperature = nn.Parameter(torch.tensor(1.5))
+    with pytest.raises(ValueError, match="give a number"):
+        holder.temperature = sv.TemperatureScaling(2.0)
+    assert holder.temperature == 1.5

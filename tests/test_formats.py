@@ -55,6 +55,7 @@ def test_a_file_that_an_editor_saved_again(encoding, tmp_path):
     ("change", "message"),
     [
         ({"version": 99}, "version 99.*upgrade"),
+        ({"version": "1"}, "damaged .its version is '1'"),
         ({"format": "other"}, "not a calibration file"),
         ({"rule": "os.system"}, "'os.system' is missing or unknown"),
         ({"arguments": {"error": 7}}, "error=7"),

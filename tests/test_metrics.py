@@ -86,6 +86,8 @@ def test_a_call_gives_the_value_of_its_batch():
         (lambda: SetError(3).update(SETS, LABELS), "10 classes, not num_classes=3"),
         (lambda: SetError().update(LOGITS, LABELS), "bool mask"),
         (lambda: AverageKAccuracy(2).update(SETS, LABELS), "pass real logits"),
+        (lambda: AverageKAccuracy(0), "k=0"),
+        (lambda: AverageKAccuracy(3).update(torch.zeros(1, 2), [0]), "k=3 exceeds the 2 classes"),
     ],
 )
 def test_mistakes_are_named(mistake, message):

@@ -28,7 +28,7 @@ def run(main: Rows, rounds: int) -> Iterator[str]:
     def each_block(step: Callable[[Tensor], object]) -> Call:
         return lambda: [step(block) is None for block in blocks]
 
-    steps = {
+    steps: dict[str, Call] = {
         "softmax: the limit": jobs.one_softmax_pass(rows),
         "look for NaN": rows.logits.sum,
         "write the result to new memory": lambda: np.ones(rows.logits.shape, bool),

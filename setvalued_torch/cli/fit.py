@@ -81,6 +81,8 @@ def temperature(text: str) -> float | Literal["fit"]:
 
 def run(args: argparse.Namespace) -> None:
     refuse_overwriting(args.output, [args.scores, args.labels, args.class_names])
+    if args.output.is_file() and args.output.suffix.lower() != ".json":
+        raise ValueError(f"{args.output} exists, and would be lost; give an --output that ends in .json.")
 
     from setvalued_torch.experiments.everyday.calibration import fit_calibration
     from setvalued_torch.experiments.scores.score_file import read_scores

@@ -35,6 +35,8 @@ def add_parser(commands: argparse._SubParsersAction) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    if args.inputs[-1].suffix.lower() == ".json" != args.calibration.suffix.lower():
+        raise ValueError(f"the calibration comes first: setvalued predict {args.inputs[-1]} {args.calibration}")
     format_name, on_images = _format(args), _are_images(args)
     if args.output:
         weights = args.weights and Path(args.weights)

@@ -80,8 +80,8 @@ class Fittable(Stateful):
             finite=finite,
         )
         self._check_classes(batch.rows.shape[-1])
-        if is_first and self.from_logits and batch.rows.numel():
-            warn_of_probabilities(batch.block(block_indices(batch.rows)[0]).scores)
+        if is_first and self.from_logits:
+            warn_of_probabilities(batch.rows)
         return batch
 
     def _fit(self, scores: Array, labels: Array | None, noise: Array | None) -> Self:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from setvalued_torch.arguments import floor_and_cap
+from setvalued_torch.errors import warn
 from setvalued_torch.fitting.sample import Sample
 from setvalued_torch.fitting.spill import Columns
 from setvalued_torch.inputs import Block
@@ -66,5 +67,11 @@ class AverageError(ErrorRule):
 
     def _threshold_from(self, sample: Sample) -> State:
         conformity, labels = sample.columns()
-        # Zero already admits every label, and reads as a probability.
-        return {"threshold": np.maximum(self._quantile(conformity, labels, sample.classes), 0).tolist()}
+        threshold = self._quantile(conformity, labels, sample.classes)
+        if zeros := np.count_nonzero(np.equal(threshold, 0)):
+            which = f" for {zeros} of {sample.classes} classes" if self.per_class else ""
+            warn(
+                f"So many true labels have probability 0 that the threshold is 0{which}, which rules nothing out. "
+                "Raise error, or use scores that were not rounded to 0."
+            )
+        return {"threshold": np.maximum(threshold, 0).tolist()}  # zero admits as much as -inf, and is a probability

@@ -21,6 +21,7 @@ from setvalued_torch.inputs import (
     checked_batch,
     class_count,
     refuse_negative_probabilities,
+    warn_of_probabilities,
 )
 from setvalued_torch.kernels.arithmetic import probabilities_of
 from setvalued_torch.kernels.blocks import is_plain_cpu, is_traced
@@ -101,7 +102,8 @@ class Rule(Fittable):
         recipe = self._traced_recipe if is_traced() else self._recipe
         if recipe is None:
             raise NotFittedError(
-                f"{type(self).__name__} has no threshold yet; call fit() first, or calibrate() on its classifier."
+                f"{type(self).__name__} has no threshold yet; call fit() first, or finalize() after update(), "
+                "or calibrate() on its classifier."
             )
         return recipe
 
@@ -123,6 +125,8 @@ class Rule(Fittable):
 
     def _predict(self, logits: Array, sets_of: Callable[[Tensor], Tensor]) -> Prediction:
         batch = checked_batch(logits, None, dim=self.dim, from_logits=self.from_logits, ignore_index=self.ignore_index)
+        if self.from_logits:
+            warn_of_probabilities(batch.rows)
         scores = batch.rows.movedim(-1, self.dim)
         probabilities = probabilities_of(batch.rows, self.from_logits).movedim(-1, self.dim)
         return Prediction(sets_of(scores), probabilities, scores, self.dim)

@@ -111,6 +111,7 @@ def test_a_warning_is_one_line_in_the_flags_terms(capsys, arguments, message):
         ("bare.npz --rule top-k --k 1 --temperature fit", "--temperature fit needs labels"),
         ("scores.npz --labels missing.txt --rule top-k --k 1", "missing.txt"),
         ("scores.npz --rule top-k --k 1 -o scores.npz", "is also an input"),
+        ("scores.npz --rule top-k --k 1 -o bare.npz", "would be lost"),
         ("scores.npz --rule top-k --k 1 -o .", "is a folder"),
     ],
 )
@@ -121,3 +122,9 @@ def test_a_mistake_gets_one_line_and_keeps_the_old_file(capsys, arguments, messa
     assert message in line
     assert Path("fitted.json").read_text() == "old"
     assert len(list(Path().iterdir())) == 3
+
+
+def test_an_unknown_flag_points_at_the_commands_help(capsys):
+    with pytest.raises(SystemExit):
+        fit("scores.npz --rule aps --eror 0.1")
+    assert "--eror 0.1 (see setvalued fit --help)" in capsys.readouterr().err

@@ -137,7 +137,8 @@ def test_other_spellings_of_the_names_can_be_given():
     ("arguments", "message"),
     [
         ("missing.json bare.npz", "no calibration file missing.json"),
-        ("bare.npz fitted.json", "bare.npz is not JSON"),
+        ("bare.npz fitted.json", "comes first: setvalued predict fitted.json bare.npz"),
+        ("bare.npz bare.npz", "bare.npz is not JSON"),
         ("fitted.json missing.jpg", "missing.jpg does not exist"),
         ("fitted.json bare.npz named.npz", "either one score file"),
         ("fitted.json bare.npz --model resnet18", "--model is for images"),

@@ -111,6 +111,10 @@ def test_the_class_count_comes_from_the_logits():
         (lambda x: sv.AverageSize(2).fit(x[:0]), "no rows to fit"),
         (lambda x: sv.AverageSize(2).fit(x)(torch.zeros(1, 5)), "5 classes.* fitted on 4"),
         (lambda x: sv.AverageSize(5).fit(x), "size=5 exceeds the 4 classes"),
+        (lambda x: sv.AverageError(0.5).fit(x[:, 0], [0, 1, 1]), "single row.* binary head"),
+        (lambda x: sv.AverageSize(2).fit([x, x]), "torch.cat"),
+        (lambda x: sv.AverageSize(2).fit(torch.utils.data.DataLoader(x)), "calibrate.* update"),
+        (lambda x: sv.evaluate(sv.TopK(1).predict(x), [0, 1, 2]), r"its \.sets"),
         (lambda x: sv.TopK(5)(x), "k=5 exceeds the 4 classes"),
         (lambda x: sv.TopK(1, dim=2)(x), "dim=2"),
         (lambda x: sv.TopK(1)(x[:, :1]), r"torch\.cat\(\[torch\.zeros_like"),
@@ -178,9 +182,31 @@ def test_labels_and_scores_in_any_form(convert):
     assert torch.equal(rule(frozen[::-1]), rule(logits).flip(0))
 
 
-def test_probabilities_given_as_logits_warn():
+@pytest.mark.parametrize(
+    "call",
+    [
+        sv.AverageSize(2).fit,
+        lambda scores, _: sv.PointwiseError(0.1).predict(scores),
+        lambda scores, _: sv.PointwiseError(0.1).predict(scores[0]),
+        lambda scores, _: sv.PointwiseError(0.1, dim=1).predict(scores.T[None]),
+        lambda scores, _: sv.SetValuedClassifier(torch.nn.Identity(), sv.TopK(1), 1.5).predict(scores),
+        sv.expected_calibration_error,
+        sv.negative_log_likelihood,
+    ],
+)
+def test_probabilities_given_as_logits_warn(call):
+    logits, labels = draw(50)
+    call(logits, labels)
     with pytest.warns(UserWarning, match="from_logits=False"):
-        sv.AverageSize(2).fit(draw(50)[0].softmax(-1))
+        call(logits.softmax(-1), labels)
+
+
+@pytest.mark.parametrize(("per_class", "message"), [(False, "threshold is 0,"), (True, "0 for 1 of 2 classes")])
+def test_a_threshold_of_zero_warns(per_class, message):
+    rule = sv.AverageError(0.25, per_class=per_class, from_logits=False)
+    with pytest.warns(UserWarning, match=message):
+        rule.fit([[1.0, 0.0]] * 8, [0, 1] * 4)
+    assert rule([[1.0, 0.0]]).all()
 
 
 @every_rule

@@ -113,6 +113,8 @@ def _declared_scores(arrays: dict[str, np.ndarray], kind: str | None, path: Path
         if kind is not None and kind not in named:
             raise ValueError(f"{path} calls its scores {named[0]}, which contradicts --{kind}; drop the flag.")
         return kind or named[0], arrays[kind or named[0]]
+    if any(name.rpartition(".")[2] == "weight" for name in arrays):
+        raise ValueError(f"{path} holds a network's weights, not its scores; `setvalued logits` makes a score file.")
     tables = [name for name, array in arrays.items() if array.ndim == 2 and name not in ("labels", "votes")]
     candidates = tables or [name for name in arrays if name == UNNAMED]
     if len(candidates) != 1:

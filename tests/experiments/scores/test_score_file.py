@@ -167,6 +167,7 @@ def test_the_kind_is_declared_never_guessed():
     ("arrays", "message"),
     [
         ({"logits": LOGITS, "format_version": 2}, "version 2.*upgrade"),
+        ({"fc.weight": LOGITS, "fc.bias": LABELS}, "a network's weights"),
         ({"a": LOGITS, "b": LOGITS}, "holds a, b"),
         ({"logits": LOGITS[:, 0]}, "two columns 0 and z"),
         ({"logits": LOGITS[:0]}, r"shape \(0, 3\)"),

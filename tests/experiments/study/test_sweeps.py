@@ -80,6 +80,7 @@ def test_average_size(trial, cap, floor):
 
 
 @pytest.mark.parametrize(("cap", "floor"), [(None, None), (3, None), (None, 0.2)])
+@pytest.mark.filterwarnings("ignore:So many true labels")
 def test_average_error(trial, cap, floor):
     def make_rule(error):
         return sv.AverageError(
