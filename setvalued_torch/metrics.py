@@ -50,10 +50,11 @@ class _MeanOverSets(Metric):
             raise ValueError(f"average={average!r} keeps a count for each class; pass num_classes too.")
         self.num_classes = None if num_classes is None else whole("num_classes", num_classes, 2)
         self.average, self.dim, self.ignore_index = average, whole("dim", dim), whole("ignore_index", ignore_index)
+        # A MetricCollection merges metrics whose states are equal after one batch, and some releases look at the
+        # first state alone. This one keeps unlike metrics apart.
+        self.add_state("reading", torch.tensor([dim, ignore_index, num_classes or 0]), dist_reduce_fx="max")
         for name in ("rows", "hits", "labels_given"):
             self.add_state(name, torch.zeros(self.num_classes or 1, dtype=torch.int64), dist_reduce_fx="sum")
-        # A MetricCollection merges metrics whose states are equal after one batch. This keeps unlike ones apart.
-        self.add_state("reading", torch.tensor([dim, ignore_index]), dist_reduce_fx="max")
 
     def update(self, sets: Array, labels: Array) -> None:
         indices, hits, sizes, classes = set_outcomes(sets, labels, self.dim, self.ignore_index)

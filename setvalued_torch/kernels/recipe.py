@@ -28,8 +28,7 @@ class Recipe(NamedTuple):
     total_is_one: bool = False
     """For an adaptive score: take a row's mass to be one, and do not sum it."""
 
-    @property
-    def is_bare_threshold(self) -> bool:
+    def is_bare_threshold(self) -> bool:  # not a property, which torch 2.9 cannot compile on a NamedTuple
         """Whether the set is just softmax ≥ one number."""
         is_bounded = self.min_size > 0 or self.pointwise_error is not None or self.max_size is not None
         return self.from_logits and isinstance(self.threshold, float) and not is_bounded and not self.adaptive

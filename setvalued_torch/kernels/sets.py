@@ -42,7 +42,7 @@ def label_sets(scores: Tensor, recipe: Recipe, dim: int = -1, noise: Tensor | No
         block = _block_sets(path, block_at(rows, index), recipe, block_noise)
         path.write(row_sets[index], block)
 
-    map_blocks(fill, rows, threaded=not recipe.is_bare_threshold)
+    map_blocks(fill, rows, threaded=not recipe.is_bare_threshold())
     return sets
 
 
@@ -87,7 +87,7 @@ def _floor(path: ModuleType, scores: Tensor, probabilities: Tensor, recipe: Reci
 
 
 def _block_sets(path: ModuleType, scores: Tensor, recipe: Recipe, noise: Tensor | None) -> Tensor:
-    if recipe.is_bare_threshold:
+    if recipe.is_bare_threshold():
         return path.softmax_at_least(widened(scores), recipe.threshold)
     scores = widened(scores).contiguous()
     if recipe.threshold is None and recipe.pointwise_error is None:

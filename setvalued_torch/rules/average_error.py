@@ -58,7 +58,7 @@ class AverageError(ErrorRule):
         return self._summarise
 
     def _summary_keeps_nan(self) -> bool:
-        return self._bounds()._replace(threshold=0.0).is_bare_threshold
+        return self._bounds()._replace(threshold=0.0).is_bare_threshold()
 
     def _summarise(self, block: Block) -> Columns:
         scores, labels, _ = block
