@@ -115,18 +115,21 @@ def mass_conformity(scores: Tensor, probabilities: Tensor, test: MassTest) -> Te
 
 
 def label_standing(scores: Tensor, probabilities: Tensor, labels: Tensor, total_is_one: bool) -> tuple[Tensor, Tensor]:
-    values, chances = scores.numpy(), probabilities.numpy()
-    row_starts = np.arange(len(values)) * values.shape[1]
-    places = row_starts + labels.numpy()
+    values, chances, classes = scores.numpy(), probabilities.numpy(), scores.shape[1]
+    places = np.arange(len(values)) * classes + labels.numpy()
     own = values.take(places)
-    # Few labels reach the true one's score. It always does, so every row has a run of them.
-    found = np.flatnonzero(reaching(values, own[:, None]))
-    starts = found.searchsorted(row_starts)
-    counts = np.diff(starts, append=len(found))
-    above = (values.take(found) > own.repeat(counts)) | (found < places.repeat(counts))
-    total = UNITS_IN_ONE if total_is_one else to_units(chances).sum(1)
-    tail = total - np.add.reduceat(to_units(chances.take(found) * above), starts)
-    return torch.from_numpy(tail), torch.from_numpy(1 + np.add.reduceat(above, starts, dtype=np.int64))
+    rivals = reaching(values, own[:, None])  # mostly few
+    rivals.put(places, False)
+    found = np.flatnonzero(rivals)
+    rows = found // classes
+    tied = np.flatnonzero(values.take(found) == own.take(rows))
+    below = tied[found[tied] > places[rows[tied]]]
+    above = to_units(chances.take(found))
+    above[below] = 0
+    tail = np.full(len(values), UNITS_IN_ONE) if total_is_one else to_units(chances).sum(1)
+    np.subtract.at(tail, rows, above)
+    rank = 1 + np.bincount(rows, minlength=len(values)) - np.bincount(rows[below], minlength=len(values))
+    return torch.from_numpy(tail), torch.from_numpy(rank)
 
 
 def _settle_by_best_label(probabilities: Tensor, test: MassTest, is_softmax: bool) -> tuple[np.ndarray, np.ndarray]:
