@@ -18,6 +18,7 @@ Array = Tensor | np.ndarray | Sequence[Any]
 
 SUM_TOLERANCE = 0.02  # probabilities saved in half precision, or with few digits, miss 1 by less
 _DECLARE_LOGITS = "If they are logits, pass from_logits=True; if not, make each row sum to 1."
+_UNUSABLE = "holds NaN, +inf, or nothing but -inf. Mend or drop it."
 _BINARY_HEAD = (
     "For a binary head's column of logits z, pass torch.cat([torch.zeros_like(z), z], dim=-1); "
     "for its probabilities p, pass torch.cat([1 - p, p], dim=-1)."
@@ -175,7 +176,18 @@ def checked_batch(
 
 
 def refuse_unusable_rows(batch: Batch) -> None:
-    _refuse_rows(batch, ~batch.rows.amax(-1).isfinite(), "holds NaN, +inf, or nothing but -inf. Mend or drop it.")
+    _refuse_rows(batch, ~batch.rows.amax(-1).isfinite(), _UNUSABLE)
+
+
+class UnusableRowError(ValueError):
+    """A row cannot be used, and it is not yet known which."""
+
+
+def usable(softmax: Tensor) -> Tensor:
+    """A block's softmax, or one entry of each of its rows. Softmax turns the whole of an unusable row into NaN."""
+    if len(softmax) and math.isnan((softmax[:, 0] if softmax.ndim == 2 else softmax).max()):
+        raise UnusableRowError(f"A row of the scores {_UNUSABLE}")
+    return softmax
 
 
 def refuse_negative_probabilities(scores: Tensor) -> None:
@@ -215,4 +227,4 @@ def _refuse_rows(batch: Batch, faults: Tensor, complaint: str) -> None:
     faults = faults if batch.counted is None else faults & batch.counted
     if faults.any():
         where = faults.nonzero()[0].tolist() or [0]
-        raise ValueError(f"In the scores, row {where[0] if len(where) == 1 else tuple(where)} {complaint}")
+        raise ValueError(f"In the scores, row {where[0] if len(where) == 1 else tuple(where)} {complaint}") from None

@@ -1,6 +1,5 @@
 """`fit`, and its streaming form, for everything that is fitted to scores."""
 
-import math
 from collections.abc import Callable
 from contextlib import closing
 from typing import Self
@@ -10,7 +9,15 @@ from setvalued_torch.fitting.pool import Pool, has_peers
 from setvalued_torch.fitting.sample import Sample
 from setvalued_torch.fitting.spill import Columns
 from setvalued_torch.fitting.stream import Stream
-from setvalued_torch.inputs import Array, Batch, Block, checked_batch, refuse_unusable_rows, warn_of_probabilities
+from setvalued_torch.inputs import (
+    Array,
+    Batch,
+    Block,
+    UnusableRowError,
+    checked_batch,
+    refuse_unusable_rows,
+    warn_of_probabilities,
+)
 from setvalued_torch.kernels.blocks import block_indices
 from setvalued_torch.state import State, Stateful
 
@@ -55,8 +62,8 @@ class Fittable(Stateful):
         """A function to the few numbers that the fit needs of each row, or None if it needs whole rows."""
         return None
 
-    def _summary_keeps_nan(self) -> bool:
-        """Whether an unusable row is summarised as NaN, which spares `fit` a pass to look for one."""
+    def _notices_unusable_rows(self) -> bool:
+        """Whether `_solve` passes every row through `usable`, which spares `fit` a pass to look for NaN."""
         return False
 
     def _solve(self, sample: Sample) -> State:
@@ -86,18 +93,14 @@ class Fittable(Stateful):
 
     def _fit(self, scores: Array, labels: Array | None, noise: Array | None) -> Self:
         """The rows are in memory already, so they are read in place and nothing is spilled."""
-        summarise, keeps_nan = self._summariser(), self._summary_keeps_nan()
-        batch = self._checked(scores, labels, noise, is_first=True, finite=not keeps_nan)
-        indices, classes = block_indices(batch.rows), batch.rows.shape[-1]
-
-        def kept(block: Block) -> Columns:
-            summary = summarise(block) if summarise else block
-            if keeps_nan and summary[0] is not None and math.isnan(summary[0].sum()):
-                refuse_unusable_rows(batch)
-            return summary
-
-        sample = Sample.pooled(lambda: map(batch.block, indices), batch.size, classes, Pool(sync=False))
-        self._restore(self._solve(sample.map(kept)))
+        batch = self._checked(scores, labels, noise, is_first=True, finite=not self._notices_unusable_rows())
+        indices, summarise = block_indices(batch.rows), self._summariser()
+        sample = Sample.pooled(lambda: map(batch.block, indices), batch.size, batch.rows.shape[-1], Pool(sync=False))
+        try:
+            self._restore(self._solve(sample if summarise is None else sample.map(summarise)))
+        except UnusableRowError:
+            refuse_unusable_rows(batch)
+            raise
         return self.reset()
 
     def _update(self, scores: Array, labels: Array | None, noise: Array | None) -> Self:

@@ -28,7 +28,12 @@ class Recipe(NamedTuple):
     total_is_one: bool = False
     """For an adaptive score: take a row's mass to be one, and do not sum it."""
 
-    def is_bare_threshold(self) -> bool:  # not a property, which torch 2.9 cannot compile on a NamedTuple
-        """Whether the set is just softmax ≥ one number."""
+    # Methods, since torch 2.9 cannot compile a NamedTuple's property.
+    def is_bare_softmax(self) -> bool:
+        """Whether labels are judged by their softmax alone, with no floor and no cap."""
         is_bounded = self.min_size > 0 or self.pointwise_error is not None or self.max_size is not None
-        return self.from_logits and isinstance(self.threshold, float) and not is_bounded and not self.adaptive
+        return self.from_logits and not is_bounded and not self.adaptive
+
+    def is_bare_threshold(self) -> bool:
+        """Whether the set is just softmax ≥ one number."""
+        return isinstance(self.threshold, float) and self.is_bare_softmax()

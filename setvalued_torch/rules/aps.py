@@ -12,7 +12,7 @@ from setvalued_torch.arguments import flag, whole
 from setvalued_torch.fitting.chance import generator_for
 from setvalued_torch.fitting.sample import Sample
 from setvalued_torch.fitting.spill import Columns
-from setvalued_torch.inputs import Array, Block, checked_noise, per_row
+from setvalued_torch.inputs import Array, Block, checked_noise, per_row, usable
 from setvalued_torch.kernels.arithmetic import (
     UNITS_IN_ONE,
     at_label,
@@ -137,10 +137,13 @@ class APS(ErrorRule):
     def _summariser(self) -> Callable[[Block], Columns] | None:
         return self._summarise
 
+    def _notices_unusable_rows(self) -> bool:
+        return self.from_logits and self._summariser() is not None
+
     def _summarise(self, block: Block) -> Columns:
         scores, labels, noise = widened(block[0]), block[1], block[2]
         assert labels is not None
-        probabilities = probabilities_of(scores, self.from_logits)
+        probabilities = usable(probabilities_of(scores, self.from_logits))
         tail, rank = path_for(scores).label_standing(scores, probabilities, labels, self._bounds().total_is_one)
         return tail, at_label(probabilities, labels).squeeze(-1), rank.int(), labels.int(), noise
 

@@ -8,7 +8,7 @@ from setvalued_torch.arguments import floor_and_cap
 from setvalued_torch.errors import warn
 from setvalued_torch.fitting.sample import Sample
 from setvalued_torch.fitting.spill import Columns
-from setvalued_torch.inputs import Block
+from setvalued_torch.inputs import Block, usable
 from setvalued_torch.kernels.recipe import Recipe
 from setvalued_torch.kernels.sets import label_probabilities
 from setvalued_torch.rules.error_rule import ErrorRule
@@ -57,13 +57,13 @@ class AverageError(ErrorRule):
     def _summariser(self) -> Callable[[Block], Columns]:
         return self._summarise
 
-    def _summary_keeps_nan(self) -> bool:
-        return self._bounds()._replace(threshold=0.0).is_bare_threshold()
+    def _notices_unusable_rows(self) -> bool:
+        return self._bounds().is_bare_softmax()
 
     def _summarise(self, block: Block) -> Columns:
         scores, labels, _ = block
         assert labels is not None
-        return label_probabilities(scores, labels, self._bounds()), labels if self.per_class else None
+        return usable(label_probabilities(scores, labels, self._bounds())), labels if self.per_class else None
 
     def _threshold_from(self, sample: Sample) -> State:
         conformity, labels = sample.columns()

@@ -9,6 +9,7 @@ from setvalued_torch.arguments import as_typed, floor_and_cap, number
 from setvalued_torch.errors import InfeasibleError, warn
 from setvalued_torch.fitting.sample import Sample
 from setvalued_torch.fitting.selection import cut_at
+from setvalued_torch.inputs import usable
 from setvalued_torch.kernels.recipe import Recipe
 from setvalued_torch.kernels.sets import contested_probabilities
 from setvalued_torch.rules.rule import ThresholdRule
@@ -50,6 +51,9 @@ class AverageSize(ThresholdRule):
     def _bounds(self) -> Recipe:
         return Recipe(self.from_logits, None, self.min_size, self.max_pointwise_error, self.max_size)
 
+    def _notices_unusable_rows(self) -> bool:
+        return self._bounds().is_bare_softmax()
+
     def _threshold_from(self, sample: Sample) -> State:
         budget = math.floor(sample.count * as_typed(self.size))
         own_floors = floors = 0
@@ -60,7 +64,7 @@ class AverageSize(ThresholdRule):
             for scores, *_ in sample:
                 probabilities, in_floors = contested_probabilities(scores, self._bounds())
                 own_floors += in_floors
-                yield probabilities
+                yield usable(probabilities)
 
         def beyond_floors() -> int:
             nonlocal floors
