@@ -148,20 +148,23 @@ class APS(ErrorRule):
         return tail, at_label(probabilities, labels).squeeze(-1), rank.int(), labels.int(), noise
 
     def _standing(self, summaries: Sample) -> Standing:
-        tail, probability, rank, labels, given = summaries.columns()
-        noise, generator = np.ones_like(probability), generator_for(self.seed, probability, labels)
-        if self.randomized and (given is None or np.isnan(given).any()):
+        tail, probability, rank, labels, noise = summaries.columns()
+        generator = generator_for(self.seed, probability, labels)
+        if not self.randomized:
+            noise = np.ones_like(probability)
+        elif noise is None or np.isnan(noise).any():  # NaN where a batch came without noise
             # Dealt to the rows in an order of their own, so that the order of batches and ranks has no say.
             key = tail - (probability.astype(np.float64) * (UNITS_IN_ONE / math.e)).astype(np.int64)
             key += rank.astype(np.int64) * summaries.classes + labels
-            noise[key.argsort()] = generator.random(len(key), dtype=np.float32)
-        if given is not None:
-            noise = np.where(np.isnan(given), noise, given).astype(noise.dtype)
+            drawn = np.empty_like(probability)
+            drawn[key.argsort()] = generator.random(len(key), dtype=np.float32)
+            noise = drawn if noise is None else np.where(np.isnan(noise), drawn, noise)
         return Standing(tail, probability, rank, labels, noise, int(generator.integers(2**31)))
 
     def _conformity(self, standing: Standing, penalty: Penalty | None) -> np.ndarray:
         values = conformity(standing.tail, standing.probability, standing.rank, standing.noise, penalty)
-        return np.where(standing.rank <= self.min_size, math.inf, values)
+        values[standing.rank <= self.min_size] = math.inf
+        return values
 
     def _threshold_from(self, sample: Sample) -> State:
         return self._threshold_with(None, sample)

@@ -128,3 +128,11 @@ def test_selection_is_exact_when_the_candidates_outgrow_memory(new, ties, dtype,
 def test_a_misleading_first_block_changes_nothing(new, scales):
     logits = torch.cat([draw(rows, 1000, scale=scale)[0] for rows, scale in zip((600, 3000), scales, strict=True)])
     assert new().fit(logits).threshold == new().fit(logits.flip(0)).threshold
+
+
+def test_batches_may_differ_in_precision_and_in_having_noise():
+    logits, labels = draw(600)
+    first, second = (logits[:300], labels[:300], torch.full((300,), 0.5)), (logits[300:].double(), labels[300:])
+    forwards, backwards = sv.APS(0.1).update(*first).update(*second), sv.APS(0.1).update(*second).update(*first)
+    assert forwards.finalize().threshold == backwards.finalize().threshold
+    assert forwards(logits).gather(1, labels[:, None]).float().mean() == pytest.approx(0.9, abs=0.04)
