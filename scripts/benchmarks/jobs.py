@@ -22,9 +22,11 @@ class Job(NamedTuple):
     """The rule that `ours` calls, if the job is a prediction."""
     tolerance: float = 1e-4
     noise: tuple[Tensor, ...] = ()
+    exact: Call | None = None
+    """The answer to agree with, where `plain` gets ties wrong."""
 
     def check(self, name: str) -> None:
-        check_agreement(name, self.ours(), self.plain(), self.tolerance)
+        check_agreement(name, self.ours(), (self.exact or self.plain)(), self.tolerance)
 
 
 def one_softmax_pass(rows: Rows) -> Call:
@@ -91,15 +93,17 @@ def fits(rows: Rows) -> dict[str, Job]:
     def to_size() -> Tensor:
         return logits.softmax(dim, torch.float32).flatten().kthvalue(logits.numel() + 1 - SIZE * count).values
 
+    def within_size() -> Tensor:  # `to_size` goes over the budget at a tie, and bfloat16 has many
+        p = logits.softmax(dim, torch.float32).flatten()
+        return p[p > p.kthvalue(len(p) - SIZE * count).values].min()
+
     def aps() -> Tensor:
         p = logits.softmax(dim, torch.float32)
         label_p = p.gather(dim, own)
         return ((p * (p > label_p)).sum(dim) + noise * label_p.squeeze(dim)).flatten().kthvalue(covered).values
 
-    # `kthvalue` goes over the budget at a tie, and we stop short of it. bfloat16 has many.
-    ties = 1e-4 if logits.dtype == torch.float32 else 1e-2
     return {
         "fit to error": Job(lambda: sv.AverageError(ERROR, dim=dim).fit(logits, labels).threshold, to_error),
-        "fit to size": Job(lambda: sv.AverageSize(SIZE, dim=dim).fit(logits).threshold, to_size, tolerance=ties),
+        "fit to size": Job(lambda: sv.AverageSize(SIZE, dim=dim).fit(logits).threshold, to_size, exact=within_size),
         "fit APS": Job(lambda: sv.APS(ERROR, dim=dim).fit(logits, labels, noise).threshold, aps, tolerance=1e-3),
     }
