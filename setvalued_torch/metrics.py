@@ -16,7 +16,7 @@ from setvalued_torch.arguments import number, whole
 from setvalued_torch.evaluation import set_outcomes
 from setvalued_torch.fitting.pool import Pool
 from setvalued_torch.fitting.stream import Stream
-from setvalued_torch.inputs import Array, as_tensor, class_count
+from setvalued_torch.inputs import Array
 from setvalued_torch.kernels.sets import label_probabilities
 from setvalued_torch.rules.average_size import AverageSize
 
@@ -125,6 +125,16 @@ class SetSize(_MeanOverSets):
         return self.labels_given
 
 
+class _AverageK(AverageSize):
+    """The same rule, whose errors call its size k."""
+
+    _size_arguments = ("k",)
+
+    @property
+    def k(self) -> float:
+        return self.size
+
+
 class AverageKAccuracy(Metric):
     """The coverage of `AverageSize(k)`, fitted on the very logits that it is measured on.
 
@@ -143,7 +153,7 @@ class AverageKAccuracy(Metric):
     ) -> None:
         super().__init__(**kwargs)
         # Not a submodule, which would add keys to the state_dict of the user's model.
-        self._new_rule = functools.partial(AverageSize, k, dim=dim, from_logits=from_logits, ignore_index=ignore_index)
+        self._new_rule = functools.partial(_AverageK, k, dim=dim, from_logits=from_logits, ignore_index=ignore_index)
         self.k = number("k", k)
         self._new_rule()  # checks the other arguments
         self._stream = Stream()
@@ -172,10 +182,7 @@ class AverageKAccuracy(Metric):
         with stream.deferring_errors(is_shared):
             if labels is None:
                 raise ValueError("An accuracy is measured against labels; pass them too.")
-            scores, rule = as_tensor("scores", logits), self._new_rule()
-            if self.k > (classes := class_count(scores, rule.dim)):
-                raise ValueError(f"k={self.k:g} exceeds the {classes} classes; lower it, or check dim.")
-            stream.add(rule._checked(scores, labels, None, stream.count == 0), None)
+            stream.add(self._new_rule()._checked(logits, labels, None, stream.count == 0), None)
 
     def _accuracy(self, stream: Stream, pool: Pool) -> Tensor:
         accuracy = math.nan

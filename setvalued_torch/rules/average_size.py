@@ -31,7 +31,7 @@ class AverageSize(ThresholdRule):
             [ True,  True,  True]])
     """
 
-    _size_arguments = ("size", "min_size", "max_size")
+    _size_arguments: tuple[str, ...] = ("size", "min_size", "max_size")
 
     def __init__(
         self,
