@@ -16,7 +16,7 @@ from setvalued_torch.fitting.pool import Pool
 from setvalued_torch.fitting.sample import Sample
 from setvalued_torch.fitting.spill import Columns
 from setvalued_torch.fitting.stream import Stream
-from setvalued_torch.inputs import Array, Block, checked_batch, class_count, warn_of_probabilities
+from setvalued_torch.inputs import Array, Block, checked_batch
 from setvalued_torch.kernels.blocks import is_traced
 from setvalued_torch.kernels.likelihood import tempered_scores
 from setvalued_torch.network import (
@@ -98,11 +98,8 @@ class SetValuedClassifier(Stateful):
         rule = self.rule
         with evaluating(self.network) as network:
             logits = self._logits(network, inputs, more, named)
-        if not rule.from_logits:  # tempering would make any row sum to 1
-            checked_batch(logits, None, dim=rule.dim, from_logits=False, ignore_index=rule.ignore_index)
-        elif self._temperature != 1:  # or hide that they do
-            class_count(logits, rule.dim)
-            warn_of_probabilities(logits.movedim(rule.dim, -1))
+        if not rule.from_logits or self._temperature != 1:  # tempering hides whether the rows sum to 1
+            checked_batch(logits, None, dim=rule.dim, from_logits=rule.from_logits, ignore_index=rule.ignore_index)
         scores = self._tempered(logits)
         return rule.predict(scores) if noise is None else self._noisy_rule().predict(scores, noise)
 

@@ -11,7 +11,7 @@ from torch.utils.data import DataLoader
 
 from setvalued_torch.errors import warn
 from setvalued_torch.kernels.arithmetic import widened, working_type
-from setvalued_torch.kernels.blocks import Index, block_at, map_blocks
+from setvalued_torch.kernels.blocks import Index, block_at, block_indices, map_blocks
 from setvalued_torch.prediction import Prediction
 
 Array = Tensor | np.ndarray | Sequence[Any]
@@ -155,10 +155,12 @@ def checked_batch(
     from_logits: bool,
     ignore_index: int,
     finite: bool = True,
+    warns: bool = True,
 ) -> Batch:
     """Look at every value, and raise at the first that is wrong. Ignored rows may hold anything.
 
-    Without `finite`, `refuse_unusable_rows` is left to the caller.
+    Without `finite`, `refuse_unusable_rows` is left to the caller. With `warns`, logits that look like
+    probabilities get a warning.
     """
     tensor = as_tensor("scores", scores).detach()
     class_count(tensor, dim)
@@ -172,6 +174,8 @@ def checked_batch(
             refuse_unusable_rows(batch)
         if not from_logits:
             _check_probabilities(batch)
+        elif warns:
+            _warn_of_probabilities(batch)
     return batch
 
 
@@ -196,12 +200,9 @@ def refuse_negative_probabilities(scores: Tensor) -> None:
         raise ValueError(f"The scores include {lowest:g}, so they are not probabilities. {_DECLARE_LOGITS}")
 
 
-def warn_of_probabilities(rows: Tensor) -> None:
-    """Warn if logits, with the classes last, look like probabilities. The first rows are enough to tell."""
-    if rows.numel() == 0:
-        return
-    first = widened(rows[(0,) * (rows.ndim - 2)][:64] if rows.ndim > 1 else rows)
-    if first.min() >= 0 and ((first.sum(-1) - 1).abs() <= SUM_TOLERANCE).all():
+def _warn_of_probabilities(batch: Batch) -> None:
+    first = widened(batch.block(block_indices(batch.rows)[0]).scores[:64])  # enough to tell
+    if len(first) and first.min() >= 0 and ((first.sum(-1) - 1).abs() <= SUM_TOLERANCE).all():
         warn(
             "These logits are non-negative and sum to 1. If they are probabilities, pass from_logits=False "
             "where the rule is made, or to the function that takes them."

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from setvalued_torch.arguments import whole
-from setvalued_torch.inputs import Array, checked_batch, warn_of_probabilities
+from setvalued_torch.inputs import Array, checked_batch
 from setvalued_torch.kernels.arithmetic import at_label, probabilities_of, widened
 from setvalued_torch.kernels.blocks import block_indices
 
@@ -57,8 +57,6 @@ def _labelled_blocks(
     batch = checked_batch(logits, labels, dim=dim, from_logits=from_logits, ignore_index=ignore_index)
     if batch.labels is None or batch.size == 0:
         raise ValueError("There are no labelled rows; give at least one whose label is not ignore_index.")
-    if from_logits:
-        warn_of_probabilities(batch.rows)
     for index in block_indices(batch.rows):
         scores, indices, _ = batch.block(index)
         assert indices is not None

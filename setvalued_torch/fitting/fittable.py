@@ -9,15 +9,7 @@ from setvalued_torch.fitting.pool import Pool, has_peers
 from setvalued_torch.fitting.sample import Sample
 from setvalued_torch.fitting.spill import Columns
 from setvalued_torch.fitting.stream import Stream
-from setvalued_torch.inputs import (
-    Array,
-    Batch,
-    Block,
-    UnusableRowError,
-    checked_batch,
-    refuse_unusable_rows,
-    warn_of_probabilities,
-)
+from setvalued_torch.inputs import Array, Batch, Block, UnusableRowError, checked_batch, refuse_unusable_rows
 from setvalued_torch.kernels.blocks import block_indices
 from setvalued_torch.state import State, Stateful
 
@@ -85,10 +77,9 @@ class Fittable(Stateful):
             from_logits=self.from_logits,
             ignore_index=self.ignore_index,
             finite=finite,
+            warns=is_first,
         )
         self._check_classes(batch.rows.shape[-1])
-        if is_first and self.from_logits:
-            warn_of_probabilities(batch.rows)
         return batch
 
     def _fit(self, scores: Array, labels: Array | None, noise: Array | None) -> Self:

@@ -21,7 +21,6 @@ from setvalued_torch.inputs import (
     checked_batch,
     class_count,
     refuse_negative_probabilities,
-    warn_of_probabilities,
 )
 from setvalued_torch.kernels.arithmetic import probabilities_of
 from setvalued_torch.kernels.blocks import is_plain_cpu, is_traced
@@ -125,8 +124,6 @@ class Rule(Fittable):
 
     def _predict(self, logits: Array, sets_of: Callable[[Tensor], Tensor]) -> Prediction:
         batch = checked_batch(logits, None, dim=self.dim, from_logits=self.from_logits, ignore_index=self.ignore_index)
-        if self.from_logits:
-            warn_of_probabilities(batch.rows)
         scores = batch.rows.movedim(-1, self.dim)
         probabilities = probabilities_of(batch.rows, self.from_logits).movedim(-1, self.dim)
         return Prediction(sets_of(scores), probabilities, scores, self.dim)

@@ -201,6 +201,14 @@ def test_probabilities_given_as_logits_warn(call):
         call(logits.softmax(-1), labels)
 
 
+def test_an_ignored_row_does_not_hide_that_warning():
+    logits, labels = draw(50)
+    scores = logits.softmax(-1)
+    scores[0], labels[0] = 0, -100
+    with pytest.warns(UserWarning, match="from_logits=False"):
+        sv.AverageError(0.1).fit(scores, labels)
+
+
 @pytest.mark.parametrize(("per_class", "message"), [(False, "threshold is 0,"), (True, "0 for 1 of 2 classes")])
 def test_a_threshold_of_zero_warns(per_class, message):
     rule = sv.AverageError(0.25, per_class=per_class, from_logits=False)
