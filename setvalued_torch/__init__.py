@@ -3,40 +3,42 @@
 import importlib
 from typing import TYPE_CHECKING
 
+from setvalued_torch._moved import keep_old_paths as _keep_old_paths
+
 __version__ = "0.1.0"
+
+_keep_old_paths()
 
 # Each name is imported on first use, so that the command line can answer --help without loading torch.
 _MODULE_OF = {
     "APS": "rules.aps",
     "AverageError": "rules.average_error",
     "AverageSize": "rules.average_size",
-    "Evaluation": "evaluation",
+    "Evaluation": "evaluation.evaluation",
     "FBeta": "rules.f_beta",
     "InfeasibleError": "errors",
     "NotFittedError": "errors",
     "Penalized": "rules.pointwise",
     "PointwiseError": "rules.pointwise",
-    "Prediction": "prediction",
+    "Prediction": "rules.prediction",
     "RAPS": "rules.raps",
     "Rule": "rules.rule",
-    "SetValuedClassifier": "classifier",
-    "TemperatureScaling": "temperature",
+    "SetValuedClassifier": "wrapper.classifier",
+    "TemperatureScaling": "scaling.temperature",
     "TopK": "rules.pointwise",
-    "evaluate": "evaluation",
-    "expected_calibration_error": "probability_quality",
-    "negative_log_likelihood": "probability_quality",
+    "evaluate": "evaluation.evaluation",
+    "expected_calibration_error": "evaluation.probability_quality",
+    "negative_log_likelihood": "evaluation.probability_quality",
 }
 __all__ = list(_MODULE_OF)
 
 if TYPE_CHECKING:
-    from setvalued_torch.classifier import SetValuedClassifier as SetValuedClassifier
     from setvalued_torch.errors import InfeasibleError as InfeasibleError
     from setvalued_torch.errors import NotFittedError as NotFittedError
-    from setvalued_torch.evaluation import Evaluation as Evaluation
-    from setvalued_torch.evaluation import evaluate as evaluate
-    from setvalued_torch.prediction import Prediction as Prediction
-    from setvalued_torch.probability_quality import expected_calibration_error as expected_calibration_error
-    from setvalued_torch.probability_quality import negative_log_likelihood as negative_log_likelihood
+    from setvalued_torch.evaluation.evaluation import Evaluation as Evaluation
+    from setvalued_torch.evaluation.evaluation import evaluate as evaluate
+    from setvalued_torch.evaluation.probability_quality import expected_calibration_error as expected_calibration_error
+    from setvalued_torch.evaluation.probability_quality import negative_log_likelihood as negative_log_likelihood
     from setvalued_torch.rules.aps import APS as APS
     from setvalued_torch.rules.average_error import AverageError as AverageError
     from setvalued_torch.rules.average_size import AverageSize as AverageSize
@@ -44,9 +46,11 @@ if TYPE_CHECKING:
     from setvalued_torch.rules.pointwise import Penalized as Penalized
     from setvalued_torch.rules.pointwise import PointwiseError as PointwiseError
     from setvalued_torch.rules.pointwise import TopK as TopK
+    from setvalued_torch.rules.prediction import Prediction as Prediction
     from setvalued_torch.rules.raps import RAPS as RAPS
     from setvalued_torch.rules.rule import Rule as Rule
-    from setvalued_torch.temperature import TemperatureScaling as TemperatureScaling
+    from setvalued_torch.scaling.temperature import TemperatureScaling as TemperatureScaling
+    from setvalued_torch.wrapper.classifier import SetValuedClassifier as SetValuedClassifier
 else:
 
     def __getattr__(name: str) -> object:

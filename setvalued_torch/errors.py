@@ -1,7 +1,50 @@
 """The exceptions that callers may want to tell apart, and warnings."""
 
 import inspect
+import re
 import warnings
+from collections.abc import Callable
+from typing import Any, Self
+
+Spelling = Callable[..., str]
+"""From an argument's name, and its value if the message gives one, to the words for it."""
+
+
+class Message(str):
+    """The text of an error or a warning, which knows the arguments that it names.
+
+    In the template, `$size` stands for an argument, `$size=` for it with its value, and `[[...]]` for words
+    that only apply in Python. The command line spells the same message with its flags.
+
+    >>> message = Message("$size= is too large; lower $size[[, or check $dim]].", size=9)
+    >>> message
+    'size=9 is too large; lower size, or check dim.'
+    >>> message.spelt(lambda name, *value: " ".join([f"--{name}", *map(str, value)]))
+    '--size 9 is too large; lower --size.'
+    """
+
+    template: str
+    values: dict[str, Any]
+
+    def __new__(cls, template: str, /, **values: Any) -> Self:
+        message = super().__new__(cls, _filled(re.sub(r"\[\[(.*?)\]\]", r"\1", template), values, _as_keyword))
+        message.template, message.values = template, values
+        return message
+
+    def spelt(self, spelling: Spelling) -> str:
+        return _filled(re.sub(r"\[\[.*?\]\]", "", self.template), self.values, spelling)
+
+
+def _as_keyword(name: str, *value: object) -> str:
+    return f"{name}={value[0]!r}" if value else name
+
+
+def _filled(template: str, values: dict[str, Any], spelling: Spelling) -> str:
+    def words(field: re.Match[str]) -> str:
+        name, has_value = field.groups()
+        return spelling(name, values[name]) if has_value and name in values else spelling(name) + has_value
+
+    return re.sub(r"\$([a-z_]+)(=?)", words, template)
 
 
 class InfeasibleError(ValueError):
@@ -17,4 +60,4 @@ def warn(message: str) -> None:
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith(("setvalued_torch.", "torch.")):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, UserWarning, stacklevel=level)
+    warnings.warn(UserWarning(message), stacklevel=level)

@@ -12,11 +12,11 @@ import torch
 from torch import Tensor
 from torchmetrics import Metric
 
-from setvalued_torch.arguments import number, whole
-from setvalued_torch.evaluation import set_outcomes
+from setvalued_torch.checks.arguments import number, whole
+from setvalued_torch.checks.inputs import Array
+from setvalued_torch.evaluation.evaluation import set_outcomes
 from setvalued_torch.fitting.pool import Pool
 from setvalued_torch.fitting.stream import Stream
-from setvalued_torch.inputs import Array
 from setvalued_torch.kernels.sets import label_probabilities
 from setvalued_torch.rules.average_size import AverageSize
 

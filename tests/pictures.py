@@ -7,7 +7,7 @@ import torch
 from PIL import Image
 from torchvision import models
 
-from setvalued_torch.experiments.images.settings import NetworkSettings
+from setvalued_torch.images.settings import NetworkSettings
 
 MODEL = "shufflenet_v2_x0_5"
 COLOURS = {"blue": (30, 30, 220), "green": (30, 220, 30), "red": (220, 30, 30)}

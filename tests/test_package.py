@@ -21,7 +21,7 @@ def run(*command, **options):
 def test_the_public_names_load_nothing_heavy():
     code = "import sys; from setvalued_torch import *; print(*sys.modules)"
     loaded = set(run(sys.executable, "-c", code).split())
-    assert "setvalued_torch.classifier" in loaded
+    assert "setvalued_torch.wrapper.classifier" in loaded
     assert not loaded & {
         "torchvision",
         "torchmetrics",
@@ -35,7 +35,7 @@ def test_the_public_names_load_nothing_heavy():
 
 
 def test_type_checkers_see_every_public_name():
-    assert sorted(re.findall(r" as (\w+)$", Path(sv.__file__).read_text(), re.MULTILINE)) == sorted(sv.__all__)
+    assert sorted(re.findall(r" as ([^\W_]\w*)$", Path(sv.__file__).read_text(), re.MULTILINE)) == sorted(sv.__all__)
 
 
 @pytest.fixture

@@ -19,12 +19,12 @@ from torchvision import models
 
 import setvalued_torch as sv
 from benchmarks.measure import clock, median_seconds, table_head, table_row
-from setvalued_torch.experiments.images.folders import list_images
-from setvalued_torch.experiments.images.inference import Runner
-from setvalued_torch.experiments.images.networks import Network, load_network
-from setvalued_torch.experiments.images.resume import write_resumably
-from setvalued_torch.experiments.images.settings import NetworkSettings
-from setvalued_torch.experiments.logits_file import Rows
+from setvalued_torch.files.logits_file import Rows
+from setvalued_torch.images.folders import list_images
+from setvalued_torch.images.inference import Runner
+from setvalued_torch.images.networks import Network, load_network
+from setvalued_torch.images.resume import write_resumably
+from setvalued_torch.images.settings import NetworkSettings
 
 ROUNDS = 3
 WRAPPER_CALLS = 7

@@ -1,1 +1,1 @@
-"""The `setvalued` command: arguments and printing only."""
+"""The `setvalued` command: arguments, printing, and what only a command needs."""

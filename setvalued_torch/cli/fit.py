@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
 from setvalued_torch.cli.score_flags import add_score_arguments
-from setvalued_torch.experiments.outputs import refuse_overwriting
-from setvalued_torch.experiments.rule_flags import RULE_CLASSES, library_messages, make_rule
+from setvalued_torch.files.outputs import refuse_overwriting
+from setvalued_torch.study.rule_flags import RULE_CLASSES, library_messages, make_rule
 
 if TYPE_CHECKING:
     from setvalued_torch import SetValuedClassifier
@@ -84,8 +84,8 @@ def run(args: argparse.Namespace) -> None:
     if args.output.is_file() and args.output.suffix.lower() != ".json":
         raise ValueError(f"{args.output} exists, and would be lost; give an --output that ends in .json.")
 
-    from setvalued_torch.experiments.everyday.calibration import fit_calibration
-    from setvalued_torch.experiments.scores.score_file import read_scores
+    from setvalued_torch.cli.calibration import fit_calibration
+    from setvalued_torch.files.score_file import read_scores
 
     file = read_scores(args.scores, args.kind, args.labels, args.class_names)
     given = {name: getattr(args, name) for name in args.rule_parameters if getattr(args, name) is not None}

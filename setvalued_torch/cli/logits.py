@@ -39,7 +39,7 @@ def add_folder_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     settings = network_settings(args)
 
-    from setvalued_torch.experiments.images.pipeline import write_folder_logits
+    from setvalued_torch.images.pipeline import write_folder_logits
 
     provenance = write_folder_logits(
         args.folder,

@@ -4,7 +4,7 @@ import argparse
 from dataclasses import fields, replace
 from pathlib import Path
 
-from setvalued_torch.experiments.images.settings import PRECISIONS, NetworkSettings
+from setvalued_torch.images.settings import PRECISIONS, NetworkSettings
 
 
 def add_network_arguments(parser: argparse.ArgumentParser) -> None:

@@ -6,13 +6,13 @@ import sys
 from dataclasses import fields
 from pathlib import Path
 
-from setvalued_torch.atomic import atomic_path
+from setvalued_torch.checks.atomic import atomic_path
 from setvalued_torch.cli.network_flags import add_network_arguments, network_settings
 from setvalued_torch.cli.score_flags import add_score_arguments
-from setvalued_torch.experiments.everyday.writers import WRITERS
-from setvalued_torch.experiments.images.folders import IMAGE_SUFFIXES
-from setvalued_torch.experiments.images.settings import NetworkSettings
-from setvalued_torch.experiments.outputs import CSV_ENCODING, refuse_overwriting
+from setvalued_torch.cli.writers import WRITERS
+from setvalued_torch.files.outputs import CSV_ENCODING, refuse_overwriting
+from setvalued_torch.images.folders import IMAGE_SUFFIXES
+from setvalued_torch.images.settings import NetworkSettings
 
 _FORMAT_OF_SUFFIX = {".txt": "text", ".jsonl": "jsonl", ".csv": "csv"}
 
@@ -42,9 +42,10 @@ def run(args: argparse.Namespace) -> None:
         weights = args.weights and Path(args.weights)
         refuse_overwriting(args.output, [args.calibration, *args.inputs, args.class_names, args.classes, weights])
 
-    from setvalued_torch.experiments.everyday.answers import answers
-    from setvalued_torch.experiments.everyday.calibration import Calibration
-    from setvalued_torch.experiments.everyday.inputs import from_images, from_score_file
+    from setvalued_torch.cli.answers import answers
+    from setvalued_torch.cli.calibration import Calibration
+    from setvalued_torch.cli.image_inputs import from_images
+    from setvalued_torch.cli.score_inputs import from_score_file
 
     calibration = Calibration.read(args.calibration)
     if not on_images:

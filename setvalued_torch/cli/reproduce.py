@@ -5,11 +5,11 @@ from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
+from setvalued_torch.checks.extras import require_extra
 from setvalued_torch.cli.logits import add_folder_arguments, describe, is_first_process
 from setvalued_torch.cli.network_flags import add_network_arguments, network_settings
 from setvalued_torch.cli.study import add_study_arguments
-from setvalued_torch.experiments.config import Experiment, read_config
-from setvalued_torch.experiments.extras import require_extra
+from setvalued_torch.reproduction.config import Experiment, read_config
 
 
 def add_parser(commands: argparse._SubParsersAction) -> None:
@@ -49,8 +49,8 @@ def run(args: argparse.Namespace) -> None:
     experiment = resolve_experiment(args)
     require_extra("matplotlib", "The study")  # Now, rather than after an hour of inference.
 
-    from setvalued_torch.experiments.reproduce import write_logits
-    from setvalued_torch.experiments.study.run import run_study
+    from setvalued_torch.reproduction.reproduce import write_logits
+    from setvalued_torch.study.run import run_study
 
     logits = experiment.output / "logits.npz"
     provenance = write_logits(experiment, logits)

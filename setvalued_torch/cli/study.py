@@ -5,9 +5,9 @@ import json
 from dataclasses import fields
 from pathlib import Path
 
+from setvalued_torch.checks.extras import require_extra
 from setvalued_torch.cli.score_flags import add_score_arguments
-from setvalued_torch.experiments.extras import require_extra
-from setvalued_torch.experiments.study.settings import StudySettings
+from setvalued_torch.study.settings import StudySettings
 
 
 def add_parser(commands: argparse._SubParsersAction) -> None:
@@ -39,7 +39,7 @@ def run(args: argparse.Namespace) -> None:
     settings = StudySettings(**{name: value for name, value in flags.items() if value is not None})
     require_extra("matplotlib", "The study")
 
-    from setvalued_torch.experiments.study.run import run_study
+    from setvalued_torch.study.run import run_study
 
     report = run_study(
         args.scores, args.output, settings, kind=args.kind, labels=args.labels, class_names=args.class_names

@@ -4,14 +4,14 @@ from collections.abc import Callable
 from contextlib import closing
 from typing import Self
 
-from setvalued_torch.arguments import flag, whole
+from setvalued_torch.checks.arguments import flag, whole
+from setvalued_torch.checks.inputs import Array, Batch, Block, UnusableRowError, checked_batch, refuse_unusable_rows
 from setvalued_torch.fitting.pool import Pool, has_peers
 from setvalued_torch.fitting.sample import Sample
 from setvalued_torch.fitting.spill import Columns
+from setvalued_torch.fitting.state import State, Stateful
 from setvalued_torch.fitting.stream import Stream
-from setvalued_torch.inputs import Array, Batch, Block, UnusableRowError, checked_batch, refuse_unusable_rows
 from setvalued_torch.kernels.blocks import block_indices
-from setvalued_torch.state import State, Stateful
 
 
 class Fittable(Stateful):

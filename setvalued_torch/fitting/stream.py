@@ -3,10 +3,10 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+from setvalued_torch.checks.inputs import Batch, Block
 from setvalued_torch.fitting.pool import Pool
 from setvalued_torch.fitting.sample import Sample
 from setvalued_torch.fitting.spill import Columns, Spill
-from setvalued_torch.inputs import Batch, Block
 
 
 class Stream:

@@ -1,5 +1,6 @@
 """The few numbers that turn scores into sets, whichever rule chose them."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from torch import Tensor
@@ -27,6 +28,14 @@ class Recipe(NamedTuple):
     penalty: Penalty | None = None
     total_is_one: bool = False
     """For an adaptive score: take a row's mass to be one, and do not sum it."""
+    shared_by: str = "all"
+    """Who shares a threshold: "all", or each "class", "stratum" or level of "difficulty"."""
+    edges: Tensor | None = None
+    """The rising difficulties that part the levels. A row's level is the number of edges below its difficulty."""
+    frequencies: Tensor | None = None
+    """Conformity is the probability divided by these, one for each class."""
+    function: Callable[[Tensor], Tensor] | None = None
+    """Conformity is this function of the probabilities, classes last."""
 
     # Methods, since torch 2.9 cannot compile a NamedTuple's property.
     def is_bare_softmax(self) -> bool:

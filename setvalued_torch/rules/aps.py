@@ -8,11 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from setvalued_torch.arguments import flag, whole
+from setvalued_torch.checks.arguments import flag, whole
+from setvalued_torch.checks.inputs import Array, Block, checked_noise, per_row, usable
 from setvalued_torch.fitting.chance import generator_for
 from setvalued_torch.fitting.sample import Sample
 from setvalued_torch.fitting.spill import Columns
-from setvalued_torch.inputs import Array, Block, checked_noise, per_row, usable
+from setvalued_torch.fitting.state import State
 from setvalued_torch.kernels.arithmetic import (
     UNITS_IN_ONE,
     at_label,
@@ -25,9 +26,8 @@ from setvalued_torch.kernels.blocks import is_plain_cpu, is_traced
 from setvalued_torch.kernels.noise import uniform_noise
 from setvalued_torch.kernels.recipe import Penalty, Recipe
 from setvalued_torch.kernels.sets import label_sets, path_for
-from setvalued_torch.prediction import Prediction
 from setvalued_torch.rules.error_rule import ErrorRule
-from setvalued_torch.state import State
+from setvalued_torch.rules.prediction import Prediction
 
 
 class Standing(NamedTuple):

@@ -4,15 +4,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-from setvalued_torch.arguments import floor_and_cap
+from setvalued_torch.checks.arguments import floor_and_cap
+from setvalued_torch.checks.inputs import Block, usable
 from setvalued_torch.errors import warn
 from setvalued_torch.fitting.sample import Sample
 from setvalued_torch.fitting.spill import Columns
-from setvalued_torch.inputs import Block, usable
+from setvalued_torch.fitting.state import State
 from setvalued_torch.kernels.recipe import Recipe
 from setvalued_torch.kernels.sets import label_probabilities
 from setvalued_torch.rules.error_rule import ErrorRule
-from setvalued_torch.state import State
 
 
 class AverageError(ErrorRule):

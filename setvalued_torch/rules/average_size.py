@@ -5,15 +5,15 @@ from collections.abc import Iterator
 
 from torch import Tensor
 
-from setvalued_torch.arguments import as_typed, floor_and_cap, number
+from setvalued_torch.checks.arguments import as_typed, floor_and_cap, number
+from setvalued_torch.checks.inputs import usable
 from setvalued_torch.errors import InfeasibleError, warn
 from setvalued_torch.fitting.sample import Sample
 from setvalued_torch.fitting.selection import cut_at
-from setvalued_torch.inputs import usable
+from setvalued_torch.fitting.state import State
 from setvalued_torch.kernels.recipe import Recipe
 from setvalued_torch.kernels.sets import contested_probabilities
 from setvalued_torch.rules.rule import ThresholdRule
-from setvalued_torch.state import State
 
 NOTABLE_SHORTFALL = 0.1  # the share of the budget that ties may cost without a warning
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from setvalued_torch.arguments import flag
+from setvalued_torch.checks.arguments import flag
 from setvalued_torch.rules.guarantee import Guarantee
 from setvalued_torch.rules.rule import ThresholdRule
 

@@ -6,13 +6,13 @@ from fractions import Fraction
 import numpy as np
 from torch import Tensor
 
-from setvalued_torch.arguments import as_typed, number
+from setvalued_torch.checks.arguments import as_typed, number
 from setvalued_torch.fitting.pool import Pool
 from setvalued_torch.fitting.sample import Sample
 from setvalued_torch.fitting.selection import Survivors, first_values
+from setvalued_torch.fitting.state import State
 from setvalued_torch.kernels.arithmetic import UNITS_IN_ONE, probabilities_of
 from setvalued_torch.rules.rule import ThresholdRule
-from setvalued_torch.state import State
 
 
 class FBeta(ThresholdRule):

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from setvalued_torch.arguments import as_typed, number
+from setvalued_torch.checks.arguments import as_typed, number
 from setvalued_torch.errors import InfeasibleError, warn
 
 KINDS = ("plugin", "marginal", "pac")

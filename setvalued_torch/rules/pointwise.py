@@ -1,6 +1,6 @@
 """The rules that decide each row on its own, and so need no calibration rows."""
 
-from setvalued_torch.arguments import as_typed, number, whole
+from setvalued_torch.checks.arguments import as_typed, number, whole
 from setvalued_torch.errors import warn
 from setvalued_torch.kernels.recipe import Recipe
 from setvalued_torch.rules.rule import Rule

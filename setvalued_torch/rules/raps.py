@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from setvalued_torch.arguments import number, whole
+from setvalued_torch.checks.arguments import number, whole
+from setvalued_torch.checks.inputs import Block
 from setvalued_torch.fitting.sample import Sample
 from setvalued_torch.fitting.spill import Columns
-from setvalued_torch.inputs import Block
+from setvalued_torch.fitting.state import State
 from setvalued_torch.kernels.recipe import Penalty, Recipe
 from setvalued_torch.kernels.sets import label_sets
 from setvalued_torch.rules.aps import APS
-from setvalued_torch.state import State
 
 TUNING_SHARE = 0.2
 PENALTIES = (0.01, 0.001, 0.1, 0.2, 0.5)  # the first wins a draw, as when there are too few rows to tell

@@ -9,12 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from setvalued_torch.arguments import whole
-from setvalued_torch.errors import NotFittedError
-from setvalued_torch.fitting.fittable import Fittable
-from setvalued_torch.fitting.sample import Sample
-from setvalued_torch.fitting.spill import Columns
-from setvalued_torch.inputs import (
+from setvalued_torch.checks.arguments import whole
+from setvalued_torch.checks.inputs import (
     Array,
     Block,
     as_tensor,
@@ -22,12 +18,16 @@ from setvalued_torch.inputs import (
     class_count,
     refuse_negative_probabilities,
 )
+from setvalued_torch.errors import NotFittedError
+from setvalued_torch.fitting.fittable import Fittable
+from setvalued_torch.fitting.sample import Sample
+from setvalued_torch.fitting.spill import Columns
+from setvalued_torch.fitting.state import State, host_tensor
 from setvalued_torch.kernels.arithmetic import probabilities_of
 from setvalued_torch.kernels.blocks import is_plain_cpu, is_traced
 from setvalued_torch.kernels.recipe import Recipe
 from setvalued_torch.kernels.sets import label_sets
-from setvalued_torch.prediction import Prediction
-from setvalued_torch.state import State, host_tensor
+from setvalued_torch.rules.prediction import Prediction
 
 
 class Rule(Fittable):

@@ -6,10 +6,10 @@ import pytest
 import torch
 
 import setvalued_torch as sv
-from setvalued_torch.calibration_file import RULES
 from setvalued_torch.cli.main import build_parser, main
-from setvalued_torch.experiments.rule_flags import RULE_CLASSES
-from tests.experiments.study.made_up import calibrated
+from setvalued_torch.study.rule_flags import RULE_CLASSES
+from setvalued_torch.wrapper.calibration_file import RULES
+from tests.study.made_up import calibrated
 
 LOGITS, LABELS = calibrated()
 NEW = torch.from_numpy(calibrated(seed=1)[0])

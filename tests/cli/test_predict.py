@@ -13,9 +13,9 @@ from PIL import Image
 from torchvision import models
 
 import setvalued_torch as sv
+from setvalued_torch.cli import answers
 from setvalued_torch.cli.main import main
-from setvalued_torch.experiments.everyday import answers
-from tests.experiments.study.made_up import calibrated
+from tests.study.made_up import calibrated
 
 FROZEN = Path(__file__).parents[1] / "frozen"
 NAMES = ["cat", "émeu, big", "=1+1"]

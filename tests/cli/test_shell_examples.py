@@ -12,7 +12,7 @@ from PIL import Image
 from torchvision import models
 
 from setvalued_torch.cli.main import main
-from tests.experiments.study.made_up import calibrated
+from tests.study.made_up import calibrated
 
 DOCS = Path(__file__).parents[2] / "docs"
 

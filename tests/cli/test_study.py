@@ -12,13 +12,13 @@ from PIL import Image
 
 from setvalued_torch import SetValuedClassifier, evaluate
 from setvalued_torch.cli.main import main
-from setvalued_torch.experiments.scores.score_file import read_scores
-from setvalued_torch.experiments.study import run
-from setvalued_torch.experiments.study.comparison import compare_rules
-from setvalued_torch.experiments.study.halves import split_halves
-from setvalued_torch.experiments.study.settings import StudySettings
-from setvalued_torch.experiments.study.trial import Trial
-from tests.experiments.study.made_up import calibrated
+from setvalued_torch.files.score_file import read_scores
+from setvalued_torch.study import run
+from setvalued_torch.study.comparison import compare_rules
+from setvalued_torch.study.halves import split_halves
+from setvalued_torch.study.settings import StudySettings
+from setvalued_torch.study.trial import Trial
+from tests.study.made_up import calibrated
 
 FROZEN = Path(__file__).parents[1] / "frozen"
 FIGURES = [

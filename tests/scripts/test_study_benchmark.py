@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import torch
 
-from tests.experiments.study.made_up import calibrated
+from tests.study.made_up import calibrated
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="elsewhere, a child may inherit its parent's peak")

@@ -1,0 +1,77 @@
+"""A calibration for scores that are already computed, which remembers their classes and their network."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, Literal, Self
+
+from torch import nn
+
+from setvalued_torch.files.score_file import ScoreFile
+from setvalued_torch.images.settings import NetworkSettings
+from setvalued_torch.rules.rule import Rule
+from setvalued_torch.wrapper.classifier import SetValuedClassifier
+
+
+def fit_calibration(file: ScoreFile, rule: Rule, temperature: float | Literal["fit"], seed: int) -> SetValuedClassifier:
+    if rule.needs_labels or temperature == "fit":
+        file.require_labels("This rule" if rule.needs_labels else "--temperature fit")
+    model = SetValuedClassifier(nn.Identity(), rule, temperature)
+    try:
+        model.calibrate([file], unpack=lambda rows: (rows.scores, rows.labels), seed=seed, progress=False)
+    except ValueError as error:  # The file is the only batch.
+        raise ValueError(str(error).removeprefix("Batch 0, which starts at sample 0: ")) from None
+    model.metadata = {"class_names": file.class_names, "provenance": file.provenance}
+    return model
+
+
+class Calibration:
+    """A saved calibration, and the checks that new scores are of the kind that it was fitted on."""
+
+    def __init__(self, path: Path, model: SetValuedClassifier) -> None:
+        self.path, self.model = path, model
+        # Metadata saved from Python is free JSON, so it need not have our shape.
+        names, provenance = model.metadata.get("class_names"), model.metadata.get("provenance")
+        self.class_names = [str(name) for name in names] if isinstance(names, list) else None
+        self.provenance = provenance if isinstance(provenance, dict) else {}
+
+    @classmethod
+    def read(cls, path: Path) -> Self:
+        if not path.is_file():
+            raise FileNotFoundError(f"there is no calibration file {path}; `setvalued fit` makes one.")
+        model = SetValuedClassifier.from_calibration(nn.Identity(), path)
+        if model.rule.dim not in (1, -1):
+            raise ValueError(f"{path} has its classes on dim={model.rule.dim}, not in columns; use it from Python.")
+        return cls(path, model)
+
+    def network(self) -> NetworkSettings | None:
+        """The network that gave the calibration's scores, if they name one that can be loaded."""
+        model, weights = self.provenance.get("model"), self.provenance.get("weights")
+        if not isinstance(model, str) or not isinstance(weights, str):
+            return None
+        if "weights_sha256" not in self.provenance or weights.endswith("linear head"):  # Trained, and not kept.
+            return None
+        return NetworkSettings(model, weights, precision=self.provenance.get("precision", "float32"))
+
+    def check_network(self, provenance: Mapping[str, Any]) -> None:
+        for key, what in (("weights_sha256", "weights"), ("preprocessing", "preprocessing")):
+            if key in provenance and key in self.provenance and provenance[key] != self.provenance[key]:
+                raise ValueError(
+                    f"{self.path} was fitted on {_network_name(self.provenance)}, and these scores come from other "
+                    f"{what}: {_network_name(provenance)}. Use the same network, or fit again on this one."
+                )
+
+    def names_for(self, own: Sequence[str] | None) -> Sequence[str] | None:
+        """The names of the scores' columns: their own, which must agree with the calibration's, or else those."""
+        if own is None or self.class_names is None:
+            return own or self.class_names
+        for column, (name, fitted) in enumerate(zip(own, self.class_names, strict=False)):
+            if name != fitted:
+                raise ValueError(
+                    f"class {column} is {name!r} in these scores, but {fitted!r} in {self.path}. Put the classes in "
+                    "the same order, or, if they are only spelt differently, give --class-names FILE."
+                )
+        return own
+
+
+def _network_name(provenance: Mapping[str, Any]) -> str:
+    return f"{provenance.get('model', 'a network')} ({provenance.get('weights', 'unnamed weights')})"

@@ -1,1 +1,0 @@
-"""Data sets, networks, inference, the study and its report. Reached through the command line."""

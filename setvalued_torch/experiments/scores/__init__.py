@@ -1,1 +1,0 @@
-"""Read anybody's scores and labels: .npz, .npy, .pt or CSV."""

@@ -1,0 +1,1 @@
+"""Tables, arrays, labels and names as users store them."""

@@ -1,0 +1,81 @@
+"""Write the `.npz` file that holds a network's logits, a batch at a time."""
+
+import json
+import zipfile
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+
+from setvalued_torch.checks.atomic import atomic_path
+from setvalued_torch.files.accuracy import Accuracy
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Rows:
+    """What is known of each example, and of each class, before any network runs. Features have no labels."""
+
+    files: Sequence[str]
+    labels: Sequence[int]
+    class_names: Sequence[str]
+    groups: Sequence[int] | None = None
+
+
+def write_logits_file(
+    path: Path, batches: Iterable[np.ndarray], rows: Rows, provenance: Mapping[str, object]
+) -> dict[str, object]:
+    """Write the file, with one batch in memory at a time. Return the provenance, with the accuracy added."""
+    accuracy = Accuracy(rows.labels, len(rows.class_names))
+    with atomic_path(path) as draft, zipfile.ZipFile(draft, "w") as archive:
+        with _member(archive, "logits") as member:
+            shape = (len(rows.files), len(rows.class_names))
+            np.lib.format.write_array_header_1_0(member, {"descr": "<f4", "fortran_order": False, "shape": shape})
+            start = 0
+            for batch in batches:
+                member.write(batch.astype("<f4", copy=False).tobytes())
+                if rows.labels:
+                    accuracy.add(batch, rows.labels[start : start + len(batch)])
+                start += len(batch)
+            if start != len(rows.files):
+                raise ValueError(f"{path} would have {start:,} rows of logits for {len(rows.files):,} files.")
+
+        provenance = {**provenance, "images": len(rows.files)}
+        if rows.labels:
+            provenance |= {"top1": accuracy.top1, "top5": accuracy.top5}
+        for name, array in _other_arrays(rows, provenance).items():
+            with _member(archive, name) as member:
+                np.lib.format.write_array(member, array, allow_pickle=False)
+    return provenance
+
+
+def read_provenance(path: Path) -> dict[str, object]:
+    """The provenance of a logits file of this version; empty for any other file, or none."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            version, provenance = (
+                np.lib.format.read_array(archive.open(f"{name}.npy"), allow_pickle=False).item()
+                for name in ("format_version", "provenance")
+            )
+        return dict(json.loads(provenance)) if version == FORMAT_VERSION else {}
+    except (OSError, ValueError, KeyError, TypeError, zipfile.BadZipFile):
+        return {}
+
+
+def _other_arrays(rows: Rows, provenance: Mapping[str, object]) -> dict[str, np.ndarray]:
+    arrays = {
+        "labels": np.array(rows.labels, dtype=np.int64),
+        "files": np.array(rows.files, dtype=np.str_),
+        "class_names": np.array(rows.class_names, dtype=np.str_),
+        "format_version": np.array(FORMAT_VERSION, dtype=np.int64),
+        "provenance": np.array(json.dumps(provenance, sort_keys=True)),
+    }
+    return arrays if rows.groups is None else arrays | {"groups": np.array(rows.groups, dtype=np.int64)}
+
+
+def _member(archive: zipfile.ZipFile, name: str) -> IO[bytes]:
+    # A bare ZipInfo carries a fixed date, so equal content gives equal files.
+    return archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True)

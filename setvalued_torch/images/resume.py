@@ -1,0 +1,88 @@
+"""Write a logits file so that a run killed at any point goes on where it stopped.
+
+Each batch's logits are stored under the batch's key in a folder beside the output. When every process has
+done its share, the first one joins them into the output and removes the folder.
+"""
+
+import hashlib
+import json
+import shutil
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+
+import numpy as np
+
+from setvalued_torch.checks.atomic import atomic_path
+from setvalued_torch.files.accuracy import Accuracy
+from setvalued_torch.files.logits_file import Rows, read_provenance, write_logits_file
+from setvalued_torch.images import processes
+from setvalued_torch.images.batches import ImageBatches
+from setvalued_torch.images.inference import Runner
+
+
+def write_resumably(
+    runner: Runner,
+    folder: Path,
+    rows: Rows,
+    about: Mapping[str, object],
+    output: Path,
+    *,
+    refuse_chance: bool,
+) -> dict[str, object]:
+    """Write the logits of `rows` to `output`, unless it holds them already, and return its provenance."""
+    output = output.resolve()
+    output.parent.mkdir(parents=True, exist_ok=True)
+    partial = output.with_name(f"{output.name}.partial")
+    batches = runner.batches(folder, rows.files, frozenset(path.stem for path in partial.glob("*.npy")))
+    share = range(processes.rank(), len(batches), processes.count())
+    provenance = {**runner.provenance, **about, "rows_sha256": _digest(vars(rows))}
+
+    if not _is_current(output, provenance, batches, share):
+        accuracy = Accuracy(rows.labels, len(rows.class_names))
+        keys = {}
+        for index, key, logits in runner.run(batches, share):
+            keys[index] = key
+            if logits is not None:
+                with atomic_path(partial / f"{key}.npy") as draft:
+                    np.save(draft, logits)
+            if refuse_chance:
+                accuracy.add(_load(partial, key) if logits is None else logits, rows.labels[batches.span(index)])
+                accuracy.refuse_chance()
+        all_keys = _pool(keys)
+        if processes.rank() == 0:
+            # Made inside the folder, so that a kill leaves no large draft among the user's files.
+            whole = partial / "whole.npz"
+            provenance["images_sha256"] = _digest(all_keys)
+            write_logits_file(whole, (_load(partial, key) for key in all_keys), rows, provenance)
+            whole.replace(output)
+
+    processes.gather(None)  # No process returns before the file is whole.
+    if processes.rank() == 0 and partial.exists():
+        shutil.rmtree(partial)
+    return read_provenance(output)
+
+
+def _is_current(output: Path, provenance: dict[str, object], batches: ImageBatches, share: range) -> bool:
+    stored = processes.gather(read_provenance(output))[0]
+    if any(stored.get(name) != value for name, value in provenance.items()):
+        return False
+    return stored.get("images_sha256") == _digest(_pool({index: batches.key(index) for index in share}))
+
+
+def _pool(keys: dict[int, str]) -> list[str]:
+    return [key for _, key in sorted(item for share in processes.gather(keys) for item in share.items())]
+
+
+def _load(partial: Path, key: str) -> np.ndarray:
+    path = partial / f"{key}.npy"
+    try:
+        return np.load(path, allow_pickle=False)
+    except FileNotFoundError:
+        raise OSError(f"{path} is gone; all processes must share that folder, and one run use it at a time.") from None
+    except (ValueError, EOFError):
+        path.unlink()
+        raise OSError(f"{path} was damaged and has been removed; run again to redo that batch.") from None
+
+
+def _digest(value: Iterable[object]) -> str:
+    return hashlib.sha256(json.dumps(value).encode()).hexdigest()

@@ -1,0 +1,1 @@
+"""Rescale logits so that their probabilities can be believed."""

@@ -1,0 +1,110 @@
+"""Temperature scaling, fitted to the optimum of the likelihood."""
+
+import math
+
+import numpy as np
+from torch import Tensor
+
+from setvalued_torch.checks.arguments import number
+from setvalued_torch.checks.inputs import Array, as_tensor
+from setvalued_torch.errors import warn
+from setvalued_torch.fitting.fittable import Fittable
+from setvalued_torch.fitting.sample import Sample
+from setvalued_torch.fitting.state import State, host_tensor
+from setvalued_torch.kernels.blocks import is_traced
+from setvalued_torch.kernels.likelihood import gap_moments, logits_of, tempered_logits
+
+BOUND = 1e6  # T stays between its inverse and itself
+LAST_NEWTON_STEP = 5e-4  # relative; what is left after such a step is of the order of its square
+NARROWEST_BRACKET = 1e-5
+
+
+class TemperatureScaling(Fittable):
+    """Divides logits by the T that minimises the negative log-likelihood of labelled rows.
+
+    A call returns logits, in float32 at least: `logits / T`, or `log(p) / T` with `from_logits=False`.
+
+    >>> round(TemperatureScaling().fit([[4.0, 0.0]] * 4, [0, 0, 0, 1]).temperature, 4)
+    3.641
+    """
+
+    needs_labels = True
+
+    def __init__(
+        self, temperature: float = 1.0, *, dim: int = -1, from_logits: bool = True, ignore_index: int = -100
+    ) -> None:
+        super().__init__(dim, from_logits, ignore_index)
+        self._restore({"temperature": temperature})
+
+    @property
+    def temperature(self) -> float:
+        return self._temperature
+
+    @temperature.setter
+    def temperature(self, value: float) -> None:
+        self._restore({"temperature": value})
+
+    def forward(self, logits: Array) -> Tensor:
+        temperature = self._traced_temperature if is_traced() else self._temperature
+        return tempered_logits(as_tensor("scores", logits), temperature, self.from_logits)
+
+    def extra_repr(self) -> str:
+        return f"temperature={self._temperature:.6g}"
+
+    def _solve(self, sample: Sample) -> State:
+        return {"temperature": best_temperature(sample, self.from_logits)}
+
+    def _state(self) -> State:
+        return {"temperature": self._temperature}
+
+    def _restore(self, state: State) -> None:
+        self._temperature = number("temperature", state["temperature"])
+        self._traced_temperature = host_tensor(self._temperature)
+
+
+def best_temperature(sample: Sample, from_logits: bool) -> float:
+    """The T at which the gap to the best logit is, on average, what the true labels have.
+
+    The loss is convex in 1/T, and this is where its slope is zero. The mean gap is close to a power of T, so
+    Newton's method runs on the logarithms of both, with bisection when a step is wild.
+    """
+    low, high = -math.log(BOUND), math.log(BOUND)
+    position, last_step = 0.0, math.inf  # the position is log(1/T)
+    while high - low > NARROWEST_BRACKET:
+        true, mean, variance = _moments(sample, from_logits, math.exp(position))
+        if true == mean == 0 and last_step == math.inf and _moments(sample, from_logits, 1 / BOUND)[1] == 0:
+            return 1.0  # no temperature changes rows of equal or of one-hot scores
+        low, high = (low, position) if true > mean else (position, high)
+        step = math.inf
+        if true > 0 and mean > 0 and variance > 0:
+            step = max(-2.0, min(2.0, mean * math.log(mean / true) / (variance * math.exp(position))))
+        if abs(step) < LAST_NEWTON_STEP:
+            return _rounded(math.exp(-position - step))
+        if not low < position + step < high or abs(step) > 0.75 * last_step:
+            step = (low + high) / 2 - position
+        position, last_step = _rounded(position + step), abs(step)
+
+    if abs(position) < math.log(BOUND) - 2 * NARROWEST_BRACKET:
+        return _rounded(math.exp(-position))
+    temperature, cause = (
+        (1 / BOUND, "every label is the best of its row")
+        if position > 0
+        else (BOUND, "the scores do no better than chance")
+    )
+    warn(f"The temperature hit its bound of {temperature:g}, as when {cause}. Check the labels, or add rows.")
+    return temperature
+
+
+def _moments(sample: Sample, from_logits: bool, inverse_temperature: float) -> list[float]:
+    sums = np.zeros(4)
+    for scores, labels, *_ in sample:
+        sums += gap_moments(logits_of(scores, from_logits), labels, inverse_temperature).numpy()
+    *moments, rows = sample.pool.sum(sums).tolist()
+    if rows == 0:
+        raise ValueError("Every true label has probability 0, which no temperature changes; check the labels.")
+    return moments
+
+
+def _rounded(value: float) -> float:
+    """To float32, which drops the last bits: those depend on the order of the batches."""
+    return float(np.float32(value))

@@ -1,0 +1,93 @@
+"""The list of the study's figures: for each, its file name, its words, its numbers and how to draw it."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+from matplotlib.figure import Figure
+
+from setvalued_torch.study import figures
+from setvalued_torch.study.findings import Findings
+from setvalued_torch.study.sample_size import DRAWS
+
+RELIABILITY, VOTES = "0-reliability", "1-pointwise-votes"
+
+
+class Exhibit(NamedTuple):
+    name: str
+    title: str
+    caption: str
+    rows: Sequence[Any]
+    draw: Callable[[Sequence[Any]], Figure]
+
+
+def exhibits(findings: Findings) -> list[Exhibit]:
+    setup = findings.setup
+    no_offset = " The offset √(L/n) is left out: give the training set's size with --train-size."
+    listed = [
+        Exhibit(
+            RELIABILITY,
+            "Reliability",
+            "Accuracy against the probability of the best label, and the rows in each bin. "
+            "Below the diagonal, the classifier is overconfident.",
+            findings.reliability,
+            figures.draw_reliability,
+        ),
+        Exhibit(
+            "1-pointwise-bound",
+            "1. Does the point-wise bound hold?",
+            "One label does not show an example's own error, so the error of each class stands in for it. "
+            "Where the bound holds, the quantiles over classes stay under the diagonal."
+            + no_offset
+            * (setup.offset is None),
+            findings.pointwise.by_class,
+            partial(figures.draw_spreads, quantity="error of a class", offset=setup.offset),
+        ),
+        Exhibit(
+            VOTES,
+            "The same, by the votes",
+            "An example's true error is the share of its votes that its set leaves out. "
+            "These are quantiles over examples.",
+            findings.pointwise.by_row,
+            partial(figures.draw_spreads, quantity="true error of an example", offset=setup.offset),
+        ),
+        Exhibit(
+            "2-sample-size",
+            "2. How much data does a threshold need?",
+            f"Mean ± standard deviation over {DRAWS} calibration samples, drawn with replacement from the fitting "
+            "half. The plugin threshold is the paper's; the marginal one is the library's default.",
+            findings.sample_size,
+            partial(figures.draw_sample_size, setup=setup),
+        ),
+        Exhibit(
+            "3-error-by-size-bound",
+            "3. Error against the size bound",
+            "Top-k spends the same number of labels on every example. Average size moves them to the doubtful ones.",
+            findings.error_by_size_bound,
+            figures.draw_error_by_size_bound,
+        ),
+        Exhibit(
+            "4-size-by-error-bound",
+            "4. Size against the error bound",
+            "The mean size under a bound on every example, and under a bound on their mean. A curve does not show "
+            "whether its bound is kept: the CSV file and the next figure have the errors reached.",
+            findings.size_by_error_bound,
+            partial(figures.draw_size_by_error_bound, zoom=setup.zoom),
+        ),
+        Exhibit(
+            "5-error-size-plane",
+            "5. All formulations on one plane",
+            "What each rule reaches as its bound varies; lower and further left is better. Average size and average "
+            "error are both a threshold on the probabilities, so they trace one curve. Hollow marks bound each class.",
+            findings.plane,
+            partial(figures.draw_plane, setup=setup),
+        ),
+        Exhibit(
+            "6-class-histograms",
+            "6. Error and size, class by class",
+            "How many classes reach each error and mean size, on one colour scale. The dashed line is the bound.",
+            findings.by_class,
+            figures.draw_class_histograms,
+        ),
+    ]
+    return [exhibit for exhibit in listed if exhibit.rows]

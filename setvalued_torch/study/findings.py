@@ -1,0 +1,108 @@
+"""Run all the experiments, and keep only their numbers."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from setvalued_torch.study import claims, sweeps, tradeoffs
+from setvalued_torch.study.advice import Advice, advise
+from setvalued_torch.study.classifier_quality import (
+    Quality,
+    ReliabilityBin,
+    classifier_quality,
+    reliability,
+)
+from setvalued_torch.study.comparison import Compared, compare_rules
+from setvalued_torch.study.pointwise import Pointwise, pointwise_experiment
+from setvalued_torch.study.sample_size import Reached, sample_size_experiment
+from setvalued_torch.study.trial import Trial
+
+
+class Source(NamedTuple):
+    """What the score file says of itself."""
+
+    name: str
+    class_names: list[str] | None
+    provenance: dict[str, Any]
+
+
+class Setup(NamedTuple):
+    """The rows and the bounds, with every default resolved."""
+
+    classes: int
+    fitting_rows: int
+    measuring_rows: int
+    median_rows_per_class: float
+    seed: int
+    error: float
+    size: float
+    zoom: float
+    offset: float | None
+    hybrid_max_size: int
+    hybrid_max_pointwise_error: float
+
+
+@dataclass(frozen=True)
+class Findings:
+    source: Source
+    setup: Setup
+    quality: Quality
+    reliability: list[ReliabilityBin]
+    comparison: list[Compared]
+    advice: list[Advice]
+    claims: list[claims.Claim]
+    pointwise: Pointwise
+    sample_size: list[Reached]
+    error_by_size_bound: list[sweeps.Point]
+    size_by_error_bound: list[sweeps.Point]
+    plane: list[sweeps.Point]
+    by_class: list[tradeoffs.ClassPoint]
+
+
+def run_experiments(trial: Trial, source: Source) -> Findings:
+    setup, bins = _setup(trial), reliability(trial)
+    quality = classifier_quality(trial, bins, source.provenance)
+    pointwise, reached = pointwise_experiment(trial), sample_size_experiment(trial)
+    by_size_bound, by_error_bound = tradeoffs.error_by_size_bound(trial), tradeoffs.size_by_error_bound(trial)
+    curves, by_class = tradeoffs.plane_curves(trial), tradeoffs.class_tradeoffs(trial, source.class_names)
+    ks = tradeoffs.whole_sizes(trial)
+    verdicts = [
+        claims.average_size_beats_top_k(sweeps.top_k(trial, ks), sweeps.average_size(trial, ks)),
+        claims.temperature_helps(pointwise, setup.median_rows_per_class, trial.temperature),
+        claims.size_settles_faster(reached),
+    ]
+    trial.free_rankings()  # The rest runs the library's own rules.
+    comparison = compare_rules(trial)
+    return Findings(
+        source=source,
+        setup=setup,
+        quality=quality,
+        reliability=bins,
+        comparison=comparison,
+        advice=advise(trial, comparison),
+        claims=verdicts,
+        pointwise=pointwise,
+        sample_size=reached,
+        error_by_size_bound=by_size_bound,
+        size_by_error_bound=by_error_bound,
+        plane=curves + tradeoffs.plane_marks(trial, comparison),
+        by_class=by_class,
+    )
+
+
+def _setup(trial: Trial) -> Setup:
+    class_counts = trial.raw.measuring.class_counts()
+    return Setup(
+        classes=trial.n_classes,
+        fitting_rows=len(trial.fitting),
+        measuring_rows=len(trial.measuring),
+        median_rows_per_class=float(np.median(class_counts[class_counts > 0])),
+        seed=trial.seed,
+        error=trial.error,
+        size=trial.size,
+        zoom=trial.zoom,
+        offset=trial.offset,
+        hybrid_max_size=trial.max_size,
+        hybrid_max_pointwise_error=trial.max_pointwise_error,
+    )

@@ -1,0 +1,123 @@
+"""Sort each row once, and read off the sets of a rule at many bounds.
+
+Every formulation's set is a prefix of its row's ranking. So a set is known by its size, and it holds the true
+label if that label's rank is within the size. A sweep is a matrix of sizes: a row for each example, and a column
+for each bound.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from setvalued_torch.checks.arguments import as_typed
+from setvalued_torch.kernels.arithmetic import pointwise_test, probabilities_of
+from setvalued_torch.rules.guarantee import Guarantee
+
+BLOCK_ENTRIES = 2**19
+
+
+def row_blocks(matrix: Tensor) -> list[slice]:
+    step = max(1, BLOCK_ENTRIES // matrix.shape[1])
+    return [slice(start, start + step) for start in range(0, len(matrix), step)]
+
+
+def label_ranks(scores: Tensor, labels: Tensor) -> np.ndarray:
+    """Each true label's rank from 1. Among equal scores the lower class comes first, as in the rules."""
+    ranks = []
+    for rows in row_blocks(scores):
+        values, columns = scores[rows].numpy(), labels[rows, None].numpy()
+        own = np.take_along_axis(values, columns, 1)
+        ranks.append(1 + ((values > own) | ((values == own) & (np.arange(values.shape[1]) < columns))).sum(1))
+    return np.concatenate(ranks)
+
+
+class Ranking:
+    """The sorted probabilities of some labelled rows, and where each true label stands among them."""
+
+    def __init__(self, scores: Tensor, labels: Tensor, from_logits: bool) -> None:
+        self.labels = labels.numpy()
+        self.n_rows, self.n_classes = scores.shape
+        self.ranks = label_ranks(scores, labels)
+        self._ascending = torch.empty_like(scores)
+        self._possible = np.empty(self.n_rows, dtype=np.int64)
+        for rows in row_blocks(scores):
+            self._ascending[rows] = probabilities_of(scores[rows], from_logits)
+            self._ascending[rows].numpy().sort()
+            self._possible[rows] = (scores[rows].numpy() > (-math.inf if from_logits else 0)).sum(1)
+        self.confidence = self._ascending[:, -1].numpy()
+        self.label_probability = self._ascending.numpy()[np.arange(self.n_rows), -self.ranks]
+
+    def top_k_sizes(self, ks: Sequence[int]) -> np.ndarray:
+        return np.broadcast_to(ks, (self.n_rows, len(ks)))
+
+    def threshold_sizes(
+        self, thresholds: Sequence[float], floor: np.ndarray | None = None, cap: int | None = None
+    ) -> np.ndarray:
+        """clamp(#{p ≥ θ}, floor, cap) for each threshold. `floor` is a column."""
+        return _count_reaching(self._ascending, thresholds).clip(0 if floor is None else floor, cap)
+
+    def pointwise_sizes(self, errors: Sequence[float], offset: float = 0.0) -> np.ndarray:
+        """The sizes under `PointwiseError(error, offset)` for each error."""
+        dtype = self._ascending.dtype
+        remaining = [max(0.0, float(as_typed(error) - as_typed(offset))) for error in errors]
+        levels = [float(pointwise_test(error, 1, dtype).level) for error in remaining]
+        sizes = np.empty((self.n_rows, len(errors)), dtype=np.int64)
+        for rows in row_blocks(self._ascending):
+            sizes[rows] = _count_reaching(self._ascending[rows].cumsum(1, dtype=torch.float64).to(dtype), levels)
+        sizes[:, np.equal(remaining, 0)] = self._possible[:, None]  # A probability can underflow to zero.
+        return sizes.clip(min=1)
+
+    def size_thresholds(
+        self, sizes: Sequence[float], floor: np.ndarray | None = None, cap: int | None = None
+    ) -> list[float]:
+        """The threshold that `AverageSize` fits to these rows for each size, which the floors must not exceed."""
+        best = self._ascending.numpy()[:, -(cap or self.n_classes) :]
+        contested = best.flatten() if floor is None else best[np.arange(best.shape[1], 0, -1) > floor]
+        in_floors = 0 if floor is None else int(floor.sum())
+        budgets = [math.floor(self.n_rows * as_typed(size)) - in_floors for size in sizes]
+        if (irrelevant := len(contested) - max(budgets, default=0) - 1) > 0:
+            contested.partition(irrelevant)
+            contested = contested[irrelevant:]
+        contested.sort()
+        return [_cut(contested, budget) for budget in budgets]
+
+    def conformity(self, floor: np.ndarray | None = None, cap: int | None = None) -> np.ndarray:
+        """The highest threshold that covers each row: +inf in the floor, and -inf beyond the cap."""
+        within_cap = np.where(self.ranks <= (cap or self.n_classes), self.label_probability, -math.inf)
+        return within_cap if floor is None else np.where(self.ranks <= floor[:, 0], math.inf, within_cap)
+
+    def misses(self, sizes: np.ndarray) -> np.ndarray:
+        return self.ranks[:, None] > sizes
+
+    def class_counts(self) -> np.ndarray:
+        return np.bincount(self.labels, minlength=self.n_classes)
+
+    def class_means(self, values: np.ndarray) -> np.ndarray:
+        """The mean of each column over the rows of each class, for the classes that have rows."""
+        counts = self.class_counts()
+        sums = np.stack([np.bincount(self.labels, column, self.n_classes) for column in values.T], axis=1)
+        return sums[counts > 0] / counts[counts > 0, None]
+
+
+def error_threshold(conformity: np.ndarray, error: float, guarantee: str) -> float:
+    """The threshold that `AverageError` fits; -inf where the rows are too few, or a cap is too tight."""
+    return Guarantee(guarantee, error, delta=0.05).quantile(conformity)
+
+
+def _count_reaching(ascending: Tensor, levels: Sequence[float]) -> np.ndarray:
+    wanted = torch.tensor(levels, dtype=ascending.dtype).repeat(len(ascending), 1)
+    return ascending.shape[1] - torch.searchsorted(ascending, wanted).numpy()
+
+
+def _cut(ascending: np.ndarray, budget: int) -> float:
+    """The least of the most values that fit the budget without parting equals."""
+    if budget >= len(ascending):
+        return 0.0
+    if budget == 0:
+        return math.inf
+    first_out = ascending[-budget - 1]
+    least_in = ascending.searchsorted(first_out, side="right")
+    return float(ascending[least_in] if least_in < len(ascending) else np.nextafter(np.float32(first_out), 2))

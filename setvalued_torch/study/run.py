@@ -1,0 +1,95 @@
+"""From a score file to a folder of figures, tables and a report."""
+
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+
+import matplotlib.style
+
+from setvalued_torch.checks.atomic import atomic_path
+from setvalued_torch.files.outputs import refuse_overwriting
+from setvalued_torch.files.score_file import read_scores
+from setvalued_torch.study.exhibits import VOTES, exhibits
+from setvalued_torch.study.figures import STYLE
+from setvalued_torch.study.findings import Findings, Source, run_experiments
+from setvalued_torch.study.halves import Half, split_halves
+from setvalued_torch.study.report import report_html
+from setvalued_torch.study.rule_flags import library_messages
+from setvalued_torch.study.settings import StudySettings
+from setvalued_torch.study.summary import summary_json, write_table
+from setvalued_torch.study.trial import Trial
+
+_NEAR_CHANCE = 0.03
+
+
+def run_study(
+    scores: Path,
+    output: Path,
+    settings: StudySettings,
+    *,
+    kind: str | None = None,
+    labels: Path | None = None,
+    class_names: Path | None = None,
+) -> Path:
+    """Write the study into the folder `output`, and return its report. The rest is as for `read_scores`."""
+    if output.exists() and not output.is_dir():
+        raise NotADirectoryError(f"{output} is a file; give a folder to write the study into.")
+    source, fitting, measuring = _read_halves(scores, kind, labels, class_names, settings.seed)
+    train_size = source.provenance.get("train_size")
+    if settings.train_size is None and type(train_size) is int and train_size > 0:
+        settings = replace(settings, train_size=train_size)
+
+    with library_messages() as cautions:
+        trial = Trial(fitting, measuring, settings)
+    findings = run_experiments(trial, source)
+    del trial, fitting, measuring  # Drawing needs memory of its own.
+    cautions += _cautions(findings)
+    return _write(findings, cautions, output, inputs=[scores, labels, class_names])
+
+
+def _read_halves(
+    scores: Path, kind: str | None, labels: Path | None, class_names: Path | None, seed: int
+) -> tuple[Source, Half, Half]:
+    """The halves are copies, so the file's own rows are freed on return."""
+    file = read_scores(scores, kind, labels, class_names)
+    return Source(scores.name, file.class_names, file.provenance), *split_halves(file, seed)
+
+
+def _cautions(findings: Findings) -> list[str]:
+    setup, top1 = findings.setup, findings.quality.top1
+    cautions = []
+    if top1 < 1 / setup.classes + _NEAR_CHANCE:
+        cautions.append(f"Top-1 accuracy is {top1:.1%}, near chance. Check that the labels follow the columns' order.")
+    if setup.median_rows_per_class * setup.error < 1:
+        cautions.append(
+            f"Too few rows per class: the median class has {setup.median_rows_per_class:g} to measure on. "
+            f"At an error of {setup.error:g}, the numbers and figures for single classes are mostly noise."
+        )
+    return cautions
+
+
+def _write(findings: Findings, cautions: list[str], output: Path, inputs: list[Path | None]) -> Path:
+    """No file takes its place until all of them are written."""
+    listed, pngs = exhibits(findings), {}
+    with ExitStack() as drafts, matplotlib.style.context(["default", STYLE]):
+
+        def draft(name: str) -> Path:
+            refuse_overwriting(output / name, inputs)
+            return drafts.enter_context(atomic_path(output / name))
+
+        report = draft("report.html")  # The first to be opened is the last to appear.
+        for exhibit in listed:
+            write_table(draft(f"{exhibit.name}.csv"), exhibit.rows)
+            figure = exhibit.draw(exhibit.rows)
+            figure.savefig(png := draft(f"{exhibit.name}.png"))
+            figure.set_layout_engine("none")  # The layout is found, and is the slow part.
+            figure.savefig(draft(f"{exhibit.name}.pdf"), metadata={"CreationDate": None})
+            pngs[exhibit.name] = png.read_bytes()
+        write_table(draft("comparison.csv"), findings.comparison)
+        draft("summary.json").write_text(summary_json(findings, cautions), encoding="utf-8")
+        report.write_text(report_html(findings, cautions, listed, pngs), encoding="utf-8", errors="replace")
+
+    if VOTES not in pngs:  # An earlier run's figure would pass for one of this run.
+        for suffix in ("csv", "png", "pdf"):
+            (output / f"{VOTES}.{suffix}").unlink(missing_ok=True)
+    return output / "report.html"

@@ -1,0 +1,56 @@
+"""Experiment 2: how much data does a threshold need?"""
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from setvalued_torch.rules.average_size import AverageSize
+from setvalued_torch.rules.guarantee import Guarantee
+from setvalued_torch.study.ranking import error_threshold
+from setvalued_torch.study.trial import Trial
+
+SIZE, PLUGIN, MARGINAL = "average size", "average error, plugin", "average error, marginal"
+DRAWS = 10
+_SAMPLE_SIZES = 12
+
+
+class Reached(NamedTuple):
+    """What thresholds fitted on `rows` rows reach on the measuring half, over the draws."""
+
+    rule: str
+    bound: float
+    rows: int
+    error_mean: float
+    error_std: float
+    size_mean: float
+    size_std: float
+
+
+def sample_size_experiment(trial: Trial) -> list[Reached]:
+    available, measuring = len(trial.fitting), trial.raw.measuring
+    fewest = min(max(10, Guarantee("marginal", trial.error, delta=0.05).rows_needed()), available // 2)
+    generator = np.random.default_rng([trial.seed, 2])
+    results = []
+    for rows in np.unique(np.geomspace(fewest, available, _SAMPLE_SIZES).round().astype(int)).tolist():
+        # With replacement, or the largest samples would all be the same rows, and seem to have no spread.
+        draws = generator.integers(available, size=(DRAWS, rows))
+        for rule, thresholds in _thresholds(trial, draws).items():
+            sizes = measuring.threshold_sizes(thresholds)
+            error, size = measuring.misses(sizes).mean(0), sizes.mean(0)
+            spread = map(float, (error.mean(), error.std(ddof=1), size.mean(), size.std(ddof=1)))
+            results.append(Reached(rule, trial.size if rule == SIZE else trial.error, rows, *spread))
+    return results
+
+
+def _thresholds(trial: Trial, draws: np.ndarray) -> dict[str, list[float]]:
+    to_size = AverageSize(trial.size, from_logits=trial.from_logits)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # The comparison reports ties, once.
+        by_size = [to_size.fit(trial.fitting.scores[rows]).threshold for rows in torch.from_numpy(draws)]
+    samples = trial.raw.fitting.label_probability[draws]
+    return {
+        SIZE: by_size,
+        PLUGIN: [error_threshold(sample, trial.error, "plugin") for sample in samples],
+        MARGINAL: [error_threshold(sample, trial.error, "marginal") for sample in samples],
+    }

@@ -1,0 +1,101 @@
+"""Experiments 3 to 6: what each formulation pays in error for size, overall and class by class."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from setvalued_torch.rules.f_beta import FBeta
+from setvalued_torch.study import sweeps
+from setvalued_torch.study.comparison import Compared, conformal_rules, measure
+from setvalued_torch.study.sweeps import Point, Sweep
+from setvalued_torch.study.trial import Trial, grid
+
+F_BETA = "F-beta"
+_BETAS = (0.5, 1.0, 2.0, 4.0, 8.0)
+_STEPS = 40
+
+
+class ClassPoint(NamedTuple):
+    rule: str
+    bound: float
+    class_index: int
+    class_name: str
+    rows: int
+    error: float
+    mean_size: float
+
+
+def whole_sizes(trial: Trial) -> list[int]:
+    """Sizes from 1 to the number of classes: all the small ones, and a spread of the large."""
+    return np.unique(np.geomspace(1, trial.n_classes, _STEPS).round().astype(int)).tolist()
+
+
+def error_by_size_bound(trial: Trial) -> list[Point]:
+    largest = min(trial.n_classes, max(10, 4 * math.ceil(trial.size)))
+    ks = np.unique(np.linspace(1, largest, _STEPS).round().astype(int)).tolist()
+    sizes = grid([*ks, *np.geomspace(0.5, ks[-1], _STEPS).round(2), *np.linspace(1, 1.2, 11)])
+    return sweeps.top_k(trial, ks).points() + sweeps.average_size(trial, sizes).points()
+
+
+def size_by_error_bound(trial: Trial) -> list[Point]:
+    errors = grid([*np.linspace(0, 1, _STEPS + 1)[1:-1], *np.linspace(0, trial.zoom, _STEPS + 1)[1:]])
+    return sweeps.pointwise_error(trial, errors).points() + sweeps.average_error(trial, errors).points()
+
+
+def plane_curves(trial: Trial) -> list[Point]:
+    sizes = grid([*np.geomspace(0.5, trial.n_classes, _STEPS).round(2), *np.linspace(0.9, 1.2, 16)])
+    errors = grid(float(f"{error:.2g}") for error in np.geomspace(min(trial.zoom, trial.error) / 20, 0.9, _STEPS))
+    cap, floor = trial.max_size, trial.max_pointwise_error
+    return [
+        *sweeps.top_k(trial, whole_sizes(trial)).points(),
+        *sweeps.pointwise_error(trial, errors).points(),
+        *sweeps.average_size(trial, sizes).points(),
+        *sweeps.average_error(trial, errors).points(),
+        *sweeps.average_size(trial, grid(min(size, cap) for size in sizes), cap=cap).points(),
+        *sweeps.average_error(trial, errors, floor=floor).points(),
+        *sweeps.average_error(trial, errors, cap=cap).points(),
+        *sweeps.average_size(trial, sizes, floor=floor).points(),
+    ]
+
+
+def plane_marks(trial: Trial, table: list[Compared]) -> list[Point]:
+    """The rules that no sweep covers, at a few bounds each. The table has measured them at one."""
+    points = []
+    for beta in _BETAS:
+        result = measure(trial, FBeta(beta, from_logits=trial.from_logits), tempered=True).evaluation
+        points.append(Point(F_BETA, beta, result.error, result.mean_size))
+    row_of = {row.rule: row for row in table}
+    for error in sorted({trial.error, *_error_bounds(trial)}):
+        for name, rule in conformal_rules(trial, error).items():
+            reached = row_of[name] if error == trial.error else measure(trial, rule, tempered=False).evaluation
+            points.append(Point(name, error, reached.error, reached.mean_size))
+    return points
+
+
+def class_tradeoffs(trial: Trial, class_names: list[str] | None) -> list[ClassPoint]:
+    middle = max(2, math.ceil(trial.size))
+    ks = sorted({min(k, trial.n_classes) for k in (middle // 2, middle, 2 * middle)})
+    errors = _error_bounds(trial)
+    four = (
+        sweeps.top_k(trial, ks),
+        sweeps.average_size(trial, ks),
+        sweeps.pointwise_error(trial, errors),
+        sweeps.average_error(trial, errors),
+    )
+    names = class_names or [""] * trial.n_classes
+    return [point for sweep in four for point in _class_points(sweep, names)]
+
+
+def _error_bounds(trial: Trial) -> list[float]:
+    return grid([trial.zoom / 4, trial.zoom / 2, trial.zoom])
+
+
+def _class_points(sweep: Sweep, names: list[str]) -> list[ClassPoint]:
+    counts = sweep.ranking.class_counts()
+    errors, sizes = (sweep.ranking.class_means(values).T.tolist() for values in (sweep.misses(), sweep.sizes))
+    return [
+        ClassPoint(sweep.rule, bound, index, names[index], int(counts[index]), error, size)
+        for bound, class_errors, class_sizes in zip(sweep.bounds, errors, sizes, strict=True)
+        for index, error, size in zip(np.flatnonzero(counts).tolist(), class_errors, class_sizes, strict=True)
+    ]

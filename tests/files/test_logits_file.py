@@ -1,0 +1,43 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from setvalued_torch.files.logits_file import Rows, read_provenance, write_logits_file
+from setvalued_torch.files.score_file import read_scores
+from tests.pictures import read_arrays
+
+FROZEN = Path(__file__).parents[1] / "frozen" / "logits_v1.npz"
+LOGITS = np.array([[2, 0, -1], [0, 1, 0.5], [0, 3, 1], [-2, 0, 4]], dtype=np.float32)
+ROWS = Rows(["a/1.jpg", "b/2.jpg", "b/3.jpg", "c/é.jpg"], [0, 2, 1, 2], ["crane", "crane", "héron"], [0, 1, 1, 2])
+GIVEN = {"model": "sample", "train_size": 100}
+PROVENANCE = GIVEN | {"images": 4, "top1": 0.75, "top5": 1.0}
+
+
+def test_what_is_written_is_still_version_1(tmp_path):
+    assert write_logits_file(tmp_path / "new.npz", [LOGITS[:3], LOGITS[3:]], ROWS, GIVEN) == PROVENANCE
+    new, frozen = read_arrays(tmp_path / "new.npz"), read_arrays(FROZEN)
+    assert new.keys() == frozen.keys()
+    for name in new:
+        np.testing.assert_array_equal(new[name], frozen[name], strict=True)
+
+
+def test_version_1_is_still_read():
+    file = read_scores(FROZEN)
+    assert (file.scores.tolist(), file.from_logits) == (LOGITS.tolist(), True)
+    assert Rows(file.files, file.labels.tolist(), file.class_names, file.groups.tolist()) == ROWS
+    assert file.provenance == read_provenance(FROZEN) == PROVENANCE
+
+
+def test_no_other_file_has_a_provenance(tmp_path):
+    np.savez(tmp_path / "later.npz", **read_arrays(FROZEN) | {"format_version": 2})
+    np.savez(tmp_path / "foreign.npz", logits=LOGITS)
+    (tmp_path / "cut.npz").write_bytes(FROZEN.read_bytes()[:500])
+    for name in ("later", "foreign", "cut", "missing"):
+        assert read_provenance(tmp_path / f"{name}.npz") == {}
+
+
+def test_too_few_rows_leave_no_file(tmp_path):
+    with pytest.raises(ValueError, match="3 rows of logits for 4 files"):
+        write_logits_file(tmp_path / "new.npz", [LOGITS[:3]], ROWS, GIVEN)
+    assert list(tmp_path.iterdir()) == []

@@ -1,0 +1,160 @@
+"""The commands of docs/reproduction.md run as written, and give the figures that it states."""
+
+import json
+import re
+import runpy
+import shlex
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from torchvision import datasets, models
+
+from setvalued_torch.cli.main import main
+from setvalued_torch.files.logits_file import read_provenance
+from tests.pictures import TRANSFORM, colour_folders, picture, read_arrays, save_picture, seeded_model
+from tests.plants import plant_folders
+from tests.torchrun import torchrun
+
+ROOT = Path(__file__).parents[2]
+PAGE = (ROOT / "docs/reproduction.md").read_text(encoding="utf-8")
+# A new command on the page fails here until it has a test.
+IMAGENET, LOCAL_WEIGHTS, RESNET50, MNIST, PLANTCLEF, OWN_IMAGES, TORCHRUN = map(
+    shlex.split, re.findall(r"```sh\n(.*?)```", PAGE, re.DOTALL)
+)
+
+# The study rightly warns about random weights and twenty images.
+tiny_study = pytest.mark.filterwarnings("ignore::UserWarning")
+
+
+@pytest.fixture(autouse=True)
+def clone(tmp_path, monkeypatch):
+    for name in ("configs", "scripts"):
+        shutil.copytree(ROOT / name, tmp_path / name)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("TORCH_HOME", str(tmp_path / "torch"))
+    monkeypatch.delattr(torch.hub, "download_url_to_file")
+    monkeypatch.delattr(datasets, "MNIST")
+
+
+@pytest.fixture(scope="module")
+def resnet152():
+    network = seeded_model("resnet152")
+    torch.optim.swa_utils.update_bn([torch.stack([TRANSFORM(picture(colour)) for colour in ("red", "blue")])], network)
+    return network
+
+
+@pytest.fixture
+def downloads(resnet152, monkeypatch):
+    """The addresses that were asked for. Each gave the seeded ResNet-152."""
+    urls = []
+
+    def download(url, path, *_, **__):
+        urls.append(url)
+        torch.save(resnet152.state_dict(), path)
+
+    monkeypatch.setattr(torch.hub, "download_url_to_file", download, raising=False)
+    yield urls
+    shutil.rmtree("torch", ignore_errors=True)
+
+
+@pytest.fixture
+def photos():
+    torch.save(seeded_model("resnet18", num_classes=3).state_dict(), "best.pt")
+    return colour_folders(Path("photos"), 21)
+
+
+def run(command):
+    if command[0] == "setvalued":
+        assert main(command[1:]) == 0
+        return
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(sys, "argv", command[1:])
+        with pytest.raises(SystemExit, match=r"^0$"):
+            runpy.run_path(command[1], run_name="__main__")
+
+
+def summary_in(folder):
+    assert "<table" in Path(folder, "report.html").read_text(encoding="utf-8")
+    assert {path.name[0] for path in Path(folder).glob("*.png")} >= set("123456")
+    return json.loads(Path(folder, "summary.json").read_text(encoding="utf-8"))
+
+
+@tiny_study
+@pytest.mark.parametrize("command", [IMAGENET, LOCAL_WEIGHTS], ids=["downloaded", "local checkpoint"])
+def test_resnet152_runs_from_a_validation_folder_to_the_report(resnet152, downloads, command):
+    names = [f"ILSVRC2012_val_{number:08d}.JPEG" for number in range(1, 21)]
+    for index, name in enumerate(names):
+        save_picture(Path("imagenet/val", name), seed=index)
+    Path("imagenet/val.txt").write_text("".join(f"{name} {50 * index}\n" for index, name in enumerate(names)))
+    weights = models.ResNet152_Weights.IMAGENET1K_V1
+    if command is LOCAL_WEIGHTS:
+        torch.save(resnet152.state_dict(), Path(weights.url).name)
+
+    run(command)
+    Path(Path(weights.url).name).unlink(missing_ok=True)
+    assert downloads == ([] if command is LOCAL_WEIGHTS else [weights.url])
+    summary, arrays = summary_in("results/imagenet"), read_arrays("results/imagenet/logits.npz")
+    assert (summary["provenance"]["model"], summary["provenance"]["dataset"]) == ("resnet152", "ImageNet")
+    assert arrays["labels"].tolist() == list(range(0, 1000, 50))
+    with torch.no_grad():
+        last = resnet152(weights.transforms()(datasets.folder.pil_loader(Path("imagenet/val", names[-1])))[None])
+    np.testing.assert_allclose(arrays["logits"][-1:], last, atol=1e-2)
+
+
+def test_resnet50_gives_its_known_accuracy_through_the_script(data_dir):
+    Path("imagenet").symlink_to(data_dir.resolve() / "imagenet")
+    result = subprocess.run([sys.executable, *RESNET50[1:]], capture_output=True, text=True, timeout=1800)
+    assert result.returncode == 0, result.stderr
+    assert "500 images, top-1 79.200%, top-5 95.800%" in result.stdout
+    measured = summary_in("results/resnet50")["classifier"]
+    assert f"{100 * measured['top1']:.1f} % top-1 and {100 * measured['top5']:.1f} % top-5" in PAGE
+
+    ours, independent = (
+        read_arrays("results/resnet50/logits.npz"),
+        read_arrays(data_dir / "scores/imagenet_resnet50.npz"),
+    )
+    np.testing.assert_array_equal(ours["labels"], independent["labels"][:500])
+    np.testing.assert_allclose(ours["logits"], independent["logits"][:500], atol=1e-3)
+
+
+def test_mnist_runs_in_full(data_dir, monkeypatch):
+    def download(root, download):
+        (root / "MNIST").mkdir(parents=True)
+        (root / "MNIST/raw").symlink_to(data_dir.resolve() / "mnist")
+
+    monkeypatch.setattr(datasets, "MNIST", download, raising=False)
+    run(MNIST)
+    summary = summary_in("results/mnist")
+    assert (summary["provenance"]["train_size"], summary["provenance"]["images"]) == (60_000, 10_000)
+    assert summary["classifier"]["top1"] == pytest.approx(0.994, abs=0.002)
+    assert Path("results/mnist/data/MNIST").is_dir()
+
+
+@tiny_study
+def test_plantclef_runs_to_the_report(downloads):
+    plant_folders(Path("plantclef"), train=6, test=20)
+    run(PLANTCLEF)
+    provenance = summary_in("results/plantclef2015")["provenance"]
+    assert provenance["weights"] == "IMAGENET1K_V1, with a new linear head"
+    assert (provenance["train_size"], provenance["images"]) == (6, 20)
+
+
+def test_own_images_give_the_same_logits_alone_and_under_torchrun(photos):
+    run(OWN_IMAGES)
+    alone = read_arrays(Path("photos.npz").rename("alone.npz"))
+    torchrun(*TORCHRUN[1:])
+    assert alone["logits"].shape == (21, 3)
+    np.testing.assert_allclose(read_arrays("photos.npz")["logits"], alone["logits"], atol=1e-3)
+
+
+@tiny_study
+def test_the_example_config_runs(photos):
+    Path("mine.toml").write_text(re.search(r"```toml\n(.*?)```", PAGE, re.DOTALL)[1], encoding="utf-8")
+    run(["setvalued", "reproduce", "mine.toml"])
+    assert summary_in("results/photos")["setup"]["offset"] == pytest.approx((3 / 5000) ** 0.5)
+    assert read_provenance(Path("results/photos/logits.npz"))["weights"] == "best.pt"
