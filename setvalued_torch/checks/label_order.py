@@ -1,0 +1,159 @@
+"""Notice labels that number the classes in another way than the scores do.
+
+A sample of rows is kept as pairs of a label and the best-scored class. Each usual mistake is a renumbering of the
+labels. It is suspected if it explains far more of the pairs than the labels do as they are, and more than a
+classifier's mere liking for some classes would.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from setvalued_torch.checks.class_orders import usual_orders
+from setvalued_torch.errors import Message
+
+_FIRST_ROWS = 128
+_ROWS_AT_ONCE = 8
+_GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
+_FAR_BETTER = 5
+_EVIDENCE = math.log(10_000)
+_DEVIATIONS = 4
+_LEAST_EXCESS = 6
+
+
+class _Mistake(NamedTuple):
+    """`columns[label]` is the label's true column, if this mistake was made. `shift` is 0 for an order of names."""
+
+    columns: np.ndarray
+    condition: str
+    remedy: str
+    shift: int = 0
+
+
+class LabelWatch:
+    """Watches labelled scores as they arrive, in bounded memory.
+
+    >>> watch, truth = LabelWatch(), torch.arange(60) % 9
+    >>> watch.add(torch.eye(10)[truth], truth + 1)
+    >>> print(watch.suspicion())  # doctest: +ELLIPSIS
+    The labels seem to be off by one: in a sample, top-1 is 0% as they are, and 100% if 1 is subtracted...
+    """
+
+    def __init__(self) -> None:
+        self._n_rows = self._n_classes = 0
+        self._labels = self._best = np.empty(0, dtype=np.int64)
+
+    def add(self, scores: Tensor, labels: Tensor) -> None:
+        """Take logits or probabilities of shape (rows, classes), and each row's label, which must be valid."""
+        n_new, n_classes = scores.shape
+        self._n_rows += n_new
+        count = min(n_new, _sample_size(self._n_rows) - len(self._labels))
+        if count < max(1, min(n_new, _ROWS_AT_ONCE)):
+            return
+        drawn = labels.cpu().numpy()
+        if 2 * count < n_new:
+            # Multiples of the golden ratio spread evenly, and fall in with no period of the labels.
+            rows = ((np.arange(count) + len(self._labels)) * _GOLDEN_RATIO % 1 * n_new).astype(np.int64)
+            drawn, best = drawn[rows], _best_classes(scores.detach(), rows)
+        else:  # Picking the rows out would cost more than reading them all.
+            best = _best_classes(scores.detach(), slice(None))
+        self._n_classes = n_classes
+        self._labels, self._best = np.concatenate([self._labels, drawn]), np.concatenate([self._best, best])
+
+    def suspicion(self, class_names: Sequence[str] | None = None) -> Message | None:
+        """What seems to be wrong with the labels so far, if anything. `class_names[label]` names a label."""
+        labels, best = self._labels, self._best
+        missed = labels != best
+        if np.count_nonzero(missed) < _LEAST_EXCESS:
+            return None
+        names = () if class_names is None or len(class_names) != self._n_classes else tuple(class_names)
+        mistakes, table = _mistakes(self._n_classes, names)
+        hits = (table[labels[missed]] == best[missed, None]).sum(axis=0).tolist()
+        suspects = [
+            mistake
+            for mistake, count in zip(mistakes, hits, strict=True)
+            if count >= _LEAST_EXCESS and _explains(mistake, count, labels, best)
+        ]
+        if not suspects:
+            return None
+        found = max(suspects, key=lambda mistake: np.count_nonzero(mistake.columns[labels] == best))
+        fault = "off by one" if found.shift else "in another order than the scores"
+        return Message(
+            f"The labels seem to be {fault}: in a sample, top-1 is {np.mean(labels == best):.0%} as they are, and "
+            f"{np.mean(found.columns[labels] == best):.0%} if {found.condition}. {found.remedy}"
+        )
+
+
+def _sample_size(n_rows: int) -> int:
+    """Rows may come sorted by class, so the sample never closes. It has 900 of 50,000 rows, and 2,200 of a billion."""
+    return n_rows if n_rows <= _FIRST_ROWS else int(_FIRST_ROWS * (1 + math.log(n_rows / _FIRST_ROWS)))
+
+
+def _best_classes(scores: Tensor, rows: np.ndarray | slice) -> np.ndarray:
+    if scores.is_cpu and scores.dtype in (torch.float32, torch.float64):
+        return scores.numpy()[rows].argmax(axis=1)  # several times as fast as torch's
+    return scores[rows].argmax(dim=1).cpu().numpy()
+
+
+@lru_cache(maxsize=4)
+def _mistakes(n_classes: int, names: tuple[str, ...]) -> tuple[tuple[_Mistake, ...], np.ndarray]:
+    """The usual mistakes, and their `columns` side by side."""
+    mistakes = (*_reorderings(list(map(str, names)), "the class names"), *_mistakes_of_numbers(n_classes))
+    return mistakes, np.column_stack([mistake.columns for mistake in mistakes])
+
+
+def _mistakes_of_numbers(n_classes: int) -> tuple[_Mistake, ...]:
+    classes = np.arange(n_classes)
+    if n_classes == 2:
+        return (_Mistake(1 - classes, "the two classes are swapped", "Swap the labels, or the columns."),)
+    background = "Add 1 to the labels, or drop the first output if it stands for the background."
+    return (
+        _Mistake((classes - 1) % n_classes, "1 is subtracted from each", "Subtract 1: classes count from 0.", -1),
+        _Mistake((classes + 1) % n_classes, "1 is added to each", background, 1),
+        *_reorderings([str(number) for number in range(n_classes)], f"the numbers 0 to {n_classes - 1}"),
+        *_reorderings([str(number + 1) for number in range(n_classes)], f"the numbers 1 to {n_classes}"),
+    )
+
+
+def _reorderings(names: Sequence[str], what: str) -> Iterator[_Mistake]:
+    remedy = "Number the labels in the order that the classifier was trained with."
+    for way, order in usual_orders(names).items():
+        if order != list(range(len(names))):
+            yield _Mistake(np.argsort(order), f"the scores follow {what} sorted {way}", remedy)
+            yield _Mistake(np.array(order), f"the labels follow {what} sorted {way}", remedy)
+
+
+def _explains(mistake: _Mistake, hits: int, labels: np.ndarray, best: np.ndarray) -> bool:
+    """Whether the `hits`, the rows that only this mistake gets right, are enough to suspect it."""
+    renumbered = mistake.columns[labels]
+    moved = renumbered != labels  # The other rows speak for neither side.
+    labels, renumbered, best = labels[moved], renumbered[moved], best[moved]
+    # A classifier of grades or ages may lean one way. Its answers then fall beside the renumbered class as well.
+    rival_hits = max(int(np.count_nonzero(best == rival)) for rival in (labels, renumbered - 1, renumbered + 1))
+    honest_share = 2 / 3 if mistake.shift else 1 / 2
+    return (
+        hits >= _FAR_BETTER * rival_hits
+        and _surprise(hits, rival_hits, honest_share) >= _EVIDENCE
+        and _beats_chance(hits, renumbered, best, len(mistake.columns))
+    )
+
+
+def _surprise(heads: int, tails: int, chance: float) -> float:
+    """Chernoff's bound on minus the log of the probability of so many heads, from a coin with this `chance`."""
+    sides = ((heads, chance), (tails, 1 - chance))
+    return sum(count * math.log(count / (heads + tails) / share) for count, share in sides if count)
+
+
+def _beats_chance(hits: int, labels: np.ndarray, best: np.ndarray, n_classes: int) -> bool:
+    """Whether the two agree far more often than if they were paired at random, with the variance of Cohen's kappa."""
+    n_rows = len(labels)
+    label_shares, best_shares = (np.bincount(classes, minlength=n_classes) / n_rows for classes in (labels, best))
+    chance = float(label_shares @ best_shares)
+    variance = n_rows * (chance + chance**2 - float((label_shares * best_shares) @ (label_shares + best_shares)))
+    worthwhile = n_rows * min(chance, 0.4 * (1 - chance))  # twice chance, or well on the way from it to all rows
+    return hits - n_rows * chance >= max(_LEAST_EXCESS, worthwhile, _DEVIATIONS * math.sqrt(max(variance, 0)))
