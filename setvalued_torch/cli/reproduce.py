@@ -9,7 +9,7 @@ from setvalued_torch.checks.extras import require_extra
 from setvalued_torch.cli.logits import add_folder_arguments, describe, is_first_process
 from setvalued_torch.cli.network_flags import add_network_arguments, network_settings
 from setvalued_torch.cli.study import add_study_arguments
-from setvalued_torch.reproduction.config import Experiment, read_config
+from setvalued_torch.reproduction.config import Experiment, read_config, shipped_configs
 
 
 def add_parser(commands: argparse._SubParsersAction) -> None:
@@ -18,7 +18,7 @@ def add_parser(commands: argparse._SubParsersAction) -> None:
         help="run one of the paper's experiments, from images to a report",
         description="Compute the logits of a data set, and run the study on them. A flag overrides the config.",
     )
-    parser.add_argument("config", type=Path, metavar="CONFIG", help="a TOML file, such as configs/imagenet.toml")
+    parser.add_argument("config", type=Path, metavar="CONFIG", help=f"{', '.join(shipped_configs())}, or a TOML file")
     parser.add_argument("--data", type=Path, metavar="DIR", help="the data set's folder")
     parser.add_argument("-o", "--output", type=Path, metavar="DIR", help="default: results/ and the config's name")
     add_folder_arguments(parser)

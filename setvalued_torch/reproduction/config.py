@@ -57,10 +57,20 @@ class Experiment:
 _TABLES: dict[str, type] = {"": Experiment, "network": NetworkSettings, "study": StudySettings}
 
 
+def shipped_configs() -> dict[str, Path]:
+    """The paper's experiments, by name. A wheel has configs/ inside the package, and a clone beside it."""
+    package = Path(__file__).resolve().parents[1]
+    folder = package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
+    return {path.stem: path for path in sorted(folder.glob("*.toml"))}
+
+
 def read_config(path: Path) -> Experiment:
-    """Read and check a config. Paths in it are relative to the file."""
+    """Read and check a config, given as a file or by a shipped one's name. Paths in it are relative to the file."""
     if not path.is_file():
-        raise FileNotFoundError(f"there is no config file {path}; the repository's configs/ has three.")
+        shipped = shipped_configs()
+        if str(path).lower() not in shipped:
+            raise FileNotFoundError(f"there is no config file {path}; give a file, or one of {', '.join(shipped)}.")
+        path = shipped[str(path).lower()]
     lines = dict(read_lines(path))
     text = "\n".join(lines.get(number, "") for number in range(1, max(lines, default=0) + 1))
     try:
