@@ -6,7 +6,6 @@ import pytest
 import torch
 
 import setvalued_torch as sv
-from setvalued_torch.kernels import portable, sets
 
 FORMULATIONS = {
     "top-k": partial(sv.TopK, 3),
@@ -68,4 +67,4 @@ def same_state(first, second):
 
 
 def use_portable_kernels(monkeypatch):
-    monkeypatch.setattr(sets, "cpu", portable)
+    monkeypatch.setenv("SETVALUED_KERNELS", "portable")

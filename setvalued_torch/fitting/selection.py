@@ -9,7 +9,7 @@ from torch import Tensor
 
 from setvalued_torch.fitting.pool import Pool
 from setvalued_torch.kernels.blocks import CPU_BLOCK_ENTRIES
-from setvalued_torch.kernels.sets import path_for
+from setvalued_torch.kernels.paths import path_for
 
 MOST_HELD = 2**22  # values that stay in memory between passes
 MOST_GATHERED = 2**20  # values that the ranks exchange for the last step

@@ -11,9 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from setvalued_torch.kernels.blocks import is_traced
 from setvalued_torch.kernels.recipe import Penalty
 
 UNITS_IN_ONE = 2**60
+IMPOSSIBLE = -1e30  # a logit this low is a mask, such as -inf or finfo.min
+LOWEST = -80  # a floor under exponents: lower ones weigh nothing, and underflow is slow
 
 Numbers = Any
 """A tensor or a NumPy array. The two round alike in what is done to them here."""
@@ -33,22 +36,32 @@ def probabilities_of(scores: Tensor, from_logits: bool) -> Tensor:
     return widened(scores).softmax(-1) if from_logits else widened(scores)
 
 
+def logits_of(scores: Tensor, from_logits: bool) -> Tensor:
+    return widened(scores) if from_logits else widened(scores).log()
+
+
 def at_label(values: Tensor, labels: Tensor) -> Tensor:
     """Each row's entry at its label, as a column."""
     return values.gather(-1, labels.unsqueeze(-1))
 
 
 def beside(value: float | Tensor, other: Tensor) -> float | Tensor:
-    """A fitted value from the host, ready to combine with `other`. This never waits for the device."""
+    """A fitted value from the host, ready to combine with `other`. This never waits for a CUDA device."""
     if not isinstance(value, Tensor):
         return value
     value = value.to(other.dtype)
-    return value.to(other.device, non_blocking=True) if value.ndim else value
+    # CUDA stages the bytes before it returns. Other devices may read the temporary after it is freed.
+    return value.to(other.device, non_blocking=other.is_cuda) if value.ndim else value
 
 
 def to_units(mass: Numbers) -> Numbers:
     scaled = mass * float(UNITS_IN_ONE)
     return scaled.long() if isinstance(scaled, Tensor) else scaled.astype(np.int64)
+
+
+def exact_sum(integers: Tensor) -> Tensor:
+    """Each row's sum, as a column. ONNX Runtime rounds a sum of int64 like a double, but not a running sum."""
+    return integers.cumsum(-1)[..., -1:] if is_traced() else integers.sum(-1, keepdim=True)
 
 
 def _typed_as(values: Numbers, other: Numbers) -> Numbers:
@@ -75,7 +88,7 @@ class MassTest(NamedTuple):
         if isinstance(weight, Tensor) or isinstance(free_ranks, Tensor) or isinstance(self.level, Tensor):
             return classes
         paid_ranks = (1.1 - self.level) / weight if weight else math.inf  # rounded rows sum to a little over 1
-        return max(self.min_size, int(min(classes, free_ranks + paid_ranks + 1)), 1)
+        return max(self.min_size, int(min(classes, free_ranks + max(paid_ranks, 0) + 1)), 1)
 
 
 def pointwise_test(error: float, min_size: int, dtype: torch.dtype) -> MassTest:

@@ -71,6 +71,14 @@ def is_traced() -> bool:
     return torch.compiler.is_compiling() or torch.jit.is_tracing()
 
 
+def is_for_onnx() -> bool:
+    return torch.onnx.is_in_onnx_export()
+
+
+# Dynamo would take the answer to be False. This is assume_constant_result, less its second of imports.
+is_for_onnx._dynamo_marked_constant = True  # type: ignore[attr-defined]
+
+
 def is_plain_cpu(tensor: Tensor) -> bool:
     """Whether NumPy can look at the tensor's memory. Fake tensors and other subclasses may have none."""
     return type(tensor) is Tensor and tensor.is_cpu

@@ -1,19 +1,9 @@
 """Temperature scaling, and the sums that fit it."""
 
-import math
-
-import torch
 from torch import Tensor
 
-from setvalued_torch.kernels.arithmetic import at_label, beside, widened
-
-IMPOSSIBLE = -1e30  # a logit this low is a mask, such as -inf or finfo.min
-LOWEST = -80  # a floor under exponents: lower ones weigh nothing, and underflow is slow
-CACHED_ENTRIES = 2**18  # with its two temporaries, such a piece stays in the cores' own caches
-
-
-def logits_of(scores: Tensor, from_logits: bool) -> Tensor:
-    return widened(scores) if from_logits else widened(scores).log()
+from setvalued_torch.kernels.arithmetic import beside, logits_of, widened
+from setvalued_torch.kernels.paths import path_for
 
 
 def tempered_logits(scores: Tensor, temperature: float | Tensor, from_logits: bool) -> Tensor:
@@ -38,18 +28,4 @@ def gap_moments(logits: Tensor, labels: Tensor, inverse_temperature: float) -> T
     In 1/T, the negative log-likelihood's slope is the true gap less the mean, and its curvature is the variance.
     A label of probability zero has it at every T, so its row is left out.
     """
-    pieces = logits.split(max(1, CACHED_ENTRIES // logits.shape[1])) if logits.is_cpu else [logits]
-    best, total, first, second = torch.cat([_weighted_sums(piece, inverse_temperature) for piece in pieces], 1)
-    first = first.where(first < 2 * logits.shape[1] * LOWEST * math.exp(LOWEST), 0)  # more than the floor adds up to
-    own, mean = at_label(logits, labels).squeeze(-1), first / total
-    by_row = torch.stack([best - own, -mean, second / total - mean * mean, torch.ones_like(mean)])
-    sums = by_row.where(own > IMPOSSIBLE, 0).cpu().double().sum(-1)
-    return sums / sums.new_tensor([1, inverse_temperature, inverse_temperature**2, 1])
-
-
-def _weighted_sums(logits: Tensor, inverse_temperature: float) -> Tensor:
-    """Each row's best logit, and its sums of eˣ, x·eˣ and x²·eˣ over the tempered gaps x."""
-    best = logits.amax(-1)
-    gaps = (logits - best.unsqueeze(-1)).mul_(inverse_temperature).clamp_(min=LOWEST)
-    weights = gaps.exp()
-    return torch.stack([best, weights.sum(-1), weights.mul_(gaps).sum(-1), weights.mul_(gaps).sum(-1)])
+    return path_for(logits).gap_moments(logits, labels, inverse_temperature)

@@ -1,39 +1,128 @@
-"""Uniform numbers as a function of a seed and a position.
+"""One uniform number for each row, as a function of a seed, the row's position and the row's own scores.
 
-`torch.Generator` can be neither compiled nor exported; integer arithmetic on a counter can.
+The position tells equal rows apart, and the scores tell apart processes that each start at the same position.
+`torch.Generator` can be neither compiled nor exported. Integer arithmetic can, and it is the same everywhere.
 """
 
-import numpy as np
+import math
+import os
+import threading
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
-from setvalued_torch.kernels.arithmetic import Numbers
-from setvalued_torch.kernels.blocks import is_plain_cpu, is_traced
+from setvalued_torch.kernels.arithmetic import Numbers, exact_sum, widened
+from setvalued_torch.kernels.blocks import is_for_onnx, is_plain_cpu, is_traced
 
-_STEP = 2.0**-24
-_PIECE = 2**14  # positions whose temporaries stay in the cache
-_LOW_32_BITS = 2**32 - 1
-_MULTIPLIER = 0x45D9F3B  # spreads every bit, and its product with 32 bits cannot overflow int64
+WORD, HALF_WORD = 2**32, 2**16
+NOISE_STEP = 2.0**-24
+OFFSET = 0x9E3779B9
+
+
+class Draw(NamedTuple):
+    """Stands for the noise of a call's rows, which have the positions from `start` on, in row-major order."""
+
+    seed: int
+    start: int | Tensor
+
+
+_counting = threading.Lock()
+
+
+def _unlock_in_child() -> None:
+    global _counting  # the thread that held it does not exist in a forked child
+    _counting = threading.Lock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_unlock_in_child)
+
+
+def next_draw(seed: int, counter: Tensor, count: int) -> Draw:
+    """Take the next `count` positions from `counter`, an int64 with no dimensions."""
+    if is_traced():
+        if is_for_onnx():  # such a graph has no state, but its runtime has a generator
+            return Draw(seed, (torch.rand(1, dtype=torch.float32) / NOISE_STEP).long())
+        start = counter.clone()
+        counter.add_(count)
+        return Draw(seed, start)
+    with _counting:
+        if is_plain_cpu(counter) and not torch._C._len_torch_dispatch_stack():
+            cell = counter.numpy()  # faster, and it also writes to a copy made under inference_mode
+            cell[()] = (first := int(cell)) + count
+            return Draw(seed, first)
+        with torch.inference_mode(counter.is_inference()):
+            start = counter.clone()
+            counter.add_(count)
+        return Draw(seed, start)
+
+
+def stirred(word: Numbers, key: Numbers) -> Numbers:
+    """Add a key, swap the halves and take w · (2w + 1): one to one on 32-bit words.
+
+    It is written with no shift and no overflow of int64, for ONNX.
+    """
+    word = (word + key) % WORD
+    word = word // HALF_WORD + word % HALF_WORD * HALF_WORD
+    low = word % (WORD // 2)
+    return (2 * low * low + word) % WORD
+
+
+def seed_key(seed: int) -> int:
+    return stirred(stirred(stirred(seed % WORD, OFFSET), seed // WORD % WORD), OFFSET)
+
+
+def noise_steps(position: Numbers, key: int, digest: Numbers) -> Numbers:
+    """A row's u, as a count of `NOISE_STEP`."""
+    word = stirred(stirred(stirred(position, OFFSET), key), OFFSET)
+    return stirred(stirred(stirred(word, digest), OFFSET), OFFSET) // 2**8
+
+
+def column_weights(columns: Numbers) -> Numbers:
+    """An odd number below 2³⁰ for each class index."""
+    return stirred(stirred(stirred(columns, OFFSET), OFFSET), OFFSET) // 8 * 2 + 1
+
+
+def drawn_noise(scores: Tensor, draw: Draw) -> Tensor:
+    """The float32 u in [0, 1) of each row. Classes are on the last dimension."""
+    digests, start = row_digests(scores), draw.start
+    if isinstance(start, Tensor) and (start.ndim or not start.is_cpu):
+        start = start.to(scores.device)
+    positions = torch.arange(digests.numel(), device=scores.device) + start
+    return (noise_steps(positions, seed_key(draw.seed), digests.reshape(-1)).float() * NOISE_STEP).view_as(digests)
+
+
+def row_digests(scores: Tensor) -> Tensor:
+    """A word for each row, as int64: the sum of (b + (b >> 16)) · the column's weight, modulo 2³².
+
+    b is a score's bits as a signed word: those of its float32, or the upper half of a float64.
+    """
+    scores = widened(scores)
+    weights = column_weights(torch.arange(scores.shape[-1], device=scores.device))
+    if is_traced():
+        bits = _computed_bits(scores)
+        return exact_sum((bits + bits // HALF_WORD) * weights % WORD).squeeze(-1) % WORD
+    bits = scores.view(torch.int32) if scores.dtype == torch.float32 else (scores.view(torch.int64) >> 32).int()
+    return (bits >> 16).add_(bits).mul_(weights.int()).sum(-1, dtype=torch.int32).long() % WORD
+
+
+def _computed_bits(scores: Tensor) -> Tensor:
+    """The same bits by exact arithmetic, since ONNX cannot read a float as an integer. NaN counts as infinite."""
+    fraction_bits, bias = (23, 127) if scores.dtype == torch.float32 else (20, 1023)
+    powers = torch.tensor([2.0**power for power in range(1 - bias, bias + 1)], dtype=scores.dtype, device=scores.device)
+    size = scores.abs().masked_fill(scores.isnan(), math.inf)
+    # A runtime's logarithm is only near, so a comparison settles the exponent.
+    near = (size.maximum(powers[0]).log() / math.log(2) + (bias - 0.5)).clamp(0, 2 * bias - 1).long()
+    exponent = (near - (size < powers[near]).long()).clamp(min=0)
+    fraction = ((size / powers[exponent]).clamp(max=2) * 2**fraction_bits).long()
+    is_negative = (scores < 0) | (scores.reciprocal() < 0)  # the second for -0.0
+    return exponent * 2**fraction_bits + fraction - is_negative.long() * 2**31
 
 
 def uniform_noise(seed: int, start: Tensor, count: int, device: torch.device) -> Tensor:
-    """Numbers `start` to `start + count` of the seed's sequence, as float32 in [0, 1)."""
-    if is_traced() or device.type != "cpu" or not is_plain_cpu(start):
-        positions = torch.arange(count, device=device) + (start if start.is_cpu else start.to(device))
-        return _scrambled(positions, seed).float() * _STEP
-    if count == 1:
-        return torch.from_numpy(np.array([_scrambled(int(start), seed) * _STEP], np.float32))
-    noise, first = np.empty(count, np.float32), int(start)
-    for done in range(0, count, _PIECE):
-        noise[done : done + _PIECE] = _scrambled(np.arange(first + done, first + min(count, done + _PIECE)), seed)
-    noise *= _STEP
-    return torch.from_numpy(noise)
-
-
-def _scrambled(positions: Numbers, seed: int) -> Numbers:
-    """24 bits for each position."""
-    bits = positions
+    bits = torch.arange(count, device=device) + (start if start.is_cpu else start.to(device))
     for key in (0x9E3779B9, seed, seed >> 32):
-        bits = (bits + (key & _LOW_32_BITS)) & _LOW_32_BITS
-        bits = ((bits ^ (bits >> 16)) * _MULTIPLIER) & _LOW_32_BITS
-    return bits >> 8
+        bits = (bits + (key & (WORD - 1))) & (WORD - 1)
+        bits = ((bits ^ (bits >> 16)) * 0x45D9F3B) & (WORD - 1)
+    return (bits >> 8).float() * NOISE_STEP

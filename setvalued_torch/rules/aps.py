@@ -24,8 +24,9 @@ from setvalued_torch.kernels.arithmetic import (
 )
 from setvalued_torch.kernels.blocks import is_plain_cpu, is_traced
 from setvalued_torch.kernels.noise import uniform_noise
+from setvalued_torch.kernels.paths import path_for
 from setvalued_torch.kernels.recipe import Penalty, Recipe
-from setvalued_torch.kernels.sets import label_sets, path_for
+from setvalued_torch.kernels.sets import label_sets
 from setvalued_torch.rules.error_rule import ErrorRule
 from setvalued_torch.rules.prediction import Prediction
 
@@ -144,7 +145,7 @@ class APS(ErrorRule):
         scores, labels, noise = widened(block[0]), block[1], block[2]
         assert labels is not None
         probabilities = usable(probabilities_of(scores, self.from_logits))
-        tail, rank = path_for(scores).label_standing(scores, probabilities, labels, self._bounds().total_is_one)
+        tail, _, rank = path_for(scores).label_standing(scores, labels, self._bounds())
         return tail, at_label(probabilities, labels).squeeze(-1), rank.int(), labels.int(), noise
 
     def _standing(self, summaries: Sample) -> Standing:

@@ -10,17 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from setvalued_torch.kernels import portable
 from setvalued_torch.kernels.arithmetic import UNITS_IN_ONE, MassTest, conformity, to_units
 from setvalued_torch.kernels.order import FEW_ENTRIES, best_values, first_ranks, largest, reaching, row_counts
+from setvalued_torch.kernels.portable import ranking as portable
 
 MOST_SORTED = 400_000  # entries at a time; a sort and its sums take six times their memory
 SHORT_ROW = 32  # shorter rows fill vector registers badly, so the work is better done class by class
-
-
-def empty_mask(scores: Tensor) -> Tensor:
-    # NumPy asks for huge pages, which are three times as fast to touch.
-    return torch.from_numpy(np.empty(scores.shape, bool)) if scores.numel() else portable.empty_mask(scores)
 
 
 def write(destination: Tensor, block: Tensor) -> None:

@@ -1,0 +1,60 @@
+"""The choice among the three sets of kernels, and what each of them offers."""
+
+import functools
+import importlib
+import importlib.util
+import os
+from types import ModuleType
+from typing import Protocol, cast
+
+from torch import Tensor
+
+from setvalued_torch.kernels import cpu, portable
+from setvalued_torch.kernels.blocks import is_plain_cpu
+from setvalued_torch.kernels.noise import Draw
+from setvalued_torch.kernels.recipe import Recipe
+
+VARIABLE = "SETVALUED_KERNELS"
+
+
+class Path(Protocol):
+    """A module of kernels. `sets.py` says what the functions mean, and `portable` states their results.
+
+    Scores come detached, in any floating type and with any strides.
+    """
+
+    def label_sets(
+        self, scores: Tensor, recipe: Recipe, dim: int, noise: Tensor | Draw | None, strata: Tensor | None
+    ) -> Tensor: ...
+
+    def label_conformity(self, scores: Tensor, labels: Tensor, recipe: Recipe) -> Tensor: ...
+
+    def label_standing(self, scores: Tensor, labels: Tensor, recipe: Recipe) -> tuple[Tensor, Tensor, Tensor]: ...
+
+    def contested_conformity(self, scores: Tensor, recipe: Recipe) -> tuple[Tensor, int]: ...
+
+    def row_difficulty(self, scores: Tensor, from_logits: bool) -> Tensor: ...
+
+    def values_within(self, values: Tensor, low: float, high: float) -> tuple[Tensor, int]: ...
+
+    def gap_moments(self, logits: Tensor, labels: Tensor, inverse_temperature: float) -> Tensor: ...
+
+
+def path_for(scores: Tensor) -> Path:
+    """The kernels for an eager tensor. What the named ones cannot take goes to the portable ones."""
+    named = os.environ.get(VARIABLE) or "auto"
+    if named not in ("auto", "cpu", "triton", "portable"):
+        raise ValueError(f"{VARIABLE}={named} names no kernels; set it to cpu, triton or portable, or unset it.")
+    if named in ("auto", "cpu") and is_plain_cpu(scores):
+        return cpu
+    if named == "triton" or (named == "auto" and scores.is_cuda):
+        triton = _triton()
+        if triton is not None and triton.serves(scores):
+            return cast(Path, importlib.import_module("setvalued_torch.kernels.triton.path"))
+    return portable
+
+
+@functools.cache
+def _triton() -> ModuleType | None:
+    name = "setvalued_torch.kernels.triton"
+    return importlib.import_module(name) if importlib.util.find_spec(name) else None

@@ -1,0 +1,83 @@
+"""What the fits need to know of a matrix of rows, from tensor operations."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from setvalued_torch.kernels.arithmetic import (
+    IMPOSSIBLE,
+    LOWEST,
+    UNITS_IN_ONE,
+    at_label,
+    probabilities_of,
+    to_units,
+    widened,
+)
+from setvalued_torch.kernels.portable.ranking import top
+from setvalued_torch.kernels.portable.sets import conformity_of, floor_of
+from setvalued_torch.kernels.recipe import Recipe
+
+CACHED_ENTRIES = 2**18  # with its two temporaries, such a piece stays in the cores' own caches
+
+
+def label_conformity(scores: Tensor, labels: Tensor, recipe: Recipe) -> Tensor:
+    scores = widened(scores)
+    probabilities = probabilities_of(scores, recipe.from_logits)
+    own = at_label(conformity_of(probabilities, recipe), labels)
+    if recipe.frequencies is not None or recipe.function is not None:
+        own = own.masked_fill(probabilities[:, :1].isnan(), math.nan)
+    if recipe.max_size is not None:
+        own = own.where(at_label(top(scores, recipe.max_size), labels), -math.inf)
+    if (floor := floor_of(scores, probabilities, recipe)) is not None:
+        own = own.masked_fill(at_label(floor, labels), math.inf)
+    return own.squeeze(-1)
+
+
+def label_standing(scores: Tensor, labels: Tensor, recipe: Recipe) -> tuple[Tensor, Tensor, Tensor]:
+    scores = widened(scores)
+    probabilities, own = probabilities_of(scores, recipe.from_logits), at_label(scores, labels)
+    earlier = torch.arange(scores.shape[-1], device=scores.device) < labels.unsqueeze(-1)
+    above = (scores > own) | ((scores == own) & earlier)
+    units = to_units(probabilities)
+    total = UNITS_IN_ONE if recipe.total_is_one else units.sum(-1)
+    return total - units.mul_(above).sum(-1), at_label(probabilities, labels).squeeze(-1), above.sum(-1) + 1
+
+
+def contested_conformity(scores: Tensor, recipe: Recipe) -> tuple[Tensor, int]:
+    scores = widened(scores)
+    probabilities = probabilities_of(scores, recipe.from_logits)
+    values = conformity_of(probabilities, recipe)
+    if values is not probabilities:
+        values = values.masked_fill(probabilities[:, :1].isnan(), math.nan)
+    if recipe.max_size is not None:
+        values = values.where(top(scores, recipe.max_size), -1)
+    if (floor := floor_of(scores, probabilities, recipe)) is None:
+        return values, 0
+    return values.masked_fill(floor, -1), int(floor.count_nonzero())
+
+
+def values_within(values: Tensor, low: float, high: float) -> tuple[Tensor, int]:
+    """The entries from `low` to `high`, flat, and a count of those above."""
+    reaching = values[values >= low]
+    within = reaching[reaching <= high]
+    return within, len(reaching) - len(within)
+
+
+def gap_moments(logits: Tensor, labels: Tensor, inverse_temperature: float) -> Tensor:
+    logits = widened(logits)
+    pieces = logits.split(max(1, CACHED_ENTRIES // logits.shape[1])) if logits.is_cpu else [logits]
+    best, total, first, second = torch.cat([_weighted_sums(piece, inverse_temperature) for piece in pieces], 1)
+    first = first.where(first < 2 * logits.shape[1] * LOWEST * math.exp(LOWEST), 0)  # more than the floor adds up to
+    own, mean = at_label(logits, labels).squeeze(-1), first / total
+    by_row = torch.stack([best - own, -mean, second / total - mean * mean, torch.ones_like(mean)])
+    sums = by_row.where(own > IMPOSSIBLE, 0).cpu().double().sum(-1)
+    return sums / sums.new_tensor([1, inverse_temperature, inverse_temperature**2, 1])
+
+
+def _weighted_sums(logits: Tensor, inverse_temperature: float) -> Tensor:
+    """Each row's best logit, and its sums of eˣ, x·eˣ and x²·eˣ over the tempered gaps x."""
+    best = logits.amax(-1)
+    gaps = (logits - best.unsqueeze(-1)).mul_(inverse_temperature).clamp_(min=LOWEST)
+    weights = gaps.exp()
+    return torch.stack([best, weights.sum(-1), weights.mul_(gaps).sum(-1), weights.mul_(gaps).sum(-1)])
