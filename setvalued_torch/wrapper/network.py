@@ -30,16 +30,17 @@ def call_network(network: Callable[..., Any], inputs: Any, more: tuple[Any, ...]
 def logits_in(output: Any, select: Selector | None) -> Tensor:
     if select is not None:
         return _selected(output, select)
-    if isinstance(output, Tensor):
-        return output
-    if isinstance(getattr(output, "logits", None), Tensor):
-        return output.logits
+    if isinstance(output, Tensor | np.ndarray):
+        return as_tensor("logits", output)
+    if isinstance(getattr(output, "logits", None), Tensor | np.ndarray):
+        return as_tensor("logits", output.logits)
     if isinstance(output, Mapping):
         known = [output[key] for key in LOGITS_KEYS if key in output]
         parts, choices = known[:1] or list(output.values()), f"one of the keys {list(output)}"
     else:
         parts, choices = list(output) if isinstance(output, tuple | list) else [], "a position"
     tensors = [part for part in parts if isinstance(part, Tensor) and part.ndim]  # a scalar is a loss
+    tensors = tensors or [as_tensor("logits", part) for part in parts if isinstance(part, np.ndarray) and part.ndim]
     if len(tensors) != 1:
         raise ValueError(
             f"The network returned a {type(output).__name__} with {len(tensors)} tensors that could be the "
@@ -57,12 +58,12 @@ def _selected(output: Any, select: Selector) -> Tensor:
             logits = getattr(output, str(select)) if by_attribute else output[select]
         except (AttributeError, LookupError, TypeError):
             logits = None
-    if not isinstance(logits, Tensor):
+    if not isinstance(logits, Tensor | np.ndarray):
         raise ValueError(
             f"select_logits={select!r} finds no tensor in the network's {type(output).__name__}; "
             "give the key, attribute or position of the logits."
         )
-    return logits
+    return as_tensor("logits", logits)
 
 
 def refuse_lone_batch(loader: Iterable[Any]) -> None:
@@ -110,6 +111,8 @@ def on_device_of(network: nn.Module, inputs: Any) -> Any:
         return {key: on_device_of(network, value) for key, value in inputs.items()}
     if isinstance(inputs, np.ndarray):
         inputs = as_tensor("inputs", inputs)
+        if inputs.dtype == torch.float64 and weight is not None and weight.is_floating_point():
+            inputs = inputs.to(weight.dtype)  # NumPy's default precision is seldom the network's
     return inputs.to(weight.device) if weight is not None and isinstance(inputs, Tensor) else inputs
 
 

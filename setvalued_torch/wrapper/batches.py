@@ -1,0 +1,109 @@
+"""Find the inputs, the labels and the strata in a loader's batch."""
+
+import inspect
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from torch import Tensor, nn
+
+Unpack = Callable[[Any], tuple[Any, ...]]
+
+LABEL_KEYS = ("labels", "label")
+STRATA_KEY = "strata"
+_PASS_UNPACK = "Pass unpack=, a function from a batch to (inputs, labels) or (inputs, labels, strata)."
+
+
+class Parts(NamedTuple):
+    inputs: Any
+    labels: Any = None
+    strata: Any = None
+
+
+def refuse_lone_batch(loader: Iterable[Any]) -> None:
+    """A tensor, a dict or an (inputs, labels) pair can be iterated too, but not into batches."""
+    ranks = {getattr(part, "ndim", None) for part in loader} if isinstance(loader, tuple | list) else set()
+    if isinstance(loader, Tensor | np.ndarray | Mapping) or len(ranks - {None}) > 1:
+        raise ValueError(
+            f"The loader is a {type(loader).__name__} that looks like a single batch. "
+            "Pass a DataLoader or a list of batches, as in calibrate([(inputs, labels)])."
+        )
+
+
+def parts_of(batch: Any, network: nn.Module, unpack: Unpack | None, needs_strata: bool) -> Parts:
+    if unpack is not None:
+        parts = _unpacked(unpack(batch))
+    elif isinstance(batch, Mapping):
+        labels = next((batch[key] for key in LABEL_KEYS if key in batch), None)
+        parts = Parts(_inputs_in(batch, network), labels)
+    elif not isinstance(batch, tuple | list):
+        parts = Parts(batch)
+    elif 1 <= len(batch) <= 2 + needs_strata:
+        parts = Parts(*batch)
+    else:
+        raise ValueError(
+            f"A batch has {len(batch)} parts, so its inputs and labels are not plain to see. {_PASS_UNPACK}"
+        )
+
+    inputs, labels, strata = parts
+    for holder in (inputs, batch):
+        if strata is None and isinstance(holder, Mapping):
+            strata = holder.get(STRATA_KEY)
+    if isinstance(inputs, Mapping) and STRATA_KEY in inputs:
+        inputs = {key: value for key, value in inputs.items() if key != STRATA_KEY}
+    return Parts(inputs, labels, strata)
+
+
+def first_array(inputs: Any) -> Tensor | np.ndarray | None:
+    """The input that tells how many samples there are."""
+    values = inputs.values() if isinstance(inputs, Mapping) else [inputs]
+    return next((value for value in values if _is_numeric(value) and value.ndim), None)
+
+
+def _unpacked(parts: Any) -> Parts:
+    if not isinstance(parts, tuple | list) or len(parts) not in (2, 3):
+        found = f"{len(parts)} parts" if isinstance(parts, tuple | list) else f"a {type(parts).__name__}"
+        raise ValueError(
+            f"unpack returned {found}; have it return (inputs, labels) or (inputs, labels, strata), "
+            "with None for labels that a batch does not have."
+        )
+    return Parts(*parts)
+
+
+def _is_numeric(value: Any) -> bool:
+    return isinstance(value, Tensor) or (isinstance(value, np.ndarray) and value.dtype.kind in "biufc")
+
+
+def _inputs_in(batch: Mapping[str, Any], network: nn.Module) -> Any:
+    """A dict's arrays by name, or its only array if the network calls that something else."""
+    inputs = {key: value for key, value in batch.items() if key not in (*LABEL_KEYS, STRATA_KEY) and _is_numeric(value)}
+    signature = _signature_of(network)
+    tensors = {key: value for key, value in inputs.items() if isinstance(value, Tensor)}
+    named = {key: value for key, value in inputs.items() if key in tensors or key in signature.parameters}
+    # Beside the network's own inputs, a NumPy entry that it has no place for is a record, such as ids.
+    if named and (
+        _complaint(signature, inputs) or (tensors.keys().isdisjoint(signature.parameters) and len(named) == 1)
+    ):
+        inputs = named
+    if len(inputs) == 1 and not inputs.keys() <= signature.parameters.keys():
+        return next(iter(inputs.values()))
+    if complaint := _complaint(signature, inputs):
+        raise ValueError(
+            f"The network does not take a batch's tensors {list(inputs)} by name ({complaint}). {_PASS_UNPACK}"
+        )
+    return inputs
+
+
+def _signature_of(network: nn.Module) -> inspect.Signature:
+    try:
+        return inspect.signature(getattr(network, "_orig_mod", network).forward)
+    except ValueError:  # TorchScript's methods have none
+        return inspect.signature(lambda *_, **__: None)
+
+
+def _complaint(signature: inspect.Signature, inputs: dict[str, Any]) -> str | None:
+    try:
+        signature.bind(**inputs)
+    except TypeError as error:
+        return str(error)
+    return None

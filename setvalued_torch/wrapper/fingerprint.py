@@ -1,0 +1,96 @@
+"""A few bytes that tell a network's weights from others, whatever their device, precision or wrapping.
+
+A sample of each tensor is hashed as rounded to bfloat16, and as rounded to float16. A cast keeps one of the two
+hashes, while even a little training changes both. Names and order do not count, since wrappers change them.
+"""
+
+import hashlib
+import math
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from setvalued_torch.wrapper.modes import evaluating
+
+SAMPLED_ENTRIES = 4096
+_HALVES = {"bfloat16": torch.bfloat16, "float16": torch.float16}
+_SHARDED = {"FSDPModule", "FullyShardedDataParallel"}
+
+Fingerprint = dict[str, Any]
+
+
+def fingerprint_of(network: nn.Module) -> Fingerprint | None:
+    """None if the network has no weights, or if they are not all here to be read."""
+    if is_sharded(network) or not all(map(is_plain, network.parameters())):
+        return None
+    with evaluating(network):  # adapters merge their weights in train(False)
+        parameters = list(network.parameters())
+        buffers = _stored_buffers(network)
+        if not parameters and not buffers:
+            return None
+        halves = [name for name, half in _HALVES.items() if any(part.dtype == half for part in parameters + buffers)]
+        return {"parameters": _hashes(parameters), "buffers": _hashes(buffers), "halves": halves}
+
+
+def differs(saved: Any, network: nn.Module) -> bool:
+    """Whether the network is known not to be the one that `saved` was taken of."""
+    if saved is None or (current := fingerprint_of(network)) is None:
+        return False
+    try:
+        # Two casts of one network, to different halves, round differently and share only their signs.
+        are_siblings = saved["halves"] and current["halves"] and saved["halves"] != current["halves"]
+        views = ["signs"] if are_siblings else list(_HALVES)
+        # TorchScript stores the buffers that other modules leave out of their state.
+        kinds = (
+            ["parameters", "buffers"] if saved["buffers"]["count"] == current["buffers"]["count"] else ["parameters"]
+        )
+        return not all(any(saved[kind][view] == current[kind][view] for view in views) for kind in kinds)
+    except (KeyError, TypeError):
+        return True
+
+
+def is_sharded(network: nn.Module) -> bool:
+    """Whether other ranks hold part of the weights. Classes are told by name, since importing them is slow."""
+    kinds = {base.__name__ for module in network.modules() for base in type(module).__mro__}
+    return bool(kinds & _SHARDED) or any(
+        type(weight).__name__ == "DTensor" or hasattr(weight, "ds_id") for weight in network.parameters()
+    )
+
+
+def is_plain(tensor: Tensor) -> bool:
+    """Whether its values can simply be read: it is not lazy, sparse, quantised, sharded or on the meta device."""
+    is_dense = type(tensor) in (Tensor, nn.Parameter) and tensor.layout == torch.strided
+    return is_dense and not tensor.is_meta and not tensor.is_quantized
+
+
+def _stored_buffers(network: nn.Module) -> list[Tensor]:
+    """Statistics and prototypes, but no caches, which are left out of the state and may grow with use."""
+    floats = [buffer for buffer in network.buffers() if is_plain(buffer) and buffer.is_floating_point()]
+    stored = {id(value) for value in network.state_dict(keep_vars=True).values()} if floats else set()
+    return [buffer for buffer in floats if id(buffer) in stored]
+
+
+def _hashes(tensors: list[Tensor]) -> dict[str, Any]:
+    samples = [_sample(tensor) for tensor in tensors]
+    views: dict[str, Callable[[Tensor], Tensor]] = {
+        "bfloat16": lambda sample: sample.bfloat16().view(torch.int16),
+        "float16": lambda sample: sample.half().view(torch.int16),
+        "signs": torch.signbit,
+    }
+    return {"count": len(samples)} | {name: _hash(map(view, samples)) for name, view in views.items()}
+
+
+def _sample(tensor: Tensor) -> Tensor:
+    values = (torch.view_as_real(tensor) if tensor.is_complex() else tensor).detach().reshape(-1)
+    step = max(1, -(-len(values) // SAMPLED_ENTRIES))
+    while len(values) and math.gcd(step, len(values)) > 1:  # so that the sample visits every column
+        step += 1
+    return values[::step].cpu().float().contiguous()
+
+
+def _hash(samples: Iterable[Tensor]) -> str:
+    """Of the set of samples, so that tied weights count once however they are listed."""
+    digests = {hashlib.sha256(sample.numpy().tobytes()).digest() for sample in samples}
+    return hashlib.sha256(b"".join(sorted(digests))).hexdigest()[:12]

@@ -1,0 +1,107 @@
+"""One pass of a network over a loader, in which every sample counts once and no padding does."""
+
+from collections.abc import Iterable, Iterator, Sized
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+from torch import Tensor, nn
+from tqdm.auto import tqdm
+
+from setvalued_torch.checks.inputs import as_tensor, class_count
+from setvalued_torch.fitting.pool import Pool
+from setvalued_torch.wrapper.batches import Unpack, first_array, parts_of, refuse_lone_batch
+from setvalued_torch.wrapper.echoes import Echoes
+from setvalued_torch.wrapper.network import Selector, call_network, logits_in, on_device_of
+from setvalued_torch.wrapper.ranks import InStep, calibrating, talks_to_ranks
+from setvalued_torch.wrapper.samplers import EachOnce
+from setvalued_torch.wrapper.tokens import Padding, real_tokens, warn_if_unshifted
+
+
+class Scored(NamedTuple):
+    logits: Tensor
+    labels: Any
+    strata: Any
+    """One for each row, or for each entry of the rows' first dimension."""
+    counted: Tensor | None
+    """False for each row that is padding; None if there is none."""
+    samples: int | None
+
+
+def scored_batches(
+    network: nn.Module,
+    loader: Iterable[Any],
+    *,
+    unpack: Unpack | None,
+    select_logits: Selector | None,
+    dim: int,
+    ignore_index: int,
+    needs_labels: bool,
+    needs_strata: bool = False,
+    pool: Pool,
+    progress: bool,
+) -> Iterator[Scored]:
+    """The network stays in eval mode until the generator ends or is closed. Every rank of the pool must run it."""
+    refuse_lone_batch(loader)
+    batches, padding, echoes, has_warned = EachOnce(loader, pool), Padding(ignore_index), Echoes(), False
+    is_quiet = not progress or pool.rank > 0
+    bar = tqdm(desc="Calibrating", total=_length(loader), leave=False, unit="batch", disable=is_quiet)
+    with calibrating(network, pool) as network, bar:
+        in_step = InStep(network, pool) if pool.is_shared and talks_to_ranks(network) else None
+        for position, batch in enumerate(batches):
+            inputs, labels, strata = parts_of(batch, network, unpack, needs_strata)
+            _require(labels, needs_labels, "labels", "(inputs, labels)")
+            _require(strata, needs_strata, "strata", "(inputs, labels, strata)")
+            inputs = on_device_of(network, inputs)
+            output = in_step(inputs) if in_step else call_network(network, inputs, (), {})
+            logits = logits_in(output, select_logits).detach()
+            class_count(logits, dim)
+            rows = logits.movedim(dim, -1)
+            shape = tuple(rows.shape[:-1])
+
+            real = real_tokens(inputs, batch, network)
+            counted = padding.counted(real, shape, labels)
+            counted = None if counted is None else counted.to(logits.device)
+            has_warned = has_warned or warn_if_unshifted(network, inputs, rows, labels, counted)
+            sizes = getattr(first_array(inputs), "shape", (None,))
+            drawn = batches.sizes[position] if position < len(batches.sizes) else None
+            is_time_first = padding.is_time_first or (drawn != sizes[0] and drawn in sizes[1:2])
+            samples = drawn if drawn in sizes[:2] and drawn else sizes[0]
+            if pool.is_shared or (batches.is_streamed and batches.workers > 1):
+                echoes.add(rows)
+            yield Scored(logits, labels, _laid_out(strata, shape, real, is_time_first), counted, samples)
+            bar.update()
+        if in_step:
+            in_step.finish()
+    echoes.warn(pool, batches)
+
+
+def _require(part: Any, is_needed: bool, name: str, form: str) -> None:
+    if is_needed and part is None:
+        raise ValueError(
+            f"This calibration needs {name}, and a batch has none. Have the loader give {form} or a dict "
+            f"with '{name}', or pass unpack=."
+        )
+
+
+def _length(loader: Iterable[Any]) -> int | None:
+    with suppress(TypeError):  # a DataLoader over a stream
+        return len(loader) if isinstance(loader, Sized) else None
+    return None
+
+
+def _laid_out(strata: Any, rows: tuple[int, ...], real: Tensor | None, is_time_first: bool) -> Any:
+    """Strata of samples go to each sample's rows, where those are not along the first dimension."""
+    if strata is None or not rows or np.ndim(strata) != 1 or len(strata) == 0:
+        return strata
+    samples = len(strata)
+    if len(rows) == 2 and rows[1] == samples and (is_time_first or rows[0] != samples):
+        return as_tensor("strata", strata).expand(rows)
+    if len(rows) > 1 or rows[0] == samples:
+        return strata
+    values = as_tensor("strata", strata)
+    if real is not None and real.ndim == 2 and len(real) == samples and rows[0] == real.sum():
+        return values.repeat_interleave(real.sum(1).to(values.device))
+    if rows[0] % samples:
+        return strata
+    return values.repeat(rows[0] // samples) if is_time_first else values.repeat_interleave(rows[0] // samples)

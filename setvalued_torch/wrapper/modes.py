@@ -1,0 +1,156 @@
+"""Put a network in eval mode for a call, from any number of threads, and give each submodule its mode back."""
+
+import os
+import threading
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Any
+
+import torch
+from torch import nn
+from torch.nn.parallel import DistributedDataParallel
+
+from setvalued_torch.errors import warn
+
+Modes = dict[nn.Module, bool]
+
+
+@contextmanager
+def evaluating(network: nn.Module) -> Iterator[nn.Module]:
+    """What to call for the network's output in eval mode, without gradients."""
+    if torch.compiler.is_dynamo_compiling():  # a graph holds no lock, and its mode is settled as it is traced
+        modes = _modes_of(network)
+        if any(modes.values()):
+            _train(network, False)
+        try:
+            with _without_gradients():
+                yield _callable(network)
+        finally:
+            _restore(network, modes)
+        return
+
+    modes = _CALLS.begin(network)
+    try:
+        with _without_gradients():
+            yield _callable(network)
+        was_disturbed = any(_mode_of(module) for module, mode in modes.items() if not mode)
+    finally:
+        _CALLS.end(modes)
+        torch.clear_autocast_cache()  # its copies of the weights were made without gradients
+    if was_disturbed:
+        warn(
+            "The network was put in train mode during a call, so these sets may not be those of eval mode. "
+            "If another thread trains it, serve a copy.deepcopy of it."
+        )
+
+
+def set_mode(network: nn.Module, mode: bool) -> None:
+    """`network.train(mode)`, put off until the calls that are running on it have ended."""
+    _CALLS.set_mode(network, mode)
+
+
+class _Calls:
+    """The calls that are running, and the modes that are owed once no call needs a module in eval mode."""
+
+    def __init__(self) -> None:
+        self.lock = threading.RLock()
+        self._running: dict[int, Modes] = {}
+        self._owed: Modes = {}
+        self._switched: dict[nn.Module, set[nn.Module]] = {}
+        self._is_switching = False  # a wrapper inside the network hears our own train() calls
+
+    def begin(self, network: nn.Module) -> Modes:
+        """The modes that the call runs in. Even a network in eval mode is noted: another call may have put it so."""
+        with self.lock:
+            modes = _modes_of(network)
+            if any(modes.values()):
+                self._owed = modes | self._owed
+                self._switched[network] = set(modes)
+                try:
+                    with self._switching():
+                        _train(network, False)
+                except BaseException:
+                    self._give_back()
+                    raise
+                modes = _modes_of(network)
+            self._running[id(modes)] = modes
+            return modes
+
+    def end(self, modes: Modes) -> None:
+        with self.lock:
+            del self._running[id(modes)]
+            if self._switched:
+                self._give_back()
+
+    def set_mode(self, network: nn.Module, mode: bool) -> None:
+        with self.lock:
+            modules = set(network.modules())
+            if self._is_switching or modules.isdisjoint(self._busy()):
+                _train(network, mode)
+            else:
+                self._owed |= dict.fromkeys(modules, mode)
+                self._switched[network] = modules
+
+    def _busy(self) -> set[nn.Module]:
+        return set().union(*self._running.values())
+
+    def _give_back(self) -> None:
+        busy = self._busy()
+        free = [network for network, modules in self._switched.items() if modules.isdisjoint(busy)]
+        with self._switching():
+            for network in free:
+                del self._switched[network]
+                _restore(network, self._owed)
+        waiting: set[nn.Module] = set().union(*self._switched.values())
+        self._owed = {module: mode for module, mode in self._owed.items() if module in waiting}
+
+    @contextmanager
+    def _switching(self) -> Iterator[None]:
+        before, self._is_switching = self._is_switching, True
+        try:
+            yield
+        finally:
+            self._is_switching = before
+
+
+_CALLS = _Calls()
+if hasattr(os, "register_at_fork"):  # a child must not inherit the lock from a thread that it does not have
+    _lock = _CALLS.lock
+    os.register_at_fork(before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release)
+
+
+def _without_gradients() -> AbstractContextManager[Any]:
+    """An exported graph would record the change of grad mode as an operation of its own."""
+    return nullcontext() if torch.compiler.is_exporting() else torch.no_grad()
+
+
+def _mode_of(module: nn.Module) -> bool:
+    return getattr(module, "training", False)  # frozen TorchScript has no mode
+
+
+def _modes_of(network: nn.Module) -> Modes:
+    return {module: _mode_of(module) for module in network.modules()}
+
+
+def _train(module: nn.Module, mode: bool) -> None:
+    """Modules override `train` to swap graphs or merge weights, so setting the flag is not enough."""
+    try:
+        module.train(mode)
+    except NotImplementedError:  # from a torch.export module in it, whose mode is part of its graph
+        module.training = mode
+        for child in module.children():
+            _train(child, mode)
+
+
+def _restore(network: nn.Module, modes: Modes) -> None:
+    """Parents come first, since `train` reaches down. The second round is for modules with two parents."""
+    for _ in range(2):
+        for module in network.modules():
+            if module in modes and _mode_of(module) != modes[module]:
+                _train(module, modes[module])
+
+
+def _callable(network: nn.Module) -> nn.Module:
+    """DistributedDataParallel's forward waits for the other ranks, which may make fewer calls."""
+    uncompiled = getattr(network, "_orig_mod", network)
+    return uncompiled.module if isinstance(uncompiled, DistributedDataParallel) else network

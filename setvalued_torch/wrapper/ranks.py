@@ -1,0 +1,134 @@
+"""Run one network on all ranks: with the same statistics, and in step if its forward talks to the others."""
+
+import zlib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.parallel import DistributedDataParallel
+
+from setvalued_torch.errors import warn
+from setvalued_torch.fitting.pool import Pool
+from setvalued_torch.wrapper.fingerprint import fingerprint_of, is_plain, is_sharded
+from setvalued_torch.wrapper.modes import evaluating
+from setvalued_torch.wrapper.network import call_network, on_device_of
+
+
+@contextmanager
+def calibrating(network: nn.Module, pool: Pool) -> Iterator[nn.Module]:
+    """What to call for the output of rank 0's network in eval mode."""
+    with evaluating(network) as callable_network:
+        own = _take_first_ranks_buffers(network, pool) if pool.is_shared else []
+        try:
+            yield callable_network
+        finally:
+            for buffer, values in own:
+                buffer.data.copy_(values)
+            for module in _fully_sharded(network):
+                module.reshard()  # FSDP2 keeps the root's weights whole until a backward pass
+
+
+def _take_first_ranks_buffers(network: nn.Module, pool: Pool) -> list[tuple[Tensor, Tensor]]:
+    """DistributedDataParallel keeps them, as after its own forward. Other networks' are returned, to be put back."""
+    kept = {
+        id(buffer)
+        for module in network.modules()
+        if isinstance(module, DistributedDataParallel)
+        and getattr(module, "forward_sync_buffers", module.broadcast_buffers)
+        for name, buffer in module.module.named_buffers()
+        if name not in module.parameters_to_ignore
+    }
+    buffers = {
+        name: buffer
+        for name, buffer in network.named_buffers()
+        if is_plain(buffer) and (id(buffer) in kept or name.endswith(("running_mean", "running_var")))
+    }
+    weights = (fingerprint_of(network) or {}).get("parameters")
+    everyone = pool.gather((weights, {name: _checksum(buffer) for name, buffer in buffers.items()}))
+    if len({str(theirs) for theirs, _ in everyone if theirs}) > 1:
+        warn(
+            "The ranks hold different weights, so the pooled calibration suits none of them. Load the same weights "
+            "on each, or wrap the network in DistributedDataParallel."
+        )
+        return []
+    first = everyone[0][1]
+    unequal = [name for name in first if any(theirs.get(name) != first[name] for _, theirs in everyone)]
+    if not unequal:
+        return []
+    sent = pool.gather({name: buffers[name].cpu().clone() for name in unequal} if pool.rank == 0 else None)[0] or {}
+    taken = [(buffers[name], values) for name, values in sent.items() if name in buffers]
+    own = [(buffer, buffer.clone()) for buffer, _ in taken if id(buffer) not in kept]
+    for buffer, values in taken:
+        buffer.data.copy_(values)
+    return own
+
+
+def _checksum(tensor: Tensor) -> int:
+    return zlib.crc32(tensor.detach().cpu().contiguous().view(-1).view(torch.uint8).numpy().tobytes())
+
+
+def talks_to_ranks(network: nn.Module) -> bool:
+    return is_sharded(network) or any(isinstance(module, DistributedDataParallel) for module in network.modules())
+
+
+class InStep:
+    """Calls the network equally often on all ranks. One that has run out of batches repeats its last."""
+
+    def __init__(self, network: nn.Module, pool: Pool) -> None:
+        self._network, self._pool = network, pool
+        self._last: Any = None
+        self._order = _fully_sharded(network)
+
+    def __call__(self, inputs: Any) -> Any:
+        self._last = inputs
+        self._agree(has_batch=True)
+        return self._output()
+
+    def finish(self) -> None:
+        while self._agree(has_batch=False):
+            self._output()
+
+    def _agree(self, has_batch: bool) -> bool:
+        """Whether any rank has a batch. A rank that has failed answers here, before the others start a forward."""
+        have_batches, lack_inputs = zip(*self._pool.gather((has_batch, self._last is None)), strict=True)
+        if any(have_batches) and any(lack_inputs):
+            lender = have_batches.index(True)
+            lent = self._pool.gather(_on_cpu(self._last) if self._pool.rank == lender else None)[lender]
+            if self._last is None:
+                self._last = on_device_of(self._network, lent)
+        return any(have_batches)
+
+    def _output(self) -> Any:
+        entered: list[Any] = []
+        hooks = [
+            module.register_forward_pre_hook(lambda module, _: entered.append(module))
+            for module in _fully_sharded(self._network)
+        ]
+        try:
+            output = call_network(self._network, self._last, (), {})
+        except Exception:
+            # The other ranks are still in their forward, and wait for this rank's shards of the later layers.
+            for module in self._order[len(entered) :]:
+                module.unshard()
+                module.reshard()
+            if hasattr(self._network, "reset_iter_state"):
+                self._network.reset_iter_state()  # type: ignore[operator]
+            raise
+        finally:
+            for hook in hooks:
+                hook.remove()
+        self._order = entered
+        return output
+
+
+def _fully_sharded(network: nn.Module) -> list[Any]:
+    """The modules of `fully_shard`, told by their methods, since importing FSDP is slow."""
+    return [module for module in network.modules() if hasattr(type(module), "unshard") and hasattr(module, "reshard")]
+
+
+def _on_cpu(inputs: Any) -> Any:
+    if isinstance(inputs, Mapping):
+        return {key: _on_cpu(value) for key, value in inputs.items()}
+    return inputs.cpu().clone() if isinstance(inputs, Tensor) else inputs  # a view would pickle all its storage
