@@ -3,15 +3,18 @@
 Keyword arguments beyond those named, such as `sync_on_compute`, are those of `torchmetrics.Metric`.
 """
 
+import zlib
+from collections.abc import Sequence
 from typing import Any, Literal
 
 import torch
 from torch import Tensor
-from torchmetrics import Metric
 
 from setvalued_torch.checks.arguments import whole
 from setvalued_torch.checks.inputs import Array
-from setvalued_torch.evaluation.evaluation import set_outcomes
+from setvalued_torch.evaluation.metric_plots import PlottedMetric
+from setvalued_torch.evaluation.outcomes import set_outcomes, totals_by
+from setvalued_torch.evaluation.strata import numbered_strata
 from setvalued_torch.wrapper.average_k import AverageKAccuracy
 from setvalued_torch.wrapper.average_k import _AverageK as _AverageK  # the first release's pickles name it here
 
@@ -20,52 +23,82 @@ __all__ = ["AverageKAccuracy", "SetCoverage", "SetError", "SetSize"]
 AVERAGES = ("micro", "macro", "worst", "none")
 
 
-class _MeanOverSets(Metric):
-    """Three integer counters, or three for each class. Its subclasses share them in a `MetricCollection`."""
+class _MeanOverSets(PlottedMetric):
+    """Three integer counters, or three for each class or stratum. Its subclasses share them in a `MetricCollection`."""
 
     is_differentiable = False
     full_state_update = False
+    plot_legend_name = "Class"
     rows: Tensor
     hits: Tensor
     labels_given: Tensor
+    # The first release's pickles lack these two.
+    num_strata: int | None = None
+    stratum_names: list[str] | None = None
 
     def __init__(
         self,
         num_classes: int | None = None,
         average: Literal["micro", "macro", "worst", "none"] = "micro",
         *,
+        num_strata: int | None = None,
+        stratum_names: Sequence[str] | None = None,
         dim: int = -1,
         ignore_index: int = -100,
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
+        self.num_classes = None if num_classes is None else whole("num_classes", num_classes, 2)
+        self.num_strata, self.stratum_names = _checked_strata(num_strata, stratum_names)
+        if self.num_classes and self.num_strata:
+            raise ValueError("A metric counts by class or by stratum; leave out num_classes, or make two metrics.")
         if average not in AVERAGES:
             raise ValueError(f"average={average!r} is unknown; choose one of {', '.join(map(repr, AVERAGES))}.")
-        if average != "micro" and num_classes is None:
-            raise ValueError(f"average={average!r} keeps a count for each class; pass num_classes too.")
-        self.num_classes = None if num_classes is None else whole("num_classes", num_classes, 2)
+        if average != "micro" and not (self.num_classes or self.num_strata):
+            raise ValueError(f"average={average!r} is over classes or strata; pass num_classes or num_strata too.")
         self.average, self.dim, self.ignore_index = average, whole("dim", dim), whole("ignore_index", ignore_index)
         # A MetricCollection merges metrics whose states are equal after one batch, and some releases look at the
         # first state alone. This one keeps unlike metrics apart.
-        self.add_state("reading", torch.tensor([dim, ignore_index, num_classes or 0]), dist_reduce_fx="max")
+        reading = [self.dim, self.ignore_index, self.num_classes or 0]
+        if self.num_strata:
+            reading += zlib.crc32(repr((self.num_strata, self.stratum_names)).encode()).to_bytes(4)
+        self.add_state("reading", torch.tensor(reading), dist_reduce_fx="max")
+        counters = self.num_classes or self.num_strata or 1
         for name in ("rows", "hits", "labels_given"):
-            self.add_state(name, torch.zeros(self.num_classes or 1, dtype=torch.int64), dist_reduce_fx="sum")
+            self.add_state(name, torch.zeros(counters, dtype=torch.int64), dist_reduce_fx="sum")
 
-    def update(self, sets: Array, labels: Array) -> None:
-        indices, hits, sizes, classes = set_outcomes(sets, labels, self.dim, self.ignore_index)
-        if self.num_classes not in (None, classes):
-            raise ValueError(f"The sets have {classes} classes, not num_classes={self.num_classes}; check it, and dim.")
-        counter = (indices if self.num_classes else torch.zeros_like(indices)).to(self.device)
-        self.rows = self.rows.index_add(0, counter, torch.ones_like(counter))
-        self.hits = self.hits.index_add(0, counter, hits.to(self.rows))
-        self.labels_given = self.labels_given.index_add(0, counter, sizes.to(self.rows))
+    def plot(self, val: Tensor | Sequence[Tensor] | None = None, ax: Any = None) -> tuple[Any, Any]:
+        """Draw `compute()`, one result, or a list of results over time. Return the figure and the axes."""
+        figure, axes = super().plot(val, ax)
+        if self.num_strata and (legend := axes.get_legend()):
+            names = self.stratum_names or [f"Stratum {number}" for number in range(self.num_strata)]
+            name_of = {f"Class {number}": name for number, name in enumerate(names)}
+            for text in legend.get_texts():
+                text.set(text=name_of.get(text.get_text(), text.get_text()), parse_math=False, usetex=False)
+        return figure, axes
+
+    def update(self, sets: Array, labels: Array, strata: Array | None = None) -> None:
+        """A metric that does not count by stratum passes over `strata`, so that a collection can mix the two kinds."""
+        outcomes = set_outcomes(sets, labels, self.dim, self.ignore_index)
+        if self.num_classes not in (None, outcomes.classes):
+            raise ValueError(
+                f"The sets have {outcomes.classes} classes, not num_classes={self.num_classes}; check it, and dim."
+            )
+        if not self.num_strata:
+            counter = outcomes.labels if self.num_classes else torch.zeros_like(outcomes.labels)
+        elif strata is None:
+            raise ValueError("This metric counts by stratum; pass strata= with each batch.")
+        else:
+            counter, _ = numbered_strata(strata, outcomes.counted, self.stratum_names or range(self.num_strata))
+        rows, hits, labels_given = totals_by(counter.to(self.device), len(self.rows), outcomes)
+        self.rows, self.hits, self.labels_given = self.rows + rows, self.hits + hits, self.labels_given + labels_given
 
     def compute(self) -> Tensor:
         totals, rows = self._totals().cpu().double(), self.rows.cpu()
-        by_class = totals / rows
-        seen = by_class[rows > 0]
+        by_group = totals / rows
+        seen = by_group[rows > 0]
         if self.average == "none":
-            result = by_class
+            result = by_group
         elif self.average == "micro" or len(seen) == 0:
             result = totals.sum() / rows.sum()
         elif self.average == "macro":
@@ -78,11 +111,23 @@ class _MeanOverSets(Metric):
         raise NotImplementedError
 
 
+def _checked_strata(count: int | None, names: Sequence[str] | None) -> tuple[int | None, list[str] | None]:
+    if names is None:
+        return None if count is None else whole("num_strata", count, 1), None
+    listed = [] if isinstance(names, str) else [str(name) for name in names]
+    if not listed or len(set(listed)) < len(listed):
+        raise ValueError(f"stratum_names={names!r} is not allowed; give a list with each stratum's name once.")
+    if count not in (None, len(listed)):
+        raise ValueError(f"There are {len(listed)} stratum_names for num_strata={count}; leave out num_strata.")
+    return len(listed), listed
+
+
 class SetCoverage(_MeanOverSets):
     """The share of rows whose set holds the true label.
 
     `average` is over rows (`"micro"`), over the classes that occur (`"macro"`), the worst of those classes
-    (`"worst"`), or `"none"` for a tensor by class. All but the first need `num_classes`.
+    (`"worst"`), or `"none"` for a tensor by class. All but the first need `num_classes`. With `num_strata` or
+    `stratum_names` in its place, they are over the strata, which each batch then gives as `evaluate` takes them.
 
     >>> SetCoverage()([[True, False], [True, False]], [0, 1])
     tensor(0.5000)
@@ -99,6 +144,8 @@ class SetError(_MeanOverSets):
 
     >>> SetError(2, "none")([[True, False], [True, False]], [0, 1])
     tensor([0., 1.])
+    >>> SetError(average="none", stratum_names=["fr", "en"])([[True, False]] * 3, [0, 1, 1], strata=["en", "en", "fr"])
+    tensor([1.0000, 0.5000])
     """
 
     higher_is_better = False
@@ -115,6 +162,7 @@ class SetSize(_MeanOverSets):
     """
 
     higher_is_better = False
+    plot_upper_bound = None
 
     def _totals(self) -> Tensor:
         return self.labels_given

@@ -1,9 +1,13 @@
 import copy
 import math
+import pickle
+import re
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from torch import nn
@@ -54,6 +58,41 @@ def test_a_collection_equals_evaluate(call):
             assert value.tolist() == pytest.approx(expected[name][1]), name
 
 
+@pytest.mark.parametrize("call", ["update", "forward"])
+def test_a_collection_reports_by_stratum(call):
+    names = np.array(["de", "en", "fr"])[np.arange(500) // 200]
+    result = sv.evaluate(SETS, LABELS, strata=names)
+    by_stratum = partial(SetError, average="none", stratum_names=["de", "en", "fr"])
+    expected = {
+        "all rows": (SetError(), result.error),
+        "error": (by_stratum(), result.stratum_error.tolist()),
+        # The first batch is all "de", so after it only the names tell this one from the one above.
+        "reordered": (by_stratum(stratum_names=["de", "fr", "en"]), result.stratum_error[[0, 2, 1]].tolist()),
+        "worst": (by_stratum(average="worst"), float(result.stratum_error.max())),
+        "size": (SetSize(average="macro", stratum_names=["de", "en", "fr", "it"]), float(result.stratum_size.mean())),
+    }
+    collection = MetricCollection({name: metric for name, (metric, _) in expected.items()})
+    for rows in BATCHES:
+        getattr(collection, call)(SETS[rows], LABELS[rows], strata=names[rows.numpy()])
+    for name, value in collection.compute().items():
+        assert value.tolist() == pytest.approx(expected[name][1]), name
+
+
+def test_numbered_strata_one_for_each_example():
+    by_text = SetCoverage(average="none", num_strata=3)(SETS.view(5, 100, 10), LABELS.view(5, 100), [2, 0, 0, 0, 0])
+    first, rest = sv.evaluate(SETS[:100], LABELS[:100]), sv.evaluate(SETS[100:], LABELS[100:])
+    assert by_text.tolist() == pytest.approx([rest.coverage, math.nan, first.coverage], nan_ok=True)
+
+
+@pytest.mark.parametrize("kind", [SetCoverage, SetError, SetSize])
+def test_a_pickle_names_no_internal_module(kind):
+    metric = kind(stratum_names=["a", "b"])
+    metric.update(SETS, LABELS, strata=["a", "b"] * 250)
+    stored = pickle.dumps(metric)
+    assert set(re.findall(rb"setvalued_torch[.\w]*", stored)) == {b"setvalued_torch.metrics"}
+    assert pickle.loads(stored).compute() == metric.compute()
+
+
 def average_k_accuracy(logits, labels, k):
     p = logits.softmax(-1)
     return float((p[range(len(p)), labels] >= p.flatten().topk(k * len(p)).values[-1]).float().mean())
@@ -84,6 +123,12 @@ def test_a_call_gives_the_value_of_its_batch():
         (lambda: SetError(average="macro"), "pass num_classes"),
         (lambda: SetError(3, "weighted"), "'micro', 'macro'"),
         (lambda: SetError(3).update(SETS, LABELS), "10 classes, not num_classes=3"),
+        (lambda: SetError(3, num_strata=2), "by class or by stratum"),
+        (lambda: SetError(stratum_names=["a", "a"]), "each stratum's name once"),
+        (lambda: SetError(num_strata=3, stratum_names=["a"]), "1 stratum_names for num_strata=3"),
+        (lambda: SetError(num_strata=2).update(SETS, LABELS), "pass strata="),
+        (lambda: SetError(num_strata=2).update(SETS, LABELS, [2] * 500), "Stratum 2 is not a whole number from 0 to 1"),
+        (lambda: SetError(num_strata=2).update(SETS, LABELS, ["a"] * 500), "'a' is not in stratum_names"),
         (lambda: SetError().update(LOGITS, LABELS), "bool mask"),
         (lambda: AverageKAccuracy(2).update(SETS, LABELS), "pass real logits"),
         (lambda: AverageKAccuracy(0), "k=0"),
@@ -95,6 +140,7 @@ def test_mistakes_are_named(mistake, message):
         mistake()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:::lightning", "ignore:::torchmetrics")
 def test_inside_a_lightning_trainer(tmp_path):
     import lightning
@@ -135,6 +181,7 @@ def test_inside_a_lightning_trainer(tmp_path):
     assert restored.rule.threshold == expected["threshold"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "launcher", [[], ["-m", "torch.distributed.run", "--nproc-per-node=2"]], ids=["python", "torchrun"]
 )

@@ -1,23 +1,31 @@
 """How good given sets are, overall and for whom."""
 
-import math
-from dataclasses import dataclass
-from statistics import NormalDist
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
 
-import torch
 from torch import Tensor
 
 from setvalued_torch.checks.arguments import number
-from setvalued_torch.checks.inputs import Array, as_tensor, checked_labels, class_count
-from setvalued_torch.kernels.arithmetic import at_label
-from setvalued_torch.kernels.blocks import block_at, block_indices
+from setvalued_torch.checks.class_names import ClassNames
+from setvalued_torch.checks.inputs import Array
+from setvalued_torch.evaluation.interval import wilson_interval
+from setvalued_torch.evaluation.outcomes import set_outcomes, totals_by
+from setvalued_torch.evaluation.plots import plot_evaluation
+from setvalued_torch.evaluation.report import as_html, as_text
+from setvalued_torch.evaluation.strata import numbered_strata
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+PICKLE_VERSION = 2  # version 1 has no strata, and does not state its number
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Evaluation:
     """Counts of rows, and the figures that follow from them. Tensors are on the CPU.
 
-    A class with no rows, or a size that no set has, is NaN in a tensor and left out of a summary.
+    A class or a stratum with no rows, or a size that no set has, is NaN in a tensor and left out of a summary.
+    Where no strata were given, the members about them are None.
     """
 
     class_count: Tensor
@@ -28,6 +36,11 @@ class Evaluation:
     _class_hits: Tensor
     _class_labels: Tensor
     _size_hits: Tensor
+    stratum_names: list[str] | list[int] | None = None
+    """What each place in the tensors by stratum stands for: 0, 1, 2 and so on, or the names in sorted order."""
+    stratum_count: Tensor | None = None
+    _stratum_hits: Tensor | None = None
+    _stratum_labels: Tensor | None = None
 
     @property
     def count(self) -> int:
@@ -73,6 +86,18 @@ class Evaluation:
         return float((self._class_coverage() - target).abs().mean())
 
     @property
+    def stratum_error(self) -> Tensor | None:
+        if self.stratum_count is None or self._stratum_hits is None:
+            return None
+        return (self.stratum_count - self._stratum_hits).double() / self.stratum_count
+
+    @property
+    def stratum_size(self) -> Tensor | None:
+        if self.stratum_count is None or self._stratum_labels is None:
+            return None
+        return self._stratum_labels.double() / self.stratum_count
+
+    @property
     def coverage_by_size(self) -> Tensor:
         """The coverage among the sets of 0, 1, ..., L labels."""
         return self._size_hits.double() / self.size_counts
@@ -84,85 +109,61 @@ class Evaluation:
 
     def error_interval(self, confidence: float = 0.95) -> tuple[float, float]:
         """Wilson's interval for the error of these sets on new rows. It takes the rows to be independent."""
-        z = NormalDist().inv_cdf((1 + number("confidence", confidence, below=1)) / 2)
-        rows, error = self.count, self.error
-        centre = rows * error + z * z / 2
-        reach = z * math.sqrt(rows * error * (1 - error) + z * z / 4)
-        low, high = (centre - reach) / (rows + z * z), (centre + reach) / (rows + z * z)
-        return max(0.0, min(low, error)), min(1.0, max(high, error))
+        return wilson_interval(self.error, self.count, number("confidence", confidence, below=1))
+
+    def plot(self, class_names: ClassNames | None = None) -> "Figure":
+        """Draw the set sizes, and the error by size, by class and by stratum, in a new pyplot figure."""
+        return plot_evaluation(self, class_names)
 
     def __repr__(self) -> str:
-        low, high = self.error_interval()
-        worst = int(self.class_error.nan_to_num(-1).argmax())
-        gap_from = "overall coverage" if self.target_error is None else f"{1 - self.target_error:g}"
-        lines = [
-            f"{self.count:,} rows, {int((self.class_count > 0).sum()):,} of {len(self.class_count):,} classes",
-            f"error           {self.error:.4f}  (95 % interval {low:.4f} to {high:.4f})",
-            f"coverage        {self.coverage:.4f}",
-            f"mean size       {self.mean_size:.4f}",
-            f"empty sets      {self.empty_share:.4f}",
-            f"F1              {self.f_beta():.4f}",
-            f"class coverage  worst {self.worst_class_coverage:.4f} (class {worst}), mean "
-            f"{self.mean_class_coverage:.4f}, mean gap from {gap_from} {self.coverage_gap:.4f}",
-            "size             share  coverage",
-        ]
-        return "\n".join(lines + self._size_lines())
+        return as_text(self)
+
+    def _repr_html_(self) -> str:
+        return as_html(self)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"version": PICKLE_VERSION, **vars(self)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if (version := state.pop("version", 1)) > PICKLE_VERSION:
+            raise ValueError(f"This Evaluation was pickled in format version {version}; upgrade setvalued_torch.")
+        # torch.load's map_location moves every tensor, and some accelerators have no float64.
+        vars(self).update({name: value.cpu() if isinstance(value, Tensor) else value for name, value in state.items()})
 
     def _class_coverage(self) -> Tensor:
         return (self._class_hits.double() / self.class_count)[self.class_count > 0]
 
-    def _size_lines(self) -> list[str]:
-        """One line for each band of sizes: 0, 1, 2, 3-4, 5-8 and so on."""
-        lines, first = [], 0
-        while first < len(self.size_counts):
-            last = min(max(first, 2 * first - 2), len(self.size_counts) - 1)
-            rows, hits = (int(counts[first : last + 1].sum()) for counts in (self.size_counts, self._size_hits))
-            band = str(first) if first == last else f"{first}-{last}"
-            if rows:
-                lines.append(f"{band:<16}{rows / self.count:.4f}    {hits / rows:.4f}")
-            first = last + 1
-        return lines
-
 
 def evaluate(
-    sets: Array, labels: Array, *, target_error: float | None = None, dim: int = -1, ignore_index: int = -100
+    sets: Array,
+    labels: Array,
+    *,
+    strata: Array | None = None,
+    target_error: float | None = None,
+    dim: int = -1,
+    ignore_index: int = -100,
 ) -> Evaluation:
     """Measure a mask of sets against the true labels. `target_error` is what `coverage_gap` is taken from.
 
-    >>> result = evaluate([[True, False], [True, True], [False, True], [True, False]], [0, 1, 0, 0])
+    `strata` are numbers from 0, or names: one for each row, or one for each example of the first dimension.
+
+    >>> sets, labels = [[True, False], [True, True], [False, True], [True, False]], [0, 1, 0, 0]
+    >>> result = evaluate(sets, labels, strata=["ward", "ward", "home", "home"])
     >>> result.error, result.mean_size
     (0.25, 1.25)
+    >>> result.stratum_names, result.stratum_error.tolist()
+    (['home', 'ward'], [0.5, 0.0])
     """
     if target_error is not None:
         target_error = number("target_error", target_error, zero=True, below=1)
-    indices, hits, sizes, classes = set_outcomes(sets, labels, dim, ignore_index)
-    if len(indices) == 0:
+    outcomes = set_outcomes(sets, labels, dim, ignore_index)
+    if len(outcomes.labels) == 0:
         raise ValueError("There are no rows to evaluate; give at least one whose label is not ignore_index.")
-    indices, hits, sizes = indices.cpu(), hits.cpu(), sizes.cpu()
-    return Evaluation(
-        class_count=indices.bincount(minlength=classes),
-        size_counts=sizes.bincount(minlength=classes + 1),
-        target_error=target_error,
-        _class_hits=indices[hits].bincount(minlength=classes),
-        _class_labels=sizes.new_zeros(classes).index_add_(0, indices, sizes),
-        _size_hits=sizes[hits].bincount(minlength=classes + 1),
-    )
-
-
-def set_outcomes(sets: Array, labels: Array, dim: int, ignore_index: int) -> tuple[Tensor, Tensor, Tensor, int]:
-    """For each row that counts: its label, whether its set holds it, and that set's size. Then the classes."""
-    mask = as_tensor("sets", sets)
-    if mask.dtype != torch.bool:
-        raise ValueError(f"The sets are {mask.dtype}; pass the bool mask that a rule returns, not scores.")
-    classes = class_count(mask.view(torch.uint8), dim)
-    indices = checked_labels(labels, mask, dim, ignore_index)
-    rows, counted = mask.movedim(dim, -1), indices != ignore_index
-    hits = at_label(rows, indices.where(counted, 0)).squeeze(-1)
-    # By blocks, since summing a mask first widens all of it to int64.
-    sizes = [block_at(rows, index).sum(-1) for index in block_indices(rows)]
-    return (
-        indices[counted],
-        hits[counted],
-        torch.cat([indices.new_empty(0), *sizes])[counted.reshape(-1)],
-        classes,
-    )
+    class_count, class_hits, class_labels = totals_by(outcomes.labels.cpu(), outcomes.classes, outcomes)
+    size_counts, size_hits, _ = totals_by(outcomes.sizes.cpu(), outcomes.classes + 1, outcomes)
+    result = Evaluation(class_count, size_counts, target_error, class_hits, class_labels, size_hits)
+    if strata is None:
+        return result
+    indices, names = numbered_strata(strata, outcomes.counted)
+    count, hits, given = totals_by(indices, len(names), outcomes)
+    return replace(result, stratum_names=list(names), stratum_count=count, _stratum_hits=hits, _stratum_labels=given)

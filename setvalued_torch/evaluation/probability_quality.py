@@ -1,8 +1,9 @@
 """How well probabilities match outcomes, to judge a temperature by."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
-import torch
+import numpy as np
 from torch import Tensor
 
 from setvalued_torch.checks.arguments import whole
@@ -10,11 +11,40 @@ from setvalued_torch.checks.inputs import Array, checked_batch
 from setvalued_torch.kernels.arithmetic import at_label, probabilities_of, widened
 from setvalued_torch.kernels.blocks import block_indices
 
+BINS = 15
+
+
+class Reliability(NamedTuple):
+    """Sums over the rows in each of some equal bins (a, b] of the best label's probability."""
+
+    rows: np.ndarray
+    confidence: np.ndarray
+    hits: np.ndarray
+    """The rows whose best label is the true one."""
+
+    @property
+    def error(self) -> float:
+        return float(abs(self.hits - self.confidence).sum() / self.rows.sum())
+
+
+def binned(confidence: np.ndarray, is_correct: np.ndarray, bins: int = BINS) -> Reliability:
+    which = (np.ceil(confidence * bins).astype(int) - 1).clip(0, bins - 1)
+    return Reliability(*(np.bincount(which, weights, bins) for weights in (None, confidence, is_correct)))
+
+
+def reliability_of(blocks: Iterable[tuple[Tensor, Tensor]], bins: int, from_logits: bool) -> Reliability:
+    bins = whole("bins", bins, 1)
+    sums = np.zeros((3, bins))
+    for scores, indices in blocks:
+        confidence, is_correct = probabilities_of(scores, from_logits).amax(-1), scores.argmax(-1) == indices
+        sums += binned(confidence.cpu().numpy(), is_correct.cpu().numpy(), bins)
+    return Reliability(*sums)
+
 
 def expected_calibration_error(
     logits: Array,
     labels: Array,
-    bins: int = 15,
+    bins: int = BINS,
     *,
     dim: int = -1,
     from_logits: bool = True,
@@ -25,14 +55,7 @@ def expected_calibration_error(
     >>> expected_calibration_error([[0.75, 0.25]] * 2, [0, 1], from_logits=False)
     0.25
     """
-    gaps, rows = torch.zeros(whole("bins", bins, 1), dtype=torch.float64), 0
-    for scores, indices in _labelled_blocks(logits, labels, dim, from_logits, ignore_index):
-        confidence = probabilities_of(scores, from_logits).amax(-1).cpu()
-        correct = (scores.argmax(-1) == indices).cpu()
-        which = ((confidence * bins).ceil().long() - 1).clamp(0, bins - 1)
-        gaps.index_add_(0, which, correct.double() - confidence)
-        rows += len(scores)
-    return float(gaps.abs().sum()) / rows
+    return reliability_of(labelled_blocks(logits, labels, dim, from_logits, ignore_index), bins, from_logits).error
 
 
 def negative_log_likelihood(
@@ -44,16 +67,17 @@ def negative_log_likelihood(
     0.6931
     """
     total, rows = 0.0, 0
-    for scores, indices in _labelled_blocks(logits, labels, dim, from_logits, ignore_index):
+    for scores, indices in labelled_blocks(logits, labels, dim, from_logits, ignore_index):
         own = at_label(scores.log_softmax(-1), indices) if from_logits else at_label(scores, indices).log()
         total -= float(own.cpu().double().sum())
         rows += len(scores)
     return total / rows
 
 
-def _labelled_blocks(
+def labelled_blocks(
     logits: Array, labels: Array, dim: int, from_logits: bool, ignore_index: int
 ) -> Iterator[tuple[Tensor, Tensor]]:
+    """The checked rows that count, as matrices of scores with their labels."""
     batch = checked_batch(logits, labels, dim=dim, from_logits=from_logits, ignore_index=ignore_index)
     if batch.labels is None or batch.size == 0:
         raise ValueError("There are no labelled rows; give at least one whose label is not ignore_index.")

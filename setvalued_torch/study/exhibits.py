@@ -6,7 +6,9 @@ from typing import Any, NamedTuple
 
 from matplotlib.figure import Figure
 
-from setvalued_torch.study import figures
+from setvalued_torch.evaluation.drawing.reliability import draw_reliability
+from setvalued_torch.study.classifier_quality import reliability_table
+from setvalued_torch.study.figures import bounds, classes, tradeoffs
 from setvalued_torch.study.findings import Findings
 from setvalued_torch.study.sample_size import DRAWS
 
@@ -18,7 +20,7 @@ class Exhibit(NamedTuple):
     title: str
     caption: str
     rows: Sequence[Any]
-    draw: Callable[[Sequence[Any]], Figure]
+    draw: Callable[[Figure, Sequence[Any]], None]
 
 
 def exhibits(findings: Findings) -> list[Exhibit]:
@@ -30,8 +32,8 @@ def exhibits(findings: Findings) -> list[Exhibit]:
             "Reliability",
             "Accuracy against the probability of the best label, and the rows in each bin. "
             "Below the diagonal, the classifier is overconfident.",
-            findings.reliability,
-            figures.draw_reliability,
+            reliability_table(findings.reliability),
+            lambda figure, _: draw_reliability(figure, findings.reliability),
         ),
         Exhibit(
             "1-pointwise-bound",
@@ -41,7 +43,7 @@ def exhibits(findings: Findings) -> list[Exhibit]:
             + no_offset
             * (setup.offset is None),
             findings.pointwise.by_class,
-            partial(figures.draw_spreads, quantity="error of a class", offset=setup.offset),
+            partial(bounds.draw_spreads, quantity="error of a class", offset=setup.offset),
         ),
         Exhibit(
             VOTES,
@@ -49,7 +51,7 @@ def exhibits(findings: Findings) -> list[Exhibit]:
             "An example's true error is the share of its votes that its set leaves out. "
             "These are quantiles over examples.",
             findings.pointwise.by_row,
-            partial(figures.draw_spreads, quantity="true error of an example", offset=setup.offset),
+            partial(bounds.draw_spreads, quantity="true error of an example", offset=setup.offset),
         ),
         Exhibit(
             "2-sample-size",
@@ -57,14 +59,14 @@ def exhibits(findings: Findings) -> list[Exhibit]:
             f"Mean ± standard deviation over {DRAWS} calibration samples, drawn with replacement from the fitting "
             "half. The plugin threshold is the paper's; the marginal one is the library's default.",
             findings.sample_size,
-            partial(figures.draw_sample_size, setup=setup),
+            partial(bounds.draw_sample_size, setup=setup),
         ),
         Exhibit(
             "3-error-by-size-bound",
             "3. Error against the size bound",
             "Top-k spends the same number of labels on every example. Average size moves them to the doubtful ones.",
             findings.error_by_size_bound,
-            figures.draw_error_by_size_bound,
+            tradeoffs.draw_error_by_size_bound,
         ),
         Exhibit(
             "4-size-by-error-bound",
@@ -72,7 +74,7 @@ def exhibits(findings: Findings) -> list[Exhibit]:
             "The mean size under a bound on every example, and under a bound on their mean. A curve does not show "
             "whether its bound is kept: the CSV file and the next figure have the errors reached.",
             findings.size_by_error_bound,
-            partial(figures.draw_size_by_error_bound, zoom=setup.zoom),
+            partial(tradeoffs.draw_size_by_error_bound, zoom=setup.zoom),
         ),
         Exhibit(
             "5-error-size-plane",
@@ -80,14 +82,14 @@ def exhibits(findings: Findings) -> list[Exhibit]:
             "What each rule reaches as its bound varies; lower and further left is better. Average size and average "
             "error are both a threshold on the probabilities, so they trace one curve. Hollow marks bound each class.",
             findings.plane,
-            partial(figures.draw_plane, setup=setup),
+            partial(tradeoffs.draw_plane, setup=setup),
         ),
         Exhibit(
             "6-class-histograms",
             "6. Error and size, class by class",
             "How many classes reach each error and mean size, on one colour scale. The dashed line is the bound.",
             findings.by_class,
-            figures.draw_class_histograms,
+            classes.draw_class_histograms,
         ),
     ]
     return [exhibit for exhibit in listed if exhibit.rows]

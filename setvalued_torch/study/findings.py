@@ -5,14 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from setvalued_torch.evaluation.error_size import whole_sizes
+from setvalued_torch.evaluation.probability_quality import Reliability
 from setvalued_torch.study import claims, sweeps, tradeoffs
 from setvalued_torch.study.advice import Advice, advise
-from setvalued_torch.study.classifier_quality import (
-    Quality,
-    ReliabilityBin,
-    classifier_quality,
-    reliability,
-)
+from setvalued_torch.study.classifier_quality import Quality, classifier_quality, reliability
 from setvalued_torch.study.comparison import Compared, compare_rules
 from setvalued_torch.study.pointwise import Pointwise, pointwise_experiment
 from setvalued_torch.study.sample_size import Reached, sample_size_experiment
@@ -48,7 +45,7 @@ class Findings:
     source: Source
     setup: Setup
     quality: Quality
-    reliability: list[ReliabilityBin]
+    reliability: dict[str, Reliability]
     comparison: list[Compared]
     advice: list[Advice]
     claims: list[claims.Claim]
@@ -66,7 +63,7 @@ def run_experiments(trial: Trial, source: Source) -> Findings:
     pointwise, reached = pointwise_experiment(trial), sample_size_experiment(trial)
     by_size_bound, by_error_bound = tradeoffs.error_by_size_bound(trial), tradeoffs.size_by_error_bound(trial)
     curves, by_class = tradeoffs.plane_curves(trial), tradeoffs.class_tradeoffs(trial, source.class_names)
-    ks = tradeoffs.whole_sizes(trial)
+    ks = whole_sizes(trial.n_classes)
     verdicts = [
         claims.average_size_beats_top_k(sweeps.top_k(trial, ks), sweeps.average_size(trial, ks)),
         claims.temperature_helps(pointwise, setup.median_rows_per_class, trial.temperature),

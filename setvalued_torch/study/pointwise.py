@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from setvalued_torch.study.ranking import row_blocks
+from setvalued_torch.kernels.blocks import block_indices
 from setvalued_torch.study.trial import Trial, grid
 
 QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)
@@ -58,7 +58,7 @@ def pointwise_experiment(trial: Trial) -> Pointwise:
 def votes_left_out(scores: Tensor, votes: Tensor, sizes: np.ndarray) -> np.ndarray:
     """The true point-wise error of each set, for sizes of at least 1."""
     shares = []
-    for rows in row_blocks(scores):
+    for rows in block_indices(scores):
         order = scores[rows].argsort(descending=True, stable=True)
         kept = votes[rows].gather(1, order).cumsum(1, dtype=torch.float64).numpy()
         shares.append((kept[:, -1:] - np.take_along_axis(kept, sizes[rows] - 1, 1)) / kept[:, -1:])

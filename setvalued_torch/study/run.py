@@ -5,12 +5,13 @@ from dataclasses import replace
 from pathlib import Path
 
 import matplotlib.style
+from matplotlib.figure import Figure
 
 from setvalued_torch.checks.atomic import atomic_path
+from setvalued_torch.evaluation.drawing.canvas import STYLE
 from setvalued_torch.files.outputs import refuse_overwriting
 from setvalued_torch.files.score_file import read_scores
 from setvalued_torch.study.exhibits import VOTES, exhibits
-from setvalued_torch.study.figures import STYLE
 from setvalued_torch.study.findings import Findings, Source, run_experiments
 from setvalued_torch.study.halves import Half, split_halves
 from setvalued_torch.study.report import report_html
@@ -80,7 +81,7 @@ def _write(findings: Findings, cautions: list[str], output: Path, inputs: list[P
         report = draft("report.html")  # The first to be opened is the last to appear.
         for exhibit in listed:
             write_table(draft(f"{exhibit.name}.csv"), exhibit.rows)
-            figure = exhibit.draw(exhibit.rows)
+            exhibit.draw(figure := Figure(), exhibit.rows)
             figure.savefig(png := draft(f"{exhibit.name}.png"))
             figure.set_layout_engine("none")  # The layout is found, and is the slow part.
             figure.savefig(draft(f"{exhibit.name}.pdf"), metadata={"CreationDate": None})

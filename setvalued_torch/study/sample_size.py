@@ -8,7 +8,7 @@ import torch
 
 from setvalued_torch.rules.average_size import AverageSize
 from setvalued_torch.rules.guarantee import Guarantee
-from setvalued_torch.study.ranking import error_threshold
+from setvalued_torch.study.sweeps import error_threshold
 from setvalued_torch.study.trial import Trial
 
 SIZE, PLUGIN, MARGINAL = "average size", "average error, plugin", "average error, marginal"

@@ -8,10 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from setvalued_torch.checks.arguments import as_typed
-from setvalued_torch.study.ranking import Ranking, error_threshold
+from setvalued_torch.evaluation.error_size import POINTWISE_ERROR, TOP_K
+from setvalued_torch.evaluation.ranking import Ranking
+from setvalued_torch.rules.guarantee import Guarantee
 from setvalued_torch.study.trial import Rankings, Trial
 
-TOP_K, POINTWISE_ERROR, AVERAGE_SIZE, AVERAGE_ERROR = "top-k", "point-wise error", "average size", "average error"
+AVERAGE_SIZE, AVERAGE_ERROR = "average size", "average error"
 HYBRID_SIZE, HYBRID_ERROR = "hybrid size", "hybrid error"
 CAPPED_ERROR, FLOORED_SIZE = "average error + point-wise size", "average size + point-wise error"
 
@@ -68,6 +70,11 @@ def average_error(trial: Trial, errors: Sequence[float], cap: int | None = None,
     sizes = measuring.threshold_sizes(list(compress(thresholds, feasible)), measuring_floor, cap)
     rule = CAPPED_ERROR if cap else HYBRID_ERROR if floor else AVERAGE_ERROR
     return Sweep(rule, list(compress(errors, feasible)), measuring, sizes)
+
+
+def error_threshold(conformity: np.ndarray, error: float, guarantee: str) -> float:
+    """The threshold that `AverageError` fits; -inf where the rows are too few, or a cap is too tight."""
+    return Guarantee(guarantee, error, delta=0.05).quantile(conformity)
 
 
 def _with_floors(trial: Trial, floor: float | None) -> tuple[Rankings, np.ndarray | None, np.ndarray | None]:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from setvalued_torch.evaluation.error_size import whole_sizes
 from setvalued_torch.rules.f_beta import FBeta
 from setvalued_torch.study import sweeps
 from setvalued_torch.study.comparison import Compared, conformal_rules, measure
@@ -26,11 +27,6 @@ class ClassPoint(NamedTuple):
     mean_size: float
 
 
-def whole_sizes(trial: Trial) -> list[int]:
-    """Sizes from 1 to the number of classes: all the small ones, and a spread of the large."""
-    return np.unique(np.geomspace(1, trial.n_classes, _STEPS).round().astype(int)).tolist()
-
-
 def error_by_size_bound(trial: Trial) -> list[Point]:
     largest = min(trial.n_classes, max(10, 4 * math.ceil(trial.size)))
     ks = np.unique(np.linspace(1, largest, _STEPS).round().astype(int)).tolist()
@@ -48,7 +44,7 @@ def plane_curves(trial: Trial) -> list[Point]:
     errors = grid(float(f"{error:.2g}") for error in np.geomspace(min(trial.zoom, trial.error) / 20, 0.9, _STEPS))
     cap, floor = trial.max_size, trial.max_pointwise_error
     return [
-        *sweeps.top_k(trial, whole_sizes(trial)).points(),
+        *sweeps.top_k(trial, whole_sizes(trial.n_classes)).points(),
         *sweeps.pointwise_error(trial, errors).points(),
         *sweeps.average_size(trial, sizes).points(),
         *sweeps.average_error(trial, errors).points(),

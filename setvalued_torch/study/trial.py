@@ -8,10 +8,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from setvalued_torch.evaluation.ranking import Ranking
 from setvalued_torch.kernels.likelihood import tempered_scores
 from setvalued_torch.scaling.temperature import TemperatureScaling
 from setvalued_torch.study.halves import Half
-from setvalued_torch.study.ranking import Ranking
 from setvalued_torch.study.settings import StudySettings
 
 

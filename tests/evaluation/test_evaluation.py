@@ -1,3 +1,7 @@
+from xml.etree import ElementTree
+
+import numpy as np
+import pandas as pd
 import pytest
 import torch
 from scipy.stats import binomtest
@@ -68,3 +72,87 @@ def test_probability_quality_equals_independent_implementations():
     loss = float(torch.nn.functional.cross_entropy(logits.double(), labels))
     assert sv.negative_log_likelihood(logits, labels) == pytest.approx(loss)
     assert sv.negative_log_likelihood(logits.softmax(-1), labels, from_logits=False) == pytest.approx(loss)
+
+
+def test_results_stay_on_the_host_whatever_the_default_device():
+    logits, labels = draw(50)
+    sets, strata = sv.TopK(2)(logits), ["a", "b"] * 25
+
+    def results():
+        quality = sv.expected_calibration_error(logits, labels), sv.negative_log_likelihood(logits, labels)
+        return *quality, repr(sv.evaluate(sets, labels, strata=strata))
+
+    expected = results()
+    with torch.device("meta"):
+        assert results() == expected
+
+
+@pytest.mark.parametrize(
+    "strata",
+    [
+        ["b", "a", "b", "a", "b", None],
+        np.array(["b", "a", "b", "a", "b", "c"]),
+        np.array([b"b", b"a", b"b", b"a", b"b", b"c"]),
+        pd.Series(["b", "a", "b", "a", "b", None], index=range(6, 0, -1), dtype="category"),
+        torch.tensor([1, 0, 1, 0, 1, -100]),
+        list(torch.tensor([1, 0, 1, 0, 1, 7])),
+        np.array([1, 0, 1, 0, 1, np.nan]),
+        [True, False, True, False, True, False],
+    ],
+)
+def test_strata_by_hand_where_an_ignored_row_may_hold_anything(strata):
+    result = sv.evaluate(SETS, LABELS, strata=strata)
+    assert result.stratum_names == (["a", "b"] if isinstance(next(iter(strata)), str | bytes) else [0, 1])
+    assert result.stratum_count.tolist() == [2, 3]
+    assert result.stratum_error.tolist() == [0, 2 / 3]
+    assert result.stratum_size.tolist() == [2.5, 2 / 3]
+
+
+def test_a_stratum_number_is_its_place():
+    result = sv.evaluate(SETS, LABELS, strata=[2, 0, 2, 0, 2, 0])
+    assert result.stratum_error.tolist() == pytest.approx([0, torch.nan, 2 / 3], nan_ok=True)
+    assert [line.split() for line in str(result).splitlines()[-3:]] == [
+        ["stratum", "rows", "error", "mean", "size"],
+        ["0", "2", "0.0000", "2.5000"],
+        ["2", "3", "0.6667", "0.6667"],
+    ]
+    assert sv.evaluate(SETS, LABELS).stratum_error is None
+
+
+def test_an_examples_stratum_is_that_of_all_its_rows():
+    logits, labels = draw(36)
+    labels[5:9] = labels[24:] = -100
+    sets, names = sv.Penalized(0.1)(logits), np.array(["y", "x", "unused"])
+    by_example = sv.evaluate(sets.view(3, 3, 4, 10).movedim(-1, 1), labels.view(3, 3, 4), strata=names, dim=1)
+    assert str(by_example) == str(sv.evaluate(sets, labels, strata=names.repeat(12)))
+    assert by_example.stratum_count.tolist() == [12, 8]
+
+
+@pytest.mark.parametrize(
+    ("strata", "message"),
+    [
+        ([0, 1], r"shape \(2,\); give the labels' shape \(6,\)"),
+        ("abcdef", r"shape \(\)"),
+        ([0, 1, -1, 0, 0, 0], "Stratum -1 is not a whole number from 0"),
+        ([0, 0.5, 0, 0, 0, 0], "Stratum 0.5 is not"),
+        ([10**12] * 6, "1000000000000 .* give their names as strings"),
+        (["a", np.nan, "a", "a", "a", "a"], "include nan; give every row a name"),
+        ([0, None, 0, 0, 0, 0], "include None"),
+    ],
+)
+def test_mistaken_strata_are_named(strata, message):
+    with pytest.raises(ValueError, match=message):
+        sv.evaluate(SETS, LABELS, strata=strata)
+
+
+def test_of_many_strata_the_report_lists_the_worst():
+    lines = str(sv.evaluate([[True, False]] * 30, [0] * 29 + [1], strata=range(30))).splitlines()
+    assert lines[-21].startswith("worst 20 of 30 strata")
+    assert lines[-20].split() == ["29", "1", "1.0000", "1.0000"]
+
+
+def test_a_notebook_shows_the_printed_report_with_names_as_text():
+    result = sv.evaluate(SETS, LABELS, strata=["<script>&", "$a$\x1b[2J"] * 3)
+    page = ElementTree.fromstring(result._repr_html_())
+    assert " ".join(page.itertext()).split() == str(result).split()
+    assert [row[0].text for row in page[-1].iter("tr")] == ["stratum", r"$a$\x1b[2J", "<script>&"]

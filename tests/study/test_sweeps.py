@@ -6,8 +6,9 @@ import torch
 
 import setvalued_torch as sv
 from setvalued_torch.files.score_file import read_scores
-from setvalued_torch.study import ranking, sweeps
-from setvalued_torch.study.ranking import error_threshold
+from setvalued_torch.kernels import blocks
+from setvalued_torch.study import sweeps
+from setvalued_torch.study.sweeps import error_threshold
 from tests.study.made_up import calibrated, trial_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:Because of ties", "ignore:offset=.* reaches")
@@ -97,5 +98,5 @@ def test_the_marginal_threshold(trial):
 
 def test_blocks_change_nothing(monkeypatch):
     whole = sweeps.pointwise_error(trial_of(*calibrated()), ERRORS).points()
-    monkeypatch.setattr(ranking, "BLOCK_ENTRIES", 56)
+    monkeypatch.setattr(blocks, "CPU_BLOCK_ENTRIES", 56)
     assert sweeps.pointwise_error(trial_of(*calibrated()), ERRORS).points() == whole

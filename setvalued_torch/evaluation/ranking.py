@@ -13,22 +13,15 @@ import torch
 from torch import Tensor
 
 from setvalued_torch.checks.arguments import as_typed
-from setvalued_torch.kernels.arithmetic import pointwise_test, probabilities_of
-from setvalued_torch.rules.guarantee import Guarantee
-
-BLOCK_ENTRIES = 2**19
-
-
-def row_blocks(matrix: Tensor) -> list[slice]:
-    step = max(1, BLOCK_ENTRIES // matrix.shape[1])
-    return [slice(start, start + step) for start in range(0, len(matrix), step)]
+from setvalued_torch.kernels.arithmetic import conformity, pointwise_test, probabilities_of, to_units
+from setvalued_torch.kernels.blocks import block_indices
 
 
 def label_ranks(scores: Tensor, labels: Tensor) -> np.ndarray:
     """Each true label's rank from 1. Among equal scores the lower class comes first, as in the rules."""
     ranks = []
-    for rows in row_blocks(scores):
-        values, columns = scores[rows].numpy(), labels[rows, None].numpy()
+    for rows in block_indices(scores):
+        values, columns = scores[rows].numpy(), labels[rows][:, None].numpy()
         own = np.take_along_axis(values, columns, 1)
         ranks.append(1 + ((values > own) | ((values == own) & (np.arange(values.shape[1]) < columns))).sum(1))
     return np.concatenate(ranks)
@@ -43,7 +36,7 @@ class Ranking:
         self.ranks = label_ranks(scores, labels)
         self._ascending = torch.empty_like(scores)
         self._possible = np.empty(self.n_rows, dtype=np.int64)
-        for rows in row_blocks(scores):
+        for rows in block_indices(scores):
             self._ascending[rows] = probabilities_of(scores[rows], from_logits)
             self._ascending[rows].numpy().sort()
             self._possible[rows] = (scores[rows].numpy() > (-math.inf if from_logits else 0)).sum(1)
@@ -65,8 +58,9 @@ class Ranking:
         remaining = [max(0.0, float(as_typed(error) - as_typed(offset))) for error in errors]
         levels = [float(pointwise_test(error, 1, dtype).level) for error in remaining]
         sizes = np.empty((self.n_rows, len(errors)), dtype=np.int64)
-        for rows in row_blocks(self._ascending):
-            sizes[rows] = _count_reaching(self._ascending[rows].cumsum(1, dtype=torch.float64).to(dtype), levels)
+        for rows in block_indices(self._ascending):
+            block = self._ascending[rows]
+            sizes[rows] = _count_reaching(conformity(to_units(block).cumsum_(1), block, None, None, None), levels)
         sizes[:, np.equal(remaining, 0)] = self._possible[:, None]  # A probability can underflow to zero.
         return sizes.clip(min=1)
 
@@ -102,13 +96,8 @@ class Ranking:
         return sums[counts > 0] / counts[counts > 0, None]
 
 
-def error_threshold(conformity: np.ndarray, error: float, guarantee: str) -> float:
-    """The threshold that `AverageError` fits; -inf where the rows are too few, or a cap is too tight."""
-    return Guarantee(guarantee, error, delta=0.05).quantile(conformity)
-
-
 def _count_reaching(ascending: Tensor, levels: Sequence[float]) -> np.ndarray:
-    wanted = torch.tensor(levels, dtype=ascending.dtype).repeat(len(ascending), 1)
+    wanted = ascending.new_tensor(levels).repeat(len(ascending), 1)
     return ascending.shape[1] - torch.searchsorted(ascending, wanted).numpy()
 
 

@@ -1,0 +1,69 @@
+"""What all figures share: the style, the colours, and plain ticks and legends."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import matplotlib.style
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
+
+from setvalued_torch.evaluation.groups import one_line
+
+STYLE: dict[Any, Any] = {
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "axes.spines.right": False,
+    "axes.spines.top": False,
+    "axes.titlesize": 11,
+    "figure.constrained_layout.use": True,
+    "grid.color": "#e6e6e6",
+    "legend.frameon": False,
+    "pdf.fonttype": 42,  # Text stays text, as publishers ask.
+    "savefig.dpi": 130,
+    "text.usetex": False,  # LaTeX would read users' names as commands.
+}
+# Okabe and Ito's colours, which colour-blind readers can tell apart.
+BLUE, ORANGE, GREEN, RED, PURPLE, SKY, GREY = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#56b4e9", "#555"
+_LONGEST_NAME = 32
+
+
+def in_pyplot(draw: Callable[[Figure], None]) -> Figure:
+    """A drawing in a figure that notebooks and `plt.show()` display."""
+    from matplotlib import pyplot  # It picks a window system, which the study does not need.
+
+    figure = pyplot.figure(layout="constrained")  # Outside the style, whose end would undo a notebook's set-up.
+    with matplotlib.style.context(STYLE):
+        draw(figure)
+    return figure
+
+
+def plain_ticks(axis: Axis) -> None:
+    """Label a logarithmic axis 1, 2, 5, 10 rather than in powers of ten."""
+    low, high = axis.get_view_interval()
+    if high < 8 * low:
+        axis.set_major_locator(round_ticks())
+    else:
+        axis.set_major_locator(LogLocator(subs=(1,) if high > 150 * low else (1, 2, 5)))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.10g}"))
+    axis.set_minor_locator(NullLocator())
+
+
+def round_ticks() -> MaxNLocator:
+    return MaxNLocator(5, steps=[1, 2, 5, 10])
+
+
+def shortened(name: object) -> str:
+    line = one_line(name)
+    half = _LONGEST_NAME // 2  # Long names tend to differ at one end.
+    return line if len(line) <= _LONGEST_NAME else f"{line[:half]}…{line[1 - half :]}"
+
+
+def legend_as_typed(owner: Axes | Figure, handles: Sequence[Artist], labels: Sequence[str], columns: int = 1) -> None:
+    """A legend in which "$" starts no formula, and "_" hides no entry. That of a figure stands below it."""
+    where = "outside lower center" if isinstance(owner, Figure) else "best"
+    legend = owner.legend(handles, [""] * len(labels), loc=where, ncols=columns, fontsize=9)
+    for text, label in zip(legend.get_texts(), labels, strict=True):
+        text.set(text=label, parse_math=False)
