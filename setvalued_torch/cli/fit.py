@@ -5,7 +5,7 @@ import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
-from setvalued_torch.cli.score_flags import add_score_arguments
+from setvalued_torch.cli.score_flags import add_score_arguments, reading_options
 from setvalued_torch.files.outputs import refuse_overwriting
 from setvalued_torch.study.rule_flags import RULE_CLASSES, library_messages, make_rule
 
@@ -80,14 +80,15 @@ def temperature(text: str) -> float | Literal["fit"]:
 
 
 def run(args: argparse.Namespace) -> None:
-    refuse_overwriting(args.output, [args.scores, args.labels, args.class_names])
+    reading = reading_options(args)
+    refuse_overwriting(args.output, [args.scores, *reading.paths])
     if args.output.is_file() and args.output.suffix.lower() != ".json":
         raise ValueError(f"{args.output} exists, and would be lost; give an --output that ends in .json.")
 
     from setvalued_torch.cli.calibration import fit_calibration
     from setvalued_torch.files.score_file import read_scores
 
-    file = read_scores(args.scores, args.kind, args.labels, args.class_names)
+    file = read_scores(args.scores, reading)
     given = {name: getattr(args, name) for name in args.rule_parameters if getattr(args, name) is not None}
     with library_messages() as messages:
         rule = make_rule(args.rule, given, args.seed, file.from_logits)

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from setvalued_torch.checks.atomic import atomic_path
 from setvalued_torch.cli.network_flags import add_network_arguments, network_settings
-from setvalued_torch.cli.score_flags import add_score_arguments
+from setvalued_torch.cli.score_flags import add_score_arguments, given_score_flags, reading_options
 from setvalued_torch.cli.writers import WRITERS
 from setvalued_torch.files.outputs import CSV_ENCODING, refuse_overwriting
 from setvalued_torch.images.folders import IMAGE_SUFFIXES
@@ -49,7 +49,7 @@ def run(args: argparse.Namespace) -> None:
 
     calibration = Calibration.read(args.calibration)
     if not on_images:
-        scored = from_score_file(calibration, args.inputs[0], args.kind, args.class_names)
+        scored = from_score_file(calibration, args.inputs[0], reading_options(args))
     elif args.model or calibration.network():
         scored = from_images(calibration, args.inputs, network_settings(args, calibration.network()), args.class_names)
     else:
@@ -85,6 +85,6 @@ def _are_images(args: argparse.Namespace) -> bool:
     network_flags = [field.name for field in fields(NetworkSettings) if getattr(args, field.name) is not None]
     if score_files and network_flags:
         raise ValueError(f"--{network_flags[0].replace('_', '-')} is for images, not for a score file; leave it out.")
-    if not score_files and args.kind:
-        raise ValueError(f"--{args.kind} is for a score file, not for images; leave it out.")
+    if not score_files and (score_flags := given_score_flags(args)):
+        raise ValueError(f"{score_flags[0]} is for a score file, not for images; leave it out.")
     return not score_files

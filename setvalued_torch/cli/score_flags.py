@@ -1,11 +1,14 @@
 """The flags that say what a score file holds, for every command that reads one."""
 
 import argparse
+from dataclasses import fields
 from pathlib import Path
+
+from setvalued_torch.files.reading import ReadingOptions
 
 
 def add_score_arguments(parser: argparse.ArgumentParser, *, labels: bool) -> None:
-    group = parser.add_argument_group("score file (.npz, .npy, .pt or CSV)")
+    group = parser.add_argument_group("score file (.npz, .npy, .pt, CSV or Parquet)")
     kinds = group.add_mutually_exclusive_group()
     for kind in ("logits", "probabilities"):
         kinds.add_argument(
@@ -15,6 +18,20 @@ def add_score_arguments(parser: argparse.ArgumentParser, *, labels: bool) -> Non
             const=kind,
             help=f"the scores are {kind} (not needed where the array is named so)",
         )
+    add = group.add_argument
     if labels:
-        group.add_argument("--labels", type=Path, metavar="FILE", help="the true labels, if the score file has none")
-    group.add_argument("--class-names", type=Path, metavar="FILE", help="the classes in column order, one to a line")
+        add("--labels", type=Path, metavar="FILE", help="the true labels, if the score file has none")
+    add("--class-names", type=Path, metavar="FILE", help="the classes in order: one to a line, a table or JSON")
+    add("--label-column", metavar="NAME", help="the column or array of true labels" + ", to leave out" * (not labels))
+    add("--id-column", metavar="NAME", help="the column or array that names each row")
+    add("--score-columns", metavar="LIST", help="names (cat,dog), a pattern ('prob_*') or positions from 1 (3-12)")
+
+
+def reading_options(args: argparse.Namespace) -> ReadingOptions:
+    return ReadingOptions(**{field.name: getattr(args, field.name, None) for field in fields(ReadingOptions)})
+
+
+def given_score_flags(args: argparse.Namespace) -> list[str]:
+    """The flags that were given and mean nothing without a score file."""
+    columns = [name for name in ("label_column", "id_column", "score_columns") if getattr(args, name) is not None]
+    return [f"--{name.replace('_', '-')}" for name in filter(None, [args.kind, *columns])]

@@ -4,11 +4,12 @@ from pathlib import Path
 
 from setvalued_torch.cli.answers import Scored
 from setvalued_torch.cli.calibration import Calibration
+from setvalued_torch.files.reading import ReadingOptions
 from setvalued_torch.files.score_file import read_scores
 
 
-def from_score_file(calibration: Calibration, path: Path, kind: str | None, class_names: Path | None) -> Scored:
-    file = read_scores(path, kind, class_names_path=class_names, with_labels=False)
+def from_score_file(calibration: Calibration, path: Path, reading: ReadingOptions) -> Scored:
+    file = read_scores(path, reading, with_labels=False)
     calibration.check_network(file.provenance)
-    names = file.class_names if class_names else calibration.names_for(file.class_names)
+    names = file.class_names if reading.class_names else calibration.names_for(file.class_names)
     return Scored(file.scores, file.from_logits, file.files, names)

@@ -12,6 +12,8 @@ from torch import Tensor
 
 from setvalued_torch.files.arrays import UNNAMED, is_array_file, load_arrays
 from setvalued_torch.files.labels import class_indices, read_class_names, read_labels
+from setvalued_torch.files.reading import ReadingOptions
+from setvalued_torch.files.strata import numbered_strata
 from setvalued_torch.files.tables import read_score_table
 
 FORMAT_VERSION = 1
@@ -34,6 +36,8 @@ class ScoreFile:
     groups: np.ndarray | None
     votes: Tensor | None
     provenance: dict[str, Any]
+    strata: Tensor | None = None
+    stratum_names: list[str] | None = None
 
     def require_labels(self, purpose: str) -> Tensor:
         if self.labels is None:
@@ -45,12 +49,7 @@ class ScoreFile:
 
 
 def read_scores(
-    path: Path,
-    kind: str | None = None,
-    labels_path: Path | None = None,
-    class_names_path: Path | None = None,
-    *,
-    with_labels: bool = True,
+    path: Path, reading: ReadingOptions | str | None = None, *paths: Path | None, with_labels: bool = True
 ) -> ScoreFile:
     """Read and check a score file.
 
@@ -58,6 +57,8 @@ def read_scores(
     of labels and of class names take the place of what the score file holds. Without `with_labels`,
     the file's own labels are not looked at, so a placeholder does no harm.
     """
+    reading = reading if isinstance(reading, ReadingOptions) else ReadingOptions(reading, *paths)  # type: ignore[arg-type]
+    kind, labels_path, class_names_path = reading.kind, reading.labels, reading.class_names
     if not path.exists():
         raise FileNotFoundError(f"{path} does not exist; give a score file (.npz, .npy, .pt or .csv).")
     if path.is_dir():
@@ -85,6 +86,7 @@ def read_scores(
         labels = _vector(read_labels(labels_path, n_rows, files, names), n_rows, "labels", "rows", labels_path)
     if labels is not None:
         labels = class_indices(labels, n_classes, names, IGNORE_INDEX, labels_path or path)
+    strata, stratum_names = numbered_strata(per_row("strata"), path)
     return ScoreFile(
         path=path,
         scores=scores,
@@ -95,6 +97,8 @@ def read_scores(
         groups=per_row("groups"),
         votes=_checked_votes(arrays["votes"], scores, path) if "votes" in arrays else None,
         provenance=_provenance(arrays, path),
+        strata=strata,
+        stratum_names=stratum_names,
     )
 
 

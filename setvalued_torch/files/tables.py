@@ -16,6 +16,7 @@ _ROLES = {
     **dict.fromkeys(("label", "labels", "target", "true_label", "y_true"), "labels"),
     **dict.fromkeys(("file", "files", "filename", "path"), "files"),
     **dict.fromkeys(("group", "groups"), "groups"),
+    **dict.fromkeys(("stratum", "strata"), "strata"),
 }
 _REMEDY = "only columns headed label, file or group may hold anything but scores"
 _SAMPLE_ROWS = 50

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import torch
 
-from setvalued_torch.files.score_file import read_scores
+from tests.files.reading import read_scores
 
 LOGITS = np.random.default_rng(0).normal(size=(12, 3)).astype(np.float32)
 LABELS = np.array([0, 2, 1, 1, 0, 2, 2, 1, 0, 0, 1, 2])
