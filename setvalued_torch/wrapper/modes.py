@@ -11,6 +11,7 @@ from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
 from setvalued_torch.errors import warn
+from setvalued_torch.wrapper.captured import warn_if_captured_in_training
 
 Modes = dict[nn.Module, bool]
 
@@ -29,6 +30,7 @@ def evaluating(network: nn.Module) -> Iterator[nn.Module]:
             _restore(network, modes)
         return
 
+    warn_if_captured_in_training(network)
     modes = _CALLS.begin(network)
     try:
         with _without_gradients():

@@ -1,0 +1,221 @@
+"""Every sample counts once and no padding does, in one process."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import torch
+from torch import nn
+from torch.utils import data
+from torch.utils.data import DataLoader
+from tqdm import tqdm
+
+from tests.catalogue import seeded
+from tests.wrapper.scoring import numbered, numbers_seen, scored
+
+SAMPLES = numbered(20)
+TOKENS = torch.arange(1, 16).view(3, 5)
+MASK = torch.tensor([[1, 1, 1, 1, 1], [1, 1, 0, 0, 0], [0, 0, 1, 1, 1]])
+REAL = TOKENS[MASK == 1].tolist()
+
+
+class Text(nn.Module):
+    """The first logit of each row is its token, and `arrange` lays the rows out."""
+
+    def __init__(self, arrange=lambda rows, mask: rows):
+        super().__init__()
+        self.arrange = arrange
+
+    def forward(self, input_ids, attention_mask=None, **_):
+        return self.arrange(torch.stack([input_ids, -input_ids], -1).float(), attention_mask)
+
+
+class Stream(data.IterableDataset):
+    def __iter__(self):
+        return iter(SAMPLES)
+
+
+def counted_tokens(batch):
+    tokens = batch.logits[..., 0]
+    return sorted((tokens if batch.counted is None else tokens[batch.counted]).flatten().int().tolist())
+
+
+def text_batch(**more):
+    return {"input_ids": TOKENS, "attention_mask": MASK, **more}
+
+
+@pytest.mark.parametrize(
+    "loader",
+    [
+        DataLoader(SAMPLES, 6, shuffle=True, generator=seeded(0)),
+        DataLoader(SAMPLES, 6, sampler=[*range(20), 3, 3, 19]),
+        DataLoader(SAMPLES, 6, sampler=np.arange(40) // 2, collate_fn=lambda rows: torch.stack(rows[::-1])),
+        DataLoader(SAMPLES, batch_sampler=[torch.arange(12), torch.arange(4), torch.arange(8, 20)]),
+        DataLoader(SAMPLES, None, sampler=data.BatchSampler([*range(20)] * 2, 7, False)),
+        DataLoader(SAMPLES.split(5), None, sampler=[0, 1, 1, 2, 3]),
+        DataLoader(SAMPLES, None, sampler=[slice(0, 10), slice(10, 20)]),
+        DataLoader(SAMPLES, 5, drop_last=True),
+        DataLoader(Stream(), 6),
+        tqdm(DataLoader(SAMPLES, 6, sampler=[*range(20), 0]), disable=True),
+    ],
+    ids=["shuffled", "repeats", "reordered", "batches", "fetched whole", "batched", "slices", "even", "stream", "tqdm"],
+)
+def test_every_sample_counts_once(loader):
+    assert sorted(numbers_seen(loader)) == list(range(20))
+
+
+@pytest.mark.slow
+def test_the_loader_and_its_persistent_workers_are_left_as_they_were():
+    loader = DataLoader(SAMPLES, 6, sampler=[*range(20), 0], num_workers=1, persistent_workers=True)
+    for _ in range(2):
+        assert numbers_seen(loader) == list(range(20))
+        assert sum(map(len, loader)) == 21
+    assert type(loader.batch_sampler) is data.BatchSampler
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"drop_last": True}, "drop_last=True leaves 2 of the 20 samples out"),
+        ({"drop_last": True, "sampler": data.SubsetRandomSampler(range(9), seeded(0))}, "3 of the 9 samples"),
+        ({"sampler": data.RandomSampler(SAMPLES, True, generator=seeded(0))}, "draws with replacement"),
+        ({"sampler": data.WeightedRandomSampler(range(1, 21), 20, generator=seeded(0))}, "favours some samples"),
+    ],
+)
+def test_samples_that_are_left_out_are_told_of(options, message):
+    with pytest.warns(UserWarning, match=message) as caught:
+        seen = numbers_seen(DataLoader(SAMPLES, 6, **options))
+    assert len(seen) == len(set(seen)) < 20
+    assert len(caught) == 1
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:This DataLoader will create")
+def test_workers_that_each_give_the_whole_stream_are_told_of():
+    with pytest.warns(UserWarning, match="2 workers gave the same batches"):
+        numbers_seen(DataLoader(Stream(), 6, num_workers=2))
+
+
+@pytest.mark.parametrize(
+    ("arrange", "strata"),
+    [
+        (lambda rows, _: rows, [7, 8, 9]),
+        (lambda rows, _: rows.transpose(0, 1), [[7, 8, 9]] * 5),
+        (lambda rows, _: rows.flatten(0, 1), [7] * 5 + [8] * 5 + [9] * 5),
+        (lambda rows, mask: rows[mask == 1], [7] * 5 + [8] * 2 + [9] * 3),
+    ],
+    ids=["batch first", "time first", "flattened", "unpadded"],
+)
+def test_padding_never_counts_and_strata_follow_their_rows(arrange, strata):
+    (batch,) = scored(Text(arrange), [text_batch(strata=torch.tensor([7, 8, 9]))])
+    assert (counted_tokens(batch), batch.strata.tolist(), batch.samples) == (REAL, strata, 3)
+
+
+@pytest.mark.parametrize(
+    "mask",
+    [
+        {"attention_mask": MASK.numpy()},
+        {"attention_mask": MASK.float().log()},
+        {"src_key_padding_mask": MASK == 0},
+        {"attention_mask": torch.ones(3, 5), "decoder_input_ids": TOKENS, "decoder_attention_mask": MASK},
+    ],
+    ids=["numpy", "additive", "torch", "decoder"],
+)
+def test_masks_in_any_form(mask):
+    assert counted_tokens(*scored(Text(), [{"input_ids": TOKENS, **mask}])) == REAL
+
+
+def test_a_mask_counts_though_the_network_does_not_take_it():
+    assert counted_tokens(*scored(Text(), [text_batch()], unpack=lambda batch: (batch["input_ids"], None))) == REAL
+
+
+def test_classes_may_come_before_the_tokens():
+    (batch,) = scored(Text(lambda rows, _: rows.mT), [text_batch()], dim=1)
+    assert torch.equal(batch.counted, MASK == 1)
+
+
+def test_a_mask_does_not_touch_rows_that_are_not_its_tokens():
+    assert scored(Text(lambda rows, _: rows[:, 0]), [text_batch()])[0].counted is None
+    assert scored(Text(), [text_batch(decoder_input_ids=TOKENS)])[0].counted is None
+    three_heads, labels = Text(lambda rows, _: rows[:, :3]), torch.zeros(3, 3)
+    square = {"input_ids": TOKENS[:, :3], "attention_mask": MASK[:, :3], "labels": labels}
+    assert [batch.counted for batch in scored(three_heads, [text_batch(labels=labels), square])] == [None, None]
+
+
+def test_a_square_batch_is_laid_out_as_the_others():
+    square, network = {"input_ids": TOKENS[:, :3], "attention_mask": MASK[:, :3]}, Text(lambda x, _: x.transpose(0, 1))
+    assert counted_tokens(scored(network, [text_batch(), square])[1]) == [1, 2, 3, 6, 7, 13]
+    with pytest.raises(ValueError, match="does not show which"):
+        scored(network, [square, text_batch()])
+
+
+def test_padding_that_cannot_be_told_asks_for_labels():
+    network, labels = Text(lambda rows, _: rows[:, :-1]), torch.zeros(3, 4).long()
+    for batch in (text_batch(), text_batch(labels=labels)):
+        with pytest.raises(ValueError, match="ignore_index=-100 at the padding"):
+            scored(network, [batch])
+    assert scored(network, [text_batch(labels=labels.masked_fill(MASK[:, 1:] == 0, -100))])[0].counted is None
+
+
+def test_time_first_batches_keep_their_samples_and_strata():
+    def collate(samples):
+        return torch.stack(samples, 1), None, torch.arange(len(samples))
+
+    loader = DataLoader(TOKENS, 4, sampler=[0, 1, 2, 0], collate_fn=collate)
+    (batch,) = scored(Text(lambda rows, _: rows.flatten(0, 1)), loader, needs_strata=True)
+    assert batch.samples == 3
+    assert torch.equal(batch.strata, (batch.logits[:, 0].long() - 1) // 5)
+
+
+def test_unshifted_labels_are_told_of_once():
+    predicts_next, gives_back = (nn.Embedding.from_pretrained(torch.eye(17).roll(by, 1)) for by in (1, 0))
+    with pytest.warns(UserWarning, match="Shift the labels by one") as caught:
+        scored(predicts_next, [(TOKENS, TOKENS.masked_fill(MASK == 0, -100))] * 2)
+    assert len(caught) == 1
+    scored(predicts_next, [(TOKENS, TOKENS + 1)])
+    scored(gives_back, [(TOKENS, TOKENS)])
+
+
+class Shifting(nn.Module):
+    def __init__(self, wrap=lambda logits: logits):
+        super().__init__()
+        self.wrap, self.scale = wrap, nn.Linear(2, 2, bias=False)
+        self.scale.load_state_dict({"weight": torch.eye(2)})
+
+    def forward(self, features, shift=0):
+        return self.wrap(self.scale(features) + shift)
+
+
+@pytest.mark.parametrize(
+    ("batch", "shift"),
+    [
+        ({"features": SAMPLES, "shift": np.ones((20, 1))}, 1),
+        ({"features": SAMPLES, "shift": np.ones((20, 1)), "id": np.arange(20), "name": np.array(["a"] * 20)}, 1),
+        ({"table": SAMPLES.double().numpy(), "label": np.zeros(20)}, 0),
+        ({"table": SAMPLES, "id": np.arange(20), "strata": torch.zeros(20)}, 0),
+    ],
+)
+def test_numpy_entries_go_where_the_network_takes_them(batch, shift):
+    assert numbers_seen([batch], Shifting()) == list(range(shift, 20 + shift))
+
+
+@pytest.mark.parametrize(
+    "wrap", [np.asarray, lambda x: {"scores": x.numpy()}, lambda x: SimpleNamespace(logits=x.numpy())]
+)
+def test_a_network_may_return_numpy(wrap):
+    assert numbers_seen([SAMPLES], Shifting(wrap)) == list(range(20))
+
+
+def test_strata_come_from_a_key_a_third_part_or_unpack():
+    strata, network = torch.arange(20), Shifting()
+    for batch, options in [
+        ({"features": SAMPLES, "strata": strata}, {}),
+        (({"features": SAMPLES, "strata": strata}, None), {}),
+        ((SAMPLES, None, strata), {"needs_strata": True}),
+        ("anything", {"unpack": lambda _: (SAMPLES, None, strata)}),
+    ]:
+        assert scored(network, [batch], **options)[0].strata is strata
+    with pytest.raises(ValueError, match=r"needs strata.*\(inputs, labels, strata\)"):
+        scored(network, [(SAMPLES, strata)], needs_strata=True)
+    with pytest.raises(ValueError, match="unpack returned a Tensor"):
+        scored(network, [SAMPLES[:2]], unpack=lambda batch: batch)

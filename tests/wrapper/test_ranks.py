@@ -1,0 +1,233 @@
+"""Two real gloo processes run every scenario with the real libraries, and each test reads what they saw."""
+
+import datetime
+import os
+import pickle
+import sys
+import warnings
+
+import pytest
+import torch
+import torch.distributed as dist
+from torch import nn
+from torch.nn.parallel import DistributedDataParallel
+from torch.utils import data
+from torch.utils.data import DataLoader, DistributedSampler
+
+from setvalued_torch.wrapper.fingerprint import differs, fingerprint_of
+from tests.catalogue import draw, seeded
+from tests.wrapper.scoring import numbered, numbers_seen, scored
+
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("wrapper ranks")]
+
+RANKS = 2
+SAMPLES = numbered(101)
+LOGITS, LABELS = draw(90)
+
+
+class Stream(data.IterableDataset):
+    def __iter__(self):
+        return iter(SAMPLES)
+
+
+def prepared(loader, **options):
+    from accelerate import Accelerator, DataLoaderConfiguration
+
+    return Accelerator(cpu=True, dataloader_config=DataLoaderConfiguration(**options)).prepare(loader)
+
+
+def from_hugging_face(name, *arguments, **options):
+    from transformers import trainer_pt_utils
+
+    return DataLoader(SAMPLES, 16, sampler=getattr(trainer_pt_utils, name)(*arguments, **options))
+
+
+def from_timm(name):
+    from timm.data import distributed_sampler
+
+    return DataLoader(SAMPLES, 16, sampler=getattr(distributed_sampler, name)(SAMPLES))
+
+
+def from_fabric(loader):
+    from lightning import Fabric
+
+    fabric = Fabric(accelerator="cpu", devices=RANKS, strategy="ddp")
+    fabric.launch()
+    return fabric.setup_dataloaders(loader)
+
+
+def time_first(samples):
+    return torch.stack(samples)[None]
+
+
+LOADERS = {
+    "torch": lambda: DataLoader(SAMPLES, 10, sampler=DistributedSampler(SAMPLES)),
+    "time first": lambda: DataLoader(SAMPLES, 16, sampler=DistributedSampler(SAMPLES), collate_fn=time_first),
+    "padded by hand": lambda: DataLoader(SAMPLES, 16, sampler=[*range(101), 0][dist.get_rank() :: RANKS]),
+    "own data": lambda: DataLoader(SAMPLES.split(51)[dist.get_rank()], 16),
+    "accelerate": lambda: prepared(DataLoader(SAMPLES, 16)),
+    "accelerate, shuffled": lambda: prepared(DataLoader(SAMPLES, 16, shuffle=True)),
+    "accelerate, one batch": lambda: prepared(DataLoader(SAMPLES, 512)),
+    "accelerate, split": lambda: prepared(DataLoader(SAMPLES, 16, shuffle=True), split_batches=True),
+    "accelerate, uneven": lambda: prepared(DataLoader(SAMPLES, 16), even_batches=False),
+    "accelerate, dispatched": lambda: prepared(DataLoader(SAMPLES, 16), dispatch_batches=True),
+    "accelerate, stream": lambda: prepared(DataLoader(Stream(), 10)),
+    "accelerate, sharded stream": lambda: prepared(DataLoader(Stream(), 16), dispatch_batches=False),
+    "length grouped": lambda: from_hugging_face("DistributedLengthGroupedSampler", 16, lengths=list(range(101))),
+    "with loop": lambda: from_hugging_face("DistributedSamplerWithLoop", SAMPLES, 16),
+    "shard": lambda: from_hugging_face("ShardSampler", SAMPLES, 16, False, RANKS, dist.get_rank()),
+    "timm": lambda: from_timm("OrderedDistributedSampler"),
+    "fabric": lambda: from_fabric(DataLoader(SAMPLES, 16, shuffle=True)),
+}
+WARNED_OF = {
+    "leaves 1 of the 101": lambda: DataLoader(SAMPLES, 16, sampler=DistributedSampler(SAMPLES, drop_last=True)),
+    "leaves 5 of the 101": lambda: prepared(DataLoader(SAMPLES, 16, drop_last=True)),
+    "Several ranks gave the same samples": lambda: DataLoader(SAMPLES, 16, shuffle=True),
+}
+
+
+def outcome(action):
+    """What it returned or raised, and what it warned of."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            result = action()
+        except Exception as error:
+            result = f"{type(error).__name__}: {error}"
+    return result, [str(warning.message) for warning in caught if warning.category is UserWarning]
+
+
+def new_network(seed=0):
+    network, generator = nn.Sequential(nn.Linear(10, 10), nn.BatchNorm1d(10), nn.Linear(10, 10)), seeded(seed)
+    for weight in network.parameters():
+        nn.init.normal_(weight, generator=generator)
+    return network
+
+
+def sharded(network):
+    from torch.distributed.device_mesh import init_device_mesh
+    from torch.distributed.fsdp import fully_shard
+
+    mesh = init_device_mesh("cpu", (RANKS,))
+    for layer in [module for module in network.modules() if isinstance(module, nn.Linear)]:
+        fully_shard(layer, mesh=mesh)
+    return fully_shard(network, mesh=mesh)
+
+
+def logits_of(network, batches):
+    return [row for batch in scored(network, batches, sync=True) for row in batch.logits.tolist()]
+
+
+def drifted(rank, wrap):
+    network = new_network()
+    wrapped = wrap(network)
+    network[1].running_mean += rank
+    logits = logits_of(wrapped, LOGITS.split(30)[rank::RANKS])
+    return logits, float(network[1].running_mean[0]), differs(fingerprint_of(new_network()), wrapped)
+
+
+def failing_after(batch):
+    yield batch
+    raise OSError("the disk is gone")
+
+
+def under_fsdp(rank):
+    network, batches = sharded(new_network()), LOGITS.split(30)
+    loaders = {
+        "two and one": batches[rank::RANKS],
+        "loader fails": failing_after(batches[0]) if rank else batches,
+        "forward fails": [batches[0], batches[1][:, rank:]],
+        "three and none": batches * rank,
+    }
+    seen = {name: outcome(lambda loader=loader: logits_of(network, loader))[0] for name, loader in loaders.items()}
+    network(LOGITS).sum().backward()
+    return seen | {"fingerprint": rank or fingerprint_of(network), "trains": network[0].weight.grad is not None}
+
+
+def failing_in_dispatch(rank):
+    def unpack(batch):
+        if rank:
+            raise OSError("the disk is gone")
+        return batch, None
+
+    return numbers_seen(LOADERS["accelerate, dispatched"](), sync=True, unpack=unpack)
+
+
+def scenarios(rank):
+    equal_shares = DataLoader(SAMPLES[:100].split(50)[rank], 16)
+    return {
+        **{
+            name: outcome(lambda new=new: numbers_seen(new(), sync=True)) for name, new in (LOADERS | WARNED_OF).items()
+        },
+        "equal shares": outcome(lambda: numbers_seen(equal_shares, sync=True)),
+        "dispatch fails": outcome(lambda: failing_in_dispatch(rank)),
+        "ddp": drifted(rank, DistributedDataParallel),
+        "ddp inside": drifted(rank, lambda network: nn.Sequential(DistributedDataParallel(network))),
+        "bare": drifted(rank, lambda network: network),
+        "other weights": outcome(lambda: logits_of(new_network(rank), [LOGITS])),
+        "fsdp": under_fsdp(rank),
+    }
+
+
+def run_rank(rank, folder):
+    os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
+    os.environ |= {"RANK": str(rank), "LOCAL_RANK": str(rank), "WORLD_SIZE": str(RANKS)}
+    os.environ |= {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": "0"}  # the libraries ask, but find the group made
+    torch.set_num_threads(1)
+    patience = datetime.timedelta(seconds=240)  # a hang becomes an error
+    dist.init_process_group("gloo", f"file://{folder}/store", patience, RANKS, rank)
+    (folder / f"{rank}.pickle").write_bytes(pickle.dumps(scenarios(rank)))
+    dist.destroy_process_group()
+
+
+@pytest.fixture(scope="module")
+def ranks(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("ranks")
+    torch.multiprocessing.spawn(run_rank, (folder,), RANKS)
+    return [pickle.loads((folder / f"{rank}.pickle").read_bytes()) for rank in range(RANKS)]
+
+
+def assert_first_ranks_logits(*shares):
+    expected = new_network().eval()(LOGITS).detach()
+    torch.testing.assert_close(torch.tensor([row for share in shares for row in share]).sort(0)[0], expected.sort(0)[0])
+
+
+@pytest.mark.parametrize("name", [*LOADERS, "equal shares"])
+def test_every_sample_counts_once(name, ranks):
+    (first, warned), (second, warned_too) = (seen[name] for seen in ranks)
+    assert isinstance(first, list), first
+    assert sorted(first + second) == list(range(100 if name == "equal shares" else 101))
+    assert warned == warned_too == []
+
+
+@pytest.mark.parametrize("message", WARNED_OF)
+def test_samples_left_out_or_given_twice_are_told_of(message, ranks):
+    for seen in ranks:
+        assert [message in warning for warning in seen[message][1]] == [True]
+
+
+@pytest.mark.parametrize(("name", "kept_mean"), [("ddp", 0), ("ddp inside", 0), ("bare", 1)])
+def test_the_first_ranks_statistics_are_used(name, kept_mean, ranks):
+    assert_first_ranks_logits(*(seen[name][0] for seen in ranks))
+    assert [seen[name][1:] for seen in ranks] == [(0, False), (kept_mean, kept_mean != 0)]
+
+
+def test_ranks_with_different_weights_are_told(ranks):
+    assert all("hold different weights" in seen["other weights"][1][0] for seen in ranks)
+
+
+@pytest.mark.parametrize("name", ["two and one", "three and none"])
+def test_sharded_ranks_may_have_unequal_batches(name, ranks):
+    assert_first_ranks_logits(*(seen["fsdp"][name] for seen in ranks))
+
+
+def test_a_rank_that_fails_stops_the_others(ranks):
+    for seen in ranks:
+        assert "the disk is gone" in seen["dispatch fails"][0]
+        assert "the disk is gone" in seen["fsdp"]["loader fails"]
+        assert "cannot be multiplied" in seen["fsdp"]["forward fails"]
+        assert seen["fsdp"]["trains"]
+
+
+def test_one_rank_alone_may_ask_for_a_sharded_fingerprint(ranks):
+    assert ranks[0]["fsdp"]["fingerprint"] is None
