@@ -22,6 +22,8 @@ LABEL_KEYS = ("labels", "label")
 
 def call_network(network: Callable[..., Any], inputs: Any, more: tuple[Any, ...], named: Mapping[str, Any]) -> Any:
     """A mapping of inputs, such as a tokenizer's, goes in by keyword."""
+    while more and more[-1] is None and torch.jit.is_tracing():
+        more = more[:-1]  # the TorchScript exporter passes the wrapper's keyword defaults by position
     if isinstance(inputs, Mapping):
         return network(*more, **inputs, **named)
     return network(*more, **named) if inputs is None else network(inputs, *more, **named)
