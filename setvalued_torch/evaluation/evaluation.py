@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
+from setvalued_torch._public import public
 from setvalued_torch.checks.arguments import number
 from setvalued_torch.checks.class_names import ClassNames
 from setvalued_torch.checks.inputs import Array
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 PICKLE_VERSION = 2  # version 1 has no strata, and does not state its number
 
 
+@public
 @dataclass(frozen=True, eq=False, repr=False)
 class Evaluation:
     """Counts of rows, and the figures that follow from them. Tensors are on the CPU.
@@ -36,7 +38,7 @@ class Evaluation:
     _class_hits: Tensor
     _class_labels: Tensor
     _size_hits: Tensor
-    stratum_names: list[str] | list[int] | None = None
+    stratum_names: list[Any] | None = None
     """What each place in the tensors by stratum stands for: 0, 1, 2 and so on, or the names in sorted order."""
     stratum_count: Tensor | None = None
     _stratum_hits: Tensor | None = None

@@ -15,16 +15,8 @@ from torch import Tensor
 from setvalued_torch.checks.arguments import as_typed
 from setvalued_torch.kernels.arithmetic import conformity, pointwise_test, probabilities_of, to_units
 from setvalued_torch.kernels.blocks import block_indices
-
-
-def label_ranks(scores: Tensor, labels: Tensor) -> np.ndarray:
-    """Each true label's rank from 1. Among equal scores the lower class comes first, as in the rules."""
-    ranks = []
-    for rows in block_indices(scores):
-        values, columns = scores[rows].numpy(), labels[rows][:, None].numpy()
-        own = np.take_along_axis(values, columns, 1)
-        ranks.append(1 + ((values > own) | ((values == own) & (np.arange(values.shape[1]) < columns))).sum(1))
-    return np.concatenate(ranks)
+from setvalued_torch.kernels.recipe import Recipe
+from setvalued_torch.kernels.sets import label_standing
 
 
 class Ranking:
@@ -33,10 +25,11 @@ class Ranking:
     def __init__(self, scores: Tensor, labels: Tensor, from_logits: bool) -> None:
         self.labels = labels.numpy()
         self.n_rows, self.n_classes = scores.shape
-        self.ranks = label_ranks(scores, labels)
+        self.ranks = np.empty(self.n_rows, dtype=np.int64)
         self._ascending = torch.empty_like(scores)
         self._possible = np.empty(self.n_rows, dtype=np.int64)
         for rows in block_indices(scores):
+            self.ranks[rows] = label_standing(scores[rows], labels[rows], Recipe(from_logits))[2].numpy()
             self._ascending[rows] = probabilities_of(scores[rows], from_logits)
             self._ascending[rows].numpy().sort()
             self._possible[rows] = (scores[rows].numpy() > (-math.inf if from_logits else 0)).sum(1)

@@ -7,6 +7,8 @@ from setvalued_torch.study import sweeps
 from setvalued_torch.study.comparison import CLASS_ERROR, GUARANTEED, Compared
 from setvalued_torch.study.trial import Trial
 
+_CLEARLY_SMALLER = 0.95
+
 
 class Advice(NamedTuple):
     """`rule` and `fit_flags` are None where the rows are too few to support any rule."""
@@ -51,11 +53,16 @@ def _for_each_class(trial: Trial, table: list[Compared], needed: int) -> Advice:
 
 def _for_size(trial: Trial, table: list[Compared]) -> Advice:
     row_of = {row.rule: row for row in table}
-    # Top-k wins a draw, since it needs no fit and bounds every set.
-    names = [sweeps.TOP_K] * (trial.size >= 1) + [sweeps.AVERAGE_SIZE, sweeps.HYBRID_SIZE]
-    best = min((row_of[name] for name in names), key=lambda row: row.error)
-    other = row_of[sweeps.AVERAGE_SIZE if best.rule == sweeps.TOP_K else sweeps.TOP_K]
+    top_k = row_of[sweeps.TOP_K]
+    best = min(row_of[sweeps.AVERAGE_SIZE], row_of[sweeps.HYBRID_SIZE], key=lambda row: row.error)
+    other, is_draw = top_k, top_k.error == best.error
+    is_top_k_better = top_k.error < best.error or (is_draw and best.mean_size > _CLEARLY_SMALLER * top_k.mean_size)
+    if trial.size >= 1 and is_top_k_better:
+        best, other = top_k, best
     reason = f"{_reached(best)} With {other.rule}, {other.error:.4f} at {other.mean_size:,.2f}."
+    if is_draw:
+        why = "needs no fit, and bounds every set" if best is top_k else "gives smaller sets"
+        reason += f" The errors are equal on these rows, and {best.rule} {why}."
     return _take(best, f"Mean size at most {trial.size:g}, with the least error", reason)
 
 

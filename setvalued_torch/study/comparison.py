@@ -15,7 +15,8 @@ from setvalued_torch.rules.pointwise import Penalized, PointwiseError, TopK
 from setvalued_torch.rules.raps import RAPS
 from setvalued_torch.rules.rule import Rule
 from setvalued_torch.study import sweeps
-from setvalued_torch.study.rule_flags import flags_of, library_messages
+from setvalued_torch.study.cautions import fit_messages
+from setvalued_torch.study.rule_flags import flags_of
 from setvalued_torch.study.trial import Trial
 
 MEAN_ERROR = "A bound on the mean error"
@@ -60,7 +61,7 @@ class Compared(NamedTuple):
 
 def measure(trial: Trial, rule: Rule, tempered: bool) -> Measurement:
     """Fit the rule on the first half, and evaluate its sets on the second."""
-    with library_messages() as messages:
+    with fit_messages() as messages:
         rule.fit(trial.scores(trial.fitting, tempered), trial.fitting.labels)
     sets = rule(trial.scores(trial.measuring, tempered))
     evaluation = evaluate(sets, trial.measuring.labels, target_error=getattr(rule, "error", None))

@@ -8,19 +8,18 @@ import matplotlib.style
 from matplotlib.figure import Figure
 
 from setvalued_torch.checks.atomic import atomic_path
+from setvalued_torch.errors import warn
 from setvalued_torch.evaluation.drawing.canvas import STYLE
 from setvalued_torch.files.outputs import refuse_overwriting
 from setvalued_torch.files.score_file import read_scores
+from setvalued_torch.study.cautions import class_caution, fit_messages, label_caution
 from setvalued_torch.study.exhibits import VOTES, exhibits
 from setvalued_torch.study.findings import Findings, Source, run_experiments
 from setvalued_torch.study.halves import Half, split_halves
 from setvalued_torch.study.report import report_html
-from setvalued_torch.study.rule_flags import library_messages
 from setvalued_torch.study.settings import StudySettings
 from setvalued_torch.study.summary import summary_json, write_table
 from setvalued_torch.study.trial import Trial
-
-_NEAR_CHANCE = 0.03
 
 
 def run_study(
@@ -40,11 +39,14 @@ def run_study(
     if settings.train_size is None and type(train_size) is int and train_size > 0:
         settings = replace(settings, train_size=train_size)
 
-    with library_messages() as cautions:
+    if about_labels := label_caution((fitting, measuring), source.class_names):
+        warn(about_labels)
+    with fit_messages() as about_temperature:
         trial = Trial(fitting, measuring, settings)
     findings = run_experiments(trial, source)
     del trial, fitting, measuring  # Drawing needs memory of its own.
-    cautions += _cautions(findings)
+    about_classes = class_caution(findings.setup.median_rows_per_class, settings.error)
+    cautions = [caution for caution in (about_labels, *about_temperature, about_classes) if caution]
     return _write(findings, cautions, output, inputs=[scores, labels, class_names])
 
 
@@ -54,19 +56,6 @@ def _read_halves(
     """The halves are copies, so the file's own rows are freed on return."""
     file = read_scores(scores, kind, labels, class_names)
     return Source(scores.name, file.class_names, file.provenance), *split_halves(file, seed)
-
-
-def _cautions(findings: Findings) -> list[str]:
-    setup, top1 = findings.setup, findings.quality.top1
-    cautions = []
-    if top1 < 1 / setup.classes + _NEAR_CHANCE:
-        cautions.append(f"Top-1 accuracy is {top1:.1%}, near chance. Check that the labels follow the columns' order.")
-    if setup.median_rows_per_class * setup.error < 1:
-        cautions.append(
-            f"Too few rows per class: the median class has {setup.median_rows_per_class:g} to measure on. "
-            f"At an error of {setup.error:g}, the numbers and figures for single classes are mostly noise."
-        )
-    return cautions
 
 
 def _write(findings: Findings, cautions: list[str], output: Path, inputs: list[Path | None]) -> Path:

@@ -20,6 +20,7 @@ from setvalued_torch.study.settings import StudySettings
 from setvalued_torch.study.trial import Trial
 from tests.study.made_up import calibrated
 
+pytestmark = pytest.mark.slow
 FROZEN = Path(__file__).parents[1] / "frozen"
 FIGURES = [
     "0-reliability",
@@ -146,10 +147,21 @@ def test_a_failure_while_writing_changes_no_file(study, monkeypatch):
     ],
     ids=["two classes, all right", "all equal", "one-hot, one label", "more classes than rows"],
 )
+@pytest.mark.filterwarnings("default:Top-1 accuracy")
 def test_odd_scores_get_a_report_with_a_caution(tmp_path, capsys, arrays, caution):
     np.savez(tmp_path / "scores.npz", **arrays)
     assert main(["study", str(tmp_path / "scores.npz"), "-o", str(tmp_path)]) == 0, capsys.readouterr().err
     assert caution in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.filterwarnings("always:The labels seem")
+def test_shifted_labels_are_named_once_on_the_terminal_and_once_in_the_report(tmp_path, capsys):
+    logits, labels = calibrated(300)
+    np.savez(tmp_path / "scores.npz", logits=np.column_stack([np.full(300, -9), 3 * logits]), labels=labels)
+    assert main(["study", str(tmp_path / "scores.npz"), "-o", str(tmp_path)]) == 0
+    for text in (capsys.readouterr().err, (tmp_path / "report.html").read_text(encoding="utf-8")):
+        assert text.count("off by one") == text.count("Add 1 to the labels") == 1
+        assert "near chance" not in text
 
 
 @pytest.mark.parametrize(

@@ -1,3 +1,6 @@
+import pickle
+import re
+from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
@@ -156,3 +159,19 @@ def test_a_notebook_shows_the_printed_report_with_names_as_text():
     page = ElementTree.fromstring(result._repr_html_())
     assert " ".join(page.itertext()).split() == str(result).split()
     assert [row[0].text for row in page[-1].iter("tr")] == ["stratum", r"$a$\x1b[2J", "<script>&"]
+
+
+def test_a_pickle_names_only_the_public_class_and_its_version():
+    result = sv.evaluate(SETS, LABELS, strata=list("ababab"))
+    stored = pickle.dumps(result)
+    assert re.findall(rb"setvalued_torch[.\w]*", stored) == [b"setvalued_torch"]
+    assert str(pickle.loads(stored)) == str(result)
+    with pytest.raises(ValueError, match="version 99; upgrade"):
+        pickle.loads(re.sub(b"(version.)K\x02", b"\\1K\x63", stored))
+
+
+def test_the_frozen_pickles_with_strata():
+    frozen = torch.load(Path(__file__).parents[1] / "frozen/evaluation_v2.pt", weights_only=False)
+    assert str(frozen["evaluation"]) == str(sv.evaluate(SETS, LABELS, strata=list("bababa"), target_error=0.1))
+    frozen["metric"].update(SETS[:1], LABELS[:1], strata=["b"])
+    assert frozen["metric"].compute().tolist() == [0, 0.5]

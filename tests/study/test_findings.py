@@ -6,6 +6,7 @@ import torch
 
 import setvalued_torch as sv
 from setvalued_torch.study import pointwise, sample_size
+from setvalued_torch.study.advice import advise
 from setvalued_torch.study.classifier_quality import classifier_quality, reliability
 from setvalued_torch.study.findings import Source, run_experiments
 from setvalued_torch.study.settings import StudySettings
@@ -123,6 +124,17 @@ def test_advice_follows_the_table(findings):
     assert hardest.hardest_tenth_error <= min(row.hardest_tenth_error for row in guaranteed)
     assert each_class.mean_size == min(row.mean_size for row in findings.comparison if "per class" in row.rule)
     assert size.error < only(findings.comparison, rule="top-k").error
+
+
+@pytest.mark.parametrize(
+    ("mean_size", "rule", "why"), [(1.99, "top-k", "needs no fit"), (1.2, "average size", "gives smaller sets")]
+)
+def test_a_draw_on_error_is_called_one_and_goes_to_clearly_smaller_sets(findings, mean_size, rule, why):
+    sizes = {"top-k": 2, "average size": mean_size, "hybrid size": mean_size}
+    table = [row._replace(error=0, mean_size=sizes.get(row.rule, row.mean_size)) for row in findings.comparison]
+    advice = advise(trial_of(LOGITS, LABELS), table)[-1]
+    assert advice.rule == rule
+    assert f"The errors are equal on these rows, and {rule} {why}" in advice.reason
 
 
 def test_no_rule_is_advised_on_too_few_rows():

@@ -36,7 +36,7 @@ def draw_breakdown(figure: Figure, result: "Evaluation", class_names: Iterable[o
     _draw_errors(panels["by class"], groups.by_class(result, class_names), result, "Error by class", "class")
     if strata:
         _draw_errors(panels["by stratum"], strata, result, "Error by stratum", "stratum")
-    canvas.legend_as_typed(figure, *panels["by size"].get_legend_handles_labels(), columns=3)
+    canvas.legend_as_typed(figure, *panels["by size"].get_legend_handles_labels())
 
 
 def _draw_errors(axes: Axes, listed: Sequence[Group], result: "Evaluation", title: str, kind: str) -> None:

@@ -5,7 +5,6 @@ from typing import Any
 
 import matplotlib.style
 from matplotlib.artist import Artist
-from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
@@ -61,9 +60,8 @@ def shortened(name: object) -> str:
     return line if len(line) <= _LONGEST_NAME else f"{line[:half]}…{line[1 - half :]}"
 
 
-def legend_as_typed(owner: Axes | Figure, handles: Sequence[Artist], labels: Sequence[str], columns: int = 1) -> None:
-    """A legend in which "$" starts no formula, and "_" hides no entry. That of a figure stands below it."""
-    where = "outside lower center" if isinstance(owner, Figure) else "best"
-    legend = owner.legend(handles, [""] * len(labels), loc=where, ncols=columns, fontsize=9)
+def legend_as_typed(figure: Figure, handles: Sequence[Artist], labels: Sequence[str]) -> None:
+    """A legend below the figure, in which "$" starts no formula, and "_" hides no entry."""
+    legend = figure.legend(handles, [""] * len(labels), loc="outside lower center", ncols=3, fontsize=9)
     for text, label in zip(legend.get_texts(), labels, strict=True):
         text.set(text=label, parse_math=False)

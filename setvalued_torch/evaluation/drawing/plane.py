@@ -67,5 +67,5 @@ def draw_plane(figure: Figure, traces: Sequence[Trace], largest_error: float) ->
     axes.set(xlabel="error (square-root scale)", xlim=(-1e-4 * end, end))
     axes.set(ylabel="mean size", ylim=(shown.min() / 1.4, shown.max() * 1.2))
     canvas.plain_ticks(axes.yaxis)
-    canvas.legend_as_typed(figure, axes.get_lines(), [trace.label for trace in traces], columns=3)
+    canvas.legend_as_typed(figure, axes.get_lines(), [trace.label for trace in traces])
     return axes

@@ -26,4 +26,4 @@ def draw_reliability(figure: Figure, variants: Mapping[str, Reliability]) -> Non
     curve.set(xlabel="probability of the best label", ylabel="accuracy")
     counts.set(xlabel="probability of the best label", ylabel="rows", xlim=(0, 1), yscale="log", ylim=(0.7, None))
     canvas.plain_ticks(counts.yaxis)
-    canvas.legend_as_typed(figure, lines, labels, columns=3)
+    canvas.legend_as_typed(figure, lines, labels)
