@@ -54,10 +54,10 @@ def parts_of(batch: Any, network: nn.Module, unpack: Unpack | None, needs_strata
     return Parts(inputs, labels, strata)
 
 
-def first_array(inputs: Any) -> Tensor | np.ndarray | None:
-    """The input that tells how many samples there are."""
+def shape_of(inputs: Any) -> tuple[int, ...]:
+    """That of the first array among the inputs, or () if there is none."""
     values = inputs.values() if isinstance(inputs, Mapping) else [inputs]
-    return next((value for value in values if _is_numeric(value) and value.ndim), None)
+    return next((tuple(value.shape) for value in values if _is_numeric(value) and value.ndim), ())
 
 
 def _unpacked(parts: Any) -> Parts:

@@ -1,6 +1,6 @@
 """The indices that a loader's sampler draws, less those that this rank or an earlier one has drawn already."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -114,7 +114,7 @@ def _entry(entry: Any) -> Any:
     return list(entry) if isinstance(entry, list | range) else entry
 
 
-def _peers(everyone: list[_Drawn | None], rank: int) -> dict[int, _Drawn]:
+def _peers(everyone: Sequence[_Drawn | None], rank: int) -> dict[int, _Drawn]:
     """The ranks whose indices name the same samples as this rank's. Others have data sets of their own."""
     own = everyone[rank]
     assert own is not None

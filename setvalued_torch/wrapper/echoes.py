@@ -1,6 +1,7 @@
-"""Notice the same data coming twice where no index shows it: from each rank, or from each of a loader's workers."""
+"""Notice the same data coming twice where no index shows it: from several ranks, or from several workers."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -11,32 +12,59 @@ from setvalued_torch.fitting.pool import Pool
 from setvalued_torch.wrapper.samplers import EachOnce
 
 
-class Echoes:
-    """Keeps each batch's number of rows, and the sums of two columns and of their squares, which no order changes."""
+class _Sums(NamedTuple):
+    """Of the first and the last class's logits. No order of the rows changes them."""
 
-    def __init__(self) -> None:
-        self._batches: list[tuple[float, ...]] = []
+    rows: float = 0
+    first: float = 0
+    last: float = 0
+    first_squared: float = 0
+    last_squared: float = 0
+
+    @property
+    def is_varied(self) -> bool:
+        """Rows that are all alike would match by chance."""
+        return not math.isclose(self.rows * self.first_squared, self.first**2)
+
+
+class Echoes:
+    def __init__(self, batches: EachOnce, pool: Pool) -> None:
+        self._batches, self._pool = batches, pool
+        self._sums: list[_Sums] = []
+        self._first_row: list[float] | None = None
+        self._last_row: list[float] | None = None
 
     def add(self, rows: Tensor) -> None:
-        ends = torch.stack([rows[..., 0], rows[..., -1]]).reshape(2, -1).cpu().double().nan_to_num(0, 0, 0)
-        if ends.shape[1]:
-            self._batches.append((ends.shape[1], *ends.sum(1).tolist(), *ends.square().sum(1).tolist()))
+        if not rows.numel() or not (self._pool.is_shared or self._batches.stream_readers > 1):
+            return
+        ends = torch.stack([rows[..., 0], rows[..., -1]], -1).reshape(-1, 2).cpu().double().nan_to_num(0, 0, 0)
+        self._sums.append(_Sums(len(ends), *ends.sum(0).tolist(), *ends.square().sum(0).tolist()))
+        if self._batches.hides_its_sampler and rows.ndim == 2:
+            has_twins = len(ends.unique(dim=0)) < len(ends)
+            self._first_row = self._first_row or ends[0].tolist()
+            self._last_row = None if has_twins or (len(ends) == len(self._sums) == 1) else ends[-1].tolist()
 
-    def warn(self, pool: Pool, batches: EachOnce) -> None:
-        varied = [sums for sums in self._batches if _is_varied(sums)]
-        if batches.is_streamed and batches.workers > 1 and 0 < 2 * len(set(varied)) <= len(varied):
+    def warn(self) -> None:
+        """Every rank of the pool must call this."""
+        varied, workers = [sums for sums in self._sums if sums.is_varied], self._batches.stream_readers
+        if workers > 1 and 0 < 2 * len(set(varied)) <= len(varied):
             warn(
-                f"Each of the loader's {batches.workers} workers gave the same batches, so every sample counts "
-                "that often. Split the IterableDataset with get_worker_info(), or set num_workers=0."
+                f"Each of the loader's {workers} workers gave the same batches, so every sample counts that often. "
+                "Split the IterableDataset with get_worker_info(), or set num_workers=0."
             )
-        totals = [sums for sums in pool.gather(tuple(map(sum, zip(*self._batches, strict=True)))) if _is_varied(sums)]
-        if any(np.allclose(sums, totals[0], rtol=1e-6, atol=0) for sums in totals[1:]):
+        own = _Sums(*map(sum, zip(*self._sums, strict=True)))
+        totals, first_rows, last_rows = zip(*self._pool.gather((own, self._first_row, self._last_row)), strict=True)
+        if any(sums.is_varied and _are_close(sums, other) for at, sums in enumerate(totals) for other in totals[:at]):
             warn(
                 "Several ranks gave the same samples, so each counts more than once and the bound is less sure than "
                 "stated. Share the data out with a DistributedSampler, or calibrate with sync=False."
             )
+        elif any(row and last_rows[-1] and _are_close(row, last_rows[-1]) for row in first_rows[:-1]):
+            warn(
+                "The last rank ends with a sample that another began with, as when a DistributedSampler pads with "
+                "repeats. Pass the DataLoader itself, with unpack= to change its batches, and they are left out."
+            )
 
 
-def _is_varied(sums: tuple[float, ...]) -> bool:
-    """Rows that are all alike would match by chance."""
-    return bool(sums) and not math.isclose(sums[0] * sums[3], sums[1] ** 2)
+def _are_close(first: "_Sums | list[float]", second: "_Sums | list[float]") -> bool:
+    return np.allclose(first, second, rtol=1e-6, atol=0)

@@ -26,7 +26,7 @@ def fingerprint_of(network: nn.Module) -> Fingerprint | None:
     if is_sharded(network) or not all(map(is_plain, network.parameters())):
         return None
     with evaluating(network):  # adapters merge their weights in train(False)
-        parameters = list(network.parameters())
+        parameters: list[Tensor] = list(network.parameters())
         buffers = _stored_buffers(network)
         if not parameters and not buffers:
             return None

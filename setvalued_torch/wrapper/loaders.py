@@ -10,12 +10,12 @@ from tqdm.auto import tqdm
 
 from setvalued_torch.checks.inputs import as_tensor, class_count
 from setvalued_torch.fitting.pool import Pool
-from setvalued_torch.wrapper.batches import Unpack, first_array, parts_of, refuse_lone_batch
+from setvalued_torch.wrapper.batches import Unpack, parts_of, refuse_lone_batch, shape_of
 from setvalued_torch.wrapper.echoes import Echoes
 from setvalued_torch.wrapper.network import Selector, call_network, logits_in, on_device_of
 from setvalued_torch.wrapper.ranks import InStep, calibrating, talks_to_ranks
 from setvalued_torch.wrapper.samplers import EachOnce
-from setvalued_torch.wrapper.tokens import Padding, real_tokens, warn_if_unshifted
+from setvalued_torch.wrapper.tokens import Padding, Shape, real_tokens, warn_if_unshifted
 
 
 class Scored(NamedTuple):
@@ -43,8 +43,8 @@ def scored_batches(
 ) -> Iterator[Scored]:
     """The network stays in eval mode until the generator ends or is closed. Every rank of the pool must run it."""
     refuse_lone_batch(loader)
-    batches, padding, echoes, has_warned = EachOnce(loader, pool), Padding(ignore_index), Echoes(), False
-    is_quiet = not progress or pool.rank > 0
+    batches, padding, has_warned = EachOnce(loader, pool), Padding(ignore_index), False
+    echoes, is_quiet = Echoes(batches, pool), not progress or pool.rank > 0
     bar = tqdm(desc="Calibrating", total=_length(loader), leave=False, unit="batch", disable=is_quiet)
     with calibrating(network, pool) as network, bar:
         in_step = InStep(network, pool) if pool.is_shared and talks_to_ranks(network) else None
@@ -57,23 +57,25 @@ def scored_batches(
             logits = logits_in(output, select_logits).detach()
             class_count(logits, dim)
             rows = logits.movedim(dim, -1)
-            shape = tuple(rows.shape[:-1])
+            echoes.add(rows)
 
-            real = real_tokens(inputs, batch, network)
-            counted = padding.counted(real, shape, labels)
+            given, shape, real = shape_of(inputs), tuple(rows.shape[:-1]), real_tokens(inputs, batch, network)
+            counted = padding.counted(real, given, shape, labels)
             counted = None if counted is None else counted.to(logits.device)
             has_warned = has_warned or warn_if_unshifted(network, inputs, rows, labels, counted)
-            sizes = getattr(first_array(inputs), "shape", (None,))
-            drawn = batches.sizes[position] if position < len(batches.sizes) else None
-            is_time_first = padding.is_time_first or (drawn != sizes[0] and drawn in sizes[1:2])
-            samples = drawn if drawn in sizes[:2] and drawn else sizes[0]
-            if pool.is_shared or (batches.is_streamed and batches.workers > 1):
-                echoes.add(rows)
+            samples = _samples(given, batches.sizes[position : position + 1], real)
+            is_time_first = padding.is_time_first or (bool(given) and samples != given[0])
             yield Scored(logits, labels, _laid_out(strata, shape, real, is_time_first), counted, samples)
             bar.update()
         if in_step:
             in_step.finish()
-    echoes.warn(pool, batches)
+    echoes.warn()
+
+
+def _samples(given: Shape, drawn: list[int], real: Tensor | None) -> int | None:
+    """The input's first dimension, unless the sampler or the mask shows that its second is the batch's."""
+    told = drawn + ([] if real is None else [len(real)])
+    return next((size for size in told if size in given[:2]), given[0] if given else None)
 
 
 def _require(part: Any, is_needed: bool, name: str, form: str) -> None:
@@ -90,7 +92,7 @@ def _length(loader: Iterable[Any]) -> int | None:
     return None
 
 
-def _laid_out(strata: Any, rows: tuple[int, ...], real: Tensor | None, is_time_first: bool) -> Any:
+def _laid_out(strata: Any, rows: Shape, real: Tensor | None, is_time_first: bool) -> Any:
     """Strata of samples go to each sample's rows, where those are not along the first dimension."""
     if strata is None or not rows or np.ndim(strata) != 1 or len(strata) == 0:
         return strata

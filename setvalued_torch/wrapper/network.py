@@ -111,6 +111,8 @@ def on_device_of(network: nn.Module, inputs: Any) -> Any:
     weight = next(itertools.chain(network.parameters(), network.buffers()), None)
     if isinstance(inputs, Mapping):
         return {key: on_device_of(network, value) for key, value in inputs.items()}
+    if type(inputs) in (list, tuple) and inputs and isinstance(inputs[0], Tensor):
+        return type(inputs)(on_device_of(network, part) for part in inputs)
     if isinstance(inputs, np.ndarray):
         inputs = as_tensor("inputs", inputs)
         if inputs.dtype == torch.float64 and weight is not None and weight.is_floating_point():

@@ -131,4 +131,6 @@ def _fully_sharded(network: nn.Module) -> list[Any]:
 def _on_cpu(inputs: Any) -> Any:
     if isinstance(inputs, Mapping):
         return {key: _on_cpu(value) for key, value in inputs.items()}
+    if type(inputs) in (list, tuple):
+        return type(inputs)(map(_on_cpu, inputs))
     return inputs.cpu().clone() if isinstance(inputs, Tensor) else inputs  # a view would pickle all its storage

@@ -24,8 +24,10 @@ class EachOnce:
         self._inner = _data_loader_in(loader)
         self.sizes: list[int] = []
         """The number of samples in each batch, where the sampler tells."""
-        self.is_streamed = self._inner is not None and isinstance(self._inner.dataset, IterableDataset)
-        self.workers = 0 if self._inner is None else self._inner.num_workers
+        self.hides_its_sampler = self._inner is None
+        self._is_streamed = self._inner is not None and isinstance(self._inner.dataset, IterableDataset)
+        self.stream_readers = self._inner.num_workers if self._inner is not None and self._is_streamed else 0
+        """How many workers each iterate over the data set."""
 
     def __iter__(self) -> Iterator[Any]:
         if hasattr(self._loader, "slice_fn"):  # Accelerate reads every batch on rank 0, and sends it out
@@ -44,7 +46,7 @@ class EachOnce:
         inner = self._inner
         if inner is None:
             return {}
-        if self.is_streamed:
+        if self._is_streamed:
             is_shard = all(hasattr(inner.dataset, name) for name in ("dataset", "num_processes", "process_index"))
             replacements: dict[str, Any] = {"dataset": _Share(inner.dataset)} if is_shard else {}
         else:

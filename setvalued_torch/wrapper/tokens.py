@@ -1,5 +1,6 @@
 """Which rows of a text network's output are padding, and whether its labels are the right tokens."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,7 +11,9 @@ from torch import Tensor, nn
 from setvalued_torch.checks.inputs import as_tensor
 from setvalued_torch.errors import warn
 
-_MARK_THEM = "Give labels in the shape of the rows, with ignore_index={} at the padding; unpack= can make them."
+Shape = tuple[int, ...]
+
+_TIME_FIRST = ("time first", "flattened time first")
 
 
 def real_tokens(inputs: Any, batch: Any, network: nn.Module) -> Tensor | None:
@@ -38,46 +41,60 @@ class Padding:
 
     @property
     def is_time_first(self) -> bool:
-        return self._layout == "time first"
+        return self._layout in _TIME_FIRST
 
-    def counted(self, real: Tensor | None, rows: tuple[int, ...], labels: Any) -> Tensor | None:
+    def counted(self, real: Tensor | None, given: Shape, rows: Shape, labels: Any) -> Tensor | None:
+        """`given` is the shape of the network's input, and `rows` that of its logits without the classes."""
         if real is None or real.ndim < 2:
             return None
-        layouts = _layouts(real, rows)
+        layouts = _layouts(real, given, rows)
         if real.all():  # nothing to leave out, but the shapes may settle the layout
             self._layout = self._layout or (next(iter(layouts)) if len(layouts) == 2 else None)
             return None
-        layout = self._layout = self._layout or next(iter(layouts))
-        if layout not in layouts or (layout == "unrelated" and not self._labels_tell(real, rows, labels)):
+        ignored = None if labels is None else as_tensor("labels", labels).long().to(real.device) == self._ignore_index
+        layout = self._layout = self._layout or _likeliest(layouts, ignored)
+        if layout not in layouts or (layout == "unrelated" and not _labels_tell(real, rows, ignored)):
             raise ValueError(
                 f"The batch has padding, but its mask of shape {tuple(real.shape)} does not show which of the "
-                f"network's {rows} rows are padding. {_MARK_THEM.format(self._ignore_index)}"
+                f"network's {rows} rows are padding. Have unpack= give labels in the shape of the rows, "
+                f"with ignore_index={self._ignore_index} at the padding."
             )
         return layouts[layout]
 
-    def _labels_tell(self, real: Tensor, rows: tuple[int, ...], labels: Any) -> bool:
-        """Labelled rows count as their labels say, unless they are plainly tokens whose padding is not marked."""
-        if labels is None:
-            return False
-        texts, tokens = len(real), real.shape[-1]
-        is_shifted = rows in ((texts, tokens - 1), (texts * (tokens - 1),))
-        return not is_shifted or bool((as_tensor("labels", labels).long() == self._ignore_index).any())
 
-
-def _layouts(real: Tensor, rows: tuple[int, ...]) -> dict[str, Tensor | None]:
+def _layouts(real: Tensor, given: Shape, rows: Shape) -> dict[str, Tensor | None]:
     """Each way in which the rows may follow the tokens, likeliest first, with the rows that then count."""
-    count, layouts = int(np.prod(rows)), dict[str, Tensor | None]()
-    if rows == tuple(real.shape):
+    layouts: dict[str, Tensor | None] = {}
+    if rows == real.shape:
         layouts["as the mask"] = real
-    if real.ndim == 2 and rows == tuple(real.T.shape):
+    if real.ndim == 2 and rows == real.T.shape:
         layouts["time first"] = real.T
-    if count in (len(real), real[..., 0].numel()):
+    if math.prod(rows) in (len(real), real[..., 0].numel()):
         layouts["one for each text"] = None
     if rows == (real.numel(),):
-        layouts["flattened"] = real.flatten()
+        if real.ndim > 2 or given[:2] == real.shape or given[:2] != real.T.shape:
+            layouts["flattened"] = real.flatten()
+        if real.ndim == 2:
+            layouts["flattened time first"] = real.T.flatten()
     if rows == (int(real.sum()),):
         layouts["without the padding"] = None
     return layouts | {"unrelated": None}
+
+
+def _likeliest(layouts: dict[str, Tensor | None], ignored: Tensor | None) -> str:
+    """Where shapes allow several, labels that mark the padding choose."""
+    for name, counted in layouts.items():
+        is_comparable = counted is not None and ignored is not None and ignored.shape == counted.shape
+        if is_comparable and (counted | ignored).all():  # type: ignore[operator]
+            return name
+    return next(iter(layouts))
+
+
+def _labels_tell(real: Tensor, rows: Shape, ignored: Tensor | None) -> bool:
+    """Labelled rows count as their labels say, unless they are plainly tokens whose padding is not marked."""
+    texts, tokens = len(real), real.shape[-1]
+    is_shifted = rows in ((texts, tokens - 1), (texts * (tokens - 1),))
+    return ignored is not None and (not is_shifted or bool(ignored.any()))
 
 
 def warn_if_unshifted(network: nn.Module, inputs: Any, rows: Tensor, labels: Any, counted: Tensor | None) -> bool:

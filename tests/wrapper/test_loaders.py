@@ -149,6 +149,14 @@ def test_a_square_batch_is_laid_out_as_the_others():
         scored(network, [square, text_batch()])
 
 
+def test_rows_flattened_time_first():
+    by_shape = {"input_ids": TOKENS.T, "src_key_padding_mask": MASK == 0, "strata": torch.arange(3)}
+    by_labels = text_batch(labels=(MASK.T.flatten() - 1) * 100, strata=torch.arange(3))
+    for arrange, given in [(lambda x, _: x, by_shape), (lambda x, _: x.transpose(0, 1), by_labels)]:
+        (batch,) = scored(Text(lambda *rows, arrange=arrange: arrange(*rows).flatten(0, 1)), [given])
+        assert (counted_tokens(batch), batch.strata.tolist(), batch.samples) == (REAL, [0, 1, 2] * 5, 3)
+
+
 def test_padding_that_cannot_be_told_asks_for_labels():
     network, labels = Text(lambda rows, _: rows[:, :-1]), torch.zeros(3, 4).long()
     for batch in (text_batch(), text_batch(labels=labels)):

@@ -82,6 +82,7 @@ LOADERS = {
 WARNED_OF = {
     "leaves 1 of the 101": lambda: DataLoader(SAMPLES, 16, sampler=DistributedSampler(SAMPLES, drop_last=True)),
     "leaves 5 of the 101": lambda: prepared(DataLoader(SAMPLES, 16, drop_last=True)),
+    "pads with repeats": lambda: (batch + 1 for batch in LOADERS["torch"]()),
     "Several ranks gave the same samples": lambda: DataLoader(SAMPLES, 16, shuffle=True),
 }
 
