@@ -6,7 +6,7 @@ from dataclasses import fields
 from pathlib import Path
 
 from setvalued_torch.checks.extras import require_extra
-from setvalued_torch.cli.score_flags import add_score_arguments
+from setvalued_torch.cli.score_flags import add_score_arguments, reading_options
 from setvalued_torch.study.settings import StudySettings
 
 
@@ -41,9 +41,7 @@ def run(args: argparse.Namespace) -> None:
 
     from setvalued_torch.study.run import run_study
 
-    report = run_study(
-        args.scores, args.output, settings, kind=args.kind, labels=args.labels, class_names=args.class_names
-    )
+    report = run_study(args.scores, args.output, settings, reading_options(args))
     for advice in json.loads(report.with_name("summary.json").read_bytes())["advice"]:
         print(f"{advice['want']}: {advice['fit_flags'] or 'too few rows'}\n    {advice['reason']}")
     print(f"Report: {report}")

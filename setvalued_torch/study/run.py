@@ -11,6 +11,7 @@ from setvalued_torch.checks.atomic import atomic_path
 from setvalued_torch.errors import warn
 from setvalued_torch.evaluation.drawing.canvas import STYLE
 from setvalued_torch.files.outputs import refuse_overwriting
+from setvalued_torch.files.reading import ReadingOptions
 from setvalued_torch.files.score_file import read_scores
 from setvalued_torch.study.cautions import class_caution, fit_messages, label_caution
 from setvalued_torch.study.exhibits import VOTES, exhibits
@@ -22,19 +23,11 @@ from setvalued_torch.study.summary import summary_json, write_table
 from setvalued_torch.study.trial import Trial
 
 
-def run_study(
-    scores: Path,
-    output: Path,
-    settings: StudySettings,
-    *,
-    kind: str | None = None,
-    labels: Path | None = None,
-    class_names: Path | None = None,
-) -> Path:
+def run_study(scores: Path, output: Path, settings: StudySettings, reading: ReadingOptions | None = None) -> Path:
     """Write the study into the folder `output`, and return its report. The rest is as for `read_scores`."""
     if output.exists() and not output.is_dir():
         raise NotADirectoryError(f"{output} is a file; give a folder to write the study into.")
-    source, fitting, measuring = _read_halves(scores, kind, labels, class_names, settings.seed)
+    source, fitting, measuring = _read_halves(scores, reading, settings.seed)
     train_size = source.provenance.get("train_size")
     if settings.train_size is None and type(train_size) is int and train_size > 0:
         settings = replace(settings, train_size=train_size)
@@ -47,14 +40,12 @@ def run_study(
     del trial, fitting, measuring  # Drawing needs memory of its own.
     about_classes = class_caution(findings.setup.median_rows_per_class, settings.error)
     cautions = [caution for caution in (about_labels, *about_temperature, about_classes) if caution]
-    return _write(findings, cautions, output, inputs=[scores, labels, class_names])
+    return _write(findings, cautions, output, inputs=[scores, *(reading.paths if reading else [])])
 
 
-def _read_halves(
-    scores: Path, kind: str | None, labels: Path | None, class_names: Path | None, seed: int
-) -> tuple[Source, Half, Half]:
+def _read_halves(scores: Path, reading: ReadingOptions | None, seed: int) -> tuple[Source, Half, Half]:
     """The halves are copies, so the file's own rows are freed on return."""
-    file = read_scores(scores, kind, labels, class_names)
+    file = read_scores(scores, reading)
     return Source(scores.name, file.class_names, file.provenance), *split_halves(file, seed)
 
 
