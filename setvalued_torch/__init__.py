@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING
 
-from setvalued_torch._moved import keep_old_paths as _keep_old_paths
+from setvalued_torch._version_1 import keep_old_paths as _keep_old_paths
 
 __version__ = "0.1.0"
 
@@ -29,6 +29,8 @@ _MODULE_OF = {
     "evaluate": "evaluation.evaluation",
     "expected_calibration_error": "evaluation.probability_quality",
     "negative_log_likelihood": "evaluation.probability_quality",
+    "plot_error_size": "evaluation.plots",
+    "plot_reliability": "evaluation.plots",
 }
 __all__ = list(_MODULE_OF)
 
@@ -37,6 +39,8 @@ if TYPE_CHECKING:
     from setvalued_torch.errors import NotFittedError as NotFittedError
     from setvalued_torch.evaluation.evaluation import Evaluation as Evaluation
     from setvalued_torch.evaluation.evaluation import evaluate as evaluate
+    from setvalued_torch.evaluation.plots import plot_error_size as plot_error_size
+    from setvalued_torch.evaluation.plots import plot_reliability as plot_reliability
     from setvalued_torch.evaluation.probability_quality import expected_calibration_error as expected_calibration_error
     from setvalued_torch.evaluation.probability_quality import negative_log_likelihood as negative_log_likelihood
     from setvalued_torch.rules.aps import APS as APS

@@ -6,6 +6,8 @@ import warnings
 from collections.abc import Callable
 from typing import Any, Self
 
+_NOT_THE_USERS = ("setvalued_torch.", "torch.", "contextlib", "tqdm.", "accelerate.", "lightning.fabric.")
+
 Spelling = Callable[..., str]
 """From an argument's name, and its value if the message gives one, to the words for it."""
 
@@ -31,20 +33,35 @@ class Message(str):
         message.template, message.values = template, values
         return message
 
+    @classmethod
+    def of(cls, error: BaseException) -> "Message":
+        """The text of any exception or warning."""
+        text = error.args[0] if len(error.args) == 1 else None
+        return text if isinstance(text, Message) else cls(str(error).replace("$", "$$"))
+
+    def prefixed(self, text: str) -> "Message":
+        return Message(text + self.template, **self.values)
+
     def spelt(self, spelling: Spelling) -> str:
         return _filled(re.sub(r"\[\[.*?\]\]", "", self.template), self.values, spelling)
 
 
 def _as_keyword(name: str, *value: object) -> str:
-    return f"{name}={value[0]!r}" if value else name
+    return f"{name}={_shown(value[0])}" if value else name
+
+
+def _shown(value: object) -> str:
+    return repr(value).removesuffix(".0") if isinstance(value, float) else repr(value)
 
 
 def _filled(template: str, values: dict[str, Any], spelling: Spelling) -> str:
     def words(field: re.Match[str]) -> str:
         name, has_value = field.groups()
+        if name == "$":
+            return name + has_value
         return spelling(name, values[name]) if has_value and name in values else spelling(name) + has_value
 
-    return re.sub(r"\$([a-z_]+)(=?)", words, template)
+    return re.sub(r"\$([a-z_]+|\$)(=?)", words, template)
 
 
 class InfeasibleError(ValueError):
@@ -58,6 +75,6 @@ class NotFittedError(RuntimeError):
 def warn(message: str) -> None:
     """Warn at the line of the user's code that led here, however deep the call."""
     frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_globals.get("__name__", "").startswith(("setvalued_torch.", "torch.")):
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(_NOT_THE_USERS):
         frame, level = frame.f_back, level + 1
     warnings.warn(UserWarning(message), stacklevel=level)

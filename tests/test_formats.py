@@ -26,8 +26,18 @@ def test_version_1_gives_the_sets_that_it_gave(name, stored):
     from_state.load_state_dict(stored["classifiers"][name])
     assert same_state(from_file, from_state)
     assert from_file.metadata == {"network": "identity"}
+    noise = {"noise": version_1_noise(name, len(stored["logits"]))} if getattr(from_file.rule, "randomized", 0) else {}
     for model in (from_file, from_state):
-        assert torch.equal(model(stored["logits"]), stored["sets"][name])
+        assert torch.equal(model(stored["logits"], **noise), stored["sets"][name])
+
+
+def version_1_noise(name, rows):
+    """What version 1 drew from the counter alone, which lost the bound in processes that answer few rows."""
+    bits = torch.arange(rows) + json.loads((FROZEN / f"calibration_v1/{name}.json").read_text())["fitted"]["draws"]
+    for key in (0x9E3779B9, 0, 0):
+        bits = (bits + key) % 2**32
+        bits = (bits ^ (bits >> 16)) * 0x45D9F3B % 2**32
+    return (bits >> 8) / 2**24
 
 
 def test_version_1_of_a_temperature(stored):

@@ -1,11 +1,14 @@
-"""Checks of the numbers and options that configure a rule."""
+"""Checks of single numbers and options. Loads no torch, so that the command line can use them in its help."""
 
 import math
 import numbers
+from collections.abc import Sequence
 from fractions import Fraction
+from typing import Any
 
 import numpy as np
-from torch import Tensor
+
+from setvalued_torch.errors import Message
 
 
 def as_typed(value: float) -> Fraction:
@@ -13,9 +16,13 @@ def as_typed(value: float) -> Fraction:
     return Fraction(repr(value))
 
 
-def number(name: str, value: object, *, zero: bool = False, below: float = math.inf) -> float:
+def not_allowed(name: str, value: object, wanted: str) -> ValueError:
+    return ValueError(Message(f"${name}= is not allowed; give {wanted}.", **{name: value}))
+
+
+def number(name: str, value: Any, *, zero: bool = False, below: float = math.inf) -> float:
     """`value` as a positive float under `below`. It may also be 0 if `zero` says so."""
-    if isinstance(value, Tensor) and value.ndim == 0:
+    if hasattr(value, "detach") and value.ndim == 0:
         value = value.detach().cpu().numpy()[()]
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
         # Through its digits, a float32 0.1 stays 0.1.
@@ -25,36 +32,29 @@ def number(name: str, value: object, *, zero: bool = False, below: float = math.
     lower = "at least 0" if zero else "above 0"
     upper = "finite" if below == math.inf else f"below {below:g}"
     hint = " (a share, such as 0.05 for 5 %)" if below == 1 else ""
-    raise ValueError(f"{name}={value!r} is not allowed; give a number that is {lower} and {upper}{hint}.")
+    raise not_allowed(name, value, f"a number that is {lower} and {upper}{hint}")
 
 
 def whole(name: str, value: object, least: int | None = None) -> int:
     """`value` as an int that is at least `least`."""
     if isinstance(value, numbers.Integral) and not isinstance(value, bool) and (least is None or int(value) >= least):
         return int(value)
-    bound = "" if least is None else f" that is at least {least}"
-    raise ValueError(f"{name}={value!r} is not allowed; give a whole number{bound}.")
+    raise not_allowed(name, value, "a whole number" + ("" if least is None else f" that is at least {least}"))
 
 
 def flag(name: str, value: object) -> bool:
     if isinstance(value, bool | np.bool_):
         return bool(value)
-    raise ValueError(f"{name}={value!r} is not allowed; give True or False.")
+    raise not_allowed(name, value, "True or False")
 
 
-def floor_and_cap(
-    min_size: int, max_size: int | None, max_pointwise_error: float | None
-) -> tuple[int, int | None, float | None]:
-    """The point-wise bounds of a hybrid rule, checked against each other."""
-    if max_size is not None and max_pointwise_error is not None:
-        raise ValueError(
-            "max_size and max_pointwise_error can contradict each other on an ambiguous row; give only one."
-        )
-    min_size = whole("min_size", min_size, 0)
-    if max_size is not None:
-        max_size = whole("max_size", max_size, 1)
-        if min_size > max_size:
-            raise ValueError(f"min_size={min_size} exceeds max_size={max_size}; lower one or raise the other.")
-    if max_pointwise_error is not None:
-        max_pointwise_error = number("max_pointwise_error", max_pointwise_error, zero=True, below=1)
-    return min_size, max_size, max_pointwise_error
+def choice(name: str, value: object, choices: Sequence[str]) -> str:
+    if isinstance(value, str) and value in choices:
+        return str(value)
+    raise not_allowed(name, value, f"one of {', '.join(map(repr, choices))}")
+
+
+def function(name: str, value: object) -> object:
+    if callable(value):
+        return value
+    raise not_allowed(name, value, "a function")

@@ -10,7 +10,7 @@ ClassNames = Sequence[Any] | Mapping[int, Any] | Mapping[str, Any] | np.ndarray
 
 
 def in_class_order(names: ClassNames | None, classes: int) -> Sequence[Any]:
-    """A name for each class; without names, the indices. A mapping or a pandas Series is read by its keys.
+    """A name for each class; without names, the indices. A pandas Series counts by position, as a list does.
 
     >>> in_class_order({"1": "dog", "0": "cat"}, 2)
     ['cat', 'dog']
@@ -19,8 +19,8 @@ def in_class_order(names: ClassNames | None, classes: int) -> Sequence[Any]:
         return range(classes)
     if len(names) != classes:
         raise ValueError(f"There are {len(names)} class names for {classes} classes; give one for each.")
-    if not hasattr(names, "items"):
-        return names.tolist() if isinstance(names, np.ndarray) else list(names)
+    if not isinstance(names, Mapping):
+        return names.tolist() if hasattr(names, "tolist") else list(names)
     by_key = {str(int(key) if isinstance(key, numbers.Integral) else key): name for key, name in names.items()}
     if by_key.keys() != set(map(str, range(classes))):
         raise ValueError(

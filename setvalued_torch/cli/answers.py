@@ -49,7 +49,7 @@ def answers(model: SetValuedClassifier, scored: Scored) -> Iterator[Answer]:
             prediction = model.predict(block, noise=None if noise is None else noise[start : start + step])
         if names is not None and len(names) != scores.shape[1]:
             raise ValueError(f"there are {len(names)} class names for {scores.shape[1]} classes; give one for each.")
-        for row, pairs in enumerate(prediction.labels(), start):
+        for row, pairs in enumerate(prediction.labels(range(scores.shape[1])), start):
             labels = [Label(index, names[index] if names else None, probability) for index, probability in pairs]
             yield Answer(row, files[row] if files else None, labels)
 

@@ -7,7 +7,8 @@ import numpy as np
 from torch import Tensor
 
 from setvalued_torch.checks.arguments import whole
-from setvalued_torch.checks.inputs import Array, checked_batch
+from setvalued_torch.checks.batch import checked_batch
+from setvalued_torch.checks.inputs import Array
 from setvalued_torch.kernels.arithmetic import at_label, probabilities_of, widened
 from setvalued_torch.kernels.blocks import block_indices
 

@@ -1,1 +1,1 @@
-"""What every fit shares: streams of batches, spilled rows, pooled processes, exact order statistics."""
+"""What every fit shares: one pipeline over batches, pooled ranks, exact order statistics and the fitted state."""

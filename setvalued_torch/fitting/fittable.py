@@ -1,101 +1,126 @@
-"""`fit`, and its streaming form, for everything that is fitted to scores."""
+"""The module around a method: its arguments, its fit, and the ways in which that is stored."""
 
-from collections.abc import Callable
+import inspect
 from contextlib import closing
-from typing import Self
+from typing import Any, Self
 
-from setvalued_torch.checks.arguments import flag, whole
-from setvalued_torch.checks.inputs import Array, Batch, Block, UnusableRowError, checked_batch, refuse_unusable_rows
+from torch import nn
+
+from setvalued_torch import _version_1
+from setvalued_torch.checks.batch import Given
+from setvalued_torch.checks.inputs import Array
+from setvalued_torch.errors import warn
+from setvalued_torch.fitting.bits import ROOM, as_bits, framed
+from setvalued_torch.fitting.pipeline import Fit
 from setvalued_torch.fitting.pool import Pool, has_peers
-from setvalued_torch.fitting.sample import Sample
-from setvalued_torch.fitting.spill import Columns
-from setvalued_torch.fitting.state import State, Stateful
-from setvalued_torch.fitting.stream import Stream
-from setvalued_torch.kernels.blocks import block_indices
+from setvalued_torch.fitting.state import STATE_VERSION, FittedState, State
 
 
-class Fittable(Stateful):
-    """A subclass says what to keep of each row, and how to solve for its state from what was kept."""
+class Fittable(nn.Module):
+    """`method` is a `Solver` and `Stored`. `arguments` make it again, and are the module's read-only attributes."""
 
-    needs_labels = False
-
-    def __init__(self, dim: int, from_logits: bool, ignore_index: int) -> None:
+    def __init__(self, method: Any, state: State, arguments: dict[str, Any]) -> None:
         super().__init__()
-        self.dim = whole("dim", dim)
-        self.from_logits = flag("from_logits", from_logits)
-        self.ignore_index = whole("ignore_index", ignore_index)
-        self._stream: Stream | None = None
+        parameters = inspect.signature(_library_class(self)).parameters
+        self.method = method
+        self._fit: Fit | None = None
+        self.arguments = {name: arguments[name] for name in parameters if name in arguments}
+        self.__dict__.update(self.arguments)
+        self._defaults = {name: parameters[name].default for name in self.arguments}
+        settings = {"name": type(self).__name__} | method.settings(self.arguments)
+        self.fitted = FittedState(method, state, settings, settings | self._defaults)
 
-    def fit(self, logits: Array, labels: Array | None = None) -> Self:
+    @property
+    def needs_labels(self) -> bool:
+        return self.method.needs_labels
+
+    def fit(self, logits: Array, labels: Array | None = None, noise: Array | None = None) -> Self:
         """Fit to these rows alone. If that fails, the previous fit stays."""
-        return self._fit(logits, labels, None)
+        with closing(Fit(self.method)) as fit:
+            fit.borrow(Given(logits, labels, noise))
+            self.store(fit.solve(Pool(sync=False)))
+        return self.reset()
 
-    def update(self, logits: Array, labels: Array | None = None) -> Self:
+    def update(self, logits: Array, labels: Array | None = None, noise: Array | None = None) -> Self:
         """Add a batch to the next `finalize`. With several processes, a bad batch raises there, on all."""
-        return self._update(logits, labels, None)
+        fit = self._fit = self._fit or Fit(self.method)
+        is_first = fit.count == 0
+        fit.add(Given(logits, labels, noise), defers_errors=has_peers())
+        if is_first and self.method.is_fitted and self.fitted.state.get("classes") != 0:
+            self.fitted.amend(is_refitting=True)  # so that a copy of the state knows itself to be outdated
+        return self
 
     def finalize(self, sync: bool = False) -> Self:
         """Fit to the batches given to `update`, and let go of them. `sync` pools the batches of all ranks."""
-        stream, self._stream = self._stream or Stream(), None
-        pool = Pool(sync)
-        with closing(stream), pool.failing_together():
-            state = self._solve(stream.sample(pool))
-        self._restore(state)
+        pool, self._fit = Pool(sync), self._fit or Fit(self.method)
+        try:
+            with pool.failing_together():
+                state = self._fit.solve(pool)
+            self.store(state)
+        finally:
+            self.reset()
         return self
 
     def reset(self) -> Self:
         """Forget the batches given to `update`. The last fit stays in force."""
-        if self._stream is not None:
-            self._stream.close()
-        self._stream = None
+        if self._fit is not None:
+            self._fit.close()
+            self._fit = None
+            self.fitted.amend(is_refitting=None)
         return self
 
-    def _summariser(self) -> Callable[[Block], Columns] | None:
-        """A function to the few numbers that the fit needs of each row, or None if it needs whole rows."""
-        return None
+    def store(self, state: State) -> None:
+        self.fitted.store(state)
+        if len(self.fitted.bits) > 8 * self.method.room and "class_names" not in state:
+            warn(
+                "This fit is larger than the buffer that was set aside for it, so tools that copy buffers in place "
+                "(an EMA copy, a distributed checkpoint, from_pretrained) will find another shape than they expect. "
+                "Make such copies after the fit, or use load_state_dict or the calibration file."
+            )
 
-    def _notices_unusable_rows(self) -> bool:
-        """Whether `_solve` passes every row through `usable`, which spares `fit` a pass to look for NaN."""
-        return False
+    def extra_repr(self) -> str:
+        return ", ".join(f"{name}={value!r}" for name, value in self.arguments.items() if value != self._defaults[name])
 
-    def _solve(self, sample: Sample) -> State:
-        raise NotImplementedError
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.extra_repr()})"
 
-    def _check_classes(self, classes: int) -> None:
-        """Raise if the arguments do not suit so many classes."""
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in self.__dict__.get("arguments", ()):
+            raise AttributeError(f"Changing {name} would leave the fit stale; make a new {type(self).__name__}.")
+        # Given a parameter or a module, nn.Module would register it and go past the property's checks.
+        is_property = isinstance(getattr(type(self), name, None), property)
+        (object if is_property else nn.Module).__setattr__(self, name, value)
 
-    def _checked(
-        self, scores: Array, labels: Array | None, noise: Array | None, is_first: bool, finite: bool = True
-    ) -> Batch:
-        if labels is None and self.needs_labels:
-            raise ValueError(f"{type(self).__name__} is fitted to labelled rows; pass the labels too.")
-        batch = checked_batch(
-            scores,
-            labels,
-            noise,
-            dim=self.dim,
-            from_logits=self.from_logits,
-            ignore_index=self.ignore_index,
-            finite=finite,
-            warns=is_first,
-        )
-        self._check_classes(batch.rows.shape[-1])
-        return batch
+    def __getstate__(self) -> dict[str, Any]:
+        internal = ("method", "arguments", "_fit", "_defaults", *self.arguments)
+        plain = {name: value for name, value in super().__getstate__().items() if name not in internal}
+        plain["_modules"] = {name: module for name, module in self._modules.items() if name != "fitted"}
+        stored = {"version": STATE_VERSION, "arguments": self.arguments, "content": self.fitted.content()}
+        return plain | {
+            "stored": stored | {"beside": self.fitted.bits.new_empty(0), "fit": self._fit and self._fit.saved()}
+        }
 
-    def _fit(self, scores: Array, labels: Array | None, noise: Array | None) -> Self:
-        """The rows are in memory already, so they are read in place and nothing is spilled."""
-        batch = self._checked(scores, labels, noise, is_first=True, finite=not self._notices_unusable_rows())
-        indices, summarise = block_indices(batch.rows), self._summariser()
-        sample = Sample.pooled(lambda: map(batch.block, indices), batch.size, batch.rows.shape[-1], Pool(sync=False))
-        try:
-            self._restore(self._solve(sample if summarise is None else sample.map(summarise)))
-        except UnusableRowError:
-            refuse_unusable_rows(batch)
-            raise
-        return self.reset()
+    def __setstate__(self, plain: dict[str, Any]) -> None:
+        library_class, plain = _library_class(self), dict(plain)
+        stored = plain.pop("stored", None) or _version_1.pickled(plain, library_class)
+        if stored["version"] > STATE_VERSION:
+            raise ValueError(f"The pickle has format version {stored['version']}; upgrade setvalued_torch.")
+        library_class.__init__(self, **stored["arguments"])
+        fitted = self.fitted
+        super().__setstate__(plain | {"_modules": {"fitted": fitted, **plain["_modules"]}})
+        fitted.training = self.training
+        if "content" in stored:
+            fitted.load(stored["content"], stored["beside"].device)
+        else:
+            fitted.store(stored["state"])
+        self._fit = stored["fit"] and Fit(self.method).resume(stored["fit"])
 
-    def _update(self, scores: Array, labels: Array | None, noise: Array | None) -> Self:
-        stream = self._stream = self._stream or Stream()
-        with stream.deferring_errors(has_peers()):
-            stream.add(self._checked(scores, labels, noise, stream.count == 0), self._summariser())
-        return self
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        if document := _version_1.taken_from(state_dict, prefix):
+            state_dict[prefix + "fitted.bits"] = as_bits(framed(document), ROOM)
+        super()._load_from_state_dict(state_dict, prefix, *rest)
+
+
+def _library_class(module: Fittable) -> Any:
+    """The class of ours that the module is, or that a user's class extends."""
+    return next(cls for cls in type(module).__mro__ if cls.__module__ == "setvalued_torch")

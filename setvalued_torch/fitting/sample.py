@@ -41,33 +41,21 @@ class Sample:
 
     def columns(self) -> list[Any]:
         """Each column over all ranks, as one array on the host, or None. For blocks of a few numbers a row."""
-        return self._pooled_columns(self._own_columns())
+        return self._pooled_columns(_own_columns(self))
 
-    def split(self, count: int, seed: int) -> tuple["Sample", "Sample"]:
-        """`count` rows drawn at random from blocks of (scores, labels, ...), and the other rows.
+    def split(self, share: float, seed: int) -> tuple["Sample", "Sample"]:
+        """A random share of whole rows, and the other rows.
 
         The draw is over the rows sorted by content, so neither their order nor their ranks change it.
         """
-        own = self.map(lambda block: _sort_keys(block[0], block[1]))._own_columns()
+        own = _own_columns(self.map(lambda block: _sort_keys(block[0], block[1])))
         checksums, labels, label_scores = self._pooled_columns(own)
         order = np.lexsort((checksums, labels, label_scores))
-        drawn = np.zeros(self.count, dtype=bool)
+        count, drawn = int(self.count * share), np.zeros(self.count, dtype=bool)
         drawn[order[generator_for(seed, label_scores, labels).permutation(self.count)[:count]]] = True
         counts = self.pool.gather(len(own[0]) if own else 0)
         mine = torch.from_numpy(drawn[sum(counts[: self.pool.rank]) :])
         return self._where(mine, count), self._where(~mine, self.count - count)
-
-    def _own_columns(self) -> list[Any]:
-        """One array for each column from the start: small ones kept between large blocks would fragment the heap."""
-        columns: list[Any] = []
-        filled = 0
-        for block in self:
-            columns = columns or [None] * len(block)
-            for position, part in enumerate(block):
-                if part is not None:
-                    columns[position] = _written(columns[position], part.cpu().numpy(), filled, self.count)
-            filled += len(block[0])
-        return [None if column is None else column[:filled] for column in columns]
 
     def _pooled_columns(self, own: list[Any]) -> list[Any]:
         ranks = [columns for columns in self.pool.gather(own) if columns]
@@ -81,9 +69,22 @@ class Sample:
             for block in self:
                 rows = chosen[start : start + len(block[0])].to(block[0].device)
                 start += len(rows)
-                yield tuple(None if part is None else part[rows] for part in block)
+                yield block._make(None if part is None else part[rows] for part in block)
 
         return replace(self, read=read, count=count)
+
+
+def _own_columns(sample: Sample) -> list[Any]:
+    """One array for each column from the start: small ones kept between large blocks would fragment the heap."""
+    columns: list[Any] = []
+    filled = 0
+    for block in sample:
+        columns = columns or [None] * len(block)
+        for position, part in enumerate(block):
+            if part is not None:
+                columns[position] = _written(columns[position], part.cpu().numpy(), filled, sample.count)
+        filled += len(block[0])
+    return [None if column is None else column[:filled] for column in columns]
 
 
 def _written(column: np.ndarray | None, values: np.ndarray, start: int, length: int) -> np.ndarray:

@@ -1,15 +1,28 @@
-"""Fitted numbers: kept on the host, where no cast can round them, and still part of `state_dict`."""
+"""Fitted numbers. A buffer holds them, where PyTorch's tools look, and the host keeps them ready for use."""
 
-import json
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, Protocol, Self
 
 import torch
 from torch import Tensor, nn
 
-STATE_VERSION = 1
+from setvalued_torch.errors import NotFittedError, warn
+from setvalued_torch.fitting.bits import Sighting, as_bits, checksum, content_of, document_in, framed, has_values
+from setvalued_torch.fitting.compiled_checks import is_compiled, require_unchanged
+from setvalued_torch.kernels.blocks import is_traced
 
+STATE_VERSION = 2
 State = dict[str, Any]
-"""Numbers, and lists of numbers, by name. NaN stands for a number that has not been fitted yet."""
+"""JSON values by name."""
+
+_DAMAGED = (
+    "The fitted state is damaged, as happens when an EMA or a weight average mixes two fits, or when a checkpoint "
+    "has none. Call fit() or calibrate() on the final weights, or load a state_dict of the model that was fitted."
+)
+_OUTDATED = (
+    "This state was saved between update() and finalize(), so it holds the fit from before those rows. Weight "
+    "averaging does that to a rule that is fitted during validation. Fit again on the final weights."
+)
 
 
 def host_tensor(value: float | list[float]) -> Tensor:
@@ -18,61 +31,175 @@ def host_tensor(value: float | list[float]) -> Tensor:
         return torch.tensor(value, dtype=torch.float64, device="cpu")
 
 
-class Stateful(nn.Module):
-    """Saves its state as float64 tensors, after a header with the format's version and its own settings."""
+def eager_number(value: float | list[float]) -> float | Tensor:
+    return host_tensor(value) if isinstance(value, list) else float(value)
 
-    def _state(self) -> State:
-        raise NotImplementedError
 
-    def _restore(self, state: State) -> None:
-        raise NotImplementedError
+class Stored(Protocol):
+    """What `FittedState` asks of a method."""
 
-    def _settings(self) -> dict[str, Any]:
-        """What must be equal for a saved state to mean the same here."""
-        return {}
+    @property
+    def room(self) -> int: ...
+    @property
+    def is_fitted(self) -> bool:
+        """Whether its results depend on the state."""
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        # Given a parameter or a module, nn.Module would register it and go past the property's checks.
-        is_property = isinstance(getattr(type(self), name, None), property)
-        (object if is_property else nn.Module).__setattr__(self, name, value)
+    def ready(self, state: State, as_number: Callable[[Any], Any]) -> Any:
+        """What a call needs, with each fitted value through `as_number`. Raises ValueError if the state is unfit."""
 
-    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
-        super()._save_to_state_dict(destination, prefix, keep_vars)
-        header = json.dumps({"version": STATE_VERSION, "settings": self._settings()})
-        destination[prefix + "header"] = torch.tensor(list(header.encode()), dtype=torch.uint8, device="cpu")
-        destination.update({prefix + name: host_tensor(value) for name, value in self._state().items()})
 
-    def _load_from_state_dict(
-        self,
-        state_dict: dict[str, Any],
-        prefix: str,
-        local_metadata: dict[str, Any],
-        strict: bool,
-        missing_keys: list[str],
-        unexpected_keys: list[str],
-        error_msgs: list[str],
-    ) -> None:
-        saved = {name: state_dict.pop(prefix + name, None) for name in ("header", *self._state())}
-        absent = [prefix + name for name, tensor in saved.items() if tensor is None]
-        missing_keys += absent
-        super()._load_from_state_dict(
-            state_dict, prefix, local_metadata, strict, missing_keys, unexpected_keys, error_msgs
-        )
-        try:
-            if saved["header"] is not None:
-                self._check_header(json.loads(bytes(saved.pop("header").byte().tolist())))
-            if not absent:
-                self._restore({name: tensor.tolist() for name, tensor in saved.items()})
-        except ValueError as error:
-            error_msgs.append(str(error))
+class _Snapshot(NamedTuple):
+    content: bytes
+    state: State
+    eager: Any
+    traced: Any
+    fault: str | None = None
 
-    def _check_header(self, header: dict[str, Any]) -> None:
-        if header["version"] > STATE_VERSION:
-            raise ValueError(f"The state has format version {header['version']}; upgrade setvalued_torch.")
-        own = self._settings()
-        differing = {name: value for name, value in header["settings"].items() if own.get(name) != value}
-        if differing:
+
+class FittedState(nn.Module):
+    """`settings` must be equal for a saved state to mean the same here. `defaults` stand in for those it lacks."""
+
+    _sighting: Sighting | None
+    bits: Tensor
+    draws: Tensor
+    """How many rows have drawn noise. It moves at every call, and joins the bits when they are saved."""
+
+    def __init__(self, method: Stored, state: State, settings: State, defaults: State) -> None:
+        super().__init__()
+        self._method, self._settings, self._defaults = method, settings, defaults
+        self.register_buffer("bits", None)
+        self.register_buffer("draws", None, persistent=False)
+        self._install(self._snapshot_of(state), torch.get_default_device())
+
+    def ready(self) -> Any:
+        if is_traced():
+            if is_compiled() and self._method.is_fitted:
+                require_unchanged(self.bits, self.seen)
+            fault, ready = self._snapshot.fault, self._snapshot.traced
+        else:
+            *_, ready, _, fault = self._current()
+        if fault is not None:
+            raise NotFittedError(fault)
+        return ready
+
+    def plain(self) -> Any:
+        """What `ready` last gave, with Python's numbers even in an export."""
+        return self._snapshot.eager
+
+    @property
+    def state(self) -> State:
+        """The last state that could be read. The same object until it changes."""
+        return self._current().state
+
+    def store(self, state: State) -> None:
+        self._install(self._snapshot_of(state), self._device_for_values())
+
+    def amend(self, **changes: Any) -> None:
+        """Change some entries, or drop them with None. A damaged state stays as it is."""
+        if (snapshot := self._current()).fault is None:
+            state = snapshot.state | self._live_draws() | changes
+            if (state := {name: value for name, value in state.items() if value is not None}) != snapshot.state:
+                self.store(state)
+
+    def content(self) -> bytes:
+        """The state as it is now, to be saved. This waits for the device."""
+        self._current(look_again=True)
+        self.amend()
+        return self._snapshot.content
+
+    def load(self, content: bytes, device: torch.device | None = None) -> None:
+        self._install(self._read(content), device or self._device_for_values())
+
+    def train(self, mode: bool = True) -> Self:
+        self._current(look_again=True)  # on an accelerator, a write through .data shows in no other way
+        return super().train(mode)
+
+    def named_modules(self, *arguments: Any, **named: Any) -> Iterator[tuple[str, nn.Module]]:
+        self._current()  # an exporter comes by here before it swaps the buffers for ones without values
+        return super().named_modules(*arguments, **named)
+
+    def _current(self, look_again: bool = False) -> _Snapshot:
+        bits = self._buffers["bits"]
+        if is_traced() or bits is None or not has_values(bits):
+            return self._snapshot
+        if self._sighting is None or not self._sighting.still_holds(bits) or (look_again and not bits.is_cpu):
+            if (content := content_of(bits)) != self._snapshot.content:
+                try:
+                    snapshot = self._read(content)._replace(content=content)
+                except ValueError as error:
+                    snapshot = self._snapshot._replace(content=content, fault=str(error))
+                self._adopt(snapshot, bits)
+                self._warn_if_outdated()
+            self._sighting = Sighting(bits, len(content))
+        return self._snapshot
+
+    def _snapshot_of(self, state: State) -> _Snapshot:
+        content = framed({"version": STATE_VERSION, "settings": self._settings, "state": state})
+        return _Snapshot(content, state, *(self._method.ready(state, each) for each in (eager_number, host_tensor)))
+
+    def _read(self, content: bytes) -> _Snapshot:
+        if (document := document_in(content)) is None:  # not refused yet, so that training can resume and fit again
+            return self._snapshot._replace(content=content, fault=_DAMAGED if self._method.is_fitted else None)
+        if document["version"] > STATE_VERSION:
+            raise ValueError(f"The state has format version {document['version']}; upgrade setvalued_torch.")
+        saved = self._defaults | document["settings"]
+        if differing := {name: saved.get(name) for name, own in self._settings.items() if saved.get(name) != own}:
             raise ValueError(
-                f"The state was saved with {differing}, which {type(self).__name__} here does not have; "
+                f"The state was saved with {differing}, which {self._settings['name']} here does not have; "
                 "build it with the same arguments."
             )
+        return self._snapshot_of(document["state"])
+
+    def _install(self, snapshot: _Snapshot, device: torch.device) -> None:
+        """In a new tensor, so that a state_dict taken earlier keeps its fit."""
+        with torch.inference_mode(False):
+            bits = as_bits(snapshot.content, self._method.room).to(device)
+        self._sighting = Sighting(bits, len(snapshot.content)) if has_values(bits) else None
+        self._buffers["bits"] = bits
+        self._adopt(snapshot, bits)
+
+    def _adopt(self, snapshot: _Snapshot, bits: Tensor) -> None:
+        self._snapshot = snapshot
+        with torch.inference_mode(False):
+            self.seen = torch.tensor([checksum(snapshot.content), len(snapshot.content), -1], device="cpu")
+            if "draws" in snapshot.state:
+                old, new = self._buffers["draws"], torch.tensor(snapshot.state["draws"], device=bits.device)
+                # In place where it can be, since a captured CUDA graph holds its address.
+                is_alike = old is not None and (old.device, old.dtype) == (new.device, new.dtype)
+                self._buffers["draws"] = (
+                    old.copy_(new) if old is not None and is_alike and not old.is_inference() else new
+                )
+
+    def _live_draws(self) -> State:
+        return {"draws": int(self.draws)} if "draws" in self._snapshot.state and has_values(self.draws) else {}
+
+    def _device_for_values(self) -> torch.device:
+        return self.bits.device if has_values(self.bits) else torch.device("cpu")
+
+    def _warn_if_outdated(self) -> None:
+        if self._snapshot.state.get("is_refitting") and self._snapshot.fault is None:
+            warn(_OUTDATED)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        self.content()
+        super()._apply(fn, recurse)
+        if has_values(self.bits):  # to_empty and type() would lose it
+            self._install(self._snapshot, self.bits.device)
+        return self
+
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        if not is_traced() and has_values(self.bits):
+            self.content()
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, metadata: State, *reports: Any) -> None:
+        _, missing, unexpected, errors = reports
+        unexpected += [key for key in state_dict if key.startswith(prefix) and key != prefix + "bits"]
+        if (saved := state_dict.get(prefix + "bits")) is None:
+            missing.append(prefix + "bits")
+        elif not saved.is_meta:
+            try:
+                self.load(content_of(saved), saved.device if metadata.get("assign_to_params_buffers") else None)
+            except ValueError as error:
+                errors.append(str(error))
+            self._warn_if_outdated()

@@ -1,1 +1,1 @@
-"""The formulations: they check arguments, hold the threshold, and call the kernels."""
+"""The rules: each is a conformity, a partition, a target and bounds, put together."""

@@ -1,21 +1,22 @@
-"""Fit the threshold to a mean error."""
+"""The rule for a mean error."""
 
 from collections.abc import Callable
 
-import numpy as np
+from torch import Tensor
 
-from setvalued_torch.checks.arguments import floor_and_cap
-from setvalued_torch.checks.inputs import Block, usable
-from setvalued_torch.errors import warn
-from setvalued_torch.fitting.sample import Sample
-from setvalued_torch.fitting.spill import Columns
-from setvalued_torch.fitting.state import State
-from setvalued_torch.kernels.recipe import Recipe
-from setvalued_torch.kernels.sets import label_probabilities
-from setvalued_torch.rules.error_rule import ErrorRule
+from setvalued_torch._public import public
+from setvalued_torch.checks.batch import Reading
+from setvalued_torch.rules.bounds import Bounds
+from setvalued_torch.rules.conformities.function import Function
+from setvalued_torch.rules.conformities.probability import Probability
+from setvalued_torch.rules.method import Method
+from setvalued_torch.rules.partitions.choice import partition_for
+from setvalued_torch.rules.rule import Rule
+from setvalued_torch.rules.targets.error import Error
 
 
-class AverageError(ErrorRule):
+@public
+class AverageError(Rule):
     """The least mean size among sets whose error is at most `error`. The fit needs labels.
 
     On n rows, θ is the highest threshold that covers m of them:
@@ -32,8 +33,6 @@ class AverageError(ErrorRule):
     0.375
     """
 
-    _size_arguments = ("min_size", "max_size")
-
     def __init__(
         self,
         error: float,
@@ -44,34 +43,17 @@ class AverageError(ErrorRule):
         min_size: int = 0,
         max_size: int | None = None,
         max_pointwise_error: float | None = None,
+        conformity: Callable[[Tensor], Tensor] | None = None,
         dim: int = -1,
         from_logits: bool = True,
         ignore_index: int = -100,
     ) -> None:
-        super().__init__(error, guarantee, delta, per_class, dim, from_logits, ignore_index)
-        self.min_size, self.max_size, self.max_pointwise_error = floor_and_cap(min_size, max_size, max_pointwise_error)
-
-    def _bounds(self) -> Recipe:
-        return Recipe(self.from_logits, None, self.min_size, self.max_pointwise_error, self.max_size)
-
-    def _summariser(self) -> Callable[[Block], Columns]:
-        return self._summarise
-
-    def _notices_unusable_rows(self) -> bool:
-        return self._bounds().is_bare_softmax()
-
-    def _summarise(self, block: Block) -> Columns:
-        scores, labels, _ = block
-        assert labels is not None
-        return usable(label_probabilities(scores, labels, self._bounds())), labels if self.per_class else None
-
-    def _threshold_from(self, sample: Sample) -> State:
-        conformity, labels = sample.columns()
-        threshold = self._quantile(conformity, labels, sample.classes)
-        if zeros := np.count_nonzero(np.equal(threshold, 0)):
-            which = f" for {zeros} of {sample.classes} classes" if self.per_class else ""
-            warn(
-                f"So many true labels have probability 0 that the threshold is 0{which}, which rules nothing out. "
-                "Raise error, or use scores that were not rounded to 0."
+        super().__init__(
+            Method(
+                Reading(dim, from_logits, ignore_index),
+                Error(error, guarantee, delta),
+                Bounds(min_size, max_size, max_pointwise_error),
+                Probability() if conformity is None else Function(conformity),
+                partition_for(per_class),
             )
-        return {"threshold": np.maximum(threshold, 0).tolist()}  # zero admits as much as -inf, and is a probability
+        )

@@ -1,16 +1,14 @@
 """How many calibration rows a promise needs covered, and the threshold that covers them."""
 
 import bisect
+import functools
 import math
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 
-from setvalued_torch.checks.arguments import as_typed, number
-from setvalued_torch.errors import InfeasibleError, warn
-
-KINDS = ("plugin", "marginal", "pac")
+from setvalued_torch.checks.arguments import as_typed
 
 
 @dataclass(frozen=True)
@@ -18,13 +16,6 @@ class Guarantee:
     kind: str
     error: float
     delta: float
-
-    @classmethod
-    def checked(cls, kind: str, error: float, delta: float) -> "Guarantee":
-        if kind not in KINDS:
-            raise ValueError(f"guarantee={kind!r} is unknown; choose one of {', '.join(map(repr, KINDS))}.")
-        error = number("error", error, zero=kind == "plugin", below=1)
-        return cls(kind, error, number("delta", delta, below=1))
 
     def rows_to_cover(self, rows: int) -> int:
         """The count m. It exceeds `rows` if they are too few for the promise."""
@@ -43,51 +34,8 @@ class Guarantee:
         position = len(conformity) - self.rows_to_cover(len(conformity))
         return float(np.partition(conformity, position)[position]) if position >= 0 else -math.inf
 
-    def threshold(self, conformity: np.ndarray, cap: int | None) -> float:
-        """The quantile, with a warning or an error where the rows cannot keep the promise."""
-        rows, threshold = len(conformity), self.quantile(conformity)
-        if threshold == -math.inf:
-            too_few = self.rows_to_cover(rows) > rows
-            shortage = f"{self._promise()} needs at least {self.rows_needed()} rows, and there are {rows}"
-            if cap is not None:
-                raise InfeasibleError(
-                    f"The top-{cap} error on these rows is {np.isneginf(conformity).mean():.4g}, "
-                    + (f"but {shortage}. Add rows" if too_few else f"too high for {self._promise()}. Raise max_size")
-                    + " or raise error."
-                )
-            warn(f"{shortage}, so every set is full. Add rows or raise error.")
-        return threshold
 
-    def class_thresholds(
-        self, conformity: np.ndarray, labels: np.ndarray, classes: int, cap: int | None
-    ) -> list[float]:
-        """The same for the rows of each class on their own."""
-        counts = np.bincount(labels, minlength=classes)
-        distinct, which = np.unique(counts, return_inverse=True)
-        to_cover = np.array([self.rows_to_cover(rows) for rows in distinct.tolist()])[which]
-        enough = to_cover <= counts
-        by_class = conformity[np.lexsort((conformity, labels))]
-        thresholds = np.full(classes, -math.inf)
-        thresholds[enough] = by_class[(counts.cumsum() - to_cover)[enough]]
-
-        if cap is not None and (failed := np.flatnonzero(np.isneginf(thresholds))).size:
-            own = conformity[labels == failed[0]]
-            raise InfeasibleError(
-                f"With max_size={cap}, {failed.size} of {classes} classes cannot keep {self._promise()}. Class "
-                f"{failed[0]} has {len(own)} rows (it needs {self.rows_needed()}), with a top-{cap} error of "
-                f"{np.isneginf(own).sum() / max(1, len(own)):.4g}. Add rows, or raise max_size or error."
-            )
-        if not enough.all():
-            warn(
-                f"{(~enough).sum()} of {classes} classes have too few rows and are in every set: "
-                f"{self._promise()} needs at least {self.rows_needed()} rows of each. Add rows or raise error."
-            )
-        return thresholds.tolist()
-
-    def _promise(self) -> str:
-        return f"error={self.error:g} with guarantee={self.kind!r}"
-
-
+@functools.lru_cache(4096)
 def _most_misses(rows: int, error: float, delta: float) -> int:
     """The largest j with P(Binomial(rows, error) ≤ j) ≤ delta, or -1."""
     # Further from the mean than this, the terms are below the range of float64.

@@ -1,176 +1,126 @@
-"""What all rules have in common."""
+"""What users do with any rule: call it, ask it for labels, and store its fit."""
 
-import functools
-import inspect
-import math
-from collections.abc import Callable
-from typing import Any
+import os
+from typing import Any, Self
 
-import torch
 from torch import Tensor
 
-from setvalued_torch.checks.arguments import whole
-from setvalued_torch.checks.inputs import (
-    Array,
-    Block,
-    as_tensor,
-    checked_batch,
-    class_count,
-    refuse_negative_probabilities,
-)
+from setvalued_torch._public import public
+from setvalued_torch.checks import frames
+from setvalued_torch.checks.batch import Given, refuse_negative_probabilities
+from setvalued_torch.checks.inputs import Array, as_tensor, checked_noise, class_count, per_row, warn_of_pixels
 from setvalued_torch.errors import NotFittedError
 from setvalued_torch.fitting.fittable import Fittable
-from setvalued_torch.fitting.sample import Sample
-from setvalued_torch.fitting.spill import Columns
-from setvalued_torch.fitting.state import State, host_tensor
-from setvalued_torch.kernels.arithmetic import probabilities_of
+from setvalued_torch.kernels.arithmetic import probabilities_of, working_type
 from setvalued_torch.kernels.blocks import is_plain_cpu, is_traced
-from setvalued_torch.kernels.recipe import Recipe
+from setvalued_torch.kernels.noise import Draw, next_draw
 from setvalued_torch.kernels.sets import label_sets
+from setvalued_torch.rules.method import Method, Ready
 from setvalued_torch.rules.prediction import Prediction
 
 
+@public
 class Rule(Fittable):
     """Turns scores into label sets. Every rule is an `nn.Module` with these methods."""
 
-    _size_arguments: tuple[str, ...] = ()
-    """The arguments that count labels, and so cannot exceed the number of classes."""
+    method: Method
+    dim: int
+    from_logits: bool
+    ignore_index: int
 
-    def __init__(self, dim: int, from_logits: bool, ignore_index: int) -> None:
-        super().__init__(dim, from_logits, ignore_index)
-        self._classes = 0
-        self._recipe: Recipe | None = None
-        self._traced_recipe: Recipe | None = None
+    def __init__(self, method: Method) -> None:
+        super().__init__(method, {"classes": 0}, method.keywords())
 
     @property
     def threshold(self) -> Any:
-        """θ as a float; a tensor of one for each class with `per_class=True`; None if the rule has none."""
-        threshold = self._ready_recipe().threshold
+        """θ as a float, or as a tensor with one for each group; None if the rule has none."""
+        threshold = self.ready().recipe.threshold
         return threshold.clone() if isinstance(threshold, Tensor) else threshold
 
-    def forward(self, logits: Array) -> Tensor:
-        """A bool mask with the shape and device of `logits`. A row with NaN or +inf gets the full set."""
-        scores, recipe = self._prepared(logits)
-        return label_sets(scores, recipe, self.dim)
+    @property
+    def class_names(self) -> list[Any] | None:
+        """The columns of the table that the rule was fitted on, or the names in its calibration file."""
+        names = self.fitted.state.get("class_names")
+        return names and list(names)
 
-    def predict(self, logits: Array) -> Prediction:
+    def forward(self, logits: Array, noise: Array | None = None) -> Tensor:
+        """A bool mask with the shape and device of `logits`. A row with NaN or +inf gets the full set.
+
+        With `noise`, one number in [0, 1] for each row, the sets of APS and RAPS are repeatable.
+        """
+        if not isinstance(logits, Tensor) and (names := frames.column_names(logits)) is not None:
+            order = frames.column_order(names, self.class_names)
+            return _in_own_order(self.forward(frames.table_values(logits, names, order), noise), order)
+        recipe, fitted_classes, _ = self.ready()
+        scores = as_tensor("scores", logits)
+        if (classes := class_count(scores, self.dim)) != fitted_classes:
+            if fitted_classes:
+                raise ValueError(
+                    f"These scores have {classes} classes, but the rule was fitted on {fitted_classes}; "
+                    "fit it again on this network, or check dim."
+                )
+            self.method.check_classes(classes)
+            if not is_traced():
+                warn_of_pixels(scores, self.dim)
+        if not self.from_logits and not is_traced() and is_plain_cpu(scores):  # a device is never waited for
+            refuse_negative_probabilities(scores)
+        return label_sets(scores, recipe, self.dim, self._noise_for(scores, noise))
+
+    def predict(self, logits: Array, noise: Array | None = None) -> Prediction:
         """The sets with their probabilities. Unlike a call, this checks every value and names a bad row."""
-        return self._predict(logits, self)
+        own_names, known = frames.column_names(logits), self.class_names
+        batch = self.method.reading.batch(Given(logits), known=known).checked()
+        scores = batch.rows.movedim(-1, self.dim)
+        probabilities = probabilities_of(batch.rows, self.from_logits).movedim(-1, self.dim)
+        tensors = (self(scores) if noise is None else self(scores, noise), probabilities, scores)
+        order = own_names and frames.column_order(own_names, known)
+        sets, probabilities, scores = (_in_own_order(tensor, order) for tensor in tensors)
+        return Prediction(sets, probabilities, scores, self.dim, own_names if order else batch.class_names)
 
-    def extra_repr(self) -> str:
-        defaults = self._signature()
-        arguments = self._arguments().items()
-        return ", ".join(f"{name}={value!r}" for name, value in arguments if value != defaults[name].default)
+    def save_calibration(self, path: str | os.PathLike[str]) -> None:
+        """Write the rule and its fit as JSON."""
+        from setvalued_torch.rules.calibration_file import Calibration, write_calibration  # it imports every rule
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        if name in self.__dict__ and name in self._signature():
-            raise AttributeError(f"Changing {name} would leave the sets stale; make a new {type(self).__name__}.")
-        super().__setattr__(name, value)
+        self.ready()
+        write_calibration(path, Calibration(self, {"temperature": self.fitted.state.get("temperature", 1.0)}, {}))
 
     @classmethod
-    @functools.cache
-    def _signature(cls) -> dict[str, inspect.Parameter]:
-        named = inspect.signature(cls).parameters.items()
-        return {name: p for name, p in named if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)}
+    def from_calibration(cls, path: str | os.PathLike[str]) -> Self:
+        """The fitted rule in a file from `save_calibration` or `setvalued fit`."""
+        from setvalued_torch.rules.calibration_file import read_calibration
 
-    def _arguments(self) -> dict[str, Any]:
-        """What the constructor needs to make this rule again."""
-        return {name: getattr(self, name) for name in self._signature()}
+        rule, scaling, metadata = read_calibration(path)
+        if not isinstance(rule, cls):
+            raise ValueError(f"{path} holds {rule!r}; open it with Rule.from_calibration.")
+        if scaling["temperature"] != 1 or "weights" in scaling:
+            raise ValueError(
+                f"{path} also holds a scaling of the scores, without which its threshold is wrong. Open it with "
+                "SetValuedClassifier.from_calibration(torch.nn.Identity(), path), which applies both."
+            )
+        if not rule.class_names and isinstance(metadata.get("class_names"), list):
+            rule.fitted.amend(class_names=metadata["class_names"])
+        return rule
 
-    def _settings(self) -> dict[str, Any]:
-        return {"name": type(self).__name__, **self._arguments()}
-
-    def _summariser(self) -> Callable[[Block], Columns] | None:
-        return lambda block: (block.scores[:0, 0],)  # nothing, unless there is a threshold to fit
-
-    def _solve(self, sample: Sample) -> State:
-        return {"classes": sample.classes}
-
-    def _state(self) -> State:
-        return {"classes": self._classes}
-
-    def _restore(self, state: State) -> None:
-        self._classes = whole("classes", int(state["classes"]), 0)
-
-    def _check_classes(self, classes: int) -> None:
-        for name in self._size_arguments:
-            if (size := getattr(self, name)) is not None and size > classes:
-                raise ValueError(f"{name}={size:g} exceeds the {classes} classes; lower it, or check dim.")
-
-    def _ready_recipe(self) -> Recipe:
-        recipe = self._traced_recipe if is_traced() else self._recipe
-        if recipe is None:
+    def ready(self) -> Ready:
+        if (ready := self.fitted.ready()) is None:
             raise NotFittedError(
                 f"{type(self).__name__} has no threshold yet; call fit() first, or finalize() after update(), "
                 "or calibrate() on its classifier."
             )
-        return recipe
+        return ready
 
-    def _prepared(self, logits: Array) -> tuple[Tensor, Recipe]:
-        """The checks that do not wait for a device."""
-        recipe = self._ready_recipe()
-        scores = as_tensor("scores", logits)
-        classes = class_count(scores, self.dim)
-        if classes != self._classes:
-            if self._classes:
-                raise ValueError(
-                    f"These scores have {classes} classes, but the rule was fitted on {self._classes}; "
-                    "fit it again on this network, or check dim."
-                )
-            self._check_classes(classes)
-        if not self.from_logits and not is_traced() and is_plain_cpu(scores):
-            refuse_negative_probabilities(scores)
-        return scores, recipe
-
-    def _predict(self, logits: Array, sets_of: Callable[[Tensor], Tensor]) -> Prediction:
-        batch = checked_batch(logits, None, dim=self.dim, from_logits=self.from_logits, ignore_index=self.ignore_index)
-        scores = batch.rows.movedim(-1, self.dim)
-        probabilities = probabilities_of(batch.rows, self.from_logits).movedim(-1, self.dim)
-        return Prediction(sets_of(scores), probabilities, scores, self.dim)
+    def _noise_for(self, scores: Tensor, noise: Array | None) -> Tensor | Draw | None:
+        if noise is None:
+            seed = self.method.seed
+            return (
+                None if seed is None else next_draw(seed, self.fitted.draws, scores.numel() // scores.shape[self.dim])
+            )
+        self.method.check_noise(noise)
+        can_look = not is_traced() and (not isinstance(noise, Tensor) or is_plain_cpu(noise))
+        given = checked_noise(noise, scores, self.dim) if can_look else per_row("noise", noise, scores, self.dim)
+        return given.to(scores.device, working_type(scores))
 
 
-class ThresholdRule(Rule):
-    """A rule whose threshold comes from calibration rows."""
-
-    per_class = False
-
-    def __init__(self, dim: int, from_logits: bool, ignore_index: int) -> None:
-        super().__init__(dim, from_logits, ignore_index)
-        self._fitted: State = {"threshold": math.nan, "temperature": 1.0}
-
-    def _bounds(self) -> Recipe:
-        """The recipe without its fitted numbers."""
-        return Recipe(self.from_logits)
-
-    def _threshold_from(self, sample: Sample) -> State:
-        """The threshold, and whatever else is fitted with it."""
-        raise NotImplementedError
-
-    def _recipe_from(self, fitted: State) -> Recipe:
-        return self._bounds()._replace(threshold=fitted["threshold"])
-
-    def _summariser(self) -> Callable[[Block], Columns] | None:
-        return None
-
-    def _solve(self, sample: Sample) -> State:
-        # A classifier overwrites the temperature with the one that it applied to these rows.
-        return {"classes": sample.classes, "temperature": 1.0, **self._threshold_from(sample)}
-
-    def _state(self) -> State:
-        return {**super()._state(), **self._fitted}
-
-    def _restore(self, state: State) -> None:
-        fitted = {name: state[name] for name in self._fitted}
-        tensors = {name: host_tensor(value) for name, value in fitted.items()}
-        classes = int(state["classes"])
-        if classes:
-            self._check_classes(classes)
-            shapes = dict.fromkeys(fitted, ()) | {"threshold": (classes,) if self.per_class else ()}
-            for name, tensor in tensors.items():
-                if tensor.shape != shapes[name] or torch.isnan(tensor).any():
-                    raise ValueError(f"The saved {name} does not suit {self!r}; fit it again.")
-        super()._restore(state)
-        self._fitted = fitted
-        numbers = {name: tensor if tensor.ndim else float(tensor) for name, tensor in tensors.items()}
-        self._recipe = self._recipe_from(numbers) if classes else None
-        self._traced_recipe = self._recipe_from(tensors) if classes else None
+def _in_own_order(tensor: Tensor, order: list[int] | None) -> Tensor:
+    """Columns in the order of the fit, put back in that of the user's table."""
+    return tensor[:, sorted(range(len(order)), key=order.__getitem__)] if order else tensor

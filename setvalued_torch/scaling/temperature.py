@@ -1,25 +1,29 @@
 """Temperature scaling, fitted to the optimum of the likelihood."""
 
 import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from torch import Tensor
 
+from setvalued_torch._public import public
 from setvalued_torch.checks.arguments import number
-from setvalued_torch.checks.inputs import Array, as_tensor
+from setvalued_torch.checks.batch import Reading
 from setvalued_torch.errors import warn
-from setvalued_torch.fitting.fittable import Fittable
 from setvalued_torch.fitting.sample import Sample
-from setvalued_torch.fitting.state import State, host_tensor
-from setvalued_torch.kernels.blocks import is_traced
-from setvalued_torch.kernels.likelihood import gap_moments, logits_of, tempered_logits
+from setvalued_torch.fitting.state import State
+from setvalued_torch.kernels.arithmetic import logits_of
+from setvalued_torch.kernels.likelihood import gap_moments
+from setvalued_torch.scaling.scaling import Scale, Scaling, ScalingMethod
 
 BOUND = 1e6  # T stays between its inverse and itself
 LAST_NEWTON_STEP = 5e-4  # relative; what is left after such a step is of the order of its square
 NARROWEST_BRACKET = 1e-5
 
 
-class TemperatureScaling(Fittable):
+@public
+class TemperatureScaling(Scaling):
     """Divides logits by the T that minimises the negative log-likelihood of labelled rows.
 
     A call returns logits, in float32 at least: `logits / T`, or `log(p) / T` with `from_logits=False`.
@@ -28,38 +32,34 @@ class TemperatureScaling(Fittable):
     3.641
     """
 
-    needs_labels = True
-
     def __init__(
         self, temperature: float = 1.0, *, dim: int = -1, from_logits: bool = True, ignore_index: int = -100
     ) -> None:
-        super().__init__(dim, from_logits, ignore_index)
-        self._restore({"temperature": temperature})
+        method = TemperatureMethod(Reading(dim, from_logits, ignore_index))
+        super().__init__(method, {"temperature": number("temperature", temperature)})
 
     @property
     def temperature(self) -> float:
-        return self._temperature
+        return self.fitted.state["temperature"]
 
     @temperature.setter
     def temperature(self, value: float) -> None:
-        self._restore({"temperature": value})
-
-    def forward(self, logits: Array) -> Tensor:
-        temperature = self._traced_temperature if is_traced() else self._temperature
-        return tempered_logits(as_tensor("scores", logits), temperature, self.from_logits)
+        self.fitted.store({"temperature": number("temperature", value)})
 
     def extra_repr(self) -> str:
-        return f"temperature={self._temperature:.6g}"
+        return "temperature='fit'" if math.isnan(self.temperature) else f"temperature={self.temperature:.6g}"
 
-    def _solve(self, sample: Sample) -> State:
-        return {"temperature": best_temperature(sample, self.from_logits)}
 
-    def _state(self) -> State:
-        return {"temperature": self._temperature}
+@dataclass(frozen=True)
+class TemperatureMethod(ScalingMethod):
+    def solve(self, sample: Sample) -> State:
+        return {"temperature": best_temperature(sample, self.reading.from_logits)}
 
-    def _restore(self, state: State) -> None:
-        self._temperature = number("temperature", state["temperature"])
-        self._traced_temperature = host_tensor(self._temperature)
+    def ready(self, state: State, as_number: Callable[[Any], Any]) -> Scale | None:
+        if math.isnan(state["temperature"]):  # a wrapper is still to fit it
+            return None
+        temperature = as_number(number("temperature", state["temperature"]))
+        return Scale(temperature, mark=temperature)
 
 
 def best_temperature(sample: Sample, from_logits: bool) -> float:

@@ -1,33 +1,53 @@
 """The metric that fits `AverageSize` on an epoch's logits. Users find it in `setvalued_torch.metrics`."""
 
-import functools
 import math
 from contextlib import closing
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
-from torchmetrics import Metric
 
+from setvalued_torch import _version_1
+from setvalued_torch._public import public_metric
 from setvalued_torch.checks.arguments import number
+from setvalued_torch.checks.batch import Batch, Given, Reading
 from setvalued_torch.checks.inputs import Array
+from setvalued_torch.evaluation.metric_plots import PlottedMetric
+from setvalued_torch.fitting.pipeline import Fit, Watch
 from setvalued_torch.fitting.pool import Pool
-from setvalued_torch.fitting.stream import Stream
-from setvalued_torch.kernels.sets import label_probabilities
-from setvalued_torch.rules.average_size import AverageSize
+from setvalued_torch.fitting.sample import Sample
+from setvalued_torch.fitting.state import STATE_VERSION, State
+from setvalued_torch.kernels.recipe import Recipe
+from setvalued_torch.kernels.sets import label_conformity
+from setvalued_torch.rules.targets.size import Size
 
 
-class _AverageK(AverageSize):
-    """The same rule, whose errors call its size k."""
+@dataclass(frozen=True)
+class _Accuracy:
+    """A `Solver` for the share of true labels that pass the threshold of mean size `k`."""
 
-    _size_arguments = ("k",)
+    reading: Reading
+    k: float
+    needs_labels = True
+    summarise = None
 
-    @property
-    def k(self) -> float:
-        return self.size
+    def check(self, batch: Batch) -> None:
+        if self.k > (classes := batch.rows.shape[-1]):
+            raise ValueError(f"k={self.k:g} exceeds the {classes} classes; lower it, or check dim.")
+
+    def watches(self, first: Batch) -> list[Watch]:
+        return []
+
+    def solve(self, sample: Sample) -> State:
+        recipe = Recipe(self.reading.from_logits)
+        threshold = Size(self.k).threshold(sample, recipe)
+        own = (label_conformity(block.scores, block.labels, recipe) for block in sample)
+        return {"accuracy": sample.pool.sum(sum(int((values >= threshold).sum()) for values in own)) / sample.count}
 
 
-class AverageKAccuracy(Metric):
+@public_metric
+class AverageKAccuracy(PlottedMetric):
     """The coverage of `AverageSize(k)`, fitted on the very logits that it is measured on.
 
     The rows wait in a temporary file once they outgrow memory, and ranks exchange counts, not logits.
@@ -38,50 +58,68 @@ class AverageKAccuracy(Metric):
 
     is_differentiable = False
     higher_is_better = True
+    plot_lower_bound, plot_upper_bound = 0.0, 1.0
     _forward_cache: Any
 
     def __init__(
         self, k: float, *, dim: int = -1, from_logits: bool = True, ignore_index: int = -100, **kwargs: Any
     ) -> None:
         super().__init__(**kwargs)
-        # Not a submodule, which would add keys to the state_dict of the user's model.
-        self._new_rule = functools.partial(_AverageK, k, dim=dim, from_logits=from_logits, ignore_index=ignore_index)
         self.k = number("k", k)
-        self._new_rule()  # checks the other arguments
-        self._stream = Stream()
+        self._fit = Fit(_Accuracy(Reading(dim, from_logits, ignore_index), self.k))
 
     def update(self, logits: Array, labels: Array) -> None:
-        self._add(self._stream, logits, labels, Pool(self.sync_on_compute).is_shared)
+        self._fit.add(Given(logits, labels), defers_errors=Pool(self.sync_on_compute).is_shared)
 
     def compute(self) -> Tensor:
-        return self._accuracy(self._stream, Pool(self.sync_on_compute, self.process_group))
+        return self._accuracy(self._fit, Pool(self.sync_on_compute, self.process_group))
 
     def forward(self, logits: Array, labels: Array) -> Tensor:
         """Add the batch to the epoch, and return the accuracy of the batch on its own."""
         self.update(logits, labels)
         pool = Pool(self.dist_sync_on_step, self.process_group)
-        with closing(Stream()) as alone:
-            self._add(alone, logits, labels, pool.is_shared)
+        with closing(Fit(self._fit.solver)) as alone:
+            alone.add(Given(logits, labels), defers_errors=pool.is_shared)
             self._forward_cache = self._accuracy(alone, pool)  # where Lightning looks for a step's value
         return self._forward_cache
 
     def reset(self) -> None:
         super().reset()
-        self._stream.close()
-        self._stream = Stream()
+        self._fit.close()
+        self._fit = Fit(self._fit.solver)
 
-    def _add(self, stream: Stream, logits: Array, labels: Array | None, is_shared: bool) -> None:
-        with stream.deferring_errors(is_shared):
-            if labels is None:
-                raise ValueError("An accuracy is measured against labels; pass them too.")
-            stream.add(self._new_rule()._checked(logits, labels, None, stream.count == 0), None)
+    def persistent(self, mode: bool = False) -> None:
+        if mode:
+            raise ValueError(
+                "AverageKAccuracy holds an epoch's logits, which may outgrow memory, so they cannot go in a "
+                "state_dict. Checkpoint between epochs, or pickle the metric."
+            )
 
-    def _accuracy(self, stream: Stream, pool: Pool) -> Tensor:
+    def merge_state(self, incoming_state: Any) -> None:
+        """Add the rows of another `AverageKAccuracy` with the same arguments."""
+        theirs = incoming_state.__getstate__()["stored"] if isinstance(incoming_state, AverageKAccuracy) else None
+        if theirs is None or theirs["arguments"] != self._arguments():
+            raise ValueError("AverageKAccuracy holds whole rows, so it merges only with one of the same arguments.")
+        self._fit.resume(theirs["fit"])
+        self._computed, self._update_count = None, self._update_count + incoming_state.update_count
+
+    def __getstate__(self) -> dict[str, Any]:
+        plain = {name: value for name, value in super().__getstate__().items() if name != "_fit"}
+        return plain | {"stored": {"version": STATE_VERSION, "arguments": self._arguments(), "fit": self._fit.saved()}}
+
+    def __setstate__(self, plain: dict[str, Any]) -> None:
+        plain = dict(plain)
+        stored = plain.pop("stored", None) or _version_1.pickled_average_k(plain)
+        super().__setstate__(plain)
+        reading = Reading(**{name: value for name, value in stored["arguments"].items() if name != "k"})
+        self._fit = Fit(_Accuracy(reading, self.k)).resume(stored["fit"])
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"k": self.k, **self._fit.solver.reading.keywords()}
+
+    def _accuracy(self, fit: Fit, pool: Pool) -> Tensor:
         accuracy = math.nan
         with pool.failing_together():
-            if pool.sum(stream.count + (stream.failure is not None)):
-                rule, sample = self._new_rule(), stream.sample(pool)
-                threshold = rule._threshold_from(sample)["threshold"]
-                own = (label_probabilities(scores, labels, rule._bounds()) for scores, labels, _ in sample)
-                accuracy = pool.sum(sum(int((values >= threshold).sum()) for values in own)) / sample.count
+            if pool.sum(fit.count + (fit.failure is not None)):
+                accuracy = fit.solve(pool)["accuracy"]
         return torch.tensor(accuracy, device=self.device)

@@ -1,60 +1,64 @@
-"""A network, a temperature and a rule, as one module."""
+"""A network, a scaling and a rule, as one module."""
 
 import math
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from contextlib import closing
 from typing import Any, Literal, Self
 
 from torch import Tensor, nn
-from tqdm.auto import tqdm
 
-from setvalued_torch.checks.arguments import number, whole
-from setvalued_torch.checks.inputs import Array, Block, checked_batch
-from setvalued_torch.errors import NotFittedError
+from setvalued_torch import _version_1
+from setvalued_torch._public import public
+from setvalued_torch.checks.arguments import flag, not_allowed, number, whole
+from setvalued_torch.checks.batch import Batch, Given, Reading, refuse_negative_probabilities
+from setvalued_torch.checks.inputs import Array
+from setvalued_torch.errors import Message, NotFittedError
+from setvalued_torch.fitting.bits import ROOM, as_bits, framed, has_values
+from setvalued_torch.fitting.compiled_checks import is_compiled, require_equal
+from setvalued_torch.fitting.pipeline import Fit
 from setvalued_torch.fitting.pool import Pool
-from setvalued_torch.fitting.sample import Sample
-from setvalued_torch.fitting.spill import Columns
-from setvalued_torch.fitting.state import State, Stateful, host_tensor
-from setvalued_torch.fitting.stream import Stream
+from setvalued_torch.fitting.state import STATE_VERSION
+from setvalued_torch.kernels.arithmetic import logits_of, probabilities_of
 from setvalued_torch.kernels.blocks import is_traced
-from setvalued_torch.kernels.likelihood import tempered_scores
-from setvalued_torch.rules.aps import APS
-from setvalued_torch.rules.error_rule import ErrorRule
+from setvalued_torch.rules.calibration_file import Calibration, read_calibration, write_calibration
 from setvalued_torch.rules.prediction import Prediction
-from setvalued_torch.rules.rule import Rule, ThresholdRule
-from setvalued_torch.scaling.temperature import best_temperature
-from setvalued_torch.wrapper.calibration_file import read_calibration, write_calibration
-from setvalued_torch.wrapper.network import (
-    Selector,
-    call_network,
-    evaluating,
-    inputs_and_labels,
-    logits_in,
-    on_device_of,
-    refuse_lone_batch,
-    samples_before_padding,
-)
+from setvalued_torch.rules.rule import Rule
+from setvalued_torch.scaling.scaling import Scale, Scaling
+from setvalued_torch.scaling.temperature import TemperatureScaling
+from setvalued_torch.wrapper.batches import Unpack
+from setvalued_torch.wrapper.fingerprint import fingerprint_of
+from setvalued_torch.wrapper.joint_fit import JointFit
+from setvalued_torch.wrapper.loaders import scored_batches
+from setvalued_torch.wrapper.modes import evaluating, set_mode
+from setvalued_torch.wrapper.network import Selector, call_network, logits_in, on_device_of
+from setvalued_torch.wrapper.origin import known_fingerprint, origin, warn_of_other_weights
 
-Unpack = Callable[[Any], tuple[Any, Any]]
+_STALE = "The temperature is not the one that the threshold was fitted at; call calibrate(loader) first."
 
 
-class SetValuedClassifier(Stateful):
-    """Makes `network` answer with the label sets of `rule`.
+@public
+class SetValuedClassifier(nn.Module):
+    """Makes `network` answer with the label sets of `rule`, always as it does in eval mode.
 
     `temperature` is a number, or `"fit"` to have `calibrate` fit it. `select_logits` is the key, attribute,
     position or function that finds the logits in the network's output, where that is not plain to see.
-    `metadata` is a dict of your own, such as class names, that travels in the calibration file.
+    `metadata` is a dict of your own, such as `class_names`, that travels in the calibration file.
 
     >>> import torch, setvalued_torch as sv
     >>> logits = torch.tensor([[4.0, 0.0, 0.0], [1.0, 0.9, 0.8]])
-    >>> model = SetValuedClassifier(nn.Identity(), sv.AverageSize(2)).calibrate([logits], progress=False)
+    >>> model = SetValuedClassifier(torch.nn.Identity(), sv.AverageSize(2)).calibrate([logits], progress=False)
     >>> model(logits)
     tensor([[ True, False, False],
             [ True,  True,  True]])
     """
 
-    _was_stale: bool
+    scaling: Scaling
+    _gives_logits: bool | None = None
+    """What the network gives, where that is not what the rule takes."""
+    _weights_checked: Scale | None = None
+    _scores_checked: Scale | None = None
+    """The fit that was last checked against this network. One that comes from elsewhere is checked once."""
 
     def __init__(
         self,
@@ -69,39 +73,50 @@ class SetValuedClassifier(Stateful):
             raise TypeError(f"network is a {type(network).__name__}; pass an nn.Module that returns logits.")
         if not isinstance(rule, Rule):
             raise TypeError(f"rule={rule!r} is not a rule; pass one such as AverageError(0.05).")
-        self.network, self.rule, self.select_logits = network, rule, select_logits
+        self.network, self.scaling, self.rule, self.select_logits = network, TemperatureScaling(), rule, select_logits
         self.temperature = temperature
         self.metadata: dict[str, Any] = {}
-        self.register_load_state_dict_post_hook(_note_readiness)
 
     @property
     def temperature(self) -> float:
         """T, or NaN until it is fitted. After setting it, a fitted threshold needs `calibrate` again."""
-        return self._temperature
+        return self.scaling.fitted.state["temperature"]
 
     @temperature.setter
     def temperature(self, value: float | Literal["fit"]) -> None:
-        if isinstance(value, str) and value != "fit":
-            raise ValueError(f"temperature={value!r} is not allowed; give a number above 0, or 'fit'.")
-        fits = isinstance(value, str)
-        self._restore({"temperature": math.nan if fits else number("temperature", value), "fits_temperature": fits})
+        if (fits := isinstance(value, str)) and value != "fit":
+            raise not_allowed("temperature", value, "a number above 0, or 'fit'")
+        temperature = math.nan if fits else number("temperature", value)
+        self.scaling.fitted.store({"temperature": temperature, "fits_temperature": fits})
+
+    @property
+    def class_names(self) -> Any:
+        """Those in `metadata`, or else the rule's."""
+        names = self.metadata.get("class_names")
+        return names if isinstance(names, list | tuple | dict) else self.rule.class_names
 
     def forward(self, inputs: Any = None, *more: Any, noise: Array | None = None, **named: Any) -> Tensor:
         """The sets as a bool mask. `noise` goes to APS or RAPS, and everything else to the network."""
-        self._check_ready()
-        scores = self._tempered(logits_in(call_network(self.network, inputs, more, named), self.select_logits))
-        return self.rule(scores) if noise is None else self._noisy_rule()(scores, noise)
+        scale = self._ready_scale()
+        with evaluating(self.network) as network:
+            scores = logits_in(call_network(network, inputs, more, named), self.select_logits)
+        if not is_traced() and scale is not self._scores_checked and has_values(scores):
+            self._check_kind(scores, scale)
+        rule = self.rule
+        scores = scale.scores(self._as_the_rule_takes(scores), rule.from_logits, rule.dim)
+        return rule(scores) if noise is None else rule(scores, noise)
 
     def predict(self, inputs: Any = None, *more: Any, noise: Array | None = None, **named: Any) -> Prediction:
-        """The sets with their probabilities, from the network in eval mode. A bad row is named."""
-        self._check_ready()
-        rule = self.rule
+        """The sets with their probabilities. The inputs are moved to the network's device, and a bad row is named."""
+        scale, rule = self._ready_scale(), self.rule
         with evaluating(self.network) as network:
-            logits = self._logits(network, inputs, more, named)
-        if not rule.from_logits or self._temperature != 1:  # tempering hides whether the rows sum to 1
-            checked_batch(logits, None, dim=rule.dim, from_logits=rule.from_logits, ignore_index=rule.ignore_index)
-        scores = self._tempered(logits)
-        return rule.predict(scores) if noise is None else self._noisy_rule().predict(scores, noise)
+            inputs, named, *rest = (on_device_of(network, part) for part in (inputs, named, *more))
+            output = call_network(network, inputs, tuple(rest), named)
+        scores = logits_in(output, self.select_logits).detach()
+        if (scaled := scale.scores(self._as_the_rule_takes(scores), rule.from_logits, rule.dim)) is not scores:
+            self._as_given(scores).checked()  # scaling hides whether the rows sum to 1
+        prediction = rule.predict(scaled) if noise is None else rule.predict(scaled, noise)
+        return prediction.with_names(self.class_names)
 
     def calibrate(
         self,
@@ -118,123 +133,130 @@ class SetValuedClassifier(Stateful):
         other. A rule with a guarantee and a fitted temperature each get a random half of the rows, drawn
         from `seed`. `sync` pools the rows of all ranks. If anything fails, the previous calibration stays.
         """
-        pool = Pool(sync)
-        with closing(Stream()) as stream, pool.failing_together():
-            seed = whole("seed", seed, 0)
-            self._collect(loader, stream, pool, unpack, progress)
-            sample, temperature = stream.sample(pool), self._temperature
-            if self._fits_temperature:
-                for_temperature, sample = self._shares(sample, seed)
-                temperature = best_temperature(for_temperature, self.rule.from_logits)
-                sample = sample.map(self._kept_at(temperature))
-            elif self.rule._summariser() is None:
-                sample = sample.map(self._kept_at(temperature))
-            state = self.rule._solve(sample)
-        self.rule._restore(state | {"temperature": temperature})
-        self._restore(self._state() | {"temperature": temperature})
+        pool, rule, fits = Pool(sync), self.rule, self.scaling.fitted.state.get("fits_temperature", False)
+        with pool.failing_together():
+            fixed = None if fits else {"temperature": self.temperature}
+            solver = JointFit(rule.method, self.scaling.method, fixed, whole("seed", seed, 0))
+            with closing(Fit(solver)) as fit:
+                self._collect(loader, fit, pool, unpack, progress)
+                state = fit.solve(pool)
+            fingerprint = fingerprint_of(self.network) if fits or rule.method.is_fitted else None
+        names = rule.class_names if len(rule.class_names or ()) == state["rule"]["classes"] else None
+        rule.store(state["rule"] | ({"class_names": names} if names else {}))
+        self.scaling.store(state["scaling"] | {"fits_temperature": fits} | origin(fingerprint, state["rule"]))
+        self._weights_checked = self._scores_checked = self.scaling.ready()
         return self
 
     def save_calibration(self, path: str | os.PathLike[str]) -> None:
-        """Write the rule, its threshold and the temperature, but no weights, as JSON."""
-        self._check_ready()
-        write_calibration(path, self.rule, self._state(), self.metadata)
+        """Write the rule, its threshold, the temperature and a fingerprint of the weights, as JSON."""
+        self._ready_scale()
+        scaling = self.scaling.fitted.state
+        depends_on_weights = scaling.get("fits_temperature") or self.rule.method.is_fitted
+        fingerprint = known_fingerprint(scaling, self.rule.fitted.state)
+        fingerprint = fingerprint or (fingerprint_of(self.network) if depends_on_weights else None)
+        write_calibration(path, Calibration(self.rule, scaling | {"network": fingerprint}, self.metadata))
 
     @classmethod
     def from_calibration(
-        cls, network: nn.Module, path: str | os.PathLike[str], *, select_logits: Selector | None = None
+        cls,
+        network: nn.Module,
+        path: str | os.PathLike[str],
+        *,
+        select_logits: Selector | None = None,
+        from_logits: bool | None = None,
     ) -> Self:
-        """Wrap the network that the file was calibrated with."""
-        rule, state, metadata = read_calibration(path)
+        """Wrap the network that the file was calibrated with. Other weights get a warning.
+
+        `from_logits` says whether this network gives logits or probabilities, if the calibration had the other.
+        """
+        rule, scaling, metadata = read_calibration(path)
         model = cls(network, rule, select_logits=select_logits)
-        model._restore(state)
+        fingerprint = scaling.pop("network", None)
+        model.scaling.fitted.store(scaling | origin(fingerprint, rule.fitted.state))
         model.metadata = metadata
+        model._gives_logits = None if from_logits is None else flag("from_logits", from_logits)
+        model._ready_scale()
         return model
 
-    def extra_repr(self) -> str:
-        return "temperature='fit'" if math.isnan(self._temperature) else f"temperature={self._temperature:.6g}"
+    def train(self, mode: bool = True) -> Self:
+        self.training = flag("mode", mode)
+        for child in self.children():
+            set_mode(child, mode) if child is self.network else child.train(mode)
+        return self
 
-    def _collect(
-        self, loader: Iterable[Any], stream: Stream, pool: Pool, unpack: Unpack | None, progress: bool
-    ) -> None:
-        refuse_lone_batch(loader)
-        # Rows shrink to the rule's summaries at once, unless the temperature is still to be found.
-        is_summarised = not self._fits_temperature and self.rule._summariser() is not None
-        summarise = self._kept_at(self._temperature) if is_summarised else None
-        own_samples = samples_before_padding(loader) if pool.is_shared else None
-        batches = tqdm(loader, "Calibrating", unit="batch", leave=False, disable=not progress or pool.rank > 0)
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Given a parameter or a module, nn.Module would register it and go past the property's checks.
+        (object if name == "temperature" else nn.Module).__setattr__(self, name, value)
+
+    def __getstate__(self) -> dict[str, Any]:
+        plain = {name: value for name, value in super().__getstate__().items() if not isinstance(value, Scale)}
+        return plain | {"stored": {"version": STATE_VERSION}}
+
+    def __setstate__(self, plain: dict[str, Any]) -> None:
+        plain = dict(plain)
+        scaling = None if plain.pop("stored", None) else _version_1.pickled_wrapper(plain)
+        super().__setstate__(plain)
+        if scaling is not None:
+            self.scaling = TemperatureScaling().train(self.training)
+            self.scaling.fitted.store(scaling)
+            self._modules["rule"] = self._modules.pop("rule")  # the order of today's state_dict
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        if document := _version_1.taken_from(state_dict, prefix):
+            document["settings"] = {"name": TemperatureScaling.__name__}
+            state_dict[prefix + "scaling.fitted.bits"] = as_bits(framed(document), ROOM)
+        super()._load_from_state_dict(state_dict, prefix, *rest)
+
+    def _collect(self, loader: Iterable[Any], fit: Fit, pool: Pool, unpack: Unpack | None, progress: bool) -> None:
+        batches = scored_batches(
+            self.network,
+            loader,
+            unpack=unpack,
+            select_logits=self.select_logits,
+            dim=self.rule.dim,
+            ignore_index=self.rule.ignore_index,
+            needs_labels=fit.solver.needs_labels,
+            pool=pool,
+            progress=progress,
+        )
         seen = 0
-        with evaluating(self.network) as network, batches:
+        with closing(batches):  # type: ignore[type-var]
             for position, batch in enumerate(batches):
-                inputs, labels = unpack(batch) if unpack else inputs_and_labels(batch, network)
-                if labels is None and (self._fits_temperature or self.rule.needs_labels):
-                    raise ValueError(
-                        "This calibration needs labels, and a batch has none. Have the loader give "
-                        "(inputs, labels) or a dict with 'labels', or pass unpack=."
-                    )
-                logits = self._logits(network, inputs, (), {})
                 try:
-                    checked = self.rule._checked(logits, labels, None, stream.count == 0)
+                    fit.add(Given(self._as_the_rule_takes(batch.logits), batch.labels, counted=batch.counted))
                 except ValueError as error:
-                    raise ValueError(f"Batch {position}, which starts at sample {seen}: {error}") from None
-                stream.add(checked if own_samples is None else checked.first(max(0, own_samples - seen)), summarise)
-                seen += len(logits)
+                    if isinstance(loader, list) and len(loader) == 1:
+                        raise
+                    where = f"Batch {position}, which starts at sample {seen}: "
+                    raise ValueError(Message.of(error).prefixed(where)) from None
+                seen += batch.samples or len(batch.logits)
 
-    def _shares(self, sample: Sample, seed: int) -> tuple[Sample, Sample]:
-        """The rows for the temperature and for the rule. A guarantee needs rows that T has not seen."""
-        if not isinstance(self.rule, ErrorRule) or self.rule.guarantee == "plugin":
-            return sample, sample
-        if sample.count < 2:
-            raise ValueError("One row cannot fit both a temperature and a threshold; give more rows.")
-        return sample.split(sample.count // 2, seed)
+    def _as_the_rule_takes(self, scores: Tensor) -> Tensor:
+        scores, dim = scores.detach() if scores.requires_grad else scores, self.rule.dim
+        if self._gives_logits in (None, self.rule.from_logits):
+            return scores
+        if self._gives_logits:
+            return probabilities_of(scores.movedim(dim, -1), from_logits=True).movedim(-1, dim)
+        return logits_of(scores, from_logits=False)
 
-    def _kept_at(self, temperature: float) -> Callable[[Block], Columns]:
-        """A function from a block of raw rows to what the rule keeps of them at this temperature."""
-        summarise = self.rule._summariser()
+    def _ready_scale(self) -> Scale:
+        scale, fitted_under = self.scaling.ready(), self.rule.ready().scale
+        if fitted_under is not None and is_compiled():
+            require_equal(scale.mark, fitted_under, self.scaling.fitted.seen, _STALE)
+        elif fitted_under is not None and self.scaling.fitted.plain().mark != self.rule.fitted.plain().scale:
+            raise NotFittedError(_STALE)
+        if not is_traced() and scale is not self._weights_checked:
+            self._weights_checked = scale
+            warn_of_other_weights(self.network, self.scaling.fitted.state, self.rule.fitted.state)
+        return scale
 
-        def kept(block: Block) -> Columns:
-            tempered = Block(tempered_scores(block[0], temperature, self.rule.from_logits, -1), *block[1:])
-            return summarise(tempered) if summarise else tempered
+    def _check_kind(self, scores: Tensor, scale: Scale) -> None:
+        """Probabilities for logits, or the reverse, give wrong sets. This waits for the device, so it is done once."""
+        if not (batch := self._as_given(scores)).from_logits:
+            refuse_negative_probabilities(scores)
+        batch.warn_of_probabilities()
+        self._scores_checked = scale
 
-        return kept
-
-    def _logits(self, network: nn.Module, inputs: Any, more: tuple[Any, ...], named: dict[str, Any]) -> Tensor:
-        more = tuple(on_device_of(network, part) for part in more)
-        output = call_network(network, on_device_of(network, inputs), more, on_device_of(network, named))
-        return logits_in(output, self.select_logits)
-
-    def _tempered(self, logits: Tensor) -> Tensor:
-        temperature = self._traced_temperature if is_traced() else self._temperature
-        return tempered_scores(logits.detach(), temperature, self.rule.from_logits, self.rule.dim)
-
-    def _noisy_rule(self) -> APS:
-        if not isinstance(self.rule, APS):
-            raise ValueError(f"{type(self.rule).__name__} draws nothing at random; leave out noise.")
-        return self.rule
-
-    def _is_stale(self) -> bool:
-        """Whether the temperature is still to be fitted, or is not the one that the threshold was fitted at."""
-        rule = self.rule
-        if isinstance(rule, ThresholdRule) and rule._classes:
-            return rule._fitted["temperature"] != self._temperature
-        return math.isnan(self._temperature)
-
-    def _check_ready(self) -> None:
-        # A traced graph reads a flag, since comparing the numbers would recompile at every refit.
-        if self._was_stale if is_traced() else self._is_stale():
-            raise NotFittedError(
-                "The temperature is not fitted yet, or is not the one that the threshold was fitted at; "
-                "call calibrate(loader) first."
-            )
-        self.rule._ready_recipe()
-
-    def _state(self) -> State:
-        return {"temperature": self._temperature, "fits_temperature": self._fits_temperature}
-
-    def _restore(self, state: State) -> None:
-        self._temperature, self._fits_temperature = state["temperature"], bool(state["fits_temperature"])
-        self._traced_temperature = host_tensor(self._temperature)
-        _note_readiness(self)
-
-
-def _note_readiness(model: SetValuedClassifier, *_: object) -> None:
-    model._was_stale = model._is_stale()
+    def _as_given(self, scores: Tensor) -> Batch:
+        are_logits = self.rule.from_logits if self._gives_logits is None else self._gives_logits
+        return Reading(self.rule.dim, are_logits).batch(Given(scores))

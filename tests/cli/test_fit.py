@@ -7,8 +7,8 @@ import torch
 
 import setvalued_torch as sv
 from setvalued_torch.cli.main import build_parser, main
+from setvalued_torch.rules.calibration_file import RULES
 from setvalued_torch.study.rule_flags import RULE_CLASSES
-from setvalued_torch.wrapper.calibration_file import RULES
 from tests.study.made_up import calibrated
 
 LOGITS, LABELS = calibrated()
@@ -57,7 +57,7 @@ def test_every_rule_and_parameter_has_a_flag():
     args = build_parser().parse_args(["fit", "x", "--rule", "aps", "-o", "y"])
     parameters = {name for rule in RULES.values() for name in inspect.signature(rule).parameters}
     assert set(RULE_CLASSES.values()) == set(RULES)
-    assert parameters - set(args.rule_parameters) == {"dim", "from_logits", "ignore_index", "seed"}
+    assert parameters - set(args.rule_parameters) == {"conformity", "dim", "from_logits", "ignore_index", "seed"}
 
 
 def test_the_temperature_is_fitted_as_the_wrapper_does(capsys):
@@ -102,11 +102,11 @@ def test_a_warning_is_one_line_in_the_flags_terms(capsys, arguments, message):
     [
         ("scores.npz --rule average-error", "needs --error"),
         ("scores.npz --rule top-k --k 2 --per-class", "does not take --per-class; its flags are --k"),
-        ("scores.npz --rule aps --error 5", "--error 5.0 is not allowed"),
+        ("scores.npz --rule aps --error 5", "--error 5 is not allowed"),
         ("scores.npz --rule aps --error 0.1 --delta 0.1", "without --guarantee pac"),
         ("scores.npz --rule top-k --k 9", "error: --k 9 exceeds the 8 classes; lower it."),
         ("scores.npz --rule average-error --error 0.01 --max-size 1", "Raise --max-size or raise --error"),
-        ("scores.npz --rule top-k --k 1 --temperature 0", "--temperature 0.0 is not allowed"),
+        ("scores.npz --rule top-k --k 1 --temperature 0", "--temperature 0 is not allowed"),
         ("bare.npz --rule aps --error 0.1", "This rule needs labels"),
         ("bare.npz --rule top-k --k 1 --temperature fit", "--temperature fit needs labels"),
         ("scores.npz --labels missing.txt --rule top-k --k 1", "missing.txt"),

@@ -2,14 +2,15 @@ import pytest
 import torch
 
 import setvalued_torch as sv
-from setvalued_torch.rules.raps import PENALTIES
+from setvalued_torch.rules.conformities.penalized_tail import PENALTIES
 from tests.catalogue import draw, same_state, seeded
 
 
 def test_randomisation_reaches_the_bound_when_one_label_exceeds_it(path):
     rows = torch.tensor([0.95, 0.04, 0.01]).expand(40_000, 3)
     labels = torch.multinomial(rows, 1, generator=seeded(0))
-    rule = sv.APS(0.1, from_logits=False).fit(rows[:20_000], labels[:20_000])
+    with pytest.warns(UserWarning, match="100% of these rows have the very scores of another.* noise="):
+        rule = sv.APS(0.1, from_logits=False).fit(rows[:20_000], labels[:20_000])
     assert sv.evaluate(rule(rows[20_000:]), labels[20_000:]).coverage == pytest.approx(0.9, abs=0.01)
 
 

@@ -238,7 +238,7 @@ def test_a_bad_row_is_named_or_gets_the_full_set(new_rule, from_logits, bad, row
 @pytest.mark.parametrize("shape", [(1, 1000), (300, 1000), (9000, 5), (3, 21, 64, 64)], ids=str)
 @pytest.mark.parametrize("bad", [torch.nan, -torch.nan, torch.inf, -torch.inf])
 def test_a_bad_row_gets_the_full_set_in_any_shape(rule, shape, bad):
-    rule = type(rule)(*list(rule._arguments().values())[:1], dim=1)
+    rule = type(rule)(*list(rule.arguments.values())[:1], dim=1)
     logits = draw(np.prod(shape) // shape[1], shape[1])[0].view(shape)
     expected = rule(logits)
     logits[0, slice(None) if bad < 0 else 3], expected[0] = bad, True

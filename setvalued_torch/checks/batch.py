@@ -1,0 +1,157 @@
+"""A batch of scores with what comes beside each row, checked a block at a time."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from setvalued_torch.checks import frames
+from setvalued_torch.checks.inputs import (
+    Array,
+    as_tensor,
+    checked_labels,
+    checked_noise,
+    class_count,
+    per_row,
+    rows_not_ignored,
+)
+from setvalued_torch.checks.keywords import Part
+from setvalued_torch.errors import Message, warn
+from setvalued_torch.kernels.arithmetic import widened, working_type
+from setvalued_torch.kernels.blocks import Index, block_at, block_indices
+
+SUM_TOLERANCE = 0.02  # probabilities saved in half precision, or with few digits, miss 1 by less
+_WHERE = "[[ where the rule is made, or to the from_calibration or the function that takes them]]"
+_DECLARE_LOGITS = f"If they are logits, pass $from_logits={_WHERE}; if not, make each row sum to 1."
+
+
+class Given(NamedTuple):
+    """A batch as the user passed it."""
+
+    scores: Any
+    labels: Any = None
+    noise: Array | None = None
+    counted: Tensor | None = None
+    """False for the rows that a loader knows to be padding."""
+
+
+class Block(NamedTuple):
+    """A matrix of rows that count, and what came with each."""
+
+    scores: Tensor
+    labels: Tensor | None = None
+    noise: Tensor | None = None
+
+
+class Batch(NamedTuple):
+    """Input in the user's shape, but with the classes last. Its scores are checked by `check`."""
+
+    rows: Tensor
+    from_logits: bool
+    labels: Tensor | None = None
+    noise: Tensor | None = None
+    counted: Tensor | None = None
+    """Which rows are not ignored; None if all count."""
+    class_names: frames.Names | None = None
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.rows.shape[:-1]) if self.counted is None else int(self.counted.sum())
+
+    def block(self, index: Index) -> Block:
+        scores = block_at(self.rows, index).contiguous()
+        block = Block(scores, *(None if part is None else part[index].reshape(-1) for part in self[2:4]))
+        if self.counted is None:
+            return block
+        counted = self.counted[index].reshape(-1)
+        return Block(*(None if part is None else part[counted] for part in block))  # type: ignore[arg-type]
+
+    def check(self, index: Index) -> None:
+        """Raise at a row of this block that cannot be used. Ignored rows may hold anything."""
+        rows = self.rows[index]
+        if not math.isfinite(rows.sum()):  # a quick way to clear nearly every block
+            self._refuse(index, ~rows.amax(-1).isfinite(), "holds NaN, +inf, or nothing but -inf. Mend or drop it.")
+        if not self.from_logits:
+            faults = (rows.amin(-1) < 0) | ((widened(rows).sum(-1) - 1).abs() > SUM_TOLERANCE)
+            self._refuse(index, faults, f"is negative somewhere or does not sum to 1. {_DECLARE_LOGITS}")
+
+    def checked(self) -> "Batch":
+        """Look at every row at once."""
+        self.warn_of_probabilities()
+        for index in block_indices(self.rows):
+            self.check(index)
+        return self
+
+    def warn_of_probabilities(self) -> None:
+        if not self.from_logits or not self.rows.numel():
+            return
+        first = widened(self.block(block_indices(self.rows, 64)[0]).scores)  # enough to tell
+        if len(first) and first.min() >= 0 and ((first.sum(-1) - 1).abs() <= SUM_TOLERANCE).all():
+            text = f"These logits are non-negative and sum to 1. If they are probabilities, pass $from_logits={_WHERE}."
+            warn(Message(text, from_logits=False))
+
+    def _refuse(self, index: Index, faults: Tensor, complaint: str) -> None:
+        faults = faults if self.counted is None else faults & self.counted[index]
+        if faults.any():
+            everywhere = torch.zeros(self.rows.shape[:-1], dtype=torch.bool, device=faults.device)
+            everywhere[index] = faults
+            where = everywhere.nonzero()[0].tolist() or [0]
+            row = where[0] if len(where) == 1 else tuple(where)
+            raise ValueError(Message(f"In the scores, row {row} {complaint}", from_logits=True))
+
+
+@dataclass(frozen=True)
+class Reading(Part):
+    """How to read scores and labels."""
+
+    dim: int = -1
+    from_logits: bool = True
+    ignore_index: int = -100
+
+    def batch(
+        self, given: Given, *, needs_labels: bool = True, known: frames.Names | None = None, is_whole: bool = True
+    ) -> Batch:
+        """Check all but the values of the scores. A table's columns are put in the order of the `known` classes."""
+        scores, labels, names = given.scores, given.labels, frames.column_names(given.scores)
+        if names is not None:
+            order = frames.column_order(names, known)
+            if labels is not None and needs_labels:
+                labels = frames.label_indices(labels, scores, known or names, self.ignore_index, is_whole)
+            scores, names = frames.table_values(scores, names, order), None if frames.is_numbering(names) else names
+        scores = as_tensor("scores", scores).detach()
+        class_count(scores, self.dim)
+        labels, counted = self._labels_and_counted(labels, given.counted, scores, needs_labels)
+        noise = None if given.noise is None else checked_noise(given.noise, scores, self.dim)
+        noise = None if noise is None else noise.to(scores.device, working_type(scores))
+        return Batch(scores.movedim(self.dim, -1), self.from_logits, labels, noise, counted, known or names)
+
+    def _labels_and_counted(
+        self, labels: Any, counted: Tensor | None, scores: Tensor, needs_labels: bool
+    ) -> tuple[Tensor | None, Tensor | None]:
+        counted = None if counted is None else counted.to(scores.device)
+        if labels is None:
+            labelled = None
+        elif needs_labels:
+            if counted is not None:  # padding may have any label
+                labels = per_row("labels", labels, scores, self.dim).to(scores.device)
+                labels = labels.where(counted, 0)
+            labels = checked_labels(labels, scores, self.dim, self.ignore_index)
+            labelled = labels != self.ignore_index
+        else:
+            labels, labelled = None, rows_not_ignored(labels, scores, self.dim, self.ignore_index)
+        if labelled is not None:
+            counted = labelled if counted is None else counted & labelled
+        return labels, None if counted is None or counted.all() else counted
+
+
+def checked_batch(scores: Array, labels: Array | None, *, dim: int, from_logits: bool, ignore_index: int) -> Batch:
+    return Reading(dim, from_logits, ignore_index).batch(Given(scores, labels)).checked()
+
+
+def refuse_negative_probabilities(scores: Tensor) -> None:
+    """The cheap sign of logits passed as probabilities, for a prediction that checks nothing else."""
+    if scores.numel() and (lowest := float(scores.detach().min())) < 0:
+        text = f"The scores include {lowest:g}, so they are not probabilities. {_DECLARE_LOGITS}"
+        raise ValueError(Message(text, from_logits=True))

@@ -1,0 +1,110 @@
+"""Tables whose columns name the classes, such as pandas' and Polars' DataFrames. No such library is imported."""
+
+import os
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+Names = list[Any]
+
+
+def column_names(scores: object) -> Names | None:
+    """The classes of a table, or None for any other input."""
+    if not hasattr(scores, "columns") or not hasattr(scores, "to_numpy"):
+        return None
+    plain = (name.item() if isinstance(name, np.generic) else name for name in scores.columns)
+    names = [name if isinstance(name, str | int | float) else str(name) for name in plain]
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise ValueError(f"The scores have several columns named {repeated[0]!r}; give each class one column.")
+    return names
+
+
+def is_numbering(names: Names) -> bool:
+    return names == list(range(len(names)))
+
+
+def table_values(table: Any, names: Names, order: Sequence[int] | None = None) -> np.ndarray:
+    values = table.to_numpy()
+    if values.dtype == object:  # nullable columns, or text
+        for position, name in enumerate(names):
+            try:
+                values[:, position].astype(np.float64)
+            except (TypeError, ValueError):
+                raise ValueError(
+                    f"The column {name!r} holds text or missing values; pass a table of the scores alone."
+                ) from None
+        values = values.astype(np.float64)
+    return values if order is None else values[:, order]
+
+
+def column_order(names: Names, fitted: Names | None) -> list[int] | None:
+    """Where each of the `fitted` classes is among `names`. None if the table is to be taken as it stands."""
+    if fitted is None or names == fitted:
+        return None
+    position = {str(name): column for column, name in enumerate(names)}
+    if position.keys() == set(map(str, fitted)):
+        return [position[str(name)] for name in fitted]
+    if is_numbering(names):
+        return None
+    missing = [name for name in fitted if str(name) not in position]
+    extra = [name for name in names if str(name) not in set(map(str, fitted))]
+    cause = f"lack the column {missing[0]!r}" if missing else f"have the column {extra[0]!r}, which is not a class"
+    raise ValueError(
+        f"The scores {cause}; the classes are {_listed(fitted)}. Select those columns, or pass .to_numpy() to go by "
+        "position."
+    )
+
+
+def label_indices(labels: Any, table: Any, names: Names, ignore_index: int, is_whole: bool) -> Any:
+    """Labels that name columns, as positions. Numbers beside columns of text are positions already.
+
+    Beside numbered columns, numbers are names. Only all the labels at once can show that they are not.
+    """
+    _refuse_other_row_order(labels, table)
+    given = np.asarray(labels.cpu() if hasattr(labels, "cpu") else labels)
+    values = given.reshape(-1).tolist()
+    position = {_spelling(name): column for column, name in enumerate(names)}
+    prefix = os.path.commonprefix(list(position))  # noqa: RUF071 - these are not paths
+    are_positions = all(isinstance(value, int | float) for value in values)
+    if not are_positions and (length := max(prefix.rfind(mark) for mark in "_ .:-") + 1):  # prob_cat is cat
+        position = {name[length:]: column for name, column in position.items()} | position
+    are_numbered = all(name.lstrip("-").isdigit() for name in position)
+    if are_positions and not are_numbered and not all(isinstance(value, bool) for value in values + names):
+        return given.astype(np.float64) if given.dtype == object else given
+
+    indices = [ignore_index if value == ignore_index else position.get(_spelling(value)) for value in _known(values)]
+    if None not in indices:
+        return np.array(indices, np.int64).reshape(given.shape)
+    if are_positions and is_whole and all(0 <= value < len(names) or value == ignore_index for value in values):
+        return given
+    row = indices.index(None)
+    raise ValueError(
+        f"The label {values[row]!r} of row {row} names none of the columns {_listed(names)}. Name the columns as the "
+        "labels are spelt, or pass the scores' .to_numpy() and class indices."
+    )
+
+
+def _refuse_other_row_order(labels: Any, table: Any) -> None:
+    own, theirs = (getattr(each, "index", None) for each in (labels, table))
+    if not (hasattr(own, "equals") and hasattr(theirs, "equals")) or own.equals(theirs):  # type: ignore[union-attr]
+        return
+    own, theirs = list(own), list(theirs)  # type: ignore[arg-type]
+    if set(own) == set(theirs) and not is_numbering(theirs) and not is_numbering(own):
+        raise ValueError(
+            "The labels have the index of the scores in another order. Pass labels.loc[scores.index] to match "
+            "them by it, or labels.to_numpy() to go by position."
+        )
+
+
+def _known(values: list[Any]) -> list[Any]:
+    return [value if isinstance(value, str | int | float) else str(value) for value in values]  # NA has no truth
+
+
+def _spelling(value: object) -> str:
+    return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
+
+
+def _listed(names: Names) -> str:
+    return ", ".join(map(repr, names[:8])) + ", ..." * (len(names) > 8)

@@ -1,0 +1,157 @@
+"""The one way from batches to a fitted state: check, keep, pool, solve. The caller stores the result."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, Protocol
+
+from torch import Tensor
+
+from setvalued_torch.checks.batch import Batch, Block, Given, Reading
+from setvalued_torch.checks.frames import Names
+from setvalued_torch.checks.inputs import BINARY_VECTOR, warn_of_pixels
+from setvalued_torch.checks.label_order import LabelWatch
+from setvalued_torch.errors import InfeasibleError, Message, warn
+from setvalued_torch.fitting.pool import Pool
+from setvalued_torch.fitting.sample import Sample
+from setvalued_torch.fitting.spill import Columns, Spill
+from setvalued_torch.fitting.state import State
+from setvalued_torch.kernels.blocks import Index, block_indices
+
+
+class Watch(Protocol):
+    """Looks at the rows as they pass, for a mistake that no single row shows."""
+
+    def add(self, scores: Tensor, labels: Any) -> None: ...
+    def suspicion(self, class_names: Any = None) -> Message | None: ...
+
+
+class Solver(Protocol):
+    """What a fit asks of a rule, a scaling, or both together."""
+
+    @property
+    def reading(self) -> Reading: ...
+    @property
+    def needs_labels(self) -> bool: ...
+    @property
+    def summarise(self) -> Callable[[Block], Columns] | None:
+        """A function to the few numbers that `solve` needs of each row, or None if it needs whole rows."""
+
+    def check(self, batch: Batch) -> None: ...
+    def watches(self, first: Batch) -> list[Watch]: ...
+    def solve(self, sample: Sample) -> State: ...
+
+
+class Fit:
+    """The batches that have come since the last fit."""
+
+    def __init__(self, solver: Solver) -> None:
+        self.solver = solver
+        self.count = 0
+        self.classes: int | None = None
+        self.class_names: Names | None = None
+        self.failure: Exception | None = None
+        self._watches: list[Watch] = []
+        self._spill = Spill()
+        self._read: Callable[[], Iterator[Columns]] = self._spill.__iter__
+
+    def add(self, given: Given, *, defers_errors: bool = False) -> None:
+        """Keep a copy of the rows. A rank that raised alone would leave the others waiting, so errors can wait."""
+        try:
+            batch = self._checked(given, is_whole=False)
+            self._spill.add(lambda index: self._kept(batch, index, is_new=True), batch.rows)
+            self._count(batch)
+        except (ValueError, OSError) as error:
+            if not defers_errors:
+                raise
+            self.failure = self.failure or error.with_traceback(None)
+
+    def borrow(self, given: Given) -> None:
+        """Take these rows as all there are, and read them in place. Each block is checked while it is in the cache."""
+        batch = self._checked(given, is_whole=True)
+        indices, checked = block_indices(batch.rows), set()
+
+        def read() -> Iterator[Columns]:
+            for position, index in enumerate(indices):
+                yield self._kept(batch, index, is_new=position not in checked)
+                checked.add(position)
+
+        self._read = read
+        self._count(batch)
+
+    def sample(self, pool: Pool) -> Sample:
+        if self.failure is not None:
+            raise self.failure
+        named = [names for names in pool.gather(self.class_names) if names]
+        if any(names != named[0] for names in named):
+            raise ValueError("The ranks' tables have other columns, or another order of them; give them all the same.")
+        self.class_names = named[0] if named else None
+        read = self._read if self.solver.summarise else lambda: (Block(*block) for block in self._read())  # type: ignore[arg-type]
+        return Sample.pooled(read, self.count, self.classes, pool)
+
+    def solve(self, pool: Pool) -> State:
+        try:
+            state = self.solver.solve(self.sample(pool))
+        except InfeasibleError:
+            self._voice_suspicions()  # which may be the cause
+            raise
+        self._voice_suspicions()
+        return state | ({"class_names": self.class_names} if self.class_names else {})
+
+    def close(self) -> None:
+        self._spill.close()
+        self._read = self._spill.__iter__  # lets go of borrowed rows
+
+    def saved(self) -> dict[str, Any]:
+        """Plain values, for a pickle."""
+        facts = {"count": self.count, "classes": self.classes, "class_names": self.class_names}
+        return facts | {"failure": self.failure and str(self.failure), "blocks": list(self._spill)}
+
+    def resume(self, saved: dict[str, Any]) -> "Fit":
+        """Add the rows of a saved fit."""
+        self._check_classes(saved["classes"] or self.classes)
+        self.count, self.classes = self.count + saved["count"], saved["classes"] or self.classes
+        self.class_names = self.class_names or saved.get("class_names")
+        self.failure = self.failure or (saved["failure"] and ValueError(saved["failure"]))
+        for block in saved["blocks"]:
+            self._spill.append(block)
+        return self
+
+    def _checked(self, given: Given, is_whole: bool) -> Batch:
+        solver = self.solver
+        if given.labels is None and solver.needs_labels:
+            raise ValueError("This fit needs labelled rows; pass the labels too.")
+        batch = solver.reading.batch(given, needs_labels=solver.needs_labels, known=self.class_names, is_whole=is_whole)
+        self._check_classes(batch.rows.shape[-1])
+        if self.count == 0:
+            if batch.rows.ndim == 1:
+                warn(f"Scores of shape {tuple(batch.rows.shape)} are taken as one row of classes. {BINARY_VECTOR}")
+            if batch.labels is None:  # or their shape would have told
+                warn_of_pixels(batch.rows, solver.reading.dim)
+            batch.warn_of_probabilities()
+            self._watches = [*([LabelWatch()] if solver.needs_labels else []), *solver.watches(batch)]
+        solver.check(batch)
+        return batch
+
+    def _check_classes(self, classes: int | None) -> None:
+        if self.classes not in (None, classes):
+            raise ValueError(
+                f"This batch has {classes} classes and the earlier ones had {self.classes}; "
+                "call reset() before changing the network."
+            )
+
+    def _kept(self, batch: Batch, index: Index, is_new: bool) -> Columns:
+        if is_new:
+            batch.check(index)
+        block, summarise = batch.block(index), self.solver.summarise
+        if is_new and len(block.scores):
+            for watch in self._watches:
+                watch.add(block.scores, block.labels)
+        return block if summarise is None else summarise(block)
+
+    def _count(self, batch: Batch) -> None:
+        self.count += batch.size
+        self.classes, self.class_names = batch.rows.shape[-1], batch.class_names
+
+    def _voice_suspicions(self) -> None:
+        for watch in self._watches:
+            if message := watch.suspicion(self.class_names and [str(name) for name in self.class_names]):
+                warn(message)

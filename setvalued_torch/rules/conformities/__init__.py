@@ -1,0 +1,1 @@
+"""How well a label suits a row. The set holds the labels whose conformity reaches the threshold."""

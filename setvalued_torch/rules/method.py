@@ -1,0 +1,163 @@
+"""A rule's four parts, and how they work together: set = ({conformity ≥ θ} ∩ cap) ∪ floor."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from setvalued_torch.checks.batch import Batch, Block, Reading
+from setvalued_torch.checks.keywords import KEYWORDS
+from setvalued_torch.errors import Message, warn
+from setvalued_torch.fitting.bits import ROOM, ROOM_BY_CLASS
+from setvalued_torch.fitting.pipeline import Watch
+from setvalued_torch.fitting.sample import Sample
+from setvalued_torch.fitting.spill import Columns
+from setvalued_torch.fitting.state import State
+from setvalued_torch.kernels.recipe import Recipe
+from setvalued_torch.rules.bounds import Bounds
+from setvalued_torch.rules.conformities.penalized_tail import PenalizedTail
+from setvalued_torch.rules.conformities.probability import Probability
+from setvalued_torch.rules.conformities.tail import Tail
+from setvalued_torch.rules.partitions.everyone import Everyone
+from setvalued_torch.rules.repeats import RepeatWatch
+from setvalued_torch.rules.targets.error import Error
+from setvalued_torch.rules.targets.f_score import FScore
+from setvalued_torch.rules.targets.fixed import Fixed
+from setvalued_torch.rules.targets.size import Size
+
+
+class Ready(NamedTuple):
+    """What a call needs."""
+
+    recipe: Recipe
+    classes: int
+    """0 if any number will do."""
+    scale: Any = None
+    """The mark of the scaling that the threshold was fitted under."""
+
+
+@dataclass(frozen=True)
+class Method:
+    reading: Reading
+    target: Fixed | Size | FScore | Error
+    bounds: Bounds = field(default_factory=Bounds)
+    conformity: Probability = field(default_factory=Probability)
+    partition: Everyone = field(default_factory=Everyone)
+
+    def __post_init__(self) -> None:
+        sizes = {name: value for name, value in self.keywords().items() if KEYWORDS[name].counts_labels and value}
+        # Plain attributes, since every call reads them.
+        self.__dict__.update(
+            sizes=sizes,
+            is_fitted=not isinstance(self.target, Fixed),
+            needs_labels=isinstance(self.target, Error),
+            seed=self.conformity.seed if isinstance(self.conformity, Tail) and self.conformity.randomized else None,
+        )
+
+    sizes: dict[str, float] = field(init=False, repr=False, compare=False)
+    is_fitted: bool = field(init=False, repr=False, compare=False)
+    needs_labels: bool = field(init=False, repr=False, compare=False)
+    seed: int | None = field(init=False, repr=False, compare=False)
+    """None if the rule draws nothing."""
+
+    def keywords(self) -> dict[str, Any]:
+        parts = (self.reading, self.target, self.bounds, self.conformity, self.partition)
+        named = {name: value for part in parts for name, value in part.keywords().items()}
+        return {"per_class": self.partition.name == "class"} | named
+
+    def settings(self, arguments: dict[str, Any]) -> State:
+        """A function cannot be stored, so its name stands for it."""
+        named = {name: getattr(value, "__name__", type(value).__name__) for name, value in arguments.items()}
+        return {name: named[name] if callable(value) else value for name, value in arguments.items()}
+
+    @property
+    def room(self) -> int:
+        return ROOM_BY_CLASS if self.partition.name == "class" else ROOM
+
+    def check(self, batch: Batch) -> None:
+        self.check_classes(batch.rows.shape[-1])
+        self.check_noise(batch.noise)
+
+    def check_classes(self, classes: int) -> None:
+        for name, size in self.sizes.items():
+            if size > classes:
+                text = f"${name}= exceeds the {classes} classes; lower it[[, or check $dim]]."
+                raise ValueError(Message(text, **{name: size}))
+
+    def check_noise(self, noise: object) -> None:
+        if noise is not None and self.seed is None:
+            raise ValueError("This rule draws nothing at random, unlike APS with randomized=True; leave out noise.")
+
+    def watches(self, first: Batch) -> list[Watch]:
+        return [RepeatWatch()] if self.seed is not None and first.noise is None else []
+
+    @property
+    def summarise(self) -> Callable[[Block], Columns] | None:
+        if not self.is_fitted:
+            return lambda block: (block.scores[:0, 0],)
+        return self._summary if self.needs_labels and not self._is_tuned() else None
+
+    def solve(self, sample: Sample) -> State:
+        if isinstance(self.target, Fixed):
+            sample.columns()  # reading the rows checks them
+            return {"classes": sample.classes}
+        # A wrapper puts in the temperature that it applied to these rows.
+        state = {"classes": sample.classes, "temperature": 1.0}
+        if isinstance(self.target, Error):
+            return state | self._solve_for_error(self.target, sample)
+        return state | {"threshold": self.target.threshold(sample, self.recipe({})), "rows": sample.count}
+
+    def recipe(self, numbers: State) -> Recipe:
+        """Without numbers, the recipe that a fit measures rows by."""
+        recipe = self.conformity.completed(self.bounds.recipe(self.reading.from_logits), numbers)
+        if isinstance(self.target, Fixed):
+            return self.target.completed(recipe)
+        if "threshold" not in numbers:
+            return recipe
+        return recipe._replace(threshold=numbers["threshold"], shared_by=self.partition.name)
+
+    def ready(self, state: State, as_number: Callable[[Any], Any]) -> Ready | None:
+        classes = state["classes"]
+        if not self.is_fitted or not classes:
+            return None if self.is_fitted else Ready(self.recipe({}), classes)
+        self.check_classes(classes)
+        count = self.partition.count(classes)
+        shapes = {"threshold": () if count is None else (count,)}
+        shapes |= {name: () for name in ("penalty", "k_reg") if isinstance(self.conformity, PenalizedTail)}
+        for name, shape in shapes.items():
+            if np.shape(state[name]) != shape or np.isnan(state[name]).any():
+                raise ValueError(f"The saved {name} does not suit this rule; fit it again.")
+        recipe = self.recipe({name: as_number(state[name]) for name in shapes})
+        return Ready(recipe, classes, as_number(state.get("scale", state["temperature"])))
+
+    def _is_tuned(self) -> bool:
+        return isinstance(self.conformity, PenalizedTail) and None in (self.conformity.penalty, self.conformity.k_reg)
+
+    def _summary(self, block: Block) -> Columns:
+        return *self.conformity.measure(block, self.recipe({})), self.partition.key(block)
+
+    def _solve_for_error(self, target: Error, sample: Sample) -> State:
+        state: State = {}
+        if isinstance(self.conformity, PenalizedTail):
+            state = {"penalty": self.conformity.penalty, "k_reg": self.conformity.k_reg}
+            if self._is_tuned():
+                state, rest = self.conformity.tuned(sample, self.recipe({}), target.promise)
+                sample = rest.map(self._summary)
+        *measured, groups = sample.columns()
+        values, drawn = self.conformity.of_true_labels(measured, self.recipe(state), sample.classes)
+        count, cap = self.partition.count(sample.classes), self.bounds.max_size
+        if count is None:
+            state |= target.for_all(values, cap)
+        else:
+            state |= target.for_groups(values, groups, count, self.partition, cap)
+        if (least := self.conformity.least) > -math.inf:
+            if zeros := np.count_nonzero(np.equal(state["threshold"], least)):
+                which = f" for {zeros} of {count} {self.partition.plural}" if count else ""
+                text = (
+                    f"So many true labels have probability 0 that the threshold is 0{which}, which rules nothing out."
+                )
+                warn(Message(f"{text} Raise $error, or use scores that were not rounded to 0."))
+            state["threshold"] = np.maximum(state["threshold"], least).tolist()
+        return state | drawn

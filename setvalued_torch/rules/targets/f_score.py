@@ -1,0 +1,51 @@
+"""Fit the threshold to the best F-beta score."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from fractions import Fraction
+
+import numpy as np
+from torch import Tensor
+
+from setvalued_torch.checks.arguments import as_typed
+from setvalued_torch.checks.keywords import Part
+from setvalued_torch.fitting.pool import Pool
+from setvalued_torch.fitting.sample import Sample
+from setvalued_torch.fitting.selection import Survivors, first_values
+from setvalued_torch.kernels.arithmetic import UNITS_IN_ONE
+from setvalued_torch.kernels.recipe import Recipe
+from setvalued_torch.kernels.sets import contested_conformity
+
+
+@dataclass(frozen=True)
+class FScore(Part):
+    beta: float
+
+    def threshold(self, sample: Sample, recipe: Recipe) -> float:
+        def probabilities() -> Iterator[Tensor]:
+            return (contested_conformity(block[0], recipe)[0] for block in sample)
+
+        weight = as_typed(self.beta) ** 2
+        first = first_values(probabilities).astype(np.float64)
+        guess = _root([first], weight * len(first) / sample.classes, Pool(sync=False)) if len(first) else 1.0
+        bound = min(sample.pool.gather(guess)) / 2
+        # Leaving out values can only lower the root, so a root under the bound is itself a safe bound.
+        while (root := _root(Survivors(probabilities, bound), weight * sample.count, sample.pool)) < bound:
+            bound = root / 2
+        return root
+
+
+def _root(values: Iterable[np.ndarray], weight: Fraction, pool: Pool) -> float:
+    """Solve weight · θ = Σ (value − θ)₊. Both sides are piecewise linear, so Newton's steps end exactly."""
+    root = 0.0
+    while True:
+        count = mass = 0
+        for part in values:
+            units = (part[part > root] * UNITS_IN_ONE).astype(np.int64)
+            count += len(units)
+            # The sums of the two halves cannot overflow.
+            mass += (int((units >> 30).sum()) << 30) + int((units & (2**30 - 1)).sum())
+        step = float(Fraction(pool.sum(mass), UNITS_IN_ONE) / (weight + pool.sum(count)))
+        if step <= root:
+            return root
+        root = step

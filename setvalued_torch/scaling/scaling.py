@@ -1,0 +1,76 @@
+"""What every scaling has in common."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+from torch import Tensor
+
+from setvalued_torch.checks.batch import Batch, Reading
+from setvalued_torch.checks.inputs import Array, as_tensor
+from setvalued_torch.errors import NotFittedError
+from setvalued_torch.fitting.bits import ROOM
+from setvalued_torch.fitting.fittable import Fittable
+from setvalued_torch.fitting.pipeline import Watch
+from setvalued_torch.fitting.sample import Sample
+from setvalued_torch.fitting.state import State
+from setvalued_torch.kernels.likelihood import tempered_logits, tempered_scores
+
+
+class Scale(NamedTuple):
+    """A fitted scaling, ready to apply."""
+
+    temperature: float | Tensor
+    mark: float | Tensor
+    """Tells this fit from others. A rule remembers the one that its threshold was fitted under."""
+
+    def logits(self, scores: Tensor, reading: Reading) -> Tensor:
+        return tempered_logits(scores, self.temperature, reading.from_logits)
+
+    def scores(self, scores: Tensor, from_logits: bool, dim: int) -> Tensor:
+        """Logits for logits, and probabilities for probabilities."""
+        return tempered_scores(scores, self.temperature, from_logits, dim)
+
+
+@dataclass(frozen=True)
+class ScalingMethod:
+    """A scaling is fitted to whole, labelled rows."""
+
+    reading: Reading
+    needs_labels: ClassVar[bool] = True
+    is_fitted: ClassVar[bool] = True
+    summarise: ClassVar[None] = None
+    room: ClassVar[int] = ROOM
+
+    def settings(self, arguments: dict[str, Any]) -> State:
+        return {}
+
+    def check(self, batch: Batch) -> None:
+        if batch.noise is not None:
+            raise ValueError("A scaling draws nothing at random; leave out noise.")
+
+    def watches(self, first: Batch) -> list[Watch]:
+        return []
+
+    def solve(self, sample: Sample) -> State:
+        raise NotImplementedError
+
+    def ready(self, state: State, as_number: Callable[[Any], Any]) -> Scale | None:
+        raise NotImplementedError
+
+
+class Scaling(Fittable):
+    method: ScalingMethod
+
+    def __init__(self, method: ScalingMethod, state: State) -> None:
+        super().__init__(method, state, method.reading.keywords())
+
+    def forward(self, logits: Array) -> Tensor:
+        return self.ready().logits(as_tensor("scores", logits), self.method.reading)
+
+    def ready(self) -> Scale:
+        if (scale := self.fitted.ready()) is None:
+            raise NotFittedError(
+                f"{type(self).__name__} is not fitted yet; call fit() first, or calibrate(loader) on its classifier."
+            )
+        return scale

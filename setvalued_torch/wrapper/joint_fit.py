@@ -1,0 +1,71 @@
+"""Fit a scaling and a rule from the same pass over the rows."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from setvalued_torch.checks.batch import Batch, Block, Reading
+from setvalued_torch.fitting.pipeline import Watch
+from setvalued_torch.fitting.sample import Sample
+from setvalued_torch.fitting.spill import Columns
+from setvalued_torch.fitting.state import State, eager_number
+from setvalued_torch.rules.method import Method
+from setvalued_torch.rules.targets.error import Error
+from setvalued_torch.scaling.scaling import ScalingMethod
+
+
+@dataclass(frozen=True)
+class JointFit:
+    """A `Solver`, whose state has the rule's under "rule" and the scaling's under "scaling"."""
+
+    rule: Method
+    scaling: ScalingMethod
+    fixed: State | None
+    """The scaling's state, unless it is to be fitted."""
+    seed: int
+
+    @property
+    def reading(self) -> Reading:
+        return self.rule.reading
+
+    @property
+    def needs_labels(self) -> bool:
+        return self.fixed is None or self.rule.needs_labels
+
+    @property
+    def summarise(self) -> Callable[[Block], Columns] | None:
+        """Rows shrink to the rule's summaries at once, unless the scaling is still to be found."""
+        return None if self.fixed is None or self.rule.summarise is None else self._kept_under(self.fixed)
+
+    def check(self, batch: Batch) -> None:
+        self.rule.check(batch)
+
+    def watches(self, first: Batch) -> list[Watch]:
+        return self.rule.watches(first)
+
+    def solve(self, sample: Sample) -> State:
+        if (scaling := self.fixed) is None:
+            for_scaling, sample = self._shares(sample)
+            scaling = replace(self.scaling, reading=self.reading).solve(for_scaling)
+        rule = self.rule.solve(sample if self.summarise else sample.map(self._kept_under(scaling)))
+        applied = {name: scaling[name] for name in ("temperature", "scale") if name in scaling}
+        return {"rule": rule | applied if self.rule.is_fitted else rule, "scaling": scaling}
+
+    def _shares(self, sample: Sample) -> tuple[Sample, Sample]:
+        """The rows for the scaling and for the rule. A guarantee needs rows that the scaling has not seen."""
+        if not isinstance(self.rule.target, Error) or self.rule.target.guarantee == "plugin":
+            return sample, sample
+        halves = sample.split(0.5, self.seed)
+        if halves[0].count == 0:
+            raise ValueError("One row cannot fit both a temperature and a threshold; give more rows.")
+        return halves
+
+    def _kept_under(self, scaling: State) -> Callable[[Block], Columns]:
+        """A function from a block of raw rows to what the rule keeps of them once they are scaled."""
+        scale, summarise = self.scaling.ready(scaling, eager_number), self.rule.summarise
+        assert scale is not None
+
+        def kept(block: Block) -> Columns:
+            scaled = block._replace(scores=scale.scores(block.scores, self.reading.from_logits, -1))
+            return summarise(scaled) if summarise else scaled
+
+        return kept
