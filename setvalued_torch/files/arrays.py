@@ -1,16 +1,21 @@
 """Load NumPy's and PyTorch's files as named arrays, without ever running a pickle's code."""
 
-import pickle
+import math
 import warnings
 import zipfile
-import zlib
 from collections.abc import Mapping
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 import torch
 
+from setvalued_torch.checks import limits
+from setvalued_torch.files.column_flags import listed
+from setvalued_torch.files.decoding import check_is_file
+
 UNNAMED = "arr_0"  # NumPy's own name for an array that was saved without one.
+ID_ARRAYS = ("files", "ids", "id")
 _TORCH_SUFFIXES = (".pt", ".pth")
 
 
@@ -20,34 +25,93 @@ def is_array_file(path: Path) -> bool:
 
 def load_arrays(path: Path) -> dict[str, np.ndarray]:
     """The arrays of a file by name. A lone array is called `UNNAMED`, and a pair is scores and labels."""
-    return _load_torch(path) if path.suffix.lower() in _TORCH_SUFFIXES else _load_numpy(path)
-
-
-def _load_numpy(path: Path) -> dict[str, np.ndarray]:
-    with path.open("rb") as file:
-        try:
-            content = np.load(file, allow_pickle=False)
-            return {UNNAMED: content} if isinstance(content, np.ndarray) else dict(content)
-        except (ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
-            if "Object arrays" in str(error):
-                raise ValueError(
-                    f"{path} holds Python objects, which are unsafe to load; "
-                    "save numbers as a plain array, and text as np.array(names, dtype=str)."
-                ) from None
-            raise ValueError(
-                f"{path} is damaged or is not a NumPy file; save it again with np.savez or np.save."
-            ) from None
-
-
-def _load_torch(path: Path) -> dict[str, np.ndarray]:
+    check_is_file(path)
+    limits.check_archive(path)
     with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
-        try:
-            content = torch.load(file, map_location="cpu", weights_only=True)
-        except (pickle.UnpicklingError, RuntimeError, EOFError, OSError, LookupError, ValueError):
+        return _load_torch(file, path) if path.suffix.lower() in _TORCH_SUFFIXES else _load_numpy(file, path)
+
+
+def named_array(arrays: Mapping[str, np.ndarray], chosen: str | None, usual: str, path: Path) -> np.ndarray:
+    """The array that the user chose; else the one with the usual name, or with none."""
+    for name in (usual, UNNAMED) if chosen is None else (chosen,):
+        if name in arrays:
+            return arrays[name]
+    remedy = "; choose one with --label-column" if usual == "labels" and arrays else ""
+    raise ValueError(f"{path} has no array named {chosen or usual}, only: {listed(list(arrays)) or 'nothing'}{remedy}.")
+
+
+def vector_of(array: np.ndarray, length: int, what: str, axis: str, path: Path) -> np.ndarray:
+    if array.shape not in ((length,), (length, 1)):
+        found = f"{len(array):,} {what}" if array.ndim == 1 else f"{what} of shape {array.shape}"
+        is_table = what == "labels" and array.ndim == 2 and len(array) == length
+        hint = (
+            " A row has one true class: take the argmax of one-hot labels. Multi-label targets do not fit." * is_table
+        )
+        raise ValueError(f"{path} has {found} for {length:,} {axis} of scores; give exactly one for each.{hint}")
+    vector = array.reshape(length)
+    return np.char.decode(vector, "utf-8", "replace") if vector.dtype.kind == "S" else vector
+
+
+def texts_of(array: np.ndarray, what: str, path: Path) -> list[str]:
+    if array.dtype.kind not in "biufUSM":
+        raise ValueError(f"{path}: {what} must be whole numbers or text, not {array.dtype}.")
+    if array.dtype.kind == "S":
+        return [item.decode("utf-8", "replace") for item in array.ravel().tolist()]
+    return array.ravel().astype(str).tolist()
+
+
+def _load_numpy(file: IO[bytes], path: Path) -> dict[str, np.ndarray]:
+    try:
+        is_archive = file.read(2) == b"PK"
+        file.seek(0)
+        if not is_archive:
+            return {UNNAMED: _read_array(file, path.stat().st_size, path)}
+        arrays = {}
+        with zipfile.ZipFile(file) as archive:
+            for entry in archive.infolist():
+                if entry.compress_type > zipfile.ZIP_DEFLATED:  # NumPy writes no other, and zipfile sets no bound.
+                    raise zipfile.BadZipFile
+                if entry.filename.endswith(".npy"):
+                    with archive.open(entry) as member:
+                        arrays[entry.filename.removesuffix(".npy")] = _read_array(member, entry.file_size, path)
+        return arrays
+    except (limits.LimitError, MemoryError):
+        raise
+    except Exception as error:  # A damaged header can make NumPy's parser raise nearly anything.
+        if "Object arrays" in str(error):
             raise ValueError(
-                f"{path} is damaged or holds more than tensors, which is unsafe to load; "
-                'save it with torch.save({"logits": logits, "labels": labels}, path).'
+                f"{path} holds Python objects, which are unsafe to load; "
+                "save numbers as a plain array, and text as np.array(names, dtype=str)."
             ) from None
+        raise ValueError(f"{path} is damaged or is not a NumPy file; save it again with np.savez or np.save.") from None
+
+
+def _read_array(file: IO[bytes], n_bytes: int, path: Path) -> np.ndarray:
+    """NumPy sets memory aside for whatever the header declares, so the header is looked at first."""
+    is_old = np.lib.format.read_magic(file) == (1, 0)
+    shape, _, dtype = (np.lib.format.read_array_header_1_0 if is_old else np.lib.format.read_array_header_2_0)(file)
+    declared = math.prod(shape) * max(dtype.itemsize, 1)
+    limits.check_array_size(declared, path)
+    if declared > n_bytes and not dtype.hasobject:
+        raise EOFError
+    file.seek(0)
+    array = np.lib.format.read_array(file, allow_pickle=False)
+    if dtype.kind == "U" and array.size and array.ravel().view(dtype.str[0] + "u4").max() > 0x10FFFF:
+        raise UnicodeError
+    return array
+
+
+def _load_torch(file: IO[bytes], path: Path) -> dict[str, np.ndarray]:
+    try:
+        with torch.sparse.check_sparse_tensor_invariants():
+            content = torch.load(file, map_location="cpu", weights_only=True)
+    except Exception:  # So can a damaged pickle.
+        raise ValueError(
+            f"{path} is damaged or holds more than tensors, which is unsafe to load; "
+            'save it with torch.save({"logits": logits, "labels": labels}, path).'
+        ) from None
+    limits.check_nesting(content, path)
+    limits.check_expansion(_dense_bytes(content, {}), path.stat().st_size, path)
     if isinstance(content, tuple | list) and [getattr(part, "ndim", None) for part in content] == [2, 1]:
         content = {UNNAMED: content[0], "labels": content[1]}
     elif not isinstance(content, Mapping):
@@ -55,11 +119,27 @@ def _load_torch(path: Path) -> dict[str, np.ndarray]:
     return {str(name): _as_array(value, path) for name, value in content.items()}
 
 
-def _as_array(value: object, path: Path) -> np.ndarray:
+def _dense_bytes(value: object, known: dict[int, int]) -> int:
+    """A sparse or expanded tensor, or a list that holds one list many times, is far larger than its file."""
     if isinstance(value, torch.Tensor):
-        dense = value.to_dense()
-        return (dense.float() if dense.dtype == torch.bfloat16 else dense).numpy(force=True)
+        return value.numel() * value.element_size()
+    if not isinstance(value, dict | list | tuple):
+        return 4 * len(value) if isinstance(value, str | bytes | bytearray) else 8
+    if id(value) not in known:
+        items = value.values() if isinstance(value, dict) else value
+        known[id(value)] = 8 + sum(_dense_bytes(item, known) for item in items)
+    return known[id(value)]
+
+
+def _as_array(value: object, path: Path) -> np.ndarray:
+    is_tensor = isinstance(value, torch.Tensor)
     try:
-        return np.asarray(value)
+        if not isinstance(value, torch.Tensor):
+            return np.asarray(value)
+        dense = value.to_dense()
+        is_unknown_to_numpy = dense.is_floating_point() and dense.element_size() < 4 and dense.dtype != torch.float16
+        return (dense.float() if is_unknown_to_numpy else dense).numpy(force=True)
     except (ValueError, TypeError, RuntimeError):
+        if is_tensor:
+            raise ValueError(f"{path} holds a tensor without plain values; save it as float32.") from None
         raise ValueError(f"{path} holds a list of batches; join them with torch.cat before saving.") from None

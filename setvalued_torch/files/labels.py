@@ -8,7 +8,7 @@ from pathlib import Path, PureWindowsPath
 import numpy as np
 
 from setvalued_torch.files.arrays import UNNAMED, is_array_file, load_arrays
-from setvalued_torch.files.tables import column_roles
+from setvalued_torch.files.old_tables import column_roles
 from setvalued_torch.files.text_tables import parse_number, parse_whole_number, read_lines, read_rows
 
 _NAME_HEADINGS = ("name", "names", "class_name", "class_names", "class", "classes", "label", "labels")

@@ -12,9 +12,9 @@ from torch import Tensor
 
 from setvalued_torch.files.arrays import UNNAMED, is_array_file, load_arrays
 from setvalued_torch.files.labels import class_indices, read_class_names, read_labels
+from setvalued_torch.files.old_tables import read_score_table
 from setvalued_torch.files.reading import ReadingOptions
 from setvalued_torch.files.strata import numbered_strata
-from setvalued_torch.files.tables import read_score_table
 
 FORMAT_VERSION = 1
 IGNORE_INDEX = -100

@@ -1,91 +1,139 @@
-"""Read a CSV of scores as the named arrays that an .npz file would hold."""
+"""Open a table, be it text or Parquet."""
 
 import warnings
 from array import array
-from collections.abc import Iterable
+from collections.abc import Iterator, Sequence
 from itertools import chain, islice, pairwise
 from pathlib import Path
 
 import numpy as np
 
-from setvalued_torch.files.arrays import UNNAMED
-from setvalued_torch.files.text_tables import Row, parse_number, read_rows
-
-# A column with one of these headings holds something other than a class's scores.
-_ROLES = {
-    **dict.fromkeys(("label", "labels", "target", "true_label", "y_true"), "labels"),
-    **dict.fromkeys(("file", "files", "filename", "path"), "files"),
-    **dict.fromkeys(("group", "groups"), "groups"),
-    **dict.fromkeys(("stratum", "strata"), "strata"),
-}
-_REMEDY = "only columns headed label, file or group may hold anything but scores"
-_SAMPLE_ROWS = 50
-_ROWS_TO_TELL_A_COUNTER = 10
+from setvalued_torch.files.columns import Columns, Fault, Table
+from setvalued_torch.files.headings import has_role
+from setvalued_torch.files.parquet import ParquetTable, is_parquet
+from setvalued_torch.files.text_tables import SAMPLE_ROWS, Row, count_index_columns, counting, parse_number, split_rows
 
 
-def column_roles(header: list[str]) -> dict[str, int]:
-    """Where the columns of labels, file names and groups are, of those that the header names."""
-    roles = {}
-    for column, heading in enumerate(header):
-        name = "_".join(heading.lower().split())
-        if name in _ROLES:
-            roles[_ROLES[name]] = column
-        elif column == 0 and name in ("", "id", "unnamed:_0"):  # An index of names.
-            roles["files"] = column
-    return roles
+def open_table(path: Path) -> Table:
+    return ParquetTable(path) if is_parquet(path) else TextTable(path)
 
 
-def read_score_table(path: Path) -> dict[str, np.ndarray]:
-    """Read one row for each example and one column for each class, under an optional header."""
-    rows = read_rows(path)
-    head = list(islice(rows, _SAMPLE_ROWS))
-    header = head.pop(0).cells if head and _starts_with_header(head, path) else []
-    if not head:
-        raise ValueError(f"{path} has no rows of scores.")
-    width = len(header or head[0].cells)
-    roles = column_roles(header)
-    score_columns = [column for column in range(width) if column not in roles.values()]
+def all_rows(path: Path) -> Iterator[Row]:
+    """The rows of a table of labels or names as text, its header included."""
+    if not is_parquet(path):
+        return split_rows(path)
+    table = ParquetTable(path)
+    order = sorted(range(len(table.headings)), key=lambda column: table.headings[column] != "")  # The index first.
+    rows = zip(*table.read([], order).texts.values(), strict=True)
+    return (Row(line, list(cells)) for line, cells in enumerate(chain([[table.headings[i] for i in order]], rows), 1))
 
-    values = array("d")
-    texts: dict[str, list[str]] = {role: [] for role in roles}
-    line_of_mark: dict[str, int] = {}
-    for line, cells in chain(head, rows):
-        if len(cells) != width:
+
+class TextTable:
+    """Rows of numbers, with any other columns around them, under an optional header."""
+
+    def __init__(self, path: Path) -> None:
+        self._path, self._rest = path, split_rows(path)
+        self._head = list(islice(self._rest, SAMPLE_ROWS))
+        trimmed = [row.trimmed() for row in self._head]
+        has_header = bool(trimmed) and _starts_with_header(trimmed, path)
+        width = len(trimmed[0].cells) if trimmed else 0
+        self.headings = trimmed[0].cells if has_header else [""] * width
+        self.ends_in_empty_column = not has_header and all(len(row.cells) > width for row in self._head)
+        self._head = self._head[has_header:]
+        self.sample = [(row.cells + [""] * width)[:width] for row in self._head]
+
+    def read(self, as_numbers: Sequence[int], as_text: Sequence[int]) -> Columns:
+        width, values, n_rows = len(self.headings), array("d"), 0
+        texts: dict[int, list[str]] = {column: [] for column in as_text}
+        faults: dict[int, Fault] = {}
+        # Labels may be written 1.0 beside scores that have decimal commas.
+        marks = _DecimalMarks(self._path, [column for column in as_numbers if not has_role(self.headings[column])])
+        has_words = any(heading and parse_number(heading) is None for heading in self.headings)
+        for row in chain(self._head, self._rest):
+            cells = row.cells if len(row.cells) == width else row.trimmed().cells
+            if len(cells) > width:
+                raise ValueError(f"{self._uneven(row)}; fill in or remove the line.")
+            if has_words and cells == self.headings:  # Files joined with `cat` repeat their header.
+                continue
+            cells = cells if len(cells) == width else cells + [""] * (width - len(cells))
+            for column, kept in texts.items():
+                kept.append(cells[column])
+            chosen = cells if len(as_numbers) == width else [cells[column] for column in as_numbers]
+            text = "\0".join(chosen)
+            marks.check(text, cells, row.line)
+            if (numbers := _plain_numbers(text, chosen)) is None:
+                parsed = list(map(parse_number, chosen))
+                numbers = [np.nan if number is None else number for number in parsed]
+                for column, number in zip(as_numbers, parsed, strict=True):
+                    if number is None and column not in faults:
+                        faults[column] = Fault(n_rows, self._fault(row, column))
+            values.extend(numbers)
+            n_rows += 1
+        places = {column: place for place, column in enumerate(as_numbers)}
+        return Columns(np.frombuffer(values).reshape(n_rows, len(as_numbers)), places, faults, texts)
+
+    def _uneven(self, row: Row) -> str:
+        count = len(row.trimmed().cells)
+        return f"{self._path}, line {row.line}, has {count} cells where the first row has {len(self.headings)}"
+
+    def _fault(self, row: Row, column: int) -> str:
+        if column >= len(row.cells):
+            return self._uneven(row)
+        cell, heading = row.cells[column], self.headings[column]
+        fault = f"{cell[:40]!r} is not a plain number" if cell else "a cell is empty"
+        return f"{self._path}, line {row.line}: {fault} in column {repr(heading) if heading else column + 1}"
+
+
+def _plain_numbers(joined: str, cells: list[str]) -> list[float] | None:
+    """The quick way through a row that holds numbers only."""
+    if "_" in joined:  # Python would read 0_1 as 1.
+        return None
+    try:
+        return list(map(float, joined.replace(",", ".").split("\0") if "," in joined else cells))
+    except ValueError:
+        return None
+
+
+class _DecimalMarks:
+    """Refuses a file that has points in some numbers and commas in others, as 1.234 may then be a thousand."""
+
+    def __init__(self, path: Path, columns: list[int]) -> None:
+        self._path, self._columns = path, columns
+        self._line_of: dict[str, int] = {}
+
+    def check(self, text: str, cells: list[str], line: int) -> None:
+        for mark in ".,":
+            if mark in text and mark not in self._line_of:
+                holders = (cells[column] for column in self._columns if mark in cells[column])
+                if any(parse_number(cell) is not None for cell in holders):
+                    self._line_of[mark] = line
+        if len(self._line_of) == 2:
             raise ValueError(
-                f"{path}, line {line}, has {len(cells)} cells where the first row has {width}; "
-                "fill in or remove the line."
+                f"{self._path} has a point in a number on line {self._line_of['.']} and a comma in one on line "
+                f"{self._line_of[',']}; save it with one decimal mark and no thousands separator."
             )
-        for role, column in roles.items():
-            texts[role].append(cells[column])
-        scores = [cells[column] for column in score_columns]
-        _check_one_decimal_mark("".join(scores), line, line_of_mark, path)
-        values.extend(_numbers(Row(line, scores), path))
-
-    names = [header[column] for column in score_columns] if header else []
-    arrays = {role: np.array(cells) for role, cells in texts.items()}
-    if score_columns:
-        arrays[UNNAMED] = np.frombuffer(values).reshape(-1, len(score_columns))
-        _check_no_counter(arrays[UNNAMED], names, path)
-    if names and names != _counting(len(names)):
-        arrays["class_names"] = np.array(names)
-    return arrays
-
-
-def _counting(length: int) -> list[str]:
-    return [str(number) for number in range(length)]
 
 
 def _starts_with_header(head: list[Row], path: Path) -> bool:
-    first, *others = (row.cells for row in head)
-    words = [cell for cell in first if parse_number(cell) is None]
+    start = count_index_columns([row.cells for row in head])
+    if start and not head[0].cells[0].isdecimal():
+        return True
+    first, *others = (row.cells[start:] for row in head)
+    words = [column for column, cell in enumerate(first) if parse_number(cell) is None]
     if words:
+        if any(has_role(first[column]) for column in words):
+            return True
+        numbers = [cell for cell in first if parse_number(cell) is not None]
+        below = [cells[column] for cells in others[:5] for column in words if column < len(cells)]
+        if numbers and below and all(parse_number(cell) is None for cell in below):  # Columns of ids or of labels.
+            return _are_rising(numbers) and not any(_all_digits(cells[-len(numbers) :]) for cells in others)
         # A data row with one bad or missing cell is no header, and must get its error.
-        has_role = any(first[column] for column in column_roles(first).values())
-        return has_role or len(words) > 2 or not any(map(_has_fraction, first))
+        return len(words) > 2 or all(_all_digits([cell]) for cell in numbers)
     # pandas numbers its columns, and scikit-learn's classes are often numbers in rising order.
-    if not others or not _all_digits(first) or any(int(a) >= int(b) for a, b in pairwise(first)):
+    is_shuffled_count = len(first) > 2 and sorted(first) == sorted(counting(len(first)))
+    if not others or not (_are_rising(first) or is_shuffled_count):
         return False
-    numbered = first == _counting(len(first))
+    numbered = first == counting(len(first))
     if any(map(_all_digits, others)):
         if numbered:
             raise ValueError(
@@ -93,6 +141,10 @@ def _starts_with_header(head: list[Row], path: Path) -> bool:
                 "put a header of class names that are not numbers in its place, or above it."
             )
         return False
+    if len(first) == 1:
+        if numbered:
+            warnings.warn(f"{path}, line {head[0].line}: took this 0 for pandas' heading, not a score.", stacklevel=2)
+        return numbered
     if not numbered:
         warnings.warn(f"{path}, line {head[0].line}: read these whole numbers as class names.", stacklevel=2)
     return True
@@ -102,43 +154,5 @@ def _all_digits(cells: list[str]) -> bool:
     return all(cell.removeprefix("-").isdecimal() for cell in cells)
 
 
-def _has_fraction(cell: str) -> bool:
-    return parse_number(cell) is not None and not _all_digits([cell])
-
-
-def _numbers(row: Row, path: Path) -> Iterable[float]:
-    try:
-        return list(map(float, row.cells))
-    except ValueError:
-        numbers = list(map(parse_number, row.cells))
-    if None in numbers:
-        cell = row.cells[numbers.index(None)]
-        fault = f"{cell!r} is not a plain number" if cell else "a cell is empty"
-        raise ValueError(f"{path}, line {row.line}: {fault}; {_REMEDY}.")
-    return [number for number in numbers if number is not None]
-
-
-def _check_one_decimal_mark(text: str, line: int, line_of_mark: dict[str, int], path: Path) -> None:
-    for mark in ".,":
-        if mark in text:
-            line_of_mark.setdefault(mark, line)
-    if len(line_of_mark) == 2:
-        raise ValueError(
-            f"{path} has a point in a number on line {line_of_mark['.']} and a comma in one on line "
-            f"{line_of_mark[',']}; save it with one decimal mark and no thousands separator."
-        )
-
-
-def _check_no_counter(scores: np.ndarray, names: list[str], path: Path) -> None:
-    """Refuse a column of labels or row numbers, which would otherwise pass for one more class."""
-    sample = scores[:1000]
-    whole = (sample == sample.round()).all(axis=0)
-    suspects = np.flatnonzero(whole & (sample != sample[0]).any(axis=0))
-    rounded_probabilities = sample.min() >= 0 and np.allclose(sample.sum(axis=1), 1, atol=0.05)
-    if len(sample) < _ROWS_TO_TELL_A_COUNTER or whole.all() or rounded_probabilities or not len(suspects):
-        return
-    column = repr(names[suspects[0]]) if names else suspects[0] + 1
-    raise ValueError(
-        f"{path}: column {column} holds only whole numbers, unlike the scores beside it; "
-        "head it label if it holds the labels, or remove it."
-    )
+def _are_rising(cells: list[str]) -> bool:
+    return _all_digits(cells) and all(float(a) < float(b) for a, b in pairwise(cells))

@@ -1,66 +1,69 @@
-"""Decode and split users' text files, however pandas, Windows or a spreadsheet saved them."""
+"""Split users' text files into cells, however pandas, Windows or a spreadsheet saved them."""
 
-import codecs
 import csv
 import re
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, islice
 from pathlib import Path
 from typing import NamedTuple
 
-# UTF-32 comes first because its little-endian mark begins with UTF-16's.
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_SPREADSHEET_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+from setvalued_torch.checks import limits
+from setvalued_torch.files.decoding import Line, read_lines
+
+SAMPLE_ROWS = 50
 # The comma comes late because, beside any other delimiter, it is a decimal mark.
 _DELIMITERS = "\t;|,"
 _INDEX_HEADING = re.compile(r"|index|level_0|unnamed: ?\d+(\.\d+)?", re.IGNORECASE)
-_UNDECODED = re.compile("[\x00\ufffd]")
-_SAMPLE_LINES = 50
-
-
-class Line(NamedTuple):
-    number: int
-    text: str
+_QUOTED_CELL = re.compile(r'(?<![^\n\t;|, ])"[^"]*+(?:""[^"]*+)*+(?:"|\Z)')
 
 
 class Row(NamedTuple):
     line: int
     cells: list[str]
 
+    def trimmed(self) -> "Row":
+        """Without the empty cells at its end."""
+        end = len(self.cells)
+        while end and not self.cells[end - 1]:
+            end -= 1
+        return self if end == len(self.cells) else Row(self.line, self.cells[:end])
 
-def read_lines(path: Path) -> Iterator[Line]:
-    """Yield the lines that are not blank, without their endings, numbered from 1 as an editor does."""
-    with path.open(encoding=_encoding(path), errors="replace") as file:
-        for number, text in enumerate(file, start=1):
-            if _UNDECODED.search(text):
-                raise ValueError(
-                    f"{path}, line {number}, is not UTF-8 or UTF-16 text; save the file as UTF-8 (in Excel: CSV UTF-8)."
-                )
-            # Files joined with `cat` have marks in the middle, and DOS tools end a file with Ctrl-Z.
-            text = text.rstrip("\n\x1a").lstrip("\ufeff")
-            if text.strip():
-                yield Line(number, text)
+
+def split_rows(path: Path) -> Iterator[Row]:
+    """Yield a table's rows, its header included, without holding the file in memory.
+
+    Cells are separated by tabs, semicolons, bars or commas, or by spaces where lines end in a number. Blank rows
+    and a title above the table are left out. Whether the first row is a header is for the caller to say.
+    """
+    rows = _split(path)
+    yield from _without_title(list(islice(rows, SAMPLE_ROWS)), path)
+    yield from rows
 
 
 def read_rows(path: Path) -> Iterator[Row]:
-    """Yield a table's rows, its header included, as trimmed cells, without holding the file in memory.
+    """As `split_rows`, without a column of row numbers, and without the empty cells at the end of a row."""
+    rows = map(Row.trimmed, split_rows(path))
+    head = list(islice(rows, SAMPLE_ROWS))
+    start = count_index_columns([row.cells for row in head])
+    return (Row(line, cells[start:]) for line, cells in chain(head, rows) if cells[start:])
 
-    Cells are separated by tabs, semicolons, bars or commas, or by spaces where lines end in a number.
-    Blank rows, empty cells at the end of a row, a title above the table and a column of row numbers are
-    left out. Whether the first row is a header, and whether rows are equally long, is for the caller to say.
-    """
-    rows = _split(path)
-    head = _without_title(list(islice(rows, _SAMPLE_LINES)), path)
-    start = _count_index_columns(head)
-    for line, cells in chain(head, rows):
-        if cells[start:]:
-            yield Row(line, cells[start:])
+
+def count_index_columns(head: Sequence[list[str]]) -> int:
+    """Count the leading columns of row numbers, given a table's first rows. An index of names is data."""
+    count = 0
+    while len(head) > 1 and all(len(cells) > count for cells in head) and len(head[0]) > count + 1:
+        column = [cells[count] for cells in head]
+        headed = _INDEX_HEADING.fullmatch(column[0]) and all(cell.isdecimal() for cell in column[1:])
+        bare = count == 0 and len(column) > 2 and column == counting(len(column))
+        if not (headed or bare):
+            break
+        count += 1
+    return count
+
+
+def counting(length: int) -> list[str]:
+    return [str(number) for number in range(length)]
 
 
 def parse_number(cell: str) -> float | None:
@@ -76,82 +79,87 @@ def parse_number(cell: str) -> float | None:
 def parse_whole_number(cell: str) -> int | None:
     """The value of a cell such as 3, 3.0 or 3e+00, or None if it is no whole number."""
     value = parse_number(cell)
-    return int(value) if value is not None and value.is_integer() else None
-
-
-def _encoding(path: Path) -> str:
-    with path.open("rb") as file:
-        start = file.read(256)
-    if start.startswith(_SPREADSHEET_SIGNATURES):
-        raise ValueError(f"{path} is a workbook or an archive, not text; save the table as CSV.")
-    for mark, encoding in _BYTE_ORDER_MARKS.items():
-        if start.startswith(mark):
-            return encoding
-    # Without a mark, UTF-16 shows by the zero byte beside each ASCII character.
-    even, odd = start[0::2].count(0), start[1::2].count(0)
-    if max(even, odd) > len(start) / 4 and not min(even, odd):
-        return "utf-16-le" if odd else "utf-16-be"
-    return "utf-8"
+    if value is None or not value.is_integer():
+        return None
+    return int(cell) if cell.isdecimal() and len(cell) < 100 else int(value)  # A float would round a long id.
 
 
 def _split(path: Path) -> Iterator[Row]:
     lines = read_lines(path)
-    head = list(islice(lines, _SAMPLE_LINES))
-    declared = re.fullmatch(r'"?sep=(.)"?\s*', head[0].text) if head else None
+    head = []
+    for line in islice(lines, SAMPLE_ROWS):
+        _check_width(line, _DELIMITERS + " ", path)
+        head.append(line)
+    declared = re.fullmatch(r'"?sep=([^"\r])"?\s*', head[0].text) if head else None
     delimiter = declared[1] if declared else _delimiter([line.text for line in head])
-    for number, text in chain(head[1:] if declared else head, lines):
+    lines = chain(head[1:] if declared else head, lines)
+    for number, text in lines:
+        _check_width(Line(number, text), delimiter, path)
         try:
             # NumPy's savetxt writes "# " before the header.
-            cells = _cells(text.removeprefix("# ") if number == 1 else text, delimiter)
+            cells = _cells(text.removeprefix("# ") if number == 1 else text, delimiter, lines)
         except csv.Error as error:
-            raise ValueError(f"{path}, line {number}, cannot be split into cells: {error}.") from None
-        if cells:
+            if "field limit" not in str(error):
+                raise ValueError(f"{path}, line {number}, cannot be split into cells: {error}.") from None
+            fault, limit = f"{path}, line {number}, has too long a cell", f"{csv.field_size_limit():,} characters"
+            raise limits.LimitError.past(fault, limit, "close its quotation mark, or remove the column") from None
+        if any(cells):
             yield Row(number, cells)
 
 
-def _cells(text: str, delimiter: str) -> list[str]:
+def _check_width(line: Line, delimiters: str, path: Path) -> None:
+    if len(line.text) >= limits.COLUMNS and max(map(line.text.count, delimiters)) >= limits.COLUMNS:
+        fault = f"{path}, line {line.number}, has too many cells"
+        raise limits.LimitError.past(fault, f"{limits.COLUMNS:,} columns", "give each row a line")
+
+
+def _cells(text: str, delimiter: str, following: Iterator[Line]) -> list[str]:
     if delimiter == " ":
         text = " ".join(text.split())
-    quoted = '"' in text
-    parts = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True)) if quoted else None
-    cells = [cell.strip() for cell in parts or text.split(delimiter)]
-    while cells and not cells[-1]:
-        cells.pop()
-    return cells
+    if '"' not in text:
+        return list(map(str.strip, text.split(delimiter)))
+
+    def lines() -> Iterator[str]:
+        """The reader asks for more only while a quoted cell is open."""
+        yield text
+        yield from ("\n" + line.text for line in following)
+        raise csv.Error("a quotation mark is never closed")
+
+    return list(map(str.strip, next(csv.reader(lines(), delimiter=delimiter, skipinitialspace=True))))
 
 
 def _delimiter(lines: list[str]) -> str:
-    unquoted = [re.sub(r'"[^"]*"', "x", text) for text in lines]
+    lines = _QUOTED_CELL.sub("x", "\n".join(lines)).split("\n")
 
     def most(flags: Iterable[bool]) -> bool:
         return 2 * sum(flags) > len(lines)
 
-    for delimiter in _DELIMITERS:
-        if most(delimiter in text for text in unquoted):
-            return delimiter
-    if most(len(words) > 1 and parse_number(words[-1]) is not None for words in map(str.split, unquoted)):
+    if _are_decimals_with_commas(lines if "," in lines[0] else lines[1:]):
+        return "\t"
+    found = [delimiter for delimiter in _DELIMITERS if most(delimiter in text for text in lines)]
+    if found:
+        # A column of prose may have a semicolon in most rows, but not in its heading.
+        even = [delimiter for delimiter in found if len({text.count(delimiter) for text in lines}) == 1]
+        return even[0] if even and found[0] not in lines[0] else found[0]
+    if most(len(words) > 1 and parse_number(words[-1]) is not None for words in map(str.split, lines)):
         return " "
     return "\t"  # One column, in which a comma or a space is part of the text.
 
 
+def _are_decimals_with_commas(lines: list[str]) -> bool:
+    """Whether lines such as 0,07 are one number each: no whole number starts with 0 or has so many digits."""
+    if not all(re.fullmatch(r"-?\d+(,\d+([eE]-?\d+)?)?", text) for text in lines):
+        return False
+    wholes = {text.partition(",")[0] for text in lines}
+    repeats = len(wholes) < len(lines)  # An id before the comma would not.
+    return repeats and any(re.search(r",(0\d|\d{6})", text) for text in lines)
+
+
 def _without_title(head: list[Row], path: Path) -> list[Row]:
-    first = next((index for index, row in enumerate(head) if len(row.cells) > 1), 0)
+    first = next((index for index, row in enumerate(head) if any(row.cells[1:])), 0)
     titles = head[:first]
     if 2 * first > len(head) or any(parse_number(row.cells[0]) is not None for row in titles):
         return head
-    for line, (title,) in titles:
-        warnings.warn(f"{path}, line {line}: skipped {title!r} as a title above the table.", stacklevel=2)
+    for line, cells in titles:
+        warnings.warn(f"{path}, line {line}: skipped {cells[0]!r} as a title above the table.", stacklevel=2)
     return head[first:]
-
-
-def _count_index_columns(head: list[Row]) -> int:
-    """Count the leading columns of row numbers. An index of names is data, and stays."""
-    count = 0
-    while len(head) > 1 and all(len(row.cells) > count for row in head) and len(head[0].cells) > count + 1:
-        column = [row.cells[count] for row in head]
-        headed = _INDEX_HEADING.fullmatch(column[0]) and all(cell.isdecimal() for cell in column[1:])
-        bare = count == 0 and len(column) > 2 and column == [str(index) for index in range(len(column))]
-        if not (headed or bare):
-            break
-        count += 1
-    return count

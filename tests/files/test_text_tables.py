@@ -59,7 +59,7 @@ def test_lines_keep_the_editors_numbers(tmp_path):
 
 @pytest.mark.parametrize(
     ("content", "message"),
-    [(PLAIN.encode("cp1252"), "line 2, is not UTF-8"), (b"PK\x03\x04xl", "workbook"), (b"a\0\0b", "line 1")],
+    [("a\nкошка".encode("cp1251"), "line 2, is not UTF-8"), (b"PK\x03\x04xl", "workbook"), (b"a\0\0b", "line 1")],
 )
 def test_what_is_not_text_is_named(tmp_path, content, message):
     with pytest.raises(ValueError, match=message):

@@ -1,0 +1,150 @@
+"""Read a file of class names: one to a line, a table, JSON, a Python list or dict, or an array."""
+
+import ast
+import json
+import re
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+from setvalued_torch.checks import limits
+from setvalued_torch.files.arrays import is_array_file, load_arrays, named_array, texts_of
+from setvalued_torch.files.decoding import format_suffix, read_lines
+from setvalued_torch.files.headings import key
+from setvalued_torch.files.imagenet import WORDNET_ID
+from setvalued_torch.files.names import ClassNames
+from setvalued_torch.files.parquet import is_parquet
+from setvalued_torch.files.tables import all_rows
+from setvalued_torch.files.text_tables import SAMPLE_ROWS, count_index_columns, counting
+
+_NAME_HEADINGS = (
+    *("name", "names", "class_name", "class_names", "label_name", "display_name"),
+    *("class", "classes", "label", "labels", "category"),
+)
+_NUMBER_HEADINGS = ("id", "index", "idx", "class", "class_id", "class_index", "label", "label_id")
+_HOLDERS = ("id2label", "class_names", "classes", "names", "labels", "class_to_idx", "label2id")
+_LITERAL = re.compile(r"""\s*(?:\w+\s*=\s*)?((?:[\[{]\s*[-"'\d\[{(\]}]|\(\s*["']).*)""", re.DOTALL)
+_AFTER_WORDNET_ID = re.compile(rf"({WORDNET_ID.pattern})[\s,:;]+(\S.*)")
+_AFTER_NUMBER = re.compile(r"([0-9]{1,9}) *[\t,:;]\s*([^\d\s].*)")
+
+
+def read_class_names(path: Path, n_classes: int | None = None) -> ClassNames:
+    """The classes that a file lists. `n_classes` only helps to tell a heading from a name; the caller checks it."""
+    if is_array_file(path):
+        return ClassNames(texts_of(named_array(load_arrays(path), None, "class_names", path), "class names", path))
+    if is_parquet(path):
+        return _from_table([row.cells for row in all_rows(path)], [], n_classes, path)
+    lines = [text.strip() for _, text in read_lines(path)]
+    literal = _LITERAL.fullmatch("\n".join(lines))
+    is_json = format_suffix(path) == ".json"
+    if is_json or (literal and re.search("[\"']", literal[1])) or (literal and len(lines) == 1):
+        return _from_value(_parsed(literal[1] if literal else "\n".join(lines), path), path)
+    if format_suffix(path) in (".csv", ".tsv"):
+        return _from_table([row.trimmed().cells for row in all_rows(path)], lines, n_classes, path)
+    return _from_lines(lines, n_classes, path)
+
+
+def _from_lines(lines: list[str], n_classes: int | None, path: Path) -> ClassNames:
+    if lines and len(lines) - 1 == n_classes and (lines[0] == "0" or key(lines[0]) in _NAME_HEADINGS):
+        lines = lines[1:]
+    for pattern in (_AFTER_WORDNET_ID, _AFTER_NUMBER):
+        pairs = [match.groups() for line in lines if (match := pattern.fullmatch(line))]
+        if pairs and len(pairs) == len(lines):
+            return _beside_codes([name for _, name in pairs], [code for code, _ in pairs], path)
+    return ClassNames(lines)
+
+
+def _from_table(rows: list[list[str]], lines: list[str], n_classes: int | None, path: Path) -> ClassNames:
+    start = count_index_columns(rows[:SAMPLE_ROWS])
+    if all(len(cells) == start + 1 for cells in rows):
+        names = [cells[start] for cells in rows]
+        is_headed = not lines or (start and not rows[0][0].isdecimal())
+        return _from_lines(names[1:] if is_headed else names, n_classes, path)
+    headings, body = [key(heading) for heading in rows[0]], rows[1:]
+    column = next((headings.index(heading) for heading in _NAME_HEADINGS if heading in headings), None)
+    if column is None and len(headings) == 2 and headings[0] in _NUMBER_HEADINGS:
+        column = 1
+    if column is None or any(len(cells) <= column for cells in body):
+        return _from_lines(lines, n_classes, path)
+    names = [cells[column] for cells in body]
+    for other, heading in enumerate(headings):
+        codes = [cells[other] if other < len(cells) else "" for cells in body]
+        are_numbers = heading in _NUMBER_HEADINGS and all(map(_is_number, codes))
+        if other != column and (are_numbers or all(map(WORDNET_ID.fullmatch, codes))):
+            return _beside_codes(names, codes, path)
+    return ClassNames(names)
+
+
+def _beside_codes(names: list[str], codes: list[str], path: Path) -> ClassNames:
+    """Codes that are the numbers from 0 give the order. Any others are further names."""
+    if sorted(codes) != sorted(counting(len(codes))) or codes == counting(len(codes)):
+        return ClassNames(names, codes)
+    warnings.warn(f"{path}: took the classes in the order of their numbers, not of their lines.", stacklevel=2)
+    return ClassNames(names, codes).taken(sorted(range(len(codes)), key=lambda index: int(codes[index])))
+
+
+def _parsed(text: str, path: Path) -> object:
+    try:
+        return limits.parse_json(text, path)
+    except json.JSONDecodeError as error:
+        fault = f"{error.msg} on line {error.lineno}"
+    except limits.LimitError:
+        raise
+    except ValueError:
+        fault = "a number is too long"
+    if len(text) > limits.LITERAL_CHARACTERS:
+        limit = f"{limits.LITERAL_CHARACTERS:,} characters for a Python list or dict"
+        raise limits.LimitError.past(f"{path} is not JSON ({fault}), and is long", limit, "save it as JSON")
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            value = ast.literal_eval(text)  # This takes constants only, and runs nothing.
+    except (SyntaxError, ValueError, TypeError, MemoryError, RecursionError, OverflowError) as error:
+        if "too many nested" in str(error):
+            raise limits.too_deep(path) from None
+        raise ValueError(
+            f"{path} is neither JSON ({fault}) nor a Python list or dict; mend it, or write one name to a line."
+        ) from None
+    limits.check_nesting(value, path)
+    return value
+
+
+def _from_value(value: object, path: Path) -> ClassNames:
+    if isinstance(value, dict):
+        held = (value[name] for name in _HOLDERS if isinstance(value.get(name), dict | list))
+        value = next(held, value)  # A model's config.json, for one.
+    if isinstance(value, list | tuple):
+        return _from_entries(value, None, path)
+    if isinstance(value, dict) and value:
+        if all(type(number) is int for number in value.values()) and all(isinstance(name, str) for name in value):
+            if len(set(value.values())) < len(value):
+                raise ValueError(f"{path} gives two classes the same number; give each its own.")
+            value = {number: name for name, number in value.items()}
+        keyed = {str(code): entry for code, entry in value.items()}
+        if all(map(_is_number, keyed)):
+            codes = sorted(keyed, key=int)
+            return _from_entries([keyed[code] for code in codes], [str(int(code)) for code in codes], path)
+        if all(map(WORDNET_ID.fullmatch, keyed)):  # A network has its outputs in the ids' sorted order.
+            return _from_entries([keyed[code] for code in sorted(keyed)], sorted(keyed), path)
+    raise _not_names(path)
+
+
+def _from_entries(entries: Sequence[object], codes: list[str] | None, path: Path) -> ClassNames:
+    if entries and all(type(entry) in (str, int, float, bool) for entry in entries):
+        return ClassNames(list(map(str, entries)), codes)
+    pairs = [
+        (entry["id"], entry["name"]) if isinstance(entry, dict) and {"id", "name"} <= entry.keys() else entry
+        for entry in entries
+    ]
+    named = [pair for pair in pairs if isinstance(pair, list | tuple) and len(pair) == 2 and isinstance(pair[1], str)]
+    if not named or len(named) < len(entries):
+        raise _not_names(path)
+    classes = ClassNames([name for _, name in named], [str(code) for code, _ in named])
+    return classes if codes else _beside_codes(classes.names, classes.aliases or [], path)
+
+
+def _is_number(text: str) -> bool:
+    return re.fullmatch(r"-?[0-9]{1,18}", text) is not None
+
+
+def _not_names(path: Path) -> ValueError:
+    return ValueError(f'{path} does not list class names; write them as ["cat", "dog"], or {{"0": "cat", "1": "dog"}}.')

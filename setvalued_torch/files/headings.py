@@ -1,0 +1,85 @@
+"""What the usual headings of a table mean."""
+
+import re
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+
+def _words(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+# Surest first: beside `y_true`, a column headed `label` is often the prediction.
+_LABELS = (
+    _words("y_true ytrue true_label true_labels true_class ground_truth groundtruth gold_label actual_label"),
+    _words("label labels target"),
+    _words("class y targets truth actual true gt gold category obs y_test y_val prediction_string predictionstring")
+    | _words("label_id label_name label_idx class_id class_name class_idx class_index category_id"),
+)
+_FILES = _words("file files filename file_name filenames fname path filepath file_path image_path img_path")
+_IDS = _words("id ids uid uuid guid key idx image img image_name name sample example imageid")
+GROUPS = _words("group groups")
+STRATA = _words("stratum strata")
+_COUNTS = _words("fold kfold folds cv split set subset epoch step seed run repeat trial batch index row unnamed level")
+_GUESSES = _words("pred preds predicted prediction predictions yhat hat argmax correct top1 top rank")
+_MEASURES = _words("confidence conf entropy margin uncertainty certainty max maxprob nll logloss")
+_AMOUNTS = _words("loss score prob proba probability weight error time latency age total sum")
+
+
+def key(heading: str) -> str:
+    """A heading in lower case, with _ between its words.
+
+    >>> key("True label"), key("ImageId"), key("Unnamed: 0")
+    ('true_label', 'image_id', 'unnamed_0')
+    """
+    return "_".join(re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z][a-z]|ID)", " ", heading).casefold()))
+
+
+def label_rank(heading: str) -> int | None:
+    """How surely the heading is that of the true labels: 0 is surest, and 2 could as well name a class."""
+    name = key(heading)
+    return next((rank for rank, names in enumerate(_LABELS) if name in names), None)
+
+
+def id_rank(heading: str) -> int | None:
+    """How surely the heading is that of the rows' names: 0 is surest."""
+    name = key(heading)
+    if label_rank(heading) is not None:
+        return None
+    ranks = (name in _FILES, name == "id", name in _IDS, name.endswith(("_id", "_path", "_file")))
+    return ranks.index(True) if any(ranks) else None
+
+
+def has_role(heading: str) -> bool:
+    return label_rank(heading) is not None or id_rank(heading) is not None or key(heading) in GROUPS | STRATA
+
+
+def is_bookkeeping(heading: str) -> bool:
+    """Whether the heading is that of folds, predictions or the like, if whole numbers stand under it."""
+    return has_role(heading) or not (_COUNTS | _GUESSES).isdisjoint(key(heading).split("_"))
+
+
+def is_measure(heading: str) -> bool:
+    """Whether the heading is that of a number worked out from the scores, such as the confidence."""
+    return not _MEASURES.isdisjoint(key(heading).split("_"))
+
+
+def is_amount(heading: str) -> bool:
+    """Whether the heading may be that of such a number, or as well of a class: win, draw, loss."""
+    return not _AMOUNTS.isdisjoint(key(heading).split("_"))
+
+
+def label_column_among(
+    headings: Sequence[str], columns: Sequence[int], cells_of: Callable[[int], Sequence[str]], path: Path
+) -> int | None:
+    """Which of `columns` is headed as the true labels. Two equally good ones must say the same."""
+    ranks = {column: rank for column in columns if (rank := label_rank(headings[column])) is not None}
+    best = [column for column, rank in ranks.items() if rank == min(ranks.values())]
+    for other in best[1:]:
+        ours, theirs = cells_of(best[0]), cells_of(other)
+        if not len(set(zip(ours, theirs, strict=True))) == len(set(ours)) == len(set(theirs)):
+            raise ValueError(
+                f"{path}: both {headings[best[0]]!r} and {headings[other]!r} could hold the true labels; "
+                "choose one with --label-column."
+            )
+    return best[0] if best else None

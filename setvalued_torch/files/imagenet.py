@@ -1,0 +1,74 @@
+"""ImageNet's own ways to write a label: WordNet ids, and the development kit."""
+
+import io
+import re
+import tarfile
+from functools import cache
+from pathlib import Path
+
+from setvalued_torch.checks import limits
+from setvalued_torch.checks.extras import require_extra
+
+N_CLASSES = 1000
+WORDNET_ID = re.compile(r"n\d{8}")
+VALIDATION_FILE = re.compile(r"ILSVRC2012_val_\d{8}")
+DEVKIT = "ILSVRC2012_devkit_t12"
+
+_GROUND_TRUTH = "ILSVRC2012_validation_ground_truth.txt"
+_META = "meta.mat"
+
+
+@cache
+def wordnet_indices() -> dict[str, int]:
+    """The output of an ImageNet network for each WordNet id, which is the id's rank in sorted order."""
+    require_extra("timm", "Reading WordNet ids")
+    from timm.data import ImageNetInfo
+
+    return {name: index for index, name in enumerate(ImageNetInfo("imagenet-1k").label_names())}
+
+
+def is_devkit(path: Path) -> bool:
+    is_tar = path.name.endswith((".tar.gz", ".tgz", ".tar")) or (path.suffix == ".gz" and "devkit" in path.name)
+    return path.is_dir() or path.name in (_GROUND_TRUTH, _META) or is_tar
+
+
+def read_devkit(path: Path) -> dict[str, str]:
+    """The WordNet id of each validation image. The devkit's own class numbers are in another order."""
+    require_extra("scipy", "Reading the ImageNet devkit")
+    from scipy.io import loadmat
+
+    try:
+        meta, ground_truth = _devkit_files(path)
+        synsets = loadmat(io.BytesIO(meta), squeeze_me=True)["synsets"]
+        wordnet_ids = {int(synset["ILSVRC2012_ID"]): str(synset["WNID"]) for synset in synsets}
+        return {
+            f"ILSVRC2012_val_{number:08d}": wordnet_ids[int(devkit_id)]
+            for number, devkit_id in enumerate(ground_truth.split(), start=1)
+        }
+    except limits.LimitError:
+        raise
+    except Exception as error:  # A damaged file can make loadmat raise nearly anything.
+        raise ValueError(
+            f"{path} is not a whole ILSVRC2012 devkit ({error}); give ILSVRC2012_devkit_t12, as a folder or "
+            "a tar.gz, or Kaggle's LOC_val_solution.csv, or Caffe's val.txt."
+        ) from error
+
+
+def _devkit_files(path: Path) -> list[bytes]:
+    if path.name in (_GROUND_TRUTH, _META):
+        path = path.parent
+    found: dict[str, bytes] = {}
+    if path.is_dir():
+        for place in (path / DEVKIT / "data", path / "data", path):
+            found |= {name: (place / name).read_bytes() for name in (_META, _GROUND_TRUTH) if (place / name).exists()}
+    else:
+        with tarfile.open(path) as archive:
+            for member in archive:
+                end = member.offset_data + member.size
+                limits.check_expansion(end, path.stat().st_size, path, limits.UNPACKED_TEXT_BYTES)
+                name = Path(member.name).name
+                if name in (_META, _GROUND_TRUTH) and (file := archive.extractfile(member)):
+                    found[name] = file.read()
+    if missing := [name for name in (_META, _GROUND_TRUTH) if name not in found]:
+        raise FileNotFoundError(f"it has no {missing[0]}")
+    return [found[_META], found[_GROUND_TRUTH]]

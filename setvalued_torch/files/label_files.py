@@ -1,0 +1,163 @@
+"""Read a file of labels, and pair them with images or with rows of scores."""
+
+import warnings
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+from setvalued_torch.files import imagenet
+from setvalued_torch.files.arrays import ID_ARRAYS, is_array_file, load_arrays, named_array, texts_of, vector_of
+from setvalued_torch.files.decoding import read_lines
+from setvalued_torch.files.headings import id_rank
+from setvalued_torch.files.label_tables import LabelTable
+from setvalued_torch.files.names import NameIndex
+from setvalued_torch.files.parquet import is_parquet
+from setvalued_torch.files.reading import ReadingOptions
+from setvalued_torch.files.row_names import Entry, RowNames
+from setvalued_torch.files.text_tables import parse_whole_number
+
+
+class Pairing(NamedTuple):
+    """One way to give each row a label. A guess counts only if the scores bear it out."""
+
+    labels: list[str]
+    how: str
+    is_guess: bool = False
+
+
+class Wanted(NamedTuple):
+    """The rows of scores that want labels. `row_numbers` are pandas' index, which may or may not be an id."""
+
+    n_rows: int
+    ids: list[str] | None
+    row_numbers: list[str] | None
+    classes: NameIndex
+
+
+def read_labels_by_name(path: Path, files: Sequence[str], label_column: str | None = None) -> list[str]:
+    """The label of each image, as written, from a devkit or from a table with a column of file names.
+
+    Rows are matched by name, never by position, so the table may list images that are not there.
+    """
+    _check_exists(path)
+    known = RowNames(files, "images")
+    if imagenet.is_devkit(path):
+        return known.labels(_devkit_entries(path), path)
+    table = LabelTable(path, known, label_column)
+    name_column, _ = table.name_column()
+    if name_column is None:
+        raise ValueError(
+            f"{path} names none of the images; each line needs a file name and a label. "
+            "(ImageNet's bare list of numbers also needs the devkit's meta.mat: give the devkit.)"
+        )
+    return known.labels(table.entries(name_column, table.label_column(name_column)), path)
+
+
+def read_pairings(path: Path, rows: Wanted, reading: ReadingOptions) -> list[Pairing]:
+    """The ways in which the file's labels may go with the rows, the likeliest first."""
+    _check_exists(path)
+    if imagenet.is_devkit(path):
+        entries = _devkit_entries(path)
+        return [_by_id(entries, rows.ids, path)] if rows.ids else _in_order(entries, rows.n_rows, path)
+    if is_array_file(path):
+        return _from_arrays(path, rows, reading)
+    if reading.label_column is None and not is_parquet(path):
+        lines = [text.strip() for _, text in read_lines(path)]
+        body = lines[-rows.n_rows :]
+        has_names_only = len(lines) == rows.n_rows or (
+            len(lines) == rows.n_rows + 1 and not rows.classes.find(lines[0])
+        )
+        if has_names_only and all(map(rows.classes.find, set(body))):
+            return [Pairing(body, "in order")]  # Names such as "tench, Tinca tinca" are not to be split.
+    return _from_table(path, rows, reading)
+
+
+def _check_exists(path: Path) -> None:
+    if not path.exists():
+        raise FileNotFoundError(f"there is no label file {path}.")
+
+
+def _devkit_entries(path: Path) -> list[Entry]:
+    return [Entry(line, *entry) for line, entry in enumerate(imagenet.read_devkit(path).items(), start=1)]
+
+
+def _from_arrays(path: Path, rows: Wanted, reading: ReadingOptions) -> list[Pairing]:
+    arrays = load_arrays(path)
+    array = named_array(arrays, reading.label_column, "labels", path)
+    names = next((arrays[name] for name in (reading.id_column, *ID_ARRAYS) if name in arrays), None)
+    if rows.ids and names is not None and names.ndim == 1 and array.shape[:1] == names.shape:
+        labels = texts_of(vector_of(array, len(names), "labels", "rows", path), "labels", path)
+        entries = map(Entry, range(1, len(labels) + 1), texts_of(names, "ids", path), labels)
+        return [_by_id(list(entries), rows.ids, path)]
+    return [Pairing(texts_of(vector_of(array, rows.n_rows, "labels", "rows", path), "labels", path), "in order")]
+
+
+def _from_table(path: Path, rows: Wanted, reading: ReadingOptions) -> list[Pairing]:
+    ids = rows.ids or rows.row_numbers
+    table = LabelTable(path, RowNames(ids, "rows") if ids else None, reading.label_column)
+    if not table.rows:
+        raise ValueError(f"{path} has no labels.")
+    matched, count = table.name_column(reading.id_column)
+    if matched is not None and ids and 2 * count < len(set(ids)) and _are_numbers(table.cells(matched)[1:]):
+        matched = None  # Small numbers, such as folds or labels, are among the ids by chance.
+    label_column = table.label_column(matched)
+    name_column = _unmatched_names(table, label_column) if matched is None else matched
+    entries = table.entries(label_column if name_column is None else name_column, label_column)
+    entries = entries[table.has_header(label_column, rows.classes, rows.n_rows) :]
+    if name_column is None:
+        table.check_widths()
+        return _in_order([entry._replace(name="") for entry in entries], rows.n_rows, path)
+
+    is_headed = id_rank(table.headings[name_column]) is not None or table.headings[name_column] == reading.id_column
+    are_numbers = _are_numbers([entry.name for entry in entries])
+    if rows.ids and (not are_numbers or (is_headed and (matched is not None or _are_numbers(rows.ids)))):
+        return [_by_id(entries, rows.ids, path)]
+    table.check_widths()
+    if ids and matched is not None:
+        with suppress(ValueError):  # Numbers under no such heading may only count the lines.
+            by_id = _by_id(entries, ids, path)
+            if len(entries) != rows.n_rows:
+                return [by_id._replace(is_guess=not rows.ids)]
+            in_order = Pairing([entry.label for entry in entries], "in order")
+            return [by_id, in_order] if rows.ids and name_column >= table.n_index_columns else [in_order, by_id]
+    if rows.ids and is_headed:
+        warnings.warn(f"{path} has other ids than the scores, so its labels were taken in order.", stacklevel=2)
+    return _in_order(entries, rows.n_rows, path)
+
+
+def _unmatched_names(table: LabelTable, label_column: int) -> int | None:
+    others = [column for column in range(table.n_index_columns, table.width) if column != label_column]
+    headed = [column for column in others if id_rank(table.headings[column]) is not None]
+    if headed or len(others) != 1:
+        return headed[0] if headed else None
+    cells = table.cells(others[0])
+    return others[0] if 2 * len(set(cells)) > len(cells) else None
+
+
+def _are_numbers(cells: Sequence[str]) -> bool:
+    return all(parse_whole_number(cell) is not None for cell in cells)
+
+
+def _by_id(entries: list[Entry], ids: list[str], path: Path) -> Pairing:
+    if [entry.name for entry in entries] == ids:  # This holds where ids repeat, too.
+        return Pairing([entry.label for entry in entries], "by id")
+    known = RowNames(ids, "rows")
+    has_other_folders = not any(known.matches(entry.name) for entry in entries)
+    return Pairing(known.labels(entries, path, in_any_folder=has_other_folders), "by id")
+
+
+def _in_order(entries: list[Entry], n_rows: int, path: Path) -> list[Pairing]:
+    """Scores without ids follow the file, or else the sorted names, as a loader of a folder gives them."""
+    are_numbers = _are_numbers([entry.name for entry in entries])
+    by_name = sorted(entries, key=lambda entry: parse_whole_number(entry.name) or 0 if are_numbers else entry.name)
+    sorted_labels = [entry.label for entry in by_name]
+    if len(entries) == n_rows:
+        return [
+            Pairing([entry.label for entry in entries], "in order"),
+            Pairing(sorted_labels, "in the order of its ids"),
+        ]
+    if len(entries) > n_rows and all(imagenet.VALIDATION_FILE.match(entry.name) for entry in entries):
+        return [Pairing(sorted_labels[:n_rows], f"for the first {n_rows:,} images", is_guess=True)]
+    by_id = ", or give the scores ids (--id-column)" if entries and entries[0].name else ""
+    raise ValueError(f"{path} has {len(entries):,} labels for {n_rows:,} rows of scores; give one for each{by_id}.")

@@ -1,0 +1,116 @@
+"""Find the labels in a table of their own, and the column that says whose they are."""
+
+import re
+from pathlib import Path
+
+from setvalued_torch.files.column_flags import listed, one_column
+from setvalued_torch.files.headings import id_rank, label_column_among, label_rank
+from setvalued_torch.files.imagenet import WORDNET_ID
+from setvalued_torch.files.names import NameIndex
+from setvalued_torch.files.row_names import Entry, RowNames
+from setvalued_torch.files.tables import all_rows
+from setvalued_torch.files.text_tables import SAMPLE_ROWS, Row, count_index_columns, parse_number
+
+_FILE_AND_LABEL = re.compile(r"(.+\.(?i:jpe?g|png|bmp|gif|tiff?|webp|wav|flac|mp[34]|txt))\s+(\S.*)")
+
+
+class LabelTable:
+    """A table with a column of labels. `known` are the names of the rows that want labels, if they have any."""
+
+    def __init__(self, path: Path, known: RowNames | None, label_column: str | None) -> None:
+        self.path, self._known = path, known
+        self.rows = [self._split_name_and_label(row.trimmed()) for row in all_rows(path)]
+        self.width = max((len(row.cells) for row in self.rows), default=0)
+        self.headings = self.rows[0].cells + [""] * (self.width - len(self.rows[0].cells)) if self.rows else []
+        self.n_index_columns = count_index_columns([row.cells for row in self.rows[:SAMPLE_ROWS]])
+        self._columns = range(self.n_index_columns, self.width)
+        if label_column is not None:
+            self._headed: int | None = one_column(label_column, self.headings, "--label-column", path)
+        else:
+            self._headed = label_column_among(self.headings, self._columns, lambda column: self.cells(column)[1:], path)
+        self._is_named_by_flag = label_column is not None and not label_column.isdecimal()
+
+    def cells(self, column: int) -> list[str]:
+        return [cells[column] if column < len(cells) else "" for _, cells in self.rows]
+
+    def name_column(self, id_column: str | None = None) -> tuple[int | None, int]:
+        """The column that names most of the known rows, and how many. A column of row numbers is the last resort."""
+        if self._known is None:
+            return None, 0
+        known, columns = self._known, [column for column in self._columns if column != self._headed]
+        if id_column in self.headings:
+            columns = [self.headings.index(id_column)]
+        elif self.n_index_columns and len(self._columns) == 1:
+            columns = [0]
+        # Where rows are named by numbers, labels look like names too, but fewer of them differ.
+        counts = {
+            column: sum(bool(known.matches(cell, in_any_folder=True)) for cell in set(self.cells(column)) - {""})
+            for column in columns
+        }
+        best = [column for column, count in counts.items() if count == max(counts.values()) > 0]
+        headed = [column for column in best if id_rank(self.headings[column]) is not None]
+        if len(best) > 1 and self._headed is None and not headed and len(self._columns) == 2:
+            raise ValueError(
+                f"either column of {self.path} could name the {known.noun}; head the column of labels 'label'."
+            )
+        return ((headed or best)[0], counts[best[0]]) if best else (None, 0)
+
+    def label_column(self, name_column: int | None) -> int:
+        if self._headed is not None:
+            return self._headed
+        others = [column for column in self._columns if column != name_column]
+        if len(others) == 1 or (len(others) == 2 and name_column is None):
+            return others[0] if len(others) == 2 and id_rank(self.headings[others[1]]) is not None else others[-1]
+        longest = max(self.rows, key=lambda row: len(row.cells))
+        raise ValueError(
+            f"{self.path}, line {longest.line}, has {len(longest.cells)} cell(s): {listed(longest.cells)}. Give a name "
+            "and a label on each line, or head the column of labels 'label', or choose it with --label-column."
+        )
+
+    def entries(self, name_column: int, label_column: int) -> list[Entry]:
+        columns = zip(self.rows, self.cells(name_column), self.cells(label_column), strict=True)
+        return [Entry(row.line, name, _without_boxes(label)) for row, name, label in columns]
+
+    def has_header(self, label_column: int, classes: NameIndex, n_rows: int) -> bool:
+        first, *others = self.cells(label_column)
+        if self._is_named_by_flag or (self.n_index_columns and not self.headings[0].isdecimal()):
+            return True
+        # pandas heads unnamed columns with numbers, which only the count of rows can tell from a label.
+        if self.headings[self.n_index_columns :] in (["0"], ["0", "1"]) and len(others) == n_rows:
+            return True
+        if parse_number(first) is not None or WORDNET_ID.match(first):
+            return False
+        if len(others) == n_rows and any(id_rank(heading) is not None for heading in self.headings):
+            return True
+        if classes.find(first):
+            return False
+        return label_rank(first) is not None or (first not in others and len(self.rows) != n_rows)
+
+    def check_widths(self) -> None:
+        """For rows that are paired in order, where a cell too many or too few must not pass."""
+        width = len(self.rows[0].cells)
+        for line, cells in self.rows:
+            if len(cells) > width or (len(cells) < width and self._headed is None):
+                raise ValueError(
+                    f"{self.path}, line {line}, has {len(cells)} cells where the first row has {width}; "
+                    "fill in or remove the line."
+                )
+
+    def _split_name_and_label(self, row: Row) -> Row:
+        """Mend the `name label` lines that a table reader splits at no space, or at those in the name too."""
+        line, cells = row
+        if len(cells) == 1 and self._known is not None:
+            parts = cells[0].rsplit(maxsplit=1)
+            if len(parts) == 2 and self._known.matches(parts[0]):
+                return Row(line, parts)
+        if len(cells) == 1 and len(cells[0]) < 1000 and (both := _FILE_AND_LABEL.fullmatch(cells[0])):
+            return Row(line, list(both.groups()))
+        if len(cells) > 2 and self._known is not None and self._known.matches(name := " ".join(cells[:-1])):
+            return Row(line, [name, cells[-1]])
+        return row
+
+
+def _without_boxes(label: str) -> str:
+    """Kaggle follows the WordNet id with the coordinates of bounding boxes."""
+    first = label.partition(" ")[0]
+    return first if WORDNET_ID.fullmatch(first) else label

@@ -1,0 +1,61 @@
+"""Tell which class a name means, however it is spelt."""
+
+import unicodedata
+from collections.abc import Sequence
+from typing import NamedTuple
+
+
+class ClassNames(NamedTuple):
+    """The classes in order. `aliases` has another name for each: a WordNet id, a number, or a column's heading."""
+
+    names: list[str]
+    aliases: list[str] | None = None
+
+    @property
+    def spellings(self) -> list[list[str]]:
+        return [self.names, self.aliases] if self.aliases else [self.names]
+
+    def taken(self, order: Sequence[int]) -> "ClassNames":
+        return ClassNames(*([spelling[index] for index in order] for spelling in self.spellings))
+
+
+def composed(name: str) -> str:
+    """macOS spells é as two characters where other systems use one."""
+    return unicodedata.normalize("NFC", name)
+
+
+def plain(name: str) -> str:
+    """Without the differences that spreadsheets and folders bring in: capitals, and kinds of space, _ among them."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().replace("_", " ").split())
+
+
+class NameIndex:
+    """Finds a name as it is written, or else in its plain form. Earlier spellings go first."""
+
+    def __init__(self, *spellings: Sequence[str]) -> None:
+        self._tables = []
+        for form in (composed, plain):
+            for names in spellings:
+                table: dict[str, list[int]] = {}
+                for index, name in enumerate(names):
+                    table.setdefault(form(name), []).append(index)
+                self._tables.append((form, table))
+
+    def find(self, name: str) -> list[int]:
+        """The classes that the name may mean."""
+        return next((found for form, table in self._tables if (found := table.get(form(name)))), [])
+
+
+def find_classes(wanted: ClassNames, among: ClassNames) -> list[int | None]:
+    """Where each wanted class is among the others. None where it is not, or where its name is not unique."""
+    best: list[int | None] = [None] * len(wanted.names)
+    for ours in wanted.spellings:
+        own_index = NameIndex(ours)
+        for theirs in among.spellings:
+            if ours == theirs:
+                return list(range(len(ours)))
+            index = NameIndex(theirs)
+            found = [index.find(name) if len(own_index.find(name)) == 1 else [] for name in ours]
+            places = [candidates[0] if len(candidates) == 1 else None for candidates in found]
+            best = min(best, places, key=lambda places: places.count(None))
+    return best

@@ -1,0 +1,121 @@
+"""Read a Parquet file as a table, with pyarrow."""
+
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from setvalued_torch.checks import limits
+from setvalued_torch.checks.extras import require_extra
+from setvalued_torch.files.columns import Columns, Fault
+from setvalued_torch.files.decoding import check_is_file
+from setvalued_torch.files.text_tables import SAMPLE_ROWS, parse_number
+
+
+def is_parquet(path: Path) -> bool:
+    check_is_file(path)
+    with path.open("rb") as file:
+        start = file.read(5)
+    return path.suffix.lower() in (".parquet", ".pq") or start == b"PAR1\x15"
+
+
+class ParquetTable:
+    """A column of equally long lists, such as `logits`, counts as the columns logits_0, logits_1 and so on."""
+
+    ends_in_empty_column = False
+
+    def __init__(self, path: Path) -> None:
+        require_extra("pyarrow", "Reading Parquet")
+        self._path = path
+        with self._named_damage():
+            table = _read_within_limits(path)
+            spread = [part for pair in zip(table.column_names, table.columns, strict=True) for part in _spread(*pair)]
+            self.n_rows = table.num_rows
+            self.headings = ["" if re.fullmatch(r"__index_level_\d+__", name) else name.strip() for name, _ in spread]
+            self._columns = [column for _, column in spread]
+            first_cells = (_texts(column[:SAMPLE_ROWS]) for column in self._columns)
+            self.sample = [list(cells) for cells in zip(*first_cells, strict=True)]
+
+    def read(self, as_numbers: Sequence[int], as_text: Sequence[int]) -> Columns:
+        import pyarrow as pa
+
+        with self._named_damage():
+            kinds = {self._columns[column].type for column in as_numbers}
+            is_single = pa.float32() in kinds and pa.float64() not in kinds
+            numbers = np.empty((self.n_rows, len(as_numbers)), np.float32 if is_single else np.float64, order="F")
+            faults = {}
+            for place, column in enumerate(as_numbers):
+                values = self._columns[column]
+                if pa.types.is_floating(values.type) or pa.types.is_integer(values.type):
+                    numbers[:, place] = values.to_numpy(zero_copy_only=False)
+                else:
+                    numbers[:, place] = np.array(list(map(parse_number, _texts(values))), dtype=float)
+                if (missing := np.isnan(numbers[:, place])).any():
+                    row, heading = int(missing.argmax()), self.headings[column]
+                    faults[column] = Fault(row, f"{self._path}, row {row} (counted from 0): {heading!r} has no number")
+            texts = {column: _texts(self._columns[column]) for column in as_text}
+        return Columns(numbers, {column: place for place, column in enumerate(as_numbers)}, faults, texts)
+
+    @contextmanager
+    def _named_damage(self) -> Iterator[None]:
+        import pyarrow as pa
+
+        try:
+            yield
+        except (limits.LimitError, MemoryError):
+            raise
+        except (pa.ArrowException, OSError, ValueError, OverflowError) as error:
+            cause = " ".join(str(error).split())[:80]
+            raise ValueError(f"{self._path} is damaged or is not a Parquet file ({cause!r}); save it again.") from None
+
+
+def _read_within_limits(path: Path) -> Any:
+    import pyarrow.parquet as pq
+
+    with path.open("rb") as file:
+        metadata = pq.read_metadata(file)
+        groups = [metadata.row_group(index) for index in range(metadata.num_row_groups)]
+        chunks = [group.column(index) for group in groups for index in range(group.num_columns)]
+        unpacked = sum(max(8 * chunk.num_values, chunk.total_uncompressed_size) for chunk in chunks)
+        limits.check_expansion(max(unpacked, 8 * metadata.num_rows * metadata.num_columns), path.stat().st_size, path)
+        # As a dictionary, a long text that many rows repeat is held once.
+        text_columns = {chunk.path_in_schema for chunk in chunks if chunk.physical_type == "BYTE_ARRAY"}
+        reader = pq.ParquetFile(file, metadata=metadata, read_dictionary=sorted(text_columns), pre_buffer=False)
+        table = reader.read(use_threads=False)
+    table.validate(full=True)
+    return table
+
+
+def _spread(name: str, column: Any) -> list[tuple[str, Any]]:
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
+    kind = column.type
+    is_list = pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind)
+    if is_list and pa.types.is_floating(kind.value_type) and not column.null_count:
+        lengths = pc.unique(pc.list_value_length(column)).to_pylist()
+        if len(lengths) == 1 and 0 < lengths[0] <= limits.COLUMNS:
+            rows = pc.list_flatten(column).to_numpy().reshape(len(column), -1)
+            return [(f"{name}_{index}", pa.chunked_array([rows[:, index]])) for index in range(lengths[0])]
+    return [(name, column)]
+
+
+def _texts(column: Any) -> list[str]:
+    import pyarrow as pa
+
+    if pa.types.is_nested(column.type):  # An image or a list of tokens is of no use here, and may be large.
+        return [f"({column.type})"] * len(column)
+    if not pa.types.is_dictionary(column.type):
+        return list(map(_text, column.to_pylist()))
+    texts: list[str] = []
+    for chunk in column.chunks:
+        words = list(map(_text, chunk.dictionary.to_pylist()))
+        texts += ["" if index is None else words[index] for index in chunk.indices.to_pylist()]
+    return texts
+
+
+def _text(value: object) -> str:
+    return value.decode("utf-8", "replace") if isinstance(value, bytes) else "" if value is None else str(value).strip()
