@@ -1,19 +1,15 @@
 """Cut scores of any shape into blocks of whole rows, and work through the blocks."""
 
-import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
-import numpy as np
 import torch
 from torch import Tensor
 
 CPU_BLOCK_ENTRIES = 2**20  # with its temporaries, a block stays in the cache
 CPU_BLOCK_ROWS = 30_000  # when rows are short, the temporaries for each row outweigh the rest
 ACCELERATOR_BLOCK_ENTRIES = 2**23  # enough work to hide the launches
-MOST_THREADS = 4  # they take turns at the interpreter, and torch's own threads come on top
 
 Index = tuple[int | slice, ...]
 Result = TypeVar("Result")
@@ -28,17 +24,7 @@ def block_rows(rows: Tensor) -> int:
 
 def block_indices(rows: Tensor, most_rows: int | None = None) -> list[Index]:
     """Indices that cover `rows`, in order and without a copy."""
-    _keep_freed_blocks()
     return list(_cut(rows.shape[:-1], most_rows or block_rows(rows))) if rows.numel() else []
-
-
-@functools.cache
-def _keep_freed_blocks() -> None:
-    """Free one large, untouched array, after which glibc keeps freed memory of that size for reuse.
-
-    Until then it hands each block's temporaries back to the system, and the page faults can triple the time.
-    """
-    np.empty(2**24, np.uint8)
 
 
 def _cut(shape: Sequence[int], most_rows: int) -> Iterator[Index]:
@@ -55,15 +41,8 @@ def block_at(rows: Tensor, index: Index) -> Tensor:
     return rows[index].reshape(-1, rows.shape[-1])
 
 
-def map_blocks(work: Callable[[Index], Result], rows: Tensor, threaded: bool = False) -> list[Result]:
-    """`work` on every block. Threads pay where NumPy does most of it, since torch uses all cores by itself."""
-    indices = block_indices(rows)
-    threads = min(torch.get_num_threads(), MOST_THREADS, len(indices) // 2)
-    if not threaded or threads < 2 or not is_plain_cpu(rows):
-        return [work(index) for index in indices]
-    with ThreadPoolExecutor(threads) as executor:
-        # More threads get smaller blocks, so that together they hold no more than two.
-        return list(executor.map(work, block_indices(rows, max(1, 2 * block_rows(rows) // threads))))
+def map_blocks(work: Callable[[Index], Result], rows: Tensor) -> list[Result]:
+    return [work(index) for index in block_indices(rows)]
 
 
 def is_traced() -> bool:

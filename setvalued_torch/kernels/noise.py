@@ -101,8 +101,8 @@ def row_digests(scores: Tensor) -> Tensor:
     scores = widened(scores)
     weights = column_weights(torch.arange(scores.shape[-1], device=scores.device))
     if is_traced():
-        bits = _computed_bits(scores)
-        return exact_sum((bits + bits // HALF_WORD) * weights % WORD).squeeze(-1) % WORD
+        bits = _computed_bits(scores)  # the older ONNX exporter divides negative integers wrongly
+        return exact_sum((bits + (bits + WORD) // HALF_WORD - HALF_WORD) * weights % WORD).squeeze(-1) % WORD
     bits = scores.view(torch.int32) if scores.dtype == torch.float32 else (scores.view(torch.int64) >> 32).int()
     return (bits >> 16).add_(bits).mul_(weights.int()).sum(-1, dtype=torch.int32).long() % WORD
 

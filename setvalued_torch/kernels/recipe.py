@@ -38,11 +38,10 @@ class Recipe(NamedTuple):
     """Conformity is this function of the probabilities, classes last."""
 
     # Methods, since torch 2.9 cannot compile a NamedTuple's property.
-    def is_bare_softmax(self) -> bool:
-        """Whether labels are judged by their softmax alone, with no floor and no cap."""
-        is_bounded = self.min_size > 0 or self.pointwise_error is not None or self.max_size is not None
-        return self.from_logits and not is_bounded and not self.adaptive
+    def ranks_labels(self) -> bool:
+        """Whether a label's place in its row counts: for a floor, a cap or an adaptive score."""
+        return self.adaptive or self.min_size > 0 or self.pointwise_error is not None or self.max_size is not None
 
-    def is_bare_threshold(self) -> bool:
-        """Whether the set is just softmax ≥ one number."""
-        return isinstance(self.threshold, float) and self.is_bare_softmax()
+    def is_bare_softmax(self) -> bool:
+        """Whether labels are judged by their softmax alone."""
+        return self.from_logits and self.frequencies is None and self.function is None and not self.ranks_labels()

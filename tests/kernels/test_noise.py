@@ -61,7 +61,7 @@ def every_kind_of_float(dtype):
     limits, precision = torch.iinfo(integers), torch.finfo(dtype)
     values = torch.randint(limits.min, limits.max, (3000,), dtype=integers, generator=seeded(0)).view(dtype)
     edges = torch.tensor([0, 1, 2, 0.5, precision.tiny, precision.max, torch.inf], dtype=dtype)
-    edges = torch.cat([edges, edges.nextafter(edges * 0), edges.nextafter(edges + 1)])
+    edges = torch.cat([edges, edges.nextafter(torch.zeros_like(edges)), edges.nextafter(edges + 1)])
     return torch.cat([values.nan_to_num(), edges, -edges]).view(-1, 3)
 
 

@@ -1,49 +1,81 @@
-"""The CPU path."""
+"""The CPU path: torch's softmax on a block in the cache, then loops compiled by Numba.
 
-import torch
+Numba is imported on first need. If it fails, the portable path takes over.
+"""
+
+import functools
+import importlib
+from collections.abc import Callable
+from typing import Any
+
 from torch import Tensor
 
+from setvalued_torch.errors import warn
 from setvalued_torch.kernels import portable
-from setvalued_torch.kernels.arithmetic import MassTest, pointwise_test, probabilities_of, widened
-from setvalued_torch.kernels.blocks import block_at, block_indices
-from setvalued_torch.kernels.cpu import steps
-from setvalued_torch.kernels.cpu.steps import values_within
-from setvalued_torch.kernels.noise import Draw, drawn_noise
-from setvalued_torch.kernels.portable import (
-    contested_conformity,
-    gap_moments,
-    label_conformity,
-    label_standing,
-    row_difficulty,
-)
+from setvalued_torch.kernels.arithmetic import probabilities_of
+from setvalued_torch.kernels.cpu.threshold import label_softmax, softmax_at_least
+from setvalued_torch.kernels.noise import Draw
 from setvalued_torch.kernels.recipe import Recipe
 
-__all__ = [
-    "contested_conformity",
-    "gap_moments",
-    "label_conformity",
-    "label_sets",
-    "label_standing",
-    "row_difficulty",
-    "values_within",
-]
+
+class CompilerError(Exception):
+    """Numba could not be loaded, or could not compile a loop."""
+
+
+_failures: list[CompilerError] = []
 
 
 def label_sets(scores: Tensor, recipe: Recipe, dim: int, noise: Tensor | Draw | None, strata: Tensor | None) -> Tensor:
-    is_adaptive = recipe.adaptive and recipe.shared_by == "all" and not recipe.min_size
-    is_pointwise = recipe.threshold is None and recipe.pointwise_error
-    if scores.ndim != 2 or dim == 0 or dim == -2 or not len(scores) or not (is_adaptive or is_pointwise):
-        return portable.label_sets(scores, recipe, dim, noise, strata)
-    if isinstance(noise, Draw):
-        noise = drawn_noise(scores, noise)
-    parts, noise = [], torch.ones(len(scores), device="cpu") if noise is None else noise
-    for index in block_indices(scores):
-        block = widened(block_at(scores, index)).contiguous()
-        if is_adaptive:
-            u = noise[index].to(block.dtype)[:, None]
-            test = MassTest(recipe.threshold, 0, u, recipe.penalty, recipe.total_is_one)
-        else:
-            test = pointwise_test(recipe.pointwise_error, recipe.min_size, block.dtype)
-        found = steps.mass_prefix(block, probabilities_of(block, recipe.from_logits), test)
-        parts.append(steps.fill_unusable_rows(found, block, None))
-    return torch.cat(parts)
+    if isinstance(recipe.threshold, float) and recipe.is_bare_softmax():
+        return softmax_at_least(scores, recipe.threshold, dim)
+    return _compiled("sets", "label_sets", scores, recipe, dim, noise, strata)
+
+
+def label_conformity(scores: Tensor, labels: Tensor, recipe: Recipe) -> Tensor:
+    if recipe.is_bare_softmax():
+        return label_softmax(scores, labels)
+    return _compiled("fits", "label_conformity", scores, labels, recipe)
+
+
+def label_standing(scores: Tensor, labels: Tensor, recipe: Recipe) -> tuple[Tensor, Tensor, Tensor]:
+    return _compiled("fits", "label_standing", scores, labels, recipe)
+
+
+def contested_conformity(scores: Tensor, recipe: Recipe) -> tuple[Tensor, int]:
+    if recipe.is_bare_softmax():
+        return probabilities_of(scores, from_logits=True), 0
+    return _compiled("fits", "contested_conformity", scores, recipe)
+
+
+def row_difficulty(scores: Tensor, from_logits: bool) -> Tensor:
+    return _compiled("fits", "row_difficulty", scores, from_logits)
+
+
+def values_within(values: Tensor, low: float, high: float) -> tuple[Tensor, int]:
+    return _compiled("fits", "values_within", values, low, high)
+
+
+def gap_moments(logits: Tensor, labels: Tensor, inverse_temperature: float) -> Tensor:
+    return _compiled("fits", "gap_moments", logits, labels, inverse_temperature)
+
+
+def _compiled(module: str, name: str, *arguments: Any) -> Any:
+    if not _failures:
+        try:
+            return _loaded(module, name)(*arguments)
+        except CompilerError as error:
+            _failures.append(error)
+            if _failures[0] is error:
+                warn(
+                    f"{error}. The sets are the same without it, but they take many times longer. "
+                    "Run `pip install --upgrade numba`, or set SETVALUED_KERNELS=portable to do without."
+                )
+    return getattr(portable, name)(*arguments)
+
+
+@functools.cache
+def _loaded(module: str, name: str) -> Callable[..., Any]:
+    try:
+        return getattr(importlib.import_module(f"{__name__}.{module}"), name)
+    except Exception as error:  # a NumPy that it refuses, a library that is missing, no executable memory
+        raise CompilerError(f"Numba cannot be loaded ({error})") from error

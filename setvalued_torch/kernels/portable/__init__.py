@@ -2,6 +2,7 @@
 
 from setvalued_torch.kernels.portable.fits import (
     contested_conformity,
+    fitted_conformity,
     gap_moments,
     label_conformity,
     label_standing,
@@ -11,6 +12,7 @@ from setvalued_torch.kernels.portable.sets import label_sets, row_difficulty, tr
 
 __all__ = [
     "contested_conformity",
+    "fitted_conformity",
     "gap_moments",
     "label_conformity",
     "label_sets",

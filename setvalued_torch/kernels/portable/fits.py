@@ -21,12 +21,16 @@ from setvalued_torch.kernels.recipe import Recipe
 CACHED_ENTRIES = 2**18  # with its two temporaries, such a piece stays in the cores' own caches
 
 
+def fitted_conformity(probabilities: Tensor, recipe: Recipe) -> Tensor:
+    """Every label's conformity, with NaN throughout a row that has no softmax, for the fit to refuse."""
+    values = conformity_of(probabilities, recipe)
+    return values if values is probabilities else values.masked_fill_(probabilities[:, :1].isnan(), math.nan)
+
+
 def label_conformity(scores: Tensor, labels: Tensor, recipe: Recipe) -> Tensor:
     scores = widened(scores)
     probabilities = probabilities_of(scores, recipe.from_logits)
-    own = at_label(conformity_of(probabilities, recipe), labels)
-    if recipe.frequencies is not None or recipe.function is not None:
-        own = own.masked_fill(probabilities[:, :1].isnan(), math.nan)
+    own = at_label(fitted_conformity(probabilities, recipe), labels)
     if recipe.max_size is not None:
         own = own.where(at_label(top(scores, recipe.max_size), labels), -math.inf)
     if (floor := floor_of(scores, probabilities, recipe)) is not None:
@@ -47,9 +51,7 @@ def label_standing(scores: Tensor, labels: Tensor, recipe: Recipe) -> tuple[Tens
 def contested_conformity(scores: Tensor, recipe: Recipe) -> tuple[Tensor, int]:
     scores = widened(scores)
     probabilities = probabilities_of(scores, recipe.from_logits)
-    values = conformity_of(probabilities, recipe)
-    if values is not probabilities:
-        values = values.masked_fill(probabilities[:, :1].isnan(), math.nan)
+    values = fitted_conformity(probabilities, recipe)
     if recipe.max_size is not None:
         values = values.where(top(scores, recipe.max_size), -1)
     if (floor := floor_of(scores, probabilities, recipe)) is None:

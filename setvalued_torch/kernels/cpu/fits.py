@@ -1,0 +1,108 @@
+"""What the fits need to know of a matrix of rows, from compiled loops."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from setvalued_torch.kernels import portable
+from setvalued_torch.kernels.arithmetic import IMPOSSIBLE, logits_of, widened
+from setvalued_torch.kernels.blocks import Index, block_at
+from setvalued_torch.kernels.cpu import sums
+from setvalued_torch.kernels.cpu.block import Block
+from setvalued_torch.kernels.cpu.threads import each_block
+from setvalued_torch.kernels.recipe import Recipe
+
+
+def label_conformity(scores: Tensor, labels: Tensor, recipe: Recipe) -> Tensor:
+    own, all_labels = _column(scores), labels.numpy()
+
+    def work(index: Index, place: slice) -> None:
+        block = Block(block_at(scores, index), recipe).with_probabilities()
+        places = np.arange(0, block.scores.size, scores.shape[1]) + all_labels[place]
+        if recipe.function is None and recipe.frequencies is not None:  # the other labels need no dividing
+            with np.errstate(all="ignore"):
+                frequencies = recipe.frequencies.numpy().astype(block.real)[all_labels[place]]
+                own[place] = _settled(block.probabilities.take(places) / frequencies, block.probabilities[:, 0])
+        else:
+            own[place] = _conformity(block).take(places)
+        if recipe.max_size is not None:
+            own[place][~block.top(recipe.max_size).take(places)] = -math.inf
+        if (floor := block.floor()) is not None:
+            own[place][floor.take(places)] = math.inf
+
+    each_block(work, scores, threaded=recipe.function is None)
+    return torch.from_numpy(own)
+
+
+def label_standing(scores: Tensor, labels: Tensor, recipe: Recipe) -> tuple[Tensor, Tensor, Tensor]:
+    columns = np.empty(len(scores), np.int64), _column(scores), np.empty(len(scores), np.int64)
+    all_labels = labels.long().numpy()
+
+    def work(index: Index, place: slice) -> None:
+        block = Block(block_at(scores, index), recipe).with_probabilities()
+        parts = (column[place] for column in columns)
+        sums.standing(block.real)(block.scores, block.probabilities, all_labels[place], recipe.total_is_one, *parts)
+
+    each_block(work, scores)
+    tails, probabilities, ranks = map(torch.from_numpy, columns)
+    return tails, probabilities, ranks
+
+
+def contested_conformity(scores: Tensor, recipe: Recipe) -> tuple[Tensor, int]:
+    block = Block(scores, recipe).with_probabilities()
+    values = torch.from_numpy(_conformity(block))
+    if recipe.max_size is not None:
+        values = values.where(torch.from_numpy(block.top(recipe.max_size)), -1)
+    if (floor := block.floor()) is None:
+        return values, 0
+    return values.masked_fill(torch.from_numpy(floor), -1), int(np.count_nonzero(floor))
+
+
+def row_difficulty(scores: Tensor, from_logits: bool) -> Tensor:
+    difficulty = _column(scores)
+
+    def work(index: Index, place: slice) -> None:
+        logits = logits_of(block_at(scores, index), from_logits).contiguous().numpy()
+        others, gaps = np.empty_like(logits), difficulty[place]
+        sums.without_best(logits.dtype)(logits, others, gaps)
+        with np.errstate(invalid="ignore"):
+            gaps -= torch.from_numpy(others).softmax(-1).amax(-1).log().numpy()
+
+    each_block(work, scores)
+    return torch.from_numpy(np.fmax(difficulty, IMPOSSIBLE, out=difficulty))
+
+
+def values_within(values: Tensor, low: float, high: float) -> tuple[Tensor, int]:
+    flat = widened(values).numpy().ravel()
+    found = np.empty_like(flat)
+    kept, above = sums.within(flat.dtype)(flat, low, high, found)
+    return torch.from_numpy(found[:kept].copy()), above
+
+
+def gap_moments(logits: Tensor, labels: Tensor, inverse_temperature: float) -> Tensor:
+    if logits.dtype == torch.float64:  # the loop's eˣ is for float32
+        return portable.gap_moments(logits, labels, inverse_temperature)
+    parts, all_labels = {}, labels.long().numpy()
+
+    def work(index: Index, place: slice) -> None:
+        block, parts[place.start] = widened(block_at(logits, index)).contiguous().numpy(), np.zeros(4)
+        sums.gap_moments(block.dtype)(block, all_labels[place], inverse_temperature, parts[place.start])
+
+    each_block(work, logits)
+    moments = sum((parts[start] for start in sorted(parts)), np.zeros(4))  # in one order, whichever thread was first
+    return torch.from_numpy(moments / [1, inverse_temperature, inverse_temperature**2, 1])
+
+
+def _column(scores: Tensor) -> np.ndarray:
+    return np.empty(len(scores), np.float64 if scores.dtype == torch.float64 else np.float32)
+
+
+def _conformity(block: Block) -> np.ndarray:
+    return portable.fitted_conformity(torch.from_numpy(block.probabilities), block.recipe).numpy()
+
+
+def _settled(conformity: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
+    """NaN passes every threshold, unless it comes from a row with no softmax."""
+    return np.where(np.isnan(conformity) & ~np.isnan(probabilities), math.inf, conformity)

@@ -1,0 +1,57 @@
+"""How the loops are compiled: on first need, serial, without the GIL, and cached on disk where that is possible."""
+
+import functools
+import os
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+from numba.core.compiler_lock import global_compiler_lock
+
+from setvalued_torch.kernels.cpu import CompilerError
+
+if numba.config.DISABLE_JIT:
+    raise ImportError("NUMBA_DISABLE_JIT is set")
+
+if hasattr(os, "register_at_fork"):  # a child forked in the middle of a compilation would wait for it for ever
+    _release = global_compiler_lock.release
+    os.register_at_fork(before=global_compiler_lock.acquire, after_in_parent=_release, after_in_child=_release)
+
+# The loops allocate nothing, so they can do without counting references to each row that they look at.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+
+step = numba.njit(**_OPTIONS, no_cpython_wrapper=True)
+"""Marks a function that only compiled code calls."""
+
+
+def loop(signature: str) -> Callable[[Callable[..., Any]], Callable[[np.dtype], Callable[..., Any]]]:
+    """Turns a function into one that takes a type, and gives it compiled with that type for `real` in `signature`.
+
+    If Numba fails, that raises a `CompilerError`.
+    """
+
+    def decorate(function: Callable[..., Any]) -> Callable[[np.dtype], Callable[..., Any]]:
+        # Numba's cache looks at the function's own file alone, and would outlive a change to what it calls.
+        function.__qualname__ += f"_{_checksum_of_sources():08x}"
+
+        @functools.cache
+        def compiled(real: np.dtype) -> Callable[..., Any]:
+            for cache in (True, False):  # a cache may be unwritable, full or damaged
+                try:
+                    return numba.njit(signature.replace("real", real.name), cache=cache, **_OPTIONS)(function)
+                except Exception as error:
+                    failure = error
+            raise CompilerError(f"Numba cannot compile {function.__name__} ({failure})") from failure
+
+        return compiled
+
+    return decorate
+
+
+@functools.cache
+def _checksum_of_sources() -> int:
+    here = Path(__file__).parent
+    return zlib.crc32(b"".join(file.read_bytes() for file in sorted([*here.glob("*.py"), *here.parent.glob("*.py")])))

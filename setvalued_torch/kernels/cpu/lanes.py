@@ -1,0 +1,199 @@
+"""Sixteen numbers as one value in compiled code, with NumPy's operators.
+
+LLVM maps such a value to whatever vector registers the processor has. Left to vectorise by itself, it gives up on
+maxima of floats, and ends each row with dozens of scalar steps. A plain number beside lanes takes their type.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+LANES = 16
+
+Value = Any
+"""Lanes or a number, as Numba's type while a call is typed and as LLVM's value while it is compiled."""
+
+_INDICES = ir.VectorType(ir.IntType(32), LANES)
+
+
+class Lanes(types.Type):
+    def __init__(self, dtype: types.Type) -> None:
+        self.dtype = dtype
+        super().__init__(f"Lanes({dtype})")
+
+
+@register_model(Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, lanes: Lanes) -> None:
+        super().__init__(manager, lanes, ir.VectorType(manager.lookup(lanes.dtype).get_value_type(), LANES))
+
+
+MASK = Lanes(types.boolean)
+
+
+def broadcast(context: Any, builder: Any, value: Value, given: types.Type, lanes: Lanes) -> Value:
+    if isinstance(given, Lanes):
+        return value
+    empty = context.get_value_type(lanes)(ir.Undefined)
+    first = builder.insert_element(empty, context.cast(builder, value, given, lanes.dtype), ir.IntType(32)(0))
+    return builder.shuffle_vector(first, empty, _INDICES(None))
+
+
+def _define(function: Callable[..., Any], on_floats: str | None, on_integers: str | None) -> None:
+    """An operator, by the name of LLVM's instruction or by the sign of its comparison."""
+    compares = not (on_floats or on_integers or "").strip("_").isalpha()
+
+    def result(left: Value, right: Value) -> Lanes | None:
+        if isinstance(left, Lanes) and (left == right or isinstance(right, types.Number | types.Boolean)):
+            return MASK if compares else left
+        return None
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Value:
+        lanes, other = signature.args
+        pair = values[0], broadcast(context, builder, values[1], other, lanes)
+        is_float = isinstance(lanes.dtype, types.Float)
+        if compares:
+            return (builder.fcmp_ordered if is_float else builder.icmp_signed)(on_floats, *pair)
+        return getattr(builder, str(on_floats if is_float else on_integers))(*pair)
+
+    type_callable(function)(lambda _: result)
+    lower_builtin(function, Lanes, types.Any)(build)
+
+
+for _operator in [
+    (operator.add, "fadd", "add"),
+    (operator.sub, "fsub", "sub"),
+    (operator.mul, "fmul", "mul"),
+    (operator.truediv, "fdiv", None),
+    (operator.and_, None, "and_"),
+    (operator.or_, None, "or_"),
+    (operator.xor, None, "xor"),
+    (operator.lshift, None, "shl"),
+    (operator.rshift, None, "ashr"),
+    (operator.lt, "<", "<"),
+    (operator.le, "<=", "<="),
+    (operator.gt, ">", ">"),
+    (operator.ge, ">=", ">="),
+    (operator.eq, "==", "=="),
+]:
+    _define(*_operator)
+
+
+@intrinsic
+def spread(_: Any, number: Value) -> Any:
+    """The number in every lane."""
+    lanes = Lanes(types.unliteral(number))
+    return lanes(number), lambda context, builder, _, values: broadcast(context, builder, values[0], number, lanes)
+
+
+@intrinsic
+def lane_numbers(_: Any) -> Any:
+    return Lanes(types.int32)(), lambda *_: _INDICES(list(range(LANES)))
+
+
+@intrinsic
+def where(_: Any, mask: Value, chosen: Value, other: Value) -> Any:
+    def build(context: Any, builder: Any, _: Any, values: Any) -> Value:
+        return builder.select(values[0], values[1], broadcast(context, builder, values[2], other, chosen))
+
+    return chosen(mask, chosen, other), build
+
+
+def _larger(builder: Any, first: Value, second: Value) -> Value:
+    return builder.select(builder.fcmp_ordered(">", first, second), first, second)
+
+
+def _smaller(builder: Any, first: Value, second: Value) -> Value:
+    return builder.select(builder.fcmp_ordered("<", first, second), first, second)
+
+
+def _sum(builder: Any, first: Value, second: Value) -> Value:
+    return (builder.add if isinstance(first.type.element, ir.IntType) else builder.fadd)(first, second)
+
+
+@intrinsic
+def maximum(_: Any, first: Value, second: Value) -> Any:
+    """The second, if either is NaN."""
+    return first(first, second), lambda _, builder, __, values: _larger(builder, *values)
+
+
+@intrinsic
+def minimum(_: Any, first: Value, second: Value) -> Any:
+    return first(first, second), lambda _, builder, __, values: _smaller(builder, *values)
+
+
+@intrinsic
+def multiply_add(_: Any, lanes: Value, factor: Value, term: Value) -> Any:
+    """With one rounding or two, as the processor likes."""
+
+    def build(context: Any, builder: Any, _: Any, values: Any) -> Value:
+        product = builder.fmul(values[0], broadcast(context, builder, values[1], factor, lanes), flags=["contract"])
+        return builder.fadd(product, broadcast(context, builder, values[2], term, lanes), flags=["contract"])
+
+    return lanes(lanes, factor, term), build
+
+
+@intrinsic
+def truncated(_: Any, floats: Value) -> Any:
+    """As int64."""
+    result = Lanes(types.int64)
+    return result(floats), lambda context, builder, _, values: builder.fptosi(values[0], context.get_value_type(result))
+
+
+@intrinsic
+def viewed(_: Any, lanes: Value, number_type: Value) -> Any:
+    """The same bits as another type."""
+    new = Lanes(number_type.instance_type)
+    return new(lanes, number_type), lambda context, builder, _, it: builder.bitcast(it[0], context.get_value_type(new))
+
+
+@intrinsic
+def leading_words(_: Any, floats: Value) -> Any:
+    """The first 32 bits of each float, as int32."""
+
+    def build(_: Any, builder: Any, __: Any, values: Any) -> Value:
+        if floats.dtype.bitwidth == 32:
+            return builder.bitcast(values[0], _INDICES)
+        wide = ir.VectorType(ir.IntType(64), LANES)
+        return builder.trunc(builder.lshr(builder.bitcast(values[0], wide), wide([32] * LANES)), _INDICES)
+
+    return Lanes(types.int32)(floats), build
+
+
+@intrinsic
+def as_bits(_: Any, mask: Value) -> Any:
+    """An integer with a bit for each lane, the lowest for the first."""
+
+    def build(_: Any, builder: Any, __: Any, values: Any) -> Value:
+        return builder.zext(builder.bitcast(values[0], ir.IntType(LANES)), ir.IntType(64))
+
+    return types.int64(mask), build
+
+
+@intrinsic
+def count(_: Any, mask: Value) -> Any:
+    def build(_: Any, builder: Any, __: Any, values: Any) -> Value:
+        return builder.ctpop(builder.zext(builder.bitcast(values[0], ir.IntType(LANES)), ir.IntType(64)))
+
+    return types.int64(mask), build
+
+
+def _reduction(combine: Callable[[Any, Value, Value], Value]) -> Any:
+    def reduce(_: Any, lanes: Value) -> Any:
+        def build(_: Any, builder: Any, __: Any, values: Any) -> Value:
+            vector = values[0]
+            for distance in (8, 4, 2, 1):
+                partners = _INDICES([lane ^ distance for lane in range(LANES)])
+                vector = combine(builder, vector, builder.shuffle_vector(vector, vector, partners))
+            return builder.extract_element(vector, ir.IntType(32)(0))
+
+        return lanes.dtype(lanes), build
+
+    return intrinsic(reduce)
+
+
+total, largest, least = map(_reduction, (_sum, _larger, _smaller))

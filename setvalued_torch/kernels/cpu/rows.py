@@ -1,0 +1,231 @@
+"""Sets for rows whose classes lie side by side, one row at a time. An unusable row comes out full."""
+
+import math
+
+import numpy as np
+
+from setvalued_torch.kernels.arithmetic import UNITS_IN_ONE
+from setvalued_torch.kernels.cpu.jit import loop, step
+from setvalued_torch.kernels.cpu.lanes import (
+    LANES,
+    Value,
+    count,
+    largest,
+    least,
+    maximum,
+    minimum,
+    spread,
+    total,
+    where,
+)
+from setvalued_torch.kernels.cpu.memory import load, store
+from setvalued_torch.kernels.cpu.search import (
+    Equals,
+    RowTest,
+    conformity,
+    kth_largest,
+    lane_maxima,
+    passing_prefix,
+    penalty,
+    to_units,
+)
+
+
+@loop("void(real[:, ::1], int64, boolean[:, ::1])")
+def top(scores: np.ndarray, size: int, sets: np.ndarray) -> None:
+    for row in range(len(scores)):
+        _write_top(scores[row], size, sets[row])
+
+
+@loop("void(real[:, ::1], real[:, ::1], real[:], real[:], real, real, boolean, int64, boolean[:, ::1])")
+def mass_prefix(
+    scores: np.ndarray,
+    probabilities: np.ndarray,
+    levels: np.ndarray,
+    noise: np.ndarray,
+    weight: float,
+    free_ranks: float,
+    total_is_one: bool,
+    min_size: int,
+    sets: np.ndarray,
+) -> None:
+    """`levels` and `noise` have a number for each row, or one for all."""
+    rounding = (scores.shape[1] + 8) * np.finfo(scores.dtype).eps  # the most that a row's sum can be off
+    for row in range(len(scores)):
+        test = RowTest(_of_row(levels, row), _of_row(noise, row), weight, free_ranks, total_is_one)
+        best, mass = _best_and_mass(probabilities[row])
+        if not math.isfinite(mass):
+            _fill(sets[row])
+            continue
+        # Most rows of a good classifier are plainly empty or hold the best label alone.
+        whole, doubt = 1.0 if total_is_one else mass, rounding * (1 + mass + abs(test.level))
+        first = whole - test.noise * best - penalty(1, test) - test.level
+        if best > 0.55 * mass and abs(first) > doubt and whole - best - penalty(2, test) < test.level - doubt:
+            size, equals = int(first > 0 or min_size > 0), Equals(best, 0, 1)
+        else:
+            size, equals = passing_prefix(probabilities[row], best, mass, test)
+        if size < min_size:
+            _write_top(scores[row], min_size, sets[row])
+        elif size == equals.reaching:
+            _write_reaching(probabilities[row], equals.value, sets[row])
+        elif size == equals.above:
+            _write_first_equals(probabilities[row], equals.value, 0, sets[row])
+        else:  # unequal logits can round to one probability, so the scores decide
+            lowest, highest = _range_of_equals(scores[row], probabilities[row], equals.value)
+            if lowest == highest:
+                _write_first_equals(scores[row], lowest, size - equals.above, sets[row])
+            else:
+                _write_top(scores[row], size, sets[row])
+
+
+@loop(
+    "void(real[:, ::1], int64[:, ::1], real[:, ::1], real[::1], real[:], real, real, boolean, int64[:, ::1], "
+    "boolean[:, ::1])"
+)
+def mass_by_class(
+    scores: np.ndarray,
+    rising: np.ndarray,
+    probabilities: np.ndarray,
+    levels: np.ndarray,
+    noise: np.ndarray,
+    weight: float,
+    free_ranks: float,
+    total_is_one: bool,
+    scratch: np.ndarray,
+    sets: np.ndarray,
+) -> None:
+    """With a level for each class, a set is no prefix. `rising` sorts each row, with its equals in any order."""
+    classes, runs, ranks, tails = scores.shape[1], scratch[0], scratch[1], scratch[2]
+    for row in range(len(scores)):
+        if not math.isfinite(_best_and_mass(probabilities[row])[1]):
+            _fill(sets[row])
+            continue
+        test, above, run = RowTest(levels[0], _of_row(noise, row), weight, free_ranks, total_is_one), 0, 0
+        for rank in range(classes):
+            label = rising[row, classes - 1 - rank]
+            if rank == 0 or scores[row, label] != scores[row, rising[row, classes - rank]]:
+                run, ranks[rank] = rank, rank
+            runs[label], tails[rank] = run, -above
+            above += to_units(probabilities[row, label])
+        whole = UNITS_IN_ONE if total_is_one else above
+        for label in range(classes):  # in this order, equals take the ranks of their run from the top
+            rank = ranks[runs[label]]
+            ranks[runs[label]] += 1
+            sets[row, label] = (
+                conformity(whole + tails[rank], probabilities[row, label], rank + 1, test) >= levels[label]
+            )
+
+
+@loop("void(real[:, ::1], boolean, real[:, ::1], real[::1], real[::1], boolean, boolean[:, ::1])")
+def reaching(
+    probabilities: np.ndarray,
+    from_logits: bool,
+    values: np.ndarray,
+    frequencies: np.ndarray,
+    levels: np.ndarray,
+    by_class: bool,
+    sets: np.ndarray,
+) -> None:
+    """Where `values`, divided by the frequencies if there are any, are not below the level. So NaN passes."""
+    for row in range(len(values)):
+        if math.isnan(probabilities[row, 0]) if from_logits else not lane_maxima(probabilities[row])[1]:
+            _fill(sets[row])
+            continue
+        level = spread(levels[0] if by_class else _of_row(levels, row))
+        for start in range(0, values.shape[1], LANES):
+            some = load(values[row], start, 0)
+            if len(frequencies):
+                some = some / load(frequencies, start, 1)
+            store(sets[row], start, (some < (load(levels, start, 0) if by_class else level)) ^ True)
+
+
+@loop("boolean(real[:, ::1], float64[::1], int64[::1])")
+def difficulty_levels(probabilities: np.ndarray, odds_edges: np.ndarray, levels: np.ndarray) -> bool:
+    """Counts the edges below each row's odds against its best label. Tells if any is -1, for too close to call."""
+    classes, precision, has_doubt = probabilities.shape[1], np.finfo(probabilities.dtype), False
+    for row in range(len(probabilities)):
+        maxima = others = spread(probabilities.dtype.type(0))
+        for start in range(0, classes, LANES):
+            some = load(probabilities[row], start, 0)
+            maxima, others = maximum(some, maxima), others + minimum(some, maxima)
+        best = np.float64(largest(maxima))
+        odds = (total(others + where(maxima < best, maxima, 0)) + (count(maxima == best) - 1) * best) / best
+        doubt, level = odds * odds_rounding(classes) * precision.eps + classes * precision.tiny / best + 1e-300, 0
+        for edge in odds_edges:
+            level += 1 if odds > edge + doubt else 0 if odds < edge - doubt else -len(odds_edges)
+        levels[row], has_doubt = level, has_doubt or level < 0
+    return has_doubt
+
+
+@step
+def odds_rounding(classes: int) -> int:
+    """In steps of the working type: the sums' roundings, and those of logarithms as low as float64 has."""
+    return 2 * classes + 2048
+
+
+@step
+def _of_row(numbers: np.ndarray, row: int) -> float:
+    return numbers[min(row, len(numbers) - 1)]
+
+
+@step
+def _best_and_mass(probabilities: np.ndarray) -> tuple[float, float]:
+    maxima = mass = spread(probabilities.dtype.type(0))
+    for start in range(0, len(probabilities), LANES):
+        some = load(probabilities, start, 0)
+        maxima, mass = maximum(some, maxima), mass + some
+    return largest(maxima), total(mass)
+
+
+@step
+def _fill(members: np.ndarray) -> None:
+    for start in range(0, len(members), LANES):
+        store(members, start, spread(True))
+
+
+@step
+def _write_reaching(values: np.ndarray, cutoff: Value, members: np.ndarray) -> None:
+    for start in range(0, len(values), LANES):
+        store(members, start, load(values, start, 0) >= cutoff)
+
+
+@step
+def _write_top(scores: np.ndarray, size: int, members: np.ndarray) -> None:
+    """The `size` best labels, the lower index first among equals."""
+    maxima, is_usable = lane_maxima(scores)
+    if not is_usable:
+        _fill(members)
+        return
+    if size == 0:
+        _write_reaching(scores, np.inf, members)
+        return
+    last = kth_largest(scores, size, maxima)
+    if last.reaching == size:
+        _write_reaching(scores, last.value, members)
+    else:
+        _write_first_equals(scores, last.value, size - last.above, members)
+
+
+@step
+def _range_of_equals(scores: np.ndarray, probabilities: np.ndarray, probability: float) -> tuple[float, float]:
+    """The least and the largest score among the labels of this probability."""
+    lowest, highest = spread(scores.dtype.type(np.inf)), spread(scores.dtype.type(-np.inf))
+    for start in range(0, len(scores), LANES):
+        some, is_equal = load(scores, start, 0), load(probabilities, start, np.nan) == probability
+        lowest, highest = (
+            minimum(where(is_equal, some, np.inf), lowest),
+            maximum(where(is_equal, some, -np.inf), highest),
+        )
+    return least(lowest), largest(highest)
+
+
+@step
+def _write_first_equals(scores: np.ndarray, cutoff: float, room: int, members: np.ndarray) -> None:
+    """Everything above the cutoff, and as many of its equals, from the left, as there is room for."""
+    for start in range(0, len(scores), LANES):
+        some = load(scores, start, np.nan)
+        store(members, start, some > cutoff)
+        if room and count(some == cutoff):
+            for label in range(start, min(start + LANES, len(scores))):
+                if room and scores[label] == cutoff:
+                    members[label], room = True, room - 1

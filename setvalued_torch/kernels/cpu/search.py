@@ -1,0 +1,195 @@
+"""Where a row's set ends, without a sort: narrow a bracket of values, moving each end to a value that occurs.
+
+Every pass shrinks the bracket by a value at least, so the search ends on any input.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from setvalued_torch.kernels.arithmetic import UNITS_IN_ONE
+from setvalued_torch.kernels.cpu.jit import step
+from setvalued_torch.kernels.cpu.lanes import (
+    LANES,
+    Value,
+    count,
+    largest,
+    least,
+    maximum,
+    minimum,
+    spread,
+    total,
+    truncated,
+    where,
+)
+from setvalued_torch.kernels.cpu.memory import load
+
+
+class RowTest(NamedTuple):
+    """`arithmetic.MassTest` for one row, with numbers of the row's own type."""
+
+    level: float
+    noise: float
+    weight: float
+    free_ranks: float
+    total_is_one: bool
+
+
+class Equals(NamedTuple):
+    """A value in a row, and how many of the row's values exceed it and reach it."""
+
+    value: float
+    above: int
+    reaching: int
+
+
+@step
+def lane_maxima(values: np.ndarray) -> tuple[Value, bool]:
+    """The largest value that falls in each lane, and whether the row is usable."""
+    maxima, ordered = spread(values.dtype.type(-np.inf)), spread(True)
+    for start in range(0, len(values), LANES):
+        some = load(values, start, -np.inf)
+        maxima, ordered = maximum(some, maxima), ordered & (some == some)
+    return maxima, count(ordered) == LANES and math.isfinite(largest(maxima))
+
+
+@step
+def kth_largest(scores: np.ndarray, size: int, maxima: Value) -> Equals:
+    """The value at rank `size`. If just `size` scores reach it, the count of those above may fall short."""
+    real = scores.dtype.type
+    low, high, reaching, above = real(-np.inf), largest(maxima), len(scores), 0
+    for _ in range(min(size, LANES) - 1):  # the best scores mostly fall in different lanes
+        maxima = where(maxima < largest(maxima), maxima, -np.inf)
+    pivot = largest(maxima)
+    while low < high and reaching != size:
+        passed, _, least_in, most_out = _split(scores, pivot if low < pivot <= high else high, real(-np.inf))
+        if passed < size:
+            high, above = most_out, passed
+        else:
+            low, reaching = least_in, passed
+        pivot = np.nextafter(low, high) if reaching - size <= 2 else _halfway(low, high)
+    return Equals(low, above, reaching)
+
+
+@step
+def passing_prefix(probabilities: np.ndarray, best: float, mass: float, test: RowTest) -> tuple[int, Equals]:
+    """How many labels pass, and the equal probabilities at which they end.
+
+    Sums of floats find those, and mostly leave no doubt of the size. Otherwise a sum of units settles it, and
+    where that shows that rounding has misled the search, it runs again in units.
+    """
+    classes, size = len(probabilities), 0
+    for exact in (False, True):
+        equals, rest = _last_equals(probabilities, best, mass, test, exact)
+        rounding = (classes / LANES + 8) * np.finfo(probabilities.dtype).eps
+        doubt = to_units(rounding * (mass + 1 if test.total_is_one else rest)) + classes
+        size = _size(equals, to_units(rest) - doubt, classes, test)
+        if size < 0 or size != _size(equals, to_units(rest) + doubt, classes, test):
+            size = _size(equals, _units_below(probabilities, equals.value, test.total_is_one), classes, test)
+        if size >= 0:
+            break
+    return max(size, 0), equals
+
+
+@step
+def _size(equals: Equals, units_below: int, classes: int, test: RowTest) -> int:
+    """How many labels pass if so many units lie below `equals`, or -1 if the set does not end there."""
+    nothing, units = type(equals.value)(0), to_units(equals.value)
+    size, tail = equals.above, units_below + (equals.reaching - equals.above) * units
+    if equals.reaching < classes and conformity(units_below, nothing, equals.reaching, test) >= test.level:
+        return -1
+    if size > 0 and conformity(tail, nothing, size, test) < test.level:
+        return -1
+    while size < equals.reaching and conformity(tail, equals.value, size + 1, test) >= test.level:
+        size, tail = size + 1, tail - units
+    return size
+
+
+@step
+def to_units(mass: float) -> int:
+    return np.int64(np.float64(mass) * UNITS_IN_ONE)
+
+
+@step
+def penalty(rank: int, test: RowTest) -> float:
+    real = type(test.weight)
+    return max(real(rank) - test.free_ranks, real(0)) * test.weight
+
+
+@step
+def conformity(tail: int, probability: float, rank: int, test: RowTest) -> float:
+    """`arithmetic.conformity`, rounding for rounding."""
+    real = type(probability)
+    return real(tail - to_units(test.noise * probability)) * real(1 / UNITS_IN_ONE) - penalty(rank, test)
+
+
+@step
+def _last_equals(values: np.ndarray, best: float, mass: float, test: RowTest, exact: bool) -> tuple[Equals, float]:
+    """The labels that take the tail below the level, and about how much mass lies below them."""
+    real = values.dtype.type
+    low, high, reaching, above = real(0), best, len(values), 0
+    missing = 1.0 - mass if test.total_is_one else 0.0
+    rest, shortfall, surplus = missing, 0.0, 0.0
+    while low < high:
+        if high < 4 * low and surplus > 0 and reaching - above > 3:  # here the tail is nearly a straight line
+            pivot = real(low + (high - low) * min(max(shortfall / (shortfall + surplus), 0.03), 0.97))
+        elif test.level > 0 or above == 0:  # the cutoff is seldom below the mean of what is left out
+            mean = real((test.level if test.level > 0 else high) / len(values))
+            pivot = _halfway(max(low, mean if mean < high else low), high)
+        else:
+            pivot = _halfway(low, high)
+        pivot = pivot if low < pivot <= high else high
+        passed, tail, least_in, most_out = _split(values, pivot, real(0))
+        if exact:
+            kept = conformity(_units_below(values, pivot, test.total_is_one), real(0), passed, test)
+        else:
+            kept = real(tail + missing - penalty(passed, test))
+        if kept >= test.level:
+            high, above, surplus = most_out, passed, kept - test.level
+        else:
+            low, reaching, shortfall, rest = least_in, passed, test.level - kept, tail + missing
+    return Equals(low, above, reaching), rest
+
+
+@step
+def _split(values: np.ndarray, pivot: float, lowest: float) -> tuple[int, float, float, float]:
+    """How many values reach the pivot, the sum of the others, and the nearest value on each side."""
+    real = values.dtype.type
+    passed, rest, least_in, most_out = 0, spread(real(0)), spread(real(np.inf)), spread(lowest)
+    for start in range(0, len(values), LANES):
+        some = load(values, start, lowest)
+        is_in = some >= pivot
+        passed += count(is_in)
+        left_out = where(is_in ^ True, some, lowest)
+        rest, most_out = rest + left_out, maximum(left_out, most_out)
+        least_in = minimum(where(is_in, some, np.inf), least_in)
+    return passed, total(rest), least(least_in), largest(most_out)
+
+
+@step
+def _units_below(probabilities: np.ndarray, pivot: float, total_is_one: bool) -> int:
+    units = spread(0)
+    for start in range(0, len(probabilities), LANES):
+        some = load(probabilities, start, 0)
+        counted = (some < pivot) ^ total_is_one
+        units = units + truncated(where(counted, some, 0) * UNITS_IN_ONE)
+    return UNITS_IN_ONE - total(units) if total_is_one else total(units)
+
+
+@step
+def _halfway(low: float, high: float) -> float:
+    """Halfway in the order of all floats: near the geometric mean, and sound for any signs and for -inf."""
+    if isinstance(low, np.float32):
+        bits = _middle(np.float32(low).view(np.int32), np.float32(high).view(np.int32), 2**31 - 1)
+        return np.int32(bits).view(np.float32)
+    return np.int64(_middle(np.float64(low).view(np.int64), np.float64(high).view(np.int64), 2**63 - 1)).view(
+        np.float64
+    )
+
+
+@step
+def _middle(low: int, high: int, magnitude: int) -> int:
+    """With their magnitude flipped, the bits of negative floats rise as the floats do."""
+    middle = ((low ^ magnitude if low < 0 else low) >> 1) + ((high ^ magnitude if high < 0 else high) >> 1)
+    return middle ^ magnitude if middle < 0 else middle

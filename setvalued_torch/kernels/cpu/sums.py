@@ -1,0 +1,143 @@
+"""Loops that reduce each row to a few numbers: its noise, and what the fits need."""
+
+import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
+from numba.extending import register_jitable
+
+from setvalued_torch.kernels import noise
+from setvalued_torch.kernels.arithmetic import IMPOSSIBLE, LOWEST, UNITS_IN_ONE
+from setvalued_torch.kernels.cpu.exponential import exp, floored
+from setvalued_torch.kernels.cpu.jit import loop, step
+from setvalued_torch.kernels.cpu.lanes import (
+    LANES,
+    Value,
+    as_bits,
+    count,
+    lane_numbers,
+    largest,
+    leading_words,
+    multiply_add,
+    spread,
+    total,
+    truncated,
+    where,
+)
+from setvalued_torch.kernels.cpu.memory import load, store
+from setvalued_torch.kernels.cpu.search import lane_maxima
+
+register_jitable(noise.stirred)
+register_jitable(noise.noise_steps)
+
+
+@loop("void(real[:, :], int32[::1], int64, int64, int64[::1], int32[::1], real[::1])")
+def drawn_noise(
+    scores: np.ndarray,
+    weights: np.ndarray,
+    key: int,
+    start: int,
+    offsets: np.ndarray,
+    digests: np.ndarray,
+    drawn: np.ndarray,
+) -> None:
+    """`noise.drawn_noise`. The rows' positions are `start` plus their offsets, or else plus their indices."""
+    rows, classes = scores.shape
+    if scores.strides[1] == scores.itemsize:
+        for row in range(rows):
+            words = spread(np.int32(0))
+            for first in range(0, classes, LANES):
+                words = words + _folded(load(scores[row], first, 0)) * load(weights, first, 0)
+            digests[row] = total(words)
+    else:  # the rows lie side by side
+        for first in range(0, rows, LANES):
+            words = spread(np.int32(0))
+            for label in range(classes):
+                words = words + _folded(load(scores[:, label], first, 0)) * weights[label]
+            store(digests, first, words)
+    for row in range(rows):
+        position = start + (offsets[row] if len(offsets) else row)
+        drawn[row] = noise.noise_steps(position, key, np.int64(digests[row])) * noise.NOISE_STEP
+
+
+@step
+def _folded(scores: Value) -> Value:
+    words = leading_words(scores)
+    return words + (words >> 16)
+
+
+@loop("void(real[:, ::1], real[:, ::1], int64[:], boolean, int64[::1], real[::1], int64[::1])")
+def standing(
+    scores: np.ndarray,
+    probabilities: np.ndarray,
+    labels: np.ndarray,
+    total_is_one: bool,
+    tails: np.ndarray,
+    own_probabilities: np.ndarray,
+    ranks: np.ndarray,
+) -> None:
+    for row in range(len(scores)):
+        label = min(max(labels[row], 0), scores.shape[1] - 1)
+        own, units, rank = scores[row, label], spread(0), 1
+        for start in range(0, scores.shape[1], LANES):
+            some = load(scores[row], start, np.nan)
+            if total_is_one and not count(some >= own):
+                continue
+            above = (some > own) | ((some == own) & (lane_numbers() < label - start))
+            rank += count(above)
+            counted = where(above ^ (not total_is_one), load(probabilities[row], start, 0), 0)
+            units = units + truncated(counted * UNITS_IN_ONE)
+        tails[row] = UNITS_IN_ONE - total(units) if total_is_one else total(units)
+        own_probabilities[row], ranks[row] = probabilities[row, label], rank
+
+
+@loop("void(real[:, ::1], real[:, ::1], real[::1])")
+def without_best(logits: np.ndarray, others: np.ndarray, gaps: np.ndarray) -> None:
+    """Copies each row with -inf for its first best logit, and writes the next best less that one."""
+    for row in range(len(logits)):
+        best, is_there = largest(lane_maxima(logits[row])[0]), True
+        for start in range(0, logits.shape[1], LANES):
+            some = load(logits[row], start, np.nan)
+            store(others[row], start, some)
+            if is_there and count(some == best):
+                others[row, start + trailing_zeros(as_bits(some == best))], is_there = -np.inf, False
+        gaps[row] = largest(lane_maxima(others[row])[0]) - best
+
+
+@loop("UniTuple(int64, 2)(real[::1], real, real, real[::1])")
+def within(values: np.ndarray, low: float, high: float, found: np.ndarray) -> tuple[int, int]:
+    """Writes the values from `low` to `high` to `found`. Returns their number, and that of those above."""
+    kept = above = 0
+    for first in range(0, len(values), 4 * LANES):
+        inside = 0
+        for start in range(first, min(first + 4 * LANES, len(values)), LANES):
+            some = load(values, start, np.nan)
+            inside |= as_bits((some >= low) & (some <= high)) << (start - first)
+            above += count(some > high)
+        while inside:
+            found[kept] = values[first + trailing_zeros(inside)]
+            kept, inside = kept + 1, inside & (inside - 1)
+    return kept, above
+
+
+@loop("void(real[:, ::1], int64[:], real, float64[::1])")
+def gap_moments(logits: np.ndarray, labels: np.ndarray, inverse_temperature: float, sums: np.ndarray) -> None:
+    """Adds the sums of `likelihood.gap_moments`, with the mean and the variance of the tempered gaps."""
+    for row in range(len(logits)):
+        own = logits[row, min(max(labels[row], 0), logits.shape[1] - 1)]
+        maxima, is_usable = lane_maxima(logits[row])
+        if not is_usable:
+            sums[0] = np.nan
+        if not own > IMPOSSIBLE:
+            continue
+        best = largest(maxima)
+        mass = first = second = spread(np.float32(0))
+        for start in range(0, logits.shape[1], LANES):
+            gaps = floored((load(logits[row], start, -np.inf) - best) * inverse_temperature)
+            weights = where(gaps > LOWEST, exp(gaps), 0)
+            weighted = weights * gaps
+            mass, first, second = mass + weights, first + weighted, multiply_add(weighted, gaps, second)
+        whole = np.float64(total(mass))
+        mean = total(first) / whole
+        sums[0] += best - own
+        sums[1] -= mean
+        sums[2] += total(second) / whole - mean * mean
+        sums[3] += 1

@@ -1,0 +1,187 @@
+"""Sets for short rows and for pixels, sixteen rows at a time, in float32.
+
+Each label is compared with every other, which needs no branch. The probabilities are near torch's and their sums
+are rounded, so a row in which any test is too close to call is marked as doubtful, for the exact loops to settle.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from setvalued_torch.kernels.arithmetic import UNITS_IN_ONE
+from setvalued_torch.kernels.cpu.exponential import exp, floored
+from setvalued_torch.kernels.cpu.jit import loop, step
+from setvalued_torch.kernels.cpu.lanes import LANES, Value, spread, where
+from setvalued_torch.kernels.cpu.memory import load, store
+from setvalued_torch.kernels.cpu.rows import odds_rounding
+
+EPSILON = float(np.finfo(np.float32).eps)
+NEGLIGIBLE = 1e-34  # more than the floor under the exponents adds to a probability
+
+
+class Plan(NamedTuple):
+    """A recipe in plain numbers."""
+
+    from_logits: bool
+    ranks_labels: bool
+    min_size: int
+    max_size: int
+    pointwise_level: float
+    """0 for none."""
+    has_threshold: bool
+    by_class: bool
+    adaptive: bool
+    weight: float
+    free_ranks: float
+    total_is_one: bool
+
+
+@loop(
+    "void(real[:, :], Tuple((b1, b1, i8, i8, f8, b1, b1, b1, f8, f8, b1)), real[::1], real[::1], real[::1], real[::1], "
+    "real[:, ::1], real[::1], uint8[:, ::1], uint8[:, :], boolean[::1])"
+)
+def tiled_sets(
+    scores: np.ndarray,
+    numbers: tuple,
+    levels: np.ndarray,
+    odds_edges: np.ndarray,
+    frequencies: np.ndarray,
+    noise: np.ndarray,
+    tile: np.ndarray,
+    chances: np.ndarray,
+    tile_sets: np.ndarray,
+    sets: np.ndarray,
+    doubtful: np.ndarray,
+) -> None:
+    """`scores` and `sets` have the classes first. `levels` has one number, or one for each class, row or difficulty.
+
+    `tile`, `chances` and `tile_sets` are scratch.
+    """
+    plan, (classes, rows), width = Plan(*numbers), scores.shape, tile_sets.shape[1]
+    for first in range(0, rows, width):
+        last = min(first + width, rows)
+        _copy(scores[:, first:last], tile)
+        for row in range(first, last, LANES):
+            doubt = _probabilities(tile, row - first, classes, plan, chances)
+            level = (
+                load(levels, row, 0)
+                if len(levels) > 1 and not (plan.by_class or len(odds_edges))
+                else spread(levels[0])
+            )
+            if len(odds_edges):
+                level, is_near = _level_by_difficulty(chances, classes, levels, odds_edges)
+                doubt = doubt | is_near
+            share = load(noise, row, 1) if len(noise) > 1 else spread(noise[0])
+            doubt = doubt | _decide(tile, row - first, chances, plan, level, levels, frequencies, share, tile_sets)
+            store(doubtful, row, doubt)
+        _copy(tile_sets[:, : last - first], sets[:, first:last])
+
+
+@step
+def _copy(source: np.ndarray, target: np.ndarray) -> None:
+    classes, rows = source.shape
+    if source.strides[1] == target.strides[1] == source.itemsize:
+        for label in range(classes):
+            for row in range(0, rows, LANES):
+                store(target[label], row, load(source[label], row, 0))
+    else:
+        for row in range(rows):
+            for label in range(classes):
+                target[label, row] = source[label, row]
+
+
+@step
+def _probabilities(tile: np.ndarray, at: int, classes: int, plan: Plan, chances: np.ndarray) -> Value:
+    """Writes sixteen for each class to `chances`, if the plan needs them, and tells which rows are unusable."""
+    best, ordered = spread(np.float32(-np.inf)), spread(True)
+    for label in range(classes):
+        some = load(tile[label], at, 0)
+        best, ordered = where(some > best, some, best), ordered & (some == some)
+    if plan.has_threshold or plan.pointwise_level:
+        mass = spread(np.float32(0))
+        for label in range(classes):
+            some = load(tile[label], at, 0)
+            some = exp(floored(some - best)) if plan.from_logits else some
+            store(chances, label * LANES, some)
+            mass = mass + some
+        scale = spread(np.float32(1)) / mass
+        for label in range(classes if plan.from_logits else 0):
+            store(chances, label * LANES, load(chances, label * LANES, 0) * scale)
+        store(chances, classes * LANES, mass * scale if plan.from_logits else mass)
+    return (ordered & (best > -np.inf) & (best < np.inf)) ^ True
+
+
+@step
+def _level_by_difficulty(
+    chances: np.ndarray, classes: int, levels: np.ndarray, edges: np.ndarray
+) -> tuple[Value, Value]:
+    best = rest = spread(np.float32(0))
+    for label in range(classes):
+        some = load(chances, label * LANES, 0)
+        best, rest = where(some > best, some, best), rest + where(some > best, best, some)
+    odds, level, doubt = rest / best, spread(levels[0]), best <= 0
+    for edge in range(len(edges)):
+        level = where(odds <= edges[edge], level, levels[min(edge + 1, len(levels) - 1)])
+        doubt = doubt | _is_near(
+            odds, spread(edges[edge]), odds * (odds_rounding(classes) * EPSILON) + classes * NEGLIGIBLE
+        )
+    return level, doubt
+
+
+@step
+def _decide(
+    tile: np.ndarray,
+    at: int,
+    chances: np.ndarray,
+    plan: Plan,
+    level: Value,
+    class_levels: np.ndarray,
+    frequencies: np.ndarray,
+    noise: Value,
+    sets: np.ndarray,
+) -> Value:
+    """Writes the sets of sixteen rows, and tells which are doubtful."""
+    classes, zero, doubt = len(sets), spread(np.float32(0)), spread(False)
+    rounding, lost = (2 * classes + 16) * EPSILON, 2 * classes / UNITS_IN_ONE
+    mass = load(chances, classes * LANES, 0)
+    for label in range(classes):
+        chance = load(chances, label * LANES, 0)
+        rank, below = _standing(tile, at, label, classes, chances) if plan.ranks_labels else (zero + 1, zero)
+        level = spread(class_levels[label]) if plan.by_class else level
+        passed = spread(False)
+        if plan.adaptive:
+            paid = where(rank > plan.free_ranks, rank - plan.free_ranks, 0) * plan.weight
+            value = below + chance * (zero + 1 - noise) - paid
+            slack = below + where(noise < 1, chance, 0) + paid
+            if plan.total_is_one:
+                value, slack = value + (zero + 1 - mass), paid + mass + 1
+            passed, doubt = value >= level, doubt | _is_near(value, level, slack * rounding + lost)
+        elif plan.has_threshold:
+            needed = level * frequencies[label] if len(frequencies) else level
+            passed, doubt = chance >= needed, doubt | _is_near(chance, needed, chance * rounding + NEGLIGIBLE)
+        passed = (passed & (rank <= plan.max_size)) | (rank <= plan.min_size)
+        if plan.pointwise_level:
+            tail = below + chance
+            passed = passed | (tail >= plan.pointwise_level)
+            doubt = doubt | _is_near(tail, zero + plan.pointwise_level, tail * rounding + lost)
+        store(sets[label], at, passed)
+    return doubt
+
+
+@step
+def _standing(tile: np.ndarray, at: int, label: int, classes: int, chances: np.ndarray) -> tuple[Value, Value]:
+    """A label's rank, and the mass ranked below it."""
+    own, rank, below = load(tile[label], at, 0), spread(np.float32(classes)), spread(np.float32(0))
+    for other in range(label):
+        is_below = load(tile[other], at, 0) < own
+        rank, below = where(is_below, rank - 1, rank), where(is_below, below + load(chances, other * LANES, 0), below)
+    for other in range(label + 1, classes):
+        is_below = load(tile[other], at, 0) <= own
+        rank, below = where(is_below, rank - 1, rank), where(is_below, below + load(chances, other * LANES, 0), below)
+    return rank, below
+
+
+@step
+def _is_near(value: Value, level: Value, slack: Value) -> Value:
+    """True for NaN too."""
+    return ((value > level + slack) | (value < level - slack)) ^ True

@@ -1,0 +1,114 @@
+"""The compiled loops give the portable path's results, to the bit."""
+
+import pytest
+import torch
+
+from setvalued_torch.kernels import blocks, cpu, portable
+from setvalued_torch.kernels.noise import Draw
+from tests.catalogue import draw, seeded
+from tests.kernels.recipes import recipes, usable_logits, with_unusable_rows
+
+every_type = pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
+logits_or_not = pytest.mark.parametrize("from_logits", [True, False])
+
+
+def scores_of(classes, from_logits, dtype):
+    logits = usable_logits(classes).to(dtype)
+    return logits if from_logits else logits.softmax(-1)
+
+
+def assert_same_sets(scores, from_logits, dim=-1, noises=None):
+    shape = scores.select(dim, 0).shape
+    strata = torch.randint(-1, 4, shape, generator=seeded(1))
+    for name, recipe in recipes(scores.shape[dim], from_logits).items():
+        for noise in noises or [Draw(5, 2**32 - 9)] if recipe.adaptive else [None]:
+            ours, plain = (path.label_sets(scores, recipe, dim, noise, strata) for path in (cpu, portable))
+            assert torch.equal(ours, plain), name
+            assert ours.is_contiguous(), name
+
+
+def assert_same(ours, plain, name=None):
+    torch.testing.assert_close(ours, plain, rtol=0, atol=0, equal_nan=True, msg=lambda text: f"{name}: {text}")
+
+
+@every_type
+@logits_or_not
+@pytest.mark.parametrize("classes", [2, 10, 16, 40, 41, 333])
+def test_sets(classes, from_logits, dtype):
+    scores = with_unusable_rows(scores_of(classes, from_logits, dtype))
+    noise = torch.rand(len(scores), generator=seeded(2)).round(decimals=1)
+    assert_same_sets(scores, from_logits, noises=[None, noise, Draw(0, torch.tensor(7))])
+
+
+def test_sets_of_wide_rows():
+    assert_same_sets(usable_logits(9001, rows=1), from_logits=True)
+
+
+LAYOUTS = {
+    "pixels": lambda rows: (rows.view(2, 6, 7, -1).movedim(-1, 1).contiguous(), 1),
+    "channels last": lambda rows: (rows.view(2, 6, 7, -1).movedim(-1, 1), 1),
+    "classes first": lambda rows: (rows.T.contiguous(), 0),
+    "every other entry": lambda rows: (rows.repeat_interleave(2, 1)[::2, ::2], -1),
+    "padded": lambda rows: (rows.repeat(1, 2)[:, : rows.shape[1]], 1),
+    "expanded": lambda rows: (rows[:1].expand(20, -1), -1),
+    "bfloat16": lambda rows: (rows.clamp(min=-1e38).bfloat16(), -1),
+    "one row": lambda rows: (rows[5], 0),
+    "no rows": lambda rows: (rows[:0], -1),
+}
+
+
+@pytest.mark.parametrize("layout", LAYOUTS.values(), ids=LAYOUTS)
+@pytest.mark.parametrize("classes", [21, 70])
+@pytest.mark.parametrize("block_rows", [44, 1000])
+def test_sets_in_any_layout_and_blocks(layout, classes, block_rows, monkeypatch):
+    monkeypatch.setattr(blocks, "CPU_BLOCK_ROWS", block_rows)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
+    scores, dim = layout(with_unusable_rows(usable_logits(classes)))
+    assert_same_sets(scores, True, dim)
+
+
+@pytest.mark.parametrize("classes", [10, 100])
+def test_rows_within_a_rounding_of_a_boundary(classes):
+    logits = draw(1, classes)[0] + torch.randn(600, 1, generator=seeded(1))
+    labels, all_recipes = logits.argsort(-1)[:, -3], recipes(classes)
+    near = {name: all_recipes[name] for name in ("floor-and-cap", "frequencies")}
+    near = {
+        name: recipe._replace(threshold=float(portable.label_conformity(logits, labels, recipe).median()))
+        for name, recipe in near.items()
+    }
+    tail = float(portable.label_standing(logits, labels, all_recipes["aps"])[0].median()) / 2**60
+    near["aps"] = all_recipes["aps"]._replace(threshold=tail)
+    near["pointwise"] = all_recipes["pointwise"]._replace(pointwise_error=tail / (1 + 2**-21))
+    edge = portable.row_difficulty(logits, True).unique()[:1].double()
+    near["difficulty"] = all_recipes["difficulty"]._replace(edges=edge)
+    for name, recipe in near.items():
+        ours, plain = (path.label_sets(logits, recipe, -1, torch.zeros(600), None) for path in (cpu, portable))
+        assert len(plain.unique(dim=0)) > 1, name
+        assert torch.equal(ours, plain), name
+
+
+@every_type
+@logits_or_not
+@pytest.mark.parametrize("classes", [2, 21, 333])
+def test_what_fits_need(classes, from_logits, dtype, monkeypatch):
+    monkeypatch.setattr(blocks, "CPU_BLOCK_ROWS", 100)
+    scores = scores_of(classes, from_logits, dtype)
+    labels = torch.randint(classes, (len(scores),), generator=seeded(0))
+    assert_same(cpu.row_difficulty(scores, from_logits), portable.row_difficulty(scores, from_logits))
+    for name, recipe in recipes(classes, from_logits).items():
+        if recipe.adaptive:
+            assert_same(*(path.label_standing(scores, labels, recipe) for path in (cpu, portable)), name)
+        else:
+            assert_same(*(path.label_conformity(scores, labels, recipe) for path in (cpu, portable)), name)
+            assert_same(*(path.contested_conformity(scores, recipe) for path in (cpu, portable)), name)
+    for bounds in [(0.0, torch.inf), (0.25, 0.5), (1.0, 1.0)]:
+        assert_same(cpu.values_within(scores, *bounds), portable.values_within(scores, *bounds))
+
+
+@pytest.mark.parametrize("inverse_temperature", [1e-3, 0.7, 50])
+@pytest.mark.parametrize("classes", [2, 333])
+def test_moments_are_those_of_float64(classes, inverse_temperature):
+    logits, labels = draw(200, classes)
+    logits[::3, 0] = -torch.inf
+    exact = portable.gap_moments(logits.double(), labels, inverse_temperature)
+    torch.testing.assert_close(cpu.gap_moments(logits, labels, inverse_temperature), exact, rtol=1e-6, atol=0)
