@@ -54,8 +54,14 @@ def is_for_onnx() -> bool:
     return torch.onnx.is_in_onnx_export()
 
 
-# Dynamo would take the answer to be False. This is assume_constant_result, less its second of imports.
-is_for_onnx._dynamo_marked_constant = True  # type: ignore[attr-defined]
+def is_for_export() -> bool:
+    """Whether the recorded graph has to run without this package."""
+    return torch.compiler.is_exporting() or torch.jit.is_tracing() or is_for_onnx()
+
+
+# Dynamo has fixed answers of its own to these. This is assume_constant_result, less its second of imports.
+for _question in (is_for_onnx, is_for_export):
+    vars(_question)["_dynamo_marked_constant"] = True
 
 
 def is_plain_cpu(tensor: Tensor) -> bool:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 
 from setvalued_torch.kernels.arithmetic import Numbers, exact_sum, widened
 from setvalued_torch.kernels.blocks import is_for_onnx, is_plain_cpu, is_traced
@@ -48,7 +49,7 @@ def next_draw(seed: int, counter: Tensor, count: int) -> Draw:
         counter.add_(count)
         return Draw(seed, start)
     with _counting:
-        if is_plain_cpu(counter) and not torch._C._len_torch_dispatch_stack():
+        if is_plain_cpu(counter) and not is_in_torch_dispatch_mode():
             cell = counter.numpy()  # faster, and it also writes to a copy made under inference_mode
             cell[()] = (first := int(cell)) + count
             return Draw(seed, first)
@@ -118,11 +119,3 @@ def _computed_bits(scores: Tensor) -> Tensor:
     fraction = ((size / powers[exponent]).clamp(max=2) * 2**fraction_bits).long()
     is_negative = (scores < 0) | (scores.reciprocal() < 0)  # the second for -0.0
     return exponent * 2**fraction_bits + fraction - is_negative.long() * 2**31
-
-
-def uniform_noise(seed: int, start: Tensor, count: int, device: torch.device) -> Tensor:
-    bits = torch.arange(count, device=device) + (start if start.is_cpu else start.to(device))
-    for key in (0x9E3779B9, seed, seed >> 32):
-        bits = (bits + (key & (WORD - 1))) & (WORD - 1)
-        bits = ((bits ^ (bits >> 16)) * 0x45D9F3B) & (WORD - 1)
-    return (bits >> 8).float() * NOISE_STEP

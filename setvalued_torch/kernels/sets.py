@@ -6,8 +6,9 @@ The functions for fits take a matrix of rows, and use the very arithmetic of `la
 from torch import Tensor
 
 from setvalued_torch.kernels import portable
-from setvalued_torch.kernels.blocks import is_traced
+from setvalued_torch.kernels.blocks import is_for_export, is_traced
 from setvalued_torch.kernels.noise import Draw
+from setvalued_torch.kernels.operator import sets_by_operator
 from setvalued_torch.kernels.paths import path_for
 from setvalued_torch.kernels.recipe import Recipe
 
@@ -21,11 +22,11 @@ def label_sets(
     has NaN, +inf or nothing but -inf.
     """
     scores = scores.detach() if scores.requires_grad else scores
-    if recipe.shared_by == "all" and isinstance(recipe.threshold, Tensor) and recipe.threshold.ndim:
-        recipe = recipe._replace(shared_by="class")
-    if is_traced():
+    if not is_traced():
+        return path_for(scores).label_sets(scores, recipe, dim, noise, strata)
+    if is_for_export() or recipe.function is not None:
         return portable.traced_sets(scores, recipe, dim, noise, strata)
-    return path_for(scores).label_sets(scores, recipe, dim, noise, strata)
+    return sets_by_operator(scores, recipe, dim, noise, strata)
 
 
 def label_conformity(scores: Tensor, labels: Tensor, recipe: Recipe) -> Tensor:
@@ -45,6 +46,11 @@ def label_standing(scores: Tensor, labels: Tensor, recipe: Recipe) -> tuple[Tens
     return path_for(scores).label_standing(scores, labels, recipe)
 
 
+def label_ranks(scores: Tensor, labels: Tensor) -> Tensor:
+    """Each true label's rank from 1, with the lower class first among equals."""
+    return label_standing(scores, labels, Recipe(from_logits=False, total_is_one=True))[2].long()
+
+
 def contested_conformity(scores: Tensor, recipe: Recipe) -> tuple[Tensor, int]:
     """Every label's conformity, with -1 wherever the floor or the cap decides, and the floors' total size."""
     return path_for(scores).contested_conformity(scores, recipe)
@@ -53,6 +59,3 @@ def contested_conformity(scores: Tensor, recipe: Recipe) -> tuple[Tensor, int]:
 def row_difficulty(scores: Tensor, from_logits: bool) -> Tensor:
     """The log-odds against each row's best label: finite, and distinct even where its probability rounds to 1."""
     return path_for(scores).row_difficulty(scores, from_logits)
-
-
-label_probabilities, contested_probabilities = label_conformity, contested_conformity

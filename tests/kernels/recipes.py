@@ -59,7 +59,7 @@ def recipes(classes, from_logits=True):
             "adaptive": True,
         },
         "raps-difficulty": {
-            "threshold": numbers(0.2, -0.1, 0.3, 0.01, 2),
+            "threshold": numbers(0.2, -0.095, 0.3, 0.01, 2),
             "penalty": Penalty(0.01, 0),
             **levels,
             **aps,

@@ -6,55 +6,78 @@ import torch
 from torch import Tensor
 
 from setvalued_torch.kernels.arithmetic import UNITS_IN_ONE, MassTest, conformity, exact_sum, to_units
+from setvalued_torch.kernels.blocks import is_traced
 
 
-def top(scores: Tensor, size: int) -> Tensor:
-    """The `size` best labels of each row, the lower index first among equals."""
-    best = _best(scores, size).values
-    return _first_ranks(scores, best, best[..., -1:], size)
+def top(scores: Tensor, size: int, full: Tensor | None = None) -> Tensor:
+    """The `size` best labels of each row, the lower index first among equals, or all where the column `full` says."""
+    best, order = _ordered(scores).topk(size)
+    cutoff = best[..., -1:]
+    is_above = best > cutoff
+    room = size - is_above.sum(-1, keepdim=True)
+    if full is None:
+        full = torch.zeros_like(cutoff, dtype=torch.bool)
+    tied, has_room = _equals_with_room(scores, cutoff, room.masked_fill(full, int(scores.shape[-1])))
+    # ONNX Runtime cannot choose between masks.
+    sets = (tied & has_room) | full if is_traced() else has_room.where(tied, full)
+    return sets.scatter_(-1, order, sets.gather(-1, order) | is_above)
 
 
 def mass_prefix(scores: Tensor, probabilities: Tensor, test: MassTest) -> Tensor:
     """The labels that pass `test`, whose level is one number for each row. They are a prefix of the ranking."""
-    best, order = _best(scores, test.reach(int(scores.shape[-1])))
-    passed = _ranked_conformity(probabilities, order, test) >= test.level
-    size = passed.sum(-1, keepdim=True).clamp(min=test.min_size)
-    return _first_ranks(scores, best, best.gather(-1, (size - 1).clamp(min=0)), size)
+    classes = int(scores.shape[-1])
+    reach = test.reach(classes)
+    if reach == classes:
+        rising, order = _ordered(scores).topk(classes, largest=False)
+    else:
+        rising, order = (part.flip(-1) for part in _ordered(scores).topk(reach))
+    ranked = probabilities.gather(-1, order)
+    tails = _tails(ranked, probabilities, test)
+    ranks = reach - torch.arange(reach, device=scores.device)
+    size = (conformity(tails, ranked, ranks, None, test.penalty) >= test.level).sum(-1, keepdim=True)
+    if test.noise is not None:  # it takes off no more than a label's own mass, so it can fail only the last
+        last = (reach - size).clamp(max=reach - 1)
+        own = conformity(tails.gather(-1, last), ranked.gather(-1, last), size, test.noise, test.penalty)
+        size = size - (own < test.level).long()
+    size = size.clamp(min=test.min_size)
+    cutoff = rising.gather(-1, (reach - size).clamp(max=reach - 1))
+    tied, has_room = _equals_with_room(scores, cutoff, size - (rising > cutoff).sum(-1, keepdim=True))
+    return (scores > cutoff) | (tied & has_room)
 
 
 def mass_conformity(scores: Tensor, probabilities: Tensor, test: MassTest) -> Tensor:
     """The conformity of every label, for a test with one level for each class."""
-    return conformity_in_order(probabilities, _ranking(scores), test)
+    classes, order = int(scores.shape[-1]), _worst_first(scores)
+    ranked, ranks = probabilities.gather(-1, order), classes - torch.arange(classes, device=scores.device)
+    values = conformity(_tails(ranked, probabilities, test), ranked, ranks, test.noise, test.penalty)
+    return torch.empty_like(probabilities).scatter_(-1, order, values)
 
 
-def conformity_in_order(probabilities: Tensor, order: Tensor, test: MassTest) -> Tensor:
-    return torch.zeros_like(probabilities).scatter(-1, order, _ranked_conformity(probabilities, order, test))
+def _ordered(scores: Tensor) -> Tensor:
+    # A runtime's sort may not bear NaN, and the row is filled afterwards anyway.
+    return scores.masked_fill(scores.isnan(), -math.inf) if is_traced() else scores
 
 
-def _best(scores: Tensor, count: int) -> torch.return_types.topk:
-    # NaN has no place in an order, and the row is filled afterwards anyway.
-    return scores.nan_to_num(0, math.inf, -math.inf).topk(count)
-
-
-def _first_ranks(scores: Tensor, best: Tensor, cutoff: Tensor, size: int | Tensor) -> Tensor:
-    """Everything above the cutoff, and as many of its equals, from the left, as there is room for."""
-    room = size - (best > cutoff).sum(-1, keepdim=True)
+def _equals_with_room(scores: Tensor, cutoff: Tensor, room: Tensor) -> tuple[Tensor, Tensor]:
+    """The scores that equal the cutoff, and the places up to which there are at most `room` of them."""
     tied = scores == cutoff
-    return (scores > cutoff) | (tied & (tied.int().cumsum(-1, dtype=torch.int32) <= room.int()))
+    narrowest = torch.int32 if is_traced() or scores.shape[-1] >= 2**15 else torch.int16  # ONNX sums no int16
+    return tied, tied.cumsum(-1, dtype=narrowest) <= room.to(narrowest)
 
 
-def _ranked_conformity(probabilities: Tensor, order: Tensor, test: MassTest) -> Tensor:
-    ranked = probabilities.gather(-1, order)
-    units = to_units(ranked)
-    total = UNITS_IN_ONE if test.total_is_one else exact_sum(to_units(probabilities))
-    ranks = torch.arange(1, order.shape[-1] + 1, device=order.device)
-    return conformity(total - units.cumsum(-1) + units, ranked, ranks, test.noise, test.penalty)
+def _tails(ranked: Tensor, probabilities: Tensor, test: MassTest) -> Tensor:
+    """The units of each label and of all below it. `ranked` holds a row's best probabilities, rising."""
+    tails = (ranked * float(UNITS_IN_ONE)).cumsum(-1, dtype=torch.int64)
+    if test.total_is_one:
+        return tails + (UNITS_IN_ONE - tails[..., -1:])
+    if int(ranked.shape[-1]) < int(probabilities.shape[-1]):
+        return tails + (exact_sum(to_units(probabilities)) - tails[..., -1:])
+    return tails
 
 
-def _ranking(scores: Tensor) -> Tensor:
-    """Class indices, best first. A stable sort does not export, so a second sort orders the equals."""
+def _worst_first(scores: Tensor) -> Tensor:
+    """Class indices. A stable sort does not export, so a second sort orders the equals."""
     classes = int(scores.shape[-1])
-    best, order = _best(scores, classes)
+    best, order = _ordered(scores).topk(classes)
     drops = best != torch.cat([best[..., :1], best[..., :-1]], -1)
-    keys = drops.long().cumsum(-1) * classes + order
-    return order.gather(-1, keys.topk(classes, largest=False).indices)
+    return order.gather(-1, (drops.long().cumsum(-1) * classes + order).topk(classes).indices)
