@@ -1,17 +1,15 @@
 """Read a file of class names: one to a line, a table, JSON, a Python list or dict, or an array."""
 
-import ast
-import json
 import re
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
-from setvalued_torch.checks import limits
 from setvalued_torch.files.arrays import is_array_file, load_arrays, named_array, texts_of
 from setvalued_torch.files.decoding import format_suffix, read_lines
 from setvalued_torch.files.headings import key
 from setvalued_torch.files.imagenet import WORDNET_ID
+from setvalued_torch.files.literals import read_literal
 from setvalued_torch.files.names import ClassNames
 from setvalued_torch.files.parquet import is_parquet
 from setvalued_torch.files.tables import all_rows
@@ -23,7 +21,6 @@ _NAME_HEADINGS = (
 )
 _NUMBER_HEADINGS = ("id", "index", "idx", "class", "class_id", "class_index", "label", "label_id")
 _HOLDERS = ("id2label", "class_names", "classes", "names", "labels", "class_to_idx", "label2id")
-_LITERAL = re.compile(r"""\s*(?:\w+\s*=\s*)?((?:[\[{]\s*[-"'\d\[{(\]}]|\(\s*["']).*)""", re.DOTALL)
 _AFTER_WORDNET_ID = re.compile(rf"({WORDNET_ID.pattern})[\s,:;]+(\S.*)")
 _AFTER_NUMBER = re.compile(r"([0-9]{1,9}) *[\t,:;]\s*([^\d\s].*)")
 
@@ -35,10 +32,8 @@ def read_class_names(path: Path, n_classes: int | None = None) -> ClassNames:
     if is_parquet(path):
         return _from_table([row.cells for row in all_rows(path)], [], n_classes, path)
     lines = [text.strip() for _, text in read_lines(path)]
-    literal = _LITERAL.fullmatch("\n".join(lines))
-    is_json = format_suffix(path) == ".json"
-    if is_json or (literal and re.search("[\"']", literal[1])) or (literal and len(lines) == 1):
-        return _from_value(_parsed(literal[1] if literal else "\n".join(lines), path), path)
+    if (value := read_literal(lines, path)) is not None:
+        return _from_value(value, path)
     if format_suffix(path) in (".csv", ".tsv"):
         return _from_table([row.trimmed().cells for row in all_rows(path)], lines, n_classes, path)
     return _from_lines(lines, n_classes, path)
@@ -81,31 +76,6 @@ def _beside_codes(names: list[str], codes: list[str], path: Path) -> ClassNames:
         return ClassNames(names, codes)
     warnings.warn(f"{path}: took the classes in the order of their numbers, not of their lines.", stacklevel=2)
     return ClassNames(names, codes).taken(sorted(range(len(codes)), key=lambda index: int(codes[index])))
-
-
-def _parsed(text: str, path: Path) -> object:
-    try:
-        return limits.parse_json(text, path)
-    except json.JSONDecodeError as error:
-        fault = f"{error.msg} on line {error.lineno}"
-    except limits.LimitError:
-        raise
-    except ValueError:
-        fault = "a number is too long"
-    if len(text) > limits.LITERAL_CHARACTERS:
-        limit = f"{limits.LITERAL_CHARACTERS:,} characters for a Python list or dict"
-        raise limits.LimitError.past(f"{path} is not JSON ({fault}), and is long", limit, "save it as JSON")
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            value = ast.literal_eval(text)  # This takes constants only, and runs nothing.
-    except (SyntaxError, ValueError, TypeError, MemoryError, RecursionError, OverflowError) as error:
-        if "too many nested" in str(error):
-            raise limits.too_deep(path) from None
-        raise ValueError(
-            f"{path} is neither JSON ({fault}) nor a Python list or dict; mend it, or write one name to a line."
-        ) from None
-    limits.check_nesting(value, path)
-    return value
 
 
 def _from_value(value: object, path: Path) -> ClassNames:
