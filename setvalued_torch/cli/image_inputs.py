@@ -7,7 +7,7 @@ import torch
 
 from setvalued_torch.cli.answers import Scored
 from setvalued_torch.cli.calibration import Calibration
-from setvalued_torch.files.labels import read_class_names
+from setvalued_torch.files.class_names import read_class_names
 from setvalued_torch.images.settings import NetworkSettings, names_a_file
 
 
@@ -22,5 +22,5 @@ def from_images(
         raise FileNotFoundError(f"{calibration.path} was fitted on the checkpoint {weights}; give it with --weights.")
     logits, files, own_names, provenance = logits_of_images(paths, network)
     calibration.check_network(provenance)
-    names = read_class_names(class_names, logits.shape[1]) if class_names else calibration.names_for(own_names)
+    names = read_class_names(class_names, logits.shape[1]).names if class_names else calibration.names_for(own_names)
     return Scored(torch.from_numpy(logits), True, files, names)

@@ -1,10 +1,10 @@
 """The flags that say what a score file holds, for every command that reads one."""
 
 import argparse
-from dataclasses import fields
+import sys
 from pathlib import Path
 
-from setvalued_torch.files.reading import ReadingOptions
+from setvalued_torch.files.reading import NUMERIC_LABELS, ReadingOptions
 
 
 def add_score_arguments(parser: argparse.ArgumentParser, *, labels: bool) -> None:
@@ -21,6 +21,7 @@ def add_score_arguments(parser: argparse.ArgumentParser, *, labels: bool) -> Non
     add = group.add_argument
     if labels:
         add("--labels", type=Path, metavar="FILE", help="the true labels, if the score file has none")
+        add("--numeric-labels", choices=NUMERIC_LABELS, help="what a label such as 3 stands for, where that is unclear")
     add("--class-names", type=Path, metavar="FILE", help="the classes in order: one to a line, a table or JSON")
     add("--label-column", metavar="NAME", help="the column or array of true labels" + ", to leave out" * (not labels))
     add("--id-column", metavar="NAME", help="the column or array that names each row")
@@ -28,7 +29,17 @@ def add_score_arguments(parser: argparse.ArgumentParser, *, labels: bool) -> Non
 
 
 def reading_options(args: argparse.Namespace) -> ReadingOptions:
-    return ReadingOptions(**{field.name: getattr(args, field.name, None) for field in fields(ReadingOptions)})
+    return ReadingOptions(
+        kind=args.kind,
+        labels=getattr(args, "labels", None),
+        class_names=args.class_names,
+        label_column=args.label_column,
+        id_column=args.id_column,
+        score_columns=args.score_columns,
+        numeric_labels=getattr(args, "numeric_labels", None),
+        class_counts=getattr(args, "class_counts", None),
+        report=lambda note: print(f"setvalued: {note}", file=sys.stderr),
+    )
 
 
 def given_score_flags(args: argparse.Namespace) -> list[str]:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 
 def _words(text: str) -> frozenset[str]:
@@ -20,10 +21,42 @@ _FILES = _words("file files filename file_name filenames fname path filepath fil
 _IDS = _words("id ids uid uuid guid key idx image img image_name name sample example imageid")
 GROUPS = _words("group groups")
 STRATA = _words("stratum strata")
-_COUNTS = _words("fold kfold folds cv split set subset epoch step seed run repeat trial batch index row unnamed level")
-_GUESSES = _words("pred preds predicted prediction predictions yhat hat argmax correct top1 top rank")
+_COUNTS = _words("fold kfold folds cv epoch seed index idx unnamed pred preds predicted prediction yhat argmax top1")
 _MEASURES = _words("confidence conf entropy margin uncertainty certainty max maxprob nll logloss")
 _AMOUNTS = _words("loss score prob proba probability weight error time latency age total sum")
+
+_SCORE_WORD = r"probabilit(?:y|ies)|probas?|probs?|logits?|scores?|pred(?:iction)?s?|oof"
+_PREFIXED = re.compile(rf"(\.?(?:[^\W_]+[_ ])*?(?:{_SCORE_WORD})[_ .:=-]+(?:(?:{_SCORE_WORD})[_ ])?|p_)(.+)", re.I)
+_BRACKETED = re.compile(rf"((?:{_SCORE_WORD}|p|pr) ?[(\[])(.+)[)\]]", re.I)
+_NUMBERED = re.compile(rf"({_SCORE_WORD})([0-9]+)", re.I)
+_SUFFIXED = re.compile(rf"(.+?)([_ .-](?:{_SCORE_WORD}))", re.I)
+
+
+class Affixed(NamedTuple):
+    """A heading such as prob_cat: the class's name, and the words around it that say what the column holds."""
+
+    affix: str
+    name: str
+
+
+def split_affix(heading: str) -> Affixed | None:
+    """Take a heading apart, if it is of that sort.
+
+    >>> [split_affix(heading).name for heading in ("prob_cat", ".pred_cat", "P(cat)", "cat logit", "y_pred_proba_cat")]
+    ['cat', 'cat', 'cat', 'cat', 'cat']
+    """
+    if len(heading) > 200:
+        return None
+    for pattern in (_PREFIXED, _BRACKETED, _NUMBERED):
+        if match := pattern.fullmatch(heading):
+            return Affixed(match[1].casefold(), match[2])
+    match = _SUFFIXED.fullmatch(heading)
+    return Affixed(match[2].casefold(), match[1]) if match else None
+
+
+def kind_in(words: str) -> str | None:
+    """The kind of scores that a heading or an affix speaks of, if any."""
+    return "logits" if "logit" in words.casefold() else "probabilities" if "prob" in words.casefold() else None
 
 
 def key(heading: str) -> str:
@@ -55,8 +88,15 @@ def has_role(heading: str) -> bool:
 
 
 def is_bookkeeping(heading: str) -> bool:
-    """Whether the heading is that of folds, predictions or the like, if whole numbers stand under it."""
-    return has_role(heading) or not (_COUNTS | _GUESSES).isdisjoint(key(heading).split("_"))
+    """Whether whole numbers under this heading are labels, ids, folds or predictions, however few the rows."""
+    name = key(heading)
+    has_sure_role = label_rank(heading) in (0, 1) or id_rank(heading) in (0, 1, 3) or name in GROUPS | STRATA
+    return has_sure_role or not _COUNTS.isdisjoint(name.split("_"))
+
+
+def is_never_a_class(heading: str) -> bool:
+    """ImageNet has a class named file, and there are classes named target, group and id."""
+    return label_rank(heading) == 0 or key(heading) in ("label", "labels", "groups", *STRATA)
 
 
 def is_measure(heading: str) -> bool:

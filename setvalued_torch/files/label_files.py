@@ -6,6 +6,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from setvalued_torch.files import imagenet
 from setvalued_torch.files.arrays import ID_ARRAYS, is_array_file, load_arrays, named_array, texts_of, vector_of
 from setvalued_torch.files.decoding import read_lines
@@ -21,7 +23,7 @@ from setvalued_torch.files.text_tables import parse_whole_number
 class Pairing(NamedTuple):
     """One way to give each row a label. A guess counts only if the scores bear it out."""
 
-    labels: list[str]
+    labels: list[str] | np.ndarray
     how: str
     is_guess: bool = False
 
@@ -90,7 +92,7 @@ def _from_arrays(path: Path, rows: Wanted, reading: ReadingOptions) -> list[Pair
         labels = texts_of(vector_of(array, len(names), "labels", "rows", path), "labels", path)
         entries = map(Entry, range(1, len(labels) + 1), texts_of(names, "ids", path), labels)
         return [_by_id(list(entries), rows.ids, path)]
-    return [Pairing(texts_of(vector_of(array, rows.n_rows, "labels", "rows", path), "labels", path), "in order")]
+    return [Pairing(vector_of(array, rows.n_rows, "labels", "rows", path), "in order")]
 
 
 def _from_table(path: Path, rows: Wanted, reading: ReadingOptions) -> list[Pairing]:

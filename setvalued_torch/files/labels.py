@@ -1,144 +1,162 @@
-"""Read files of labels and of class names, and turn labels of any spelling into class indices."""
+"""Turn labels of any spelling into class indices. Where they can be read in two ways, the scores decide."""
 
-import unicodedata
-from collections import Counter
+import math
+import warnings
+from collections.abc import Sequence
 from difflib import get_close_matches
-from pathlib import Path, PureWindowsPath
+from functools import cached_property
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from setvalued_torch.files.arrays import UNNAMED, is_array_file, load_arrays
-from setvalued_torch.files.old_tables import column_roles
-from setvalued_torch.files.text_tables import parse_number, parse_whole_number, read_lines, read_rows
+from setvalued_torch.files import imagenet
+from setvalued_torch.files.class_order import Arrangement
+from setvalued_torch.files.label_files import Pairing
+from setvalued_torch.files.names import NameIndex, plain
+from setvalued_torch.files.reading import NUMERIC_LABELS
+from setvalued_torch.files.text_tables import parse_number, parse_whole_number
 
-_NAME_HEADINGS = ("name", "names", "class_name", "class_names", "class", "classes", "label", "labels")
+IGNORE_INDEX = -100
+_NO_CLASS = -1
+_DEVIATIONS = 3
 
 
-def read_labels(path: Path, n_rows: int, files: list[str] | None, names: list[str] | None) -> np.ndarray:
-    """Read a label for each row of scores: by file name where both sides have names, else in order."""
-    if is_array_file(path):
-        return _one_array(path, "labels")
-    whole_lines = [text.strip() for _, text in read_lines(path)]
-    if names and len(whole_lines) == n_rows and set(whole_lines) <= set(names):
-        return np.array(whole_lines)  # Names such as "tench, Tinca tinca" are not to be split.
+class Spelt(NamedTuple):
+    """Row i has the label `texts[positions[i]]`."""
 
-    rows = list(read_rows(path))
-    if not rows:
-        raise ValueError(f"{path} has no labels.")
-    width = len(rows[0].cells)
-    roles = column_roles(rows[0].cells)
-    for line, cells in rows:
-        if len(cells) != width:
+    texts: list[str]
+    positions: np.ndarray
+
+    @classmethod
+    def of(cls, labels: Sequence[str] | np.ndarray, source: Path) -> "Spelt":
+        if not isinstance(labels, np.ndarray):
+            place_of = {text: place for place, text in enumerate(sorted(set(labels)))}
+            return cls(list(place_of), np.array([place_of[text] for text in labels], dtype=np.int64))
+        if labels.dtype.kind not in "biufU":
+            raise ValueError(f"{source}: labels must be whole numbers or class names, not {labels.dtype}.")
+        distinct, positions = np.unique(labels, return_inverse=True)
+        return cls([str(label) for label in distinct], positions)
+
+    @property
+    def counted(self) -> list[str]:
+        return [text for text in self.texts if label_number(text) != IGNORE_INDEX]
+
+
+def label_number(text: str) -> int | None:
+    return {"false": 0, "true": 1}.get(text.casefold(), parse_whole_number(text))
+
+
+class LabelReader:
+    """Reads the labels in `source` for `scores`, whose columns are already as `classes` has them."""
+
+    def __init__(self, scores: np.ndarray, classes: Arrangement, numeric_labels: str | None, source: Path) -> None:
+        self._scores, self._classes, self._numeric_labels, self._source = scores, classes, numeric_labels, source
+        self._n_classes = scores.shape[1]
+        self._names = NameIndex(*classes.spellings)
+        numbers = [parse_whole_number(name) for name in classes.names or ()]
+        self._are_named_by_numbers = bool(numbers) and None not in numbers and numbers != list(range(len(numbers)))
+
+    def indices(self, pairings: Sequence[Pairing]) -> tuple[np.ndarray, str]:
+        """Each row's class, and words on how the labels were read, where there was a choice."""
+        readings = [self._readings(Spelt.of(pairing.labels, self._source)) for pairing in pairings]
+        chosen = 0
+        for other in range(1, len(pairings)):
+            if all(
+                any(self._beats(ours, theirs) for ours in readings[other].values()) for theirs in readings[0].values()
+            ):
+                chosen = other
+                warnings.warn(
+                    f"{self._source}: took the labels {pairings[other].how}, since the scores fit them far better so "
+                    f"than {pairings[0].how}. Ids on both sides, under the heading id, would leave no doubt.",
+                    stacklevel=2,
+                )
+        way = self._likeliest(readings[chosen])
+        labels = readings[chosen][way]
+        if pairings[chosen].is_guess and not all(
+            self._beats(labels, np.roll(labels, step)) for step in (1, len(labels) // 2)
+        ):
             raise ValueError(
-                f"{path}, line {line}, has {len(cells)} cells where the first row has {width}; "
-                "fill in or remove the line."
+                f"{self._source} has labels for other rows too, and those {pairings[chosen].how} do not fit the "
+                "scores; give the scores ids (--id-column), or one label for each row."
             )
-    if "labels" not in roles and width > 2:
-        raise ValueError(f"{path} has {width} columns; head the one that holds the labels with: label")
-    labels = [row.cells[roles.get("labels", -1)] for row in rows]
-    # pandas heads an unnamed column with 0, which only the count of rows can tell from a label.
-    numbered = [row.cells for row in rows[:1]] in ([["0"]], [["0", "1"]]) and len(rows) == n_rows + 1
-    unknown_word = parse_number(labels[0]) is None and labels[0] not in (names or ())
-    named = "labels" in roles and labels[0] not in (names or ())
-    if named or numbered or (unknown_word and labels[0] not in labels[1:]):
-        rows, labels = rows[1:], labels[1:]
+        return labels, pairings[chosen].how + f", as {NUMERIC_LABELS[way]}" * (len(readings[chosen]) > 1)
 
-    file_column = roles.get("files", 0 if width == 2 and roles.get("labels") != 0 else None)
-    if files is not None and file_column is not None:
-        keys = [row.cells[file_column] for row in rows]
-        if "files" in roles or not all(key.isdecimal() for key in keys):
-            labels = _by_file_name(keys, labels, files, path)
-    return np.array(labels)
+    def _likeliest(self, readings: dict[str, np.ndarray]) -> str:
+        for way, labels in readings.items():
+            if all(self._beats(labels, other) for other in readings.values() if other is not labels):
+                return way
+        first, second, *_ = readings
+        warnings.warn(
+            f"{self._source}: the labels could be {NUMERIC_LABELS[first]}, or {NUMERIC_LABELS[second]}, and the "
+            f"scores do not tell. Took the former; say which with --numeric-labels {first} or {second}.",
+            stacklevel=2,
+        )
+        return first
 
+    def _readings(self, labels: Spelt) -> dict[str, np.ndarray]:
+        """The different ways in which all the labels are classes."""
+        numbers = [label_number(text) for text in labels.texts]
+        named = [self._by_name(text, number) for text, number in zip(labels.texts, numbers, strict=True)]
+        positions = [self._by_position(number) for number in numbers]
+        class_of_column = np.argsort(self._classes.order)
+        by_column = [int(class_of_column[place]) if place >= 0 else place for place in positions]
+        ways = {"names": named, "columns": by_column, "list": positions}
+        if None in numbers:  # Among names, a number that is no name is a position.
+            mixed = [own if own != _NO_CLASS else other for own, other in zip(named, by_column, strict=True)]
+            ways = {"names": named if self._are_named_by_numbers else mixed}
+        elif self._numeric_labels is not None:
+            ways = {self._numeric_labels: ways[self._numeric_labels]}
 
-def read_class_names(path: Path, n_classes: int) -> list[str]:
-    """Read the names of the classes in column order, one on each line."""
-    if is_array_file(path):
-        return [str(name) for name in _one_array(path, "class_names").ravel()]
-    names = [text.strip() for _, text in read_lines(path)]
-    if path.suffix.lower() in (".csv", ".tsv"):
-        rows = [row.cells for row in read_rows(path)]
-        if all(len(cells) == 1 for cells in rows):
-            names = [cells[0] for cells in rows]
-        elif (column := _name_column(rows[0])) is not None and all(len(cells) > column for cells in rows):
-            return [cells[column] for cells in rows[1:]]
-    has_header = len(names) == n_classes + 1 and (names[0] == "0" or _name_column(names[:1]) is not None)
-    return names[1:] if has_header else names
+        by_row = {way: np.array(classes, dtype=np.int64)[labels.positions] for way, classes in ways.items()}
+        whole = [way for way, classes in ways.items() if _NO_CLASS not in classes]
+        if "names" in ways and "names" not in whole and max(named) >= 0:
+            # One stray label must not turn names into positions.
+            whole = [way for way in whole if not self._beats(by_row["names"], by_row[way])]
+        if not whole:
+            faulty = [way for way, classes in ways.items() if _NO_CLASS in classes]
+            blamed = "columns" if "columns" in faulty and not self._are_named_by_numbers else faulty[0]
+            place = ways[blamed].index(_NO_CLASS)
+            raise ValueError(
+                f"{self._source}: the label {labels.texts[place][:80]!r} in row {np.argmax(labels.positions == place)} "
+                f"(counted from 0) {self._fault(labels.texts[place], blamed)}."
+            )
+        return {way: by_row[way] for index, way in enumerate(whole) if all(ways[way] != ways[w] for w in whole[:index])}
 
+    def _by_name(self, text: str, number: int | None) -> int:
+        found = self._names.find(text) or (self._names.find(str(number)) if number is not None else [])
+        if not found and self._is_imagenet and imagenet.WORDNET_ID.fullmatch(text):
+            return imagenet.wordnet_indices().get(text, _NO_CLASS)
+        return found[0] if len(found) == 1 else IGNORE_INDEX if number == IGNORE_INDEX else _NO_CLASS
 
-def class_indices(
-    labels: np.ndarray, n_classes: int, names: list[str] | None, ignore_index: int, source: Path
-) -> np.ndarray:
-    """Turn whole numbers, or text that holds class names or whole numbers, into int64 indices."""
-    if labels.dtype.kind not in "biufU":
-        raise ValueError(f"{source}: labels must be whole numbers or class names, not {labels.dtype}.")
-    distinct, positions = np.unique(labels, return_inverse=True)
-    texts = [str(int(label) if labels.dtype.kind == "b" else label) for label in distinct]
-    # Where the classes are named by numbers, such as 1 to 10, text labels are those names.
-    numbered = labels.dtype.kind == "U" and names is not None and all(name.isdecimal() for name in names)
-    spellings = [_composed(name) for name in names or ()] if labels.dtype.kind == "U" else []
-    index_of = {name: index for index, name in enumerate(spellings)}
-    repeated = {name for name, count in Counter(spellings).items() if count > 1}
+    def _by_position(self, number: int | None) -> int:
+        return number if number is not None and (0 <= number < self._n_classes or number == IGNORE_INDEX) else _NO_CLASS
 
-    loose_counts = Counter(map(_loosely, spellings))
-    spelling_of = {_loosely(name): name for name in spellings if loose_counts[_loosely(name)] == 1}
+    @cached_property
+    def _is_imagenet(self) -> bool:
+        first = plain(self._classes.names[0]) if self._classes.names else "0"
+        return self._n_classes == imagenet.N_CLASSES and (first == "0" or first.startswith("tench"))
 
-    def index(text: str) -> int:
-        number = parse_whole_number(text)
-        name = str(number) if numbered and number is not None and text not in index_of else _composed(text)
-        name = spelling_of.get(_loosely(name), name)
-        if name in index_of and name not in repeated:
-            return index_of[name]
-        if number is not None and (number == ignore_index or (0 <= number < n_classes and not numbered)):
-            return number
-        row = np.flatnonzero(positions == texts.index(text))[0]
-        fault = "names two classes; give indices instead" if name in repeated else _fault(text, n_classes, names)
-        raise ValueError(f"{source}: the label {text!r} in row {row} (counted from 0) {fault}.")
+    @cached_property
+    def _best(self) -> np.ndarray:
+        return self._scores.argmax(axis=1)
 
-    return np.array([index(text) for text in texts], dtype=np.int64)[positions]
+    def _beats(self, ours: np.ndarray, theirs: np.ndarray) -> bool:
+        """A sign test, on the rows whose best score is that of one reading's label only."""
+        ours_hit, theirs_hit = ours == self._best, theirs == self._best
+        wins, losses = np.count_nonzero(ours_hit & ~theirs_hit), np.count_nonzero(theirs_hit & ~ours_hit)
+        return bool(wins - losses > _DEVIATIONS * math.sqrt(wins + losses))
 
-
-def _name_column(header: list[str]) -> int | None:
-    headings = [heading.lower().replace(" ", "_") for heading in header]
-    return next((headings.index(heading) for heading in _NAME_HEADINGS if heading in headings), None)
-
-
-def _loosely(name: str) -> str:
-    """Without the differences that a spreadsheet brings in: capitals, and kinds of space."""
-    return " ".join(_composed(name).casefold().split())
-
-
-def _composed(name: str) -> str:
-    """macOS spells é as two characters where other systems use one."""
-    return unicodedata.normalize("NFC", name)
-
-
-def _fault(label: str, n_classes: int, names: list[str] | None) -> str:
-    if parse_number(label) is not None and not (names and all(name.isdecimal() for name in names)):
-        hint = "; if they are counted from 1, subtract 1" if parse_number(label) == n_classes else ""
-        return f"is not one of the {n_classes} classes, which are numbered 0 to {n_classes - 1}{hint}"
-    if names is None:
-        return "is a name, but the classes have none; list them in column order in a file for --class-names"
-    nearest = get_close_matches(label, names, n=1)
-    return "is not one of the class names" + (f"; the nearest is {nearest[0]!r}" if nearest else "")
-
-
-def _one_array(path: Path, name: str) -> np.ndarray:
-    arrays = load_arrays(path)
-    if name not in arrays and UNNAMED not in arrays:
-        raise ValueError(f"{path} has no array named {name}, only: {', '.join(arrays) or 'nothing'}.")
-    return arrays[name if name in arrays else UNNAMED]
-
-
-def _by_file_name(keys: list[str], labels: list[str], files: list[str], path: Path) -> list[str]:
-    """Match on the whole name, or else without folders and suffix where those stay distinct."""
-    if keys == files:
-        return labels
-    for shorten in (_composed, lambda name: PureWindowsPath(_composed(name)).stem):
-        label_of = {shorten(key): label for key, label in zip(keys, labels, strict=True)}
-        wanted = [shorten(file) for file in files]
-        missing = [file for file, key in zip(files, wanted, strict=True) if key not in label_of]
-        if not missing and len(label_of) == len(keys) and len(set(wanted)) == len(set(files)):
-            return [label_of[key] for key in wanted]
-    fault = f"has no label for {missing[0]!r}" if missing else "names a file more than once"
-    raise ValueError(f"{path} {fault}; give each file of the scores one row.")
+    def _fault(self, label: str, way: str) -> str:
+        names, n_classes = self._classes.names, self._n_classes
+        if not label.strip() or label == "nan":
+            return f"is missing; fill it in, or write {IGNORE_INDEX} to leave the row out"
+        if len(self._names.find(label)) > 1:
+            return "names two classes; give indices instead"
+        if parse_number(label) is not None and not (way == "names" and self._are_named_by_numbers):
+            hint = "; if they are counted from 1, subtract 1" if parse_number(label) == n_classes else ""
+            return f"is not one of the {n_classes} classes, which are numbered 0 to {n_classes - 1}{hint}"
+        if names is None:
+            return "is a name, but the classes have none; list them in column order in a file for --class-names"
+        nearest = get_close_matches(label[:80], [name[:80] for name in names], n=1)
+        return "is not one of the class names" + (f"; the nearest is {nearest[0]!r}" if nearest else "")

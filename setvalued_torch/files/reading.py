@@ -1,7 +1,14 @@
 """What a user may say about how to read a score file. Imports nothing heavy, so that --help stays instant."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+
+NUMERIC_LABELS = {
+    "names": "names of classes",
+    "columns": "positions among the file's columns of scores, from 0",
+    "list": "positions in the list of class names, from 0",
+}
 
 
 @dataclass(frozen=True)
@@ -15,6 +22,9 @@ class ReadingOptions:
         label_column: The column or array that holds the labels: in `labels` if that is given.
         id_column: The column or array that names each row.
         score_columns: The columns or the array of scores: names, patterns or ranges, between commas.
+        numeric_labels: What labels that are numbers stand for: one of `NUMERIC_LABELS`.
+        class_counts: A file of the training examples in each class, in the place of the score file's own counts.
+        report: Told, once the file is read, which of its columns were taken for what.
     """
 
     kind: str | None = None
@@ -23,8 +33,11 @@ class ReadingOptions:
     label_column: str | None = None
     id_column: str | None = None
     score_columns: str | None = None
+    numeric_labels: str | None = None
+    class_counts: Path | None = None
+    report: Callable[[str], None] | None = None
 
     @property
     def paths(self) -> list[Path]:
         """The files that are read beside the score file."""
-        return [path for path in (self.labels, self.class_names) if path is not None]
+        return [path for path in (self.labels, self.class_names, self.class_counts) if path is not None]

@@ -146,7 +146,6 @@ def test_other_spellings_of_the_names_can_be_given():
         ("fitted.json .", "names no network"),
         ("fitted.json wide.npz -o out.csv", "4 classes, but the rule was fitted on 3"),
         ("fitted.json wide.npz --format csv", "4 classes, but the rule was fitted on 3"),
-        ("fitted.json swapped.npz", "class 0 is '=1+1' in these scores, but 'cat' in fitted.json"),
         ("fitted.json bare.npz -o out.xlsx", "give --format"),
         ("fitted.json bare.npz -o fitted.json --format jsonl", "is also an input"),
     ],

@@ -140,7 +140,7 @@ def test_labels_are_joined_by_file_name():
     table[::-1].to_csv("labels.csv")
     assert_is_the_sample(read_scores(scores, labels_path=Path("labels.csv")))
     table[1:].to_csv("labels.csv")
-    with pytest.raises(ValueError, match=r"no label for 'photos/0\.jpg'"):
+    with pytest.raises(ValueError, match=r"no label for 1 of the 12 rows, first of all photos/0\.jpg"):
         read_scores(scores, labels_path=Path("labels.csv"))
 
 
@@ -166,10 +166,10 @@ def test_the_kind_is_declared_never_guessed():
 @pytest.mark.parametrize(
     ("arrays", "message"),
     [
-        ({"logits": LOGITS, "format_version": 2}, "version 2.*upgrade"),
+        ({"logits": LOGITS, "format_version": 3}, "version 3.*upgrade"),
         ({"fc.weight": LOGITS, "fc.bias": LABELS}, "a network's weights"),
         ({"a": LOGITS, "b": LOGITS}, "holds a, b"),
-        ({"logits": LOGITS[:, 0]}, "two columns 0 and z"),
+        ({"logits": LOGITS[:, 0], "labels": LABELS}, "suits two classes, not 3"),
         ({"logits": LOGITS[:0]}, r"shape \(0, 3\)"),
         ({"logits": [[0, 1], [np.nan, 1]]}, "row 1 .* NaN"),
         ({"probabilities": LOGITS}, "negative probability; if these are logits"),

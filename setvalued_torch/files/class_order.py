@@ -1,0 +1,133 @@
+"""Put the columns of scores in the order of a calibration's classes, or of a file of names, by name."""
+
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from setvalued_torch.files.class_names import read_class_names
+from setvalued_torch.files.column_flags import listed
+from setvalued_torch.files.names import ClassNames, find_classes
+from setvalued_torch.files.text_tables import counting, parse_number
+
+
+class ClassList(NamedTuple):
+    """Classes in order, and the file that has them so."""
+
+    classes: ClassNames | None
+    source: object
+
+
+class Arrangement(NamedTuple):
+    """Class i has the column `order[i]` and the name `names[i]`. A label may use any of the `spellings`."""
+
+    order: list[int]
+    names: list[str] | None
+    spellings: list[list[str]]
+
+    @property
+    def moves_columns(self) -> bool:
+        return self.order != list(range(len(self.order)))
+
+
+def fitted_classes(names: Sequence[str] | None, calibration: Path) -> ClassList:
+    return ClassList(ClassNames(list(names)) if names else None, calibration)
+
+
+def listed_classes(path: Path, n_classes: int | None) -> ClassList:
+    return ClassList(read_class_names(path, n_classes), path)
+
+
+def arrange(n_columns: int, own: ClassList, given: ClassList | None, fitted: ClassList | None) -> Arrangement:
+    """Match the columns' `own` names to those `given` by --class-names, and then to those of the calibration.
+
+    Given names that are other words rename the columns in their order.
+    """
+    order = list(range(n_columns))
+    spellings = own.classes.spellings if own.classes else []
+    is_renamed = False
+    if given and given.classes:
+        _check_given(given.classes, n_columns, own, given.source)
+        matched = own.classes and _order_by_name(given.classes, own.classes)
+        if own.classes and not matched:
+            _refuse_partial_match(given.classes, own.classes, given.source, own.source)
+        order, is_renamed = matched or order, bool(own.classes) and not matched
+        spellings = given.classes.spellings + [[names[column] for column in order] for names in spellings]
+
+    if fitted is None or not (fitted.classes or spellings):
+        return Arrangement(order, spellings[0] if spellings else None, spellings)
+    if fitted.classes is None:
+        _warn_of_unnamed_order(spellings[0], order, fitted.source)
+        return Arrangement(order, spellings[0], spellings)
+    wanted = fitted.classes
+    if len(wanted.names) != n_columns and not spellings:  # The rule names the two counts.
+        return Arrangement(order, wanted.names, [])
+    matches = (_order_by_name(wanted, ClassNames(names)) for names in spellings)
+    found, further = next(((index, match) for index, match in enumerate(matches) if match), (0, None))
+    if further is None and spellings:
+        if given is None or len(wanted.names) != n_columns:
+            raise _mismatch(wanted, ClassNames(spellings[0]), fitted.source, given.source if given else own.source)
+        _refuse_partial_match(wanted, ClassNames(spellings[0]), fitted.source, given.source)
+        return Arrangement(order, spellings[0], spellings)
+    if given and given.classes and is_renamed and found >= len(given.classes.spellings) and further != order:
+        raise ValueError(
+            f"{own.source} has its classes in another order than {fitted.source}, so the new names in {given.source} "
+            "could follow either; leave out --class-names, or put the columns in the calibration's order."
+        )
+    further = further or order
+    spellings = [[names[index] for index in further] for names in spellings]
+    spellings.insert(len(spellings) if given else 0, wanted.names)
+    return Arrangement([order[index] for index in further], spellings[0], spellings)
+
+
+def _order_by_name(wanted: ClassNames, own: ClassNames) -> list[int] | None:
+    order = [column for column in find_classes(wanted, own) if column is not None]
+    return order if len(set(order)) == len(wanted.names) == len(own.names) else None
+
+
+def _check_given(given: ClassNames, n_columns: int, own: ClassList, source: object) -> None:
+    if len(given.names) != n_columns:
+        extra = _unmatched(own.classes, given) if own.classes else []
+        hint = f" It lacks {listed(extra)}; --score-columns can leave columns out." * (0 < len(extra) < n_columns)
+        raise ValueError(
+            f"{source} has {len(given.names):,} class names for {n_columns:,} columns of scores; "
+            f"give exactly one for each.{hint}"
+        )
+
+
+def _unmatched(ours: ClassNames, theirs: ClassNames) -> list[str]:
+    return [name for name, place in zip(ours.names, find_classes(ours, theirs), strict=True) if place is None]
+
+
+def _refuse_partial_match(wanted: ClassNames, own: ClassNames, wanted_source: object, own_source: object) -> None:
+    for index, (name, place) in enumerate(zip(wanted.names, find_classes(ClassNames(wanted.names), own), strict=True)):
+        if place not in (None, index) and parse_number(name) is None:
+            others = listed(_unmatched(wanted, own))
+            raise ValueError(
+                f"{name!r} is class {index} in {wanted_source} but class {place} in {own_source}, and not all the "
+                f"names can be matched ({others}); spell them alike, and each once."
+            )
+
+
+def _mismatch(wanted: ClassNames, own: ClassNames, wanted_source: object, own_source: object) -> ValueError:
+    sides = ((wanted_source, _unmatched(wanted, own)), (own_source, _unmatched(own, wanted)))
+    differences = "; ".join(f"only {source} has {listed(names)}" for source, names in sides if names)
+    remedy = "Use the same classifier, and leave other columns out with --score-columns"
+    if len(own.names) == len(wanted.names):
+        remedy = (
+            "If they are only spelt differently, give --class-names FILE, with the calibration's name for each column"
+        )
+    return ValueError(
+        f"the {len(own.names):,} classes of {own_source} are not the {len(wanted.names):,} of {wanted_source}: "
+        f"{differences}. {remedy}."
+    )
+
+
+def _warn_of_unnamed_order(names: list[str], order: list[int], calibration: object) -> None:
+    numbers = counting(len(names))
+    if order != sorted(order) or (names != numbers and sorted(names) == sorted(numbers)):
+        warnings.warn(
+            f"{calibration} has no class names, so its classes were taken to be {listed(names)}, in that order. "
+            "If it was fitted on another, list the classes in that one for --class-names.",
+            stacklevel=2,
+        )

@@ -1,0 +1,31 @@
+"""What a score file holds, once its parts are told apart and before they are checked."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from setvalued_torch.files.names import ClassNames
+
+
+@dataclass
+class Contents:
+    """A table and a file of arrays both come to this.
+
+    Attributes:
+        scores: Floats of shape (rows, columns).
+        classes: What the file calls the columns.
+        row_numbers: pandas' index, where it holds numbers.
+        arrays: Whatever else has a meaning, by the name that it has in an .npz file.
+        unused: The names of the columns or arrays that were left out.
+        note: Which columns were taken for what, for the user to check.
+    """
+
+    kind: str
+    scores: np.ndarray
+    classes: ClassNames | None = None
+    labels: list[str] | np.ndarray | None = None
+    ids: list[str] | None = None
+    row_numbers: list[str] | None = None
+    arrays: dict[str, np.ndarray] = field(default_factory=dict)
+    unused: list[str] = field(default_factory=list)
+    note: str = ""

@@ -1,0 +1,98 @@
+"""Read a table of scores, with its labels, ids and anything else in any order around them."""
+
+import os
+import re
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from setvalued_torch.checks import limits
+from setvalued_torch.files import headings as words
+from setvalued_torch.files.column_flags import listed
+from setvalued_torch.files.columns import Table
+from setvalued_torch.files.contents import Contents
+from setvalued_torch.files.names import ClassNames, NameIndex
+from setvalued_torch.files.reading import ReadingOptions
+from setvalued_torch.files.score_columns import ASK, ScoreColumns
+from setvalued_torch.files.score_values import as_matrix
+from setvalued_torch.files.table_layout import Layout, without_totals
+from setvalued_torch.files.tables import open_table
+from setvalued_torch.files.text_tables import counting
+
+
+def read_score_table(path: Path, reading: ReadingOptions, known: list[str] | None, *, with_labels: bool) -> Contents:
+    """`known` are the classes that are expected, if any are. `with_labels` says whether its own labels are wanted."""
+    table = open_table(path)
+    if not table.sample:
+        raise ValueError(f"{path} has no rows of scores.")
+    if reading.kind is None:
+        raise ValueError(f"{path} does not say what its scores are; give --logits or --probabilities.")
+    layout = Layout(table, reading, path, with_labels=with_labels)
+    columns = without_totals(table.read(layout.numeric, layout.textual), path)
+
+    if layout.scores is not None:
+        chosen = layout.scores
+    else:
+        classes = NameIndex([*(known or ()), *layout.label_words(columns)])
+        chosen = ScoreColumns(layout.headings, columns, classes, path).choose(layout.candidates, reading.kind)
+        _check_choice(chosen, table, known, reading.kind, path)
+    if faults := [columns.faults[column] for column in chosen if column in columns.faults]:
+        raise ValueError(f"{min(faults).message}; mend it. If that column holds no scores, {ASK}.")
+
+    roles = layout.roles(columns, chosen)
+    texts = {role: columns.texts[column] for role, column in roles.items()}
+    unused = sorted(set(range(len(layout.headings))) - {*chosen, *roles.values(), *layout.index_columns})
+    parts = [("scores", chosen), *((role, [column]) for role, column in roles.items()), ("left out", unused)]
+    return Contents(
+        kind=reading.kind,
+        scores=as_matrix(columns.matrix(chosen), path),
+        classes=classes_headed([layout.headings[column] for column in chosen], texts.get("labels", ())),
+        labels=texts.get("labels") if with_labels else None,
+        ids=texts.get("ids"),
+        row_numbers=columns.texts[0] if layout.index_columns else None,
+        arrays={role: _text_array(texts[role], path) for role in ("groups", "strata") if role in texts},
+        unused=[layout.title(column) for column in unused],
+        note="; ".join(f"{role}: {listed(list(map(layout.title, taken)))}" for role, taken in parts if taken),
+    )
+
+
+def classes_headed(headings: list[str], labels: Sequence[str]) -> ClassNames | None:
+    """The classes are cat and dog under prob_cat and prob_dog, unless the labels spell the headings out."""
+    if not all(headings) or headings == counting(len(headings)):
+        return None
+    parts = [part for heading in headings if (part := words.split_affix(heading))]
+    if len(parts) == len(headings) and len({part.affix for part in parts}) == 1:
+        names = [part.name for part in parts]
+        return ClassNames(names, headings) if set(headings).isdisjoint(labels) else ClassNames(headings, names)
+    common = os.path.commonprefix(headings)[:200]  # noqa: RUF071 - these are not paths
+    shared = re.sub(r"[^\W_]*$" if re.search(r"[\W_]", headings[0]) else r"\d*$", "", common)
+    rest = [heading.removeprefix(shared) for heading in headings]
+    is_prefix = shared and all(rest) and (not shared[-1].isalnum() or all(map(str.isdecimal, rest)))
+    return ClassNames(headings, rest if is_prefix else None)
+
+
+def _check_choice(chosen: list[int], table: Table, known: list[str] | None, kind: str, path: Path) -> None:
+    if not chosen:
+        found = listed([heading for heading in table.headings if heading]) or "nothing else"
+        raise ValueError(f"{path} has no column of scores among {found}; give each class a column of numbers.")
+    if len(chosen) == 1 and words.is_measure(heading := table.headings[chosen[0]]):
+        raise ValueError(
+            f"{path} has {heading!r} and no scores for each class. If it is the score of the second of two "
+            f"classes, whichever was predicted, give --score-columns {heading}."
+        )
+    if table.ends_in_empty_column and len(known or ()) != len(chosen):
+        width = len(table.headings)
+        fault = f"{path}: column {width + 1} is empty, so either a class has no scores or the lines end in a delimiter"
+        remedy = f"If the {len(chosen)} before it are all, give --score-columns {chosen[0] + 1}-{width}."
+        if kind == "logits":  # The sum of probabilities shows whether any are missing.
+            raise ValueError(f"{fault}. {remedy}")
+        warnings.warn(f"{fault}. It was left out. {remedy}", stacklevel=2)
+
+
+def _text_array(cells: list[str], path: Path) -> np.ndarray:
+    """NumPy pads every text to the longest."""
+    padded = 4 * len(cells) * max(map(len, cells))
+    limits.check_expansion(padded, path.stat().st_size, path)
+    return np.array(cells)

@@ -1,0 +1,70 @@
+"""Check the numbers of a score file."""
+
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+SUM_TOLERANCE = 0.01
+_SAMPLE_ROWS = 64
+_DECIMALS = (2, 3, 4, 5)
+
+
+def as_matrix(array: np.ndarray, path: Path) -> np.ndarray:
+    """Floats of shape (rows, columns). A vector is one column."""
+    if array.dtype.kind not in "biuf":
+        raise ValueError(f"{path}: the scores must be real numbers, not {array.dtype}.")
+    if array.ndim not in (1, 2) or not array.size:
+        raise ValueError(f"{path}: the scores have shape {array.shape}; save them as (rows, classes).")
+    with np.errstate(all="ignore"):
+        return np.require(array.reshape(len(array), -1), np.float64 if array.itemsize > 4 else np.float32, ["C", "W"])
+
+
+@np.errstate(all="ignore")
+def check_scores(scores: np.ndarray, kind: str, path: Path) -> None:
+    """Refuse rows that are not of this kind. Rows of rounded probabilities are scaled to sum to 1, in place."""
+    refuse_rows(~np.isfinite(scores.max(axis=1)), "has a NaN, +inf, or no finite score; mend or remove the row", path)
+    if kind == "logits":
+        first = scores[:_SAMPLE_ROWS]
+        if first.min() >= 0 and sums_to_one(first).all():
+            warnings.warn(
+                f"{path}: these logits are non-negative and sum to 1. If they are probabilities, "
+                "give --probabilities or name the array probabilities.",
+                stacklevel=2,
+            )
+        return
+    remedy = "if these are logits, give --logits or name the array logits"
+    refuse_rows(scores.min(axis=1) < 0, f"has a negative probability; {remedy}", path)
+    totals = scores.sum(axis=1)
+    off = abs(totals - 1) > SUM_TOLERANCE
+    if not off.any():
+        return
+    wrong = off.copy()
+    wrong[off] = ~sums_to_one(scores[off])
+    remedy += ". If some columns are not classes, name those that are with --score-columns"
+    refuse_rows(wrong, f"sums to {totals[wrong.argmax()]:.4g}, not to 1; {remedy}", path)
+    scores[off] /= totals[off, None]
+    warnings.warn(
+        f"{path}: the probabilities are rounded, so rows that miss 1 by over {SUM_TOLERANCE} were scaled to sum to 1 "
+        f"({off.sum():,} of them). Unrounded ones can give smaller sets.",
+        stacklevel=2,
+    )
+
+
+@np.errstate(all="ignore")
+def sums_to_one(rows: np.ndarray) -> np.ndarray:
+    """Whether each row sums to 1, nearly, or as nearly as its rounding to a few decimals explains."""
+    totals = rows.sum(axis=1)
+    fits = abs(totals - 1) <= SUM_TOLERANCE
+    for decimals in _DECIMALS:
+        units = rows * np.float64(10**decimals)
+        is_rounded = (abs(units - units.round()) < 0.01).all(axis=1)
+        excess = units.round().sum(axis=1) - 10**decimals
+        # Each number is off by half a unit at most, and a zero can only be too low.
+        fits |= is_rounded & (totals > 0) & (-rows.shape[1] <= 2 * excess) & (2 * excess <= (rows > 0).sum(axis=1))
+    return fits
+
+
+def refuse_rows(are_bad: np.ndarray, fault: str, path: Path) -> None:
+    if are_bad.any():
+        raise ValueError(f"{path}: row {are_bad.argmax()} (counted from 0) {fault}.")
