@@ -16,10 +16,7 @@ def fit_calibration(file: ScoreFile, rule: Rule, temperature: float | Literal["f
     if rule.needs_labels or temperature == "fit":
         file.require_labels("This rule" if rule.needs_labels else "--temperature fit")
     model = SetValuedClassifier(nn.Identity(), rule, temperature)
-    try:
-        model.calibrate([file], unpack=lambda rows: (rows.scores, rows.labels), seed=seed, progress=False)
-    except ValueError as error:  # The file is the only batch.
-        raise ValueError(str(error).removeprefix("Batch 0, which starts at sample 0: ")) from None
+    model.calibrate([file], unpack=lambda rows: (rows.scores, rows.labels), seed=seed, progress=False)
     model.metadata = {"class_names": file.class_names, "provenance": file.provenance}
     return model
 

@@ -3,15 +3,16 @@
 import argparse
 import os
 import sys
-import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from setvalued_torch import __version__
 from setvalued_torch.cli import demo, fit, logits, predict, reproduce, study
+from setvalued_torch.cli.messages import printing_warnings, report, warn_of_coverage
 from setvalued_torch.errors import NotFittedError
 
 # Each module has add_parser(commands), and imports torch only once it runs, so that --help is instant.
+# Its run(args) may return an exit status.
 COMMANDS = (demo, fit, predict, logits, study, reproduce)
 
 
@@ -36,28 +37,19 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _one_line(message: object) -> str:
-    return " ".join(str(message).split())
-
-
-def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
-    print(f"setvalued: warning: {_one_line(message)}", file=sys.stderr)
-
-
 def main(argv: Sequence[str] | None = None) -> int:
     args = build_parser().parse_args(argv)
     try:
-        with warnings.catch_warnings():
-            warnings.showwarning = _show_warning
-            args.run(args)
+        with printing_warnings():
+            warn_of_coverage(getattr(args, "error", None))
+            return args.run(args) or 0
     except BrokenPipeError:
         # The reader has left, as `head` does. Python would complain again when it flushes at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     except (ValueError, OSError, ModuleNotFoundError, NotFittedError) as error:
-        print(f"setvalued: error: {_one_line(error)}", file=sys.stderr)
+        report("error", error)
         return 1
     except KeyboardInterrupt:
         print("setvalued: interrupted", file=sys.stderr)
         return 130
-    return 0

@@ -5,6 +5,7 @@ import json
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, TextIO
 
+from setvalued_torch.cli.messages import printable
 from setvalued_torch.files.outputs import csv_cell
 
 if TYPE_CHECKING:
@@ -16,9 +17,7 @@ FORMAT_VERSION = 1
 def write_text(answers: Iterable["Answer"], stream: TextIO) -> None:
     for row, file, labels in answers:
         named = (f"{index if name is None else name} ({probability:.3g})" for index, name, probability in labels)
-        line = f"{file or f'row {row}'}: {', '.join(named) or '(empty set)'}"
-        # A name must not break the line, or steer the terminal.
-        print(line if line.isprintable() else "".join(map(_printable, line)), file=stream)
+        print(printable(f"{file or f'row {row}'}: {', '.join(named) or '(empty set)'}"), file=stream)
 
 
 def write_json_lines(answers: Iterable["Answer"], stream: TextIO) -> None:
@@ -44,7 +43,3 @@ WRITERS = {"text": write_text, "jsonl": write_json_lines, "csv": write_csv}
 def _rounded(probability: float) -> float:
     """To the digits that float32 has."""
     return float(f"{probability:.7g}")
-
-
-def _printable(character: str) -> str:
-    return character if character.isprintable() else ascii(character)[1:-1]

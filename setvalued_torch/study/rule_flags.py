@@ -1,13 +1,15 @@
-"""Rules as the command line spells them. Imports torch only once a rule is made."""
+"""Rules and the library's messages as the command line spells them. Loads no torch."""
 
-import inspect
-import re
+import ast
+import functools
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib import resources
 from typing import TYPE_CHECKING, Any
 
-import setvalued_torch as sv
+from setvalued_torch.checks.keywords import KEYWORDS
+from setvalued_torch.errors import Message
 
 if TYPE_CHECKING:
     from setvalued_torch import Rule
@@ -22,42 +24,64 @@ RULE_CLASSES = {
     "aps": "APS",
     "raps": "RAPS",
 }
-_NOT_FLAGS = ("dim", "from_logits", "ignore_index")
+REQUIRED = ...
+FROM_THE_FILE = ("per_stratum", "class_counts")
+"""Keywords whose flag needs no value, since the score file has it."""
 
 
-def flag_for(parameter: str) -> str:
-    return "--deterministic" if parameter == "randomized" else "--" + parameter.replace("_", "-")
+@functools.cache
+def parameters_of(rule: str) -> dict[str, Any]:
+    """The keywords of `--rule rule` that have a flag, each with its default or `REQUIRED`.
+
+    The signature is read from the source, since importing the class would make --help wait for torch.
+    """
+    title = RULE_CLASSES[rule]
+    modules = (file for file in resources.files("setvalued_torch.rules").iterdir() if file.name.endswith(".py"))
+    source = next(text for file in modules if f"\nclass {title}(" in (text := file.read_text(encoding="utf-8")))
+    body = next(node.body for node in ast.parse(source).body if isinstance(node, ast.ClassDef) and node.name == title)
+    signature = next(node.args for node in body if isinstance(node, ast.FunctionDef) and node.name == "__init__")
+    names = [argument.arg for argument in (*signature.args[1:], *signature.kwonlyargs)]
+    defaults = [*signature.defaults, *signature.kw_defaults]
+    return {
+        name: REQUIRED if default is None else ast.literal_eval(default)
+        for name, default in zip(names, [None] * (len(names) - len(defaults)) + defaults, strict=True)
+        if KEYWORDS[name].help
+    }
 
 
-def make_rule(name: str, given: Mapping[str, Any], seed: int, from_logits: bool) -> "Rule":
-    """The rule that `--rule name` means, from the values of the flags that were given."""
-    rule_class = getattr(sv, RULE_CLASSES[name])
-    parameters = _parameters(rule_class)
-    if foreign := [parameter for parameter in given if parameter not in parameters]:
-        own = ", ".join(flag_for(parameter) for parameter in parameters if parameter != "seed")
-        raise ValueError(f"--rule {name} does not take {flag_for(foreign[0])}; its flags are {own}.")
-    for parameter in parameters.values():
-        if parameter.default is parameter.empty and parameter.name not in given:
-            raise ValueError(f"--rule {name} needs {flag_for(parameter.name)}.")
-    if "delta" in given and given.get("guarantee") != "pac":
-        raise ValueError("--delta has no effect without --guarantee pac; add that, or leave it out.")
-    return rule_class(**given, **({"seed": seed} if "seed" in parameters else {}), from_logits=from_logits)
+def flag_for(name: str, value: object = None) -> str:
+    """An argument of the library, with its value if one is given, as it is typed in a command.
+
+    >>> flag_for("max_size", 5), flag_for("per_class", True), flag_for("from_logits", False)
+    ('--max-size 5', '--per-class', '--probabilities')
+    """
+    if name == "from_logits":
+        return "--logits or --probabilities" if value is None else "--logits" if value else "--probabilities"
+    flag = "--deterministic" if name == "randomized" else "--" + name.replace("_", "-")
+    is_typed = isinstance(value, str | int | float) and not isinstance(value, bool)
+    return f"{flag} {str(value).removesuffix('.0')}" if is_typed else flag
+
+
+def rule_name(rule: "Rule") -> str:
+    return next(name for name, title in RULE_CLASSES.items() if title == type(rule).__name__)
 
 
 def flags_of(rule: "Rule") -> str:
-    """The flags with which `setvalued fit` makes this rule. Ask before the fit, which tunes RAPS."""
-    words = ["--rule", next(name for name, title in RULE_CLASSES.items() if title == type(rule).__name__)]
-    for name, parameter in _parameters(type(rule)).items():
-        if (value := getattr(rule, name)) != parameter.default:
-            words += [flag_for(name)] if isinstance(value, bool) else [flag_for(name), str(value).removesuffix(".0")]
-    return " ".join(words)
+    """The flags with which `setvalued fit` makes this rule from a score file."""
+    name = rule_name(rule)
+    given = {key: rule.arguments[key] for key, default in parameters_of(name).items() if rule.arguments[key] != default}
+    flags = (flag_for(key, None if key in FROM_THE_FILE else value) for key, value in given.items())
+    return " ".join([f"--rule {name}", *flags])
 
 
-def _in_flag_terms(message: str) -> str:
-    """A message of the library, with `max_size=5` written as `--max-size 5`."""
-    message = re.sub(r"\b([a-z_]+)='?([\w.+-]*\w)'?", lambda match: f"{flag_for(match[1])} {match[2]}", message)
-    message = re.sub(r"\b(m[a-z]+_[a-z_]+|(?<=[Rr]aise )(?:size|error))\b", lambda match: flag_for(match[1]), message)
-    return message.replace(", or check dim", "").replace("ignore_index", "-100").replace("TopK", "--rule top-k")
+def in_flag_terms(problem: BaseException) -> str:
+    """The text of an error or a warning, with `max_size=5` written as `--max-size 5`."""
+    return Message.of(problem).spelt(flag_for)
+
+
+def repeats_the_reader(warning: Warning) -> bool:
+    """Whether it says that logits look like probabilities, which the score file's reader has said with its name."""
+    return Message.of(warning).values == {"from_logits": False}
 
 
 @contextmanager
@@ -66,14 +90,10 @@ def library_messages() -> Iterator[list[str]]:
     messages: list[str] = []
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
-        warnings.filterwarnings("ignore", ".*pass from_logits=False")  # The reader of the file has said so.
         try:
             yield messages
         except ValueError as error:
-            error.args = (_in_flag_terms(str(error)),)
+            error.args = (in_flag_terms(error),)
             raise
-    messages.extend(_in_flag_terms(str(warning.message)) for warning in caught)
-
-
-def _parameters(rule_class: type) -> dict[str, inspect.Parameter]:
-    return {name: entry for name, entry in inspect.signature(rule_class).parameters.items() if name not in _NOT_FLAGS}
+    given = [entry.message for entry in caught if isinstance(entry.message, Warning)]
+    messages.extend(in_flag_terms(warning) for warning in given if not repeats_the_reader(warning))

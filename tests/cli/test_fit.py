@@ -1,4 +1,6 @@
 import inspect
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -6,9 +8,9 @@ import pytest
 import torch
 
 import setvalued_torch as sv
-from setvalued_torch.cli.main import build_parser, main
+from setvalued_torch.cli.main import main
 from setvalued_torch.rules.calibration_file import RULES
-from setvalued_torch.study.rule_flags import RULE_CLASSES
+from setvalued_torch.study.rule_flags import REQUIRED, RULE_CLASSES, parameters_of
 from tests.study.made_up import calibrated
 
 LOGITS, LABELS = calibrated()
@@ -53,11 +55,29 @@ def test_every_rule_is_the_librarys(flags, rule):
     assert torch.equal(fitted()(NEW), rule.fit(LOGITS, LABELS)(NEW))
 
 
-def test_every_rule_and_parameter_has_a_flag():
-    args = build_parser().parse_args(["fit", "x", "--rule", "aps", "-o", "y"])
-    parameters = {name for rule in RULES.values() for name in inspect.signature(rule).parameters}
+@pytest.mark.parametrize("name", RULE_CLASSES)
+def test_the_flags_and_their_defaults_are_the_signatures(name):
     assert set(RULE_CLASSES.values()) == set(RULES)
-    assert parameters - set(args.rule_parameters) == {"conformity", "dim", "from_logits", "ignore_index", "seed"}
+    parameters = inspect.signature(RULES[RULE_CLASSES[name]]).parameters
+    defaults = {key: REQUIRED if each.default is each.empty else each.default for key, each in parameters.items()}
+    only_in_python = ("conformity", "dim", "from_logits", "ignore_index")
+    assert parameters_of(name) == {key: value for key, value in defaults.items() if key not in only_in_python}
+
+
+def test_the_help_lists_each_rules_flags(capsys):
+    with pytest.raises(SystemExit):
+        fit("--help")
+    text = " ".join(capsys.readouterr().out.split())
+    assert "pointwise-error --error [--offset] average-size --size [" in text
+    assert "--delta X the chance that a pac guarantee fails (default: 0.05)" in text
+
+
+@pytest.mark.slow
+def test_the_help_does_not_wait_for_torch():
+    code = "import sys; from setvalued_torch.cli.main import build_parser; build_parser(); print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
+    assert "setvalued_torch.cli.fit" in loaded
+    assert "torch" not in loaded
 
 
 def test_the_temperature_is_fitted_as_the_wrapper_does(capsys):
@@ -86,6 +106,7 @@ def test_the_known_threshold_of_real_scores(data_dir):
     [
         ("scores.npz --rule aps --error 0.001", "--error 0.001 with --guarantee marginal needs at least 999 rows"),
         ("scores.npz --rule pointwise-error --error 0.1 --offset 0.2", "--offset 0.2 reaches --error 0.1"),
+        ("scores.npz --rule average-error --error 0.95", "For a coverage of 95 %, give --error 0.05."),
         ("chances.npy --logits --rule average-size --size 2", "give --probabilities"),
     ],
 )
@@ -107,6 +128,7 @@ def test_a_warning_is_one_line_in_the_flags_terms(capsys, arguments, message):
         ("scores.npz --rule top-k --k 9", "error: --k 9 exceeds the 8 classes; lower it."),
         ("scores.npz --rule average-error --error 0.01 --max-size 1", "Raise --max-size or raise --error"),
         ("scores.npz --rule top-k --k 1 --temperature 0", "--temperature 0 is not allowed"),
+        ("scores.npz --labels $max_size=3.txt --rule top-k --k 1", "$max_size=3.txt"),
         ("bare.npz --rule aps --error 0.1", "This rule needs labels"),
         ("bare.npz --rule top-k --k 1 --temperature fit", "--temperature fit needs labels"),
         ("scores.npz --labels missing.txt --rule top-k --k 1", "missing.txt"),

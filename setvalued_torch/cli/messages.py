@@ -1,0 +1,47 @@
+"""Errors and warnings as every command prints them: one line each, with flags for the library's arguments."""
+
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from setvalued_torch.errors import Message, warn
+from setvalued_torch.study.rule_flags import in_flag_terms, repeats_the_reader
+
+
+def report(kind: str, problem: BaseException) -> None:
+    print(f"setvalued: {kind}: {printable(' '.join(in_flag_terms(problem).split()))}", file=sys.stderr)
+
+
+@contextmanager
+def printing_warnings() -> Iterator[None]:
+    """Each is printed once, though a command may meet it in every block of rows."""
+    seen = set()
+
+    def show(message: Warning | str, *_: object, **__: object) -> None:
+        warning = message if isinstance(message, Warning) else UserWarning(message)
+        if str(warning) not in seen and not repeats_the_reader(warning):
+            seen.add(str(warning))
+            report("warning", warning)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = show
+        yield
+
+
+def warn_of_coverage(error: float | None) -> None:
+    if error is not None and 0.5 < error < 1:
+        text = (
+            f"$error= lets {error * 100:g} % of the sets miss the true label, which looks like a coverage. "
+            f"For a coverage of {error * 100:g} %, give $error {1 - error:g}."
+        )
+        warn(Message(text, error=error))
+
+
+def printable(line: str) -> str:
+    """A user's name for something must not break the line, or steer the terminal."""
+    return line if line.isprintable() else "".join(c if c.isprintable() else ascii(c)[1:-1] for c in line)
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
