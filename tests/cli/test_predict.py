@@ -104,28 +104,28 @@ def test_a_calibration_saved_from_python():
     assert predicted("plain.json bare.npz")[2]["set"] == [{"class": 1, "name": None, "probability": 0.75}]
 
 
-def test_aps_keeps_its_coverage_on_equal_rows():
+@pytest.mark.filterwarnings("always::UserWarning")
+def test_aps_keeps_its_coverage_on_equal_rows(capsys):
     rows = np.tile([0.95, 0.04, 0.01], (20_000, 1))
     labels = np.random.default_rng(0).choice(3, size=(2, len(rows)), p=rows[0])
     np.savez("equal.npz", probabilities=rows, labels=labels[0])
     setvalued("fit equal.npz --rule aps --error 0.1 -o fitted.json")
+    assert capsys.readouterr().err.endswith("could miss the bound. Answer many rows in each process.\n")
     sets = classes_of(predicted("fitted.json equal.npz"))
     assert np.mean([label in found for label, found in zip(labels[1], sets, strict=True)]) == pytest.approx(
         0.9, abs=0.01
     )
 
 
-def test_aps_answers_a_row_alike_in_any_file():
-    logits, labels = calibrated()
-    np.savez("all.npz", logits=logits, labels=labels)
-    np.savez("some.npz", logits=logits[::-2])
-    setvalued("fit all.npz --rule aps --error 0.3 -o fitted.json")
-    assert classes_of(predicted("fitted.json some.npz")) == classes_of(predicted("fitted.json all.npz"))[::-2]
-
-
-def test_noise_is_uniform_over_commands_of_one_row():
-    noise = torch.cat([answers.row_noise(row, seed=0) for row in torch.from_numpy(calibrated(2000)[0]).split(1)])
-    assert (noise.sort().values - torch.linspace(0, 1, 2000)).abs().max() < 0.04
+@pytest.mark.parametrize("rule", ["aps", "raps"])
+def test_the_noise_is_pythons_in_any_block(monkeypatch, rule):
+    monkeypatch.setattr(answers, "_BLOCK_ENTRIES", 56)
+    (logits, labels), (new, _) = calibrated(), calibrated(100, seed=1)
+    np.savez("old.npz", logits=logits, labels=labels)
+    np.savez("new.npz", logits=new)
+    setvalued(f"fit old.npz --rule {rule} --error 0.3 -o fitted.json")
+    sets = sv.Rule.from_calibration("fitted.json")(new)
+    assert classes_of(predicted("fitted.json new.npz")) == [np.flatnonzero(row).tolist() for row in sets.numpy()]
 
 
 def test_other_spellings_of_the_names_can_be_given():
