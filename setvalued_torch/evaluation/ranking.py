@@ -15,8 +15,7 @@ from torch import Tensor
 from setvalued_torch.checks.arguments import as_typed
 from setvalued_torch.kernels.arithmetic import conformity, pointwise_test, probabilities_of, to_units
 from setvalued_torch.kernels.blocks import block_indices
-from setvalued_torch.kernels.recipe import Recipe
-from setvalued_torch.kernels.sets import label_standing
+from setvalued_torch.kernels.sets import label_ranks
 
 
 class Ranking:
@@ -29,7 +28,7 @@ class Ranking:
         self._ascending = torch.empty_like(scores)
         self._possible = np.empty(self.n_rows, dtype=np.int64)
         for rows in block_indices(scores):
-            self.ranks[rows] = label_standing(scores[rows], labels[rows], Recipe(from_logits))[2].numpy()
+            self.ranks[rows] = label_ranks(scores[rows], labels[rows]).numpy()
             self._ascending[rows] = probabilities_of(scores[rows], from_logits)
             self._ascending[rows].numpy().sort()
             self._possible[rows] = (scores[rows].numpy() > (-math.inf if from_logits else 0)).sum(1)
@@ -57,25 +56,6 @@ class Ranking:
         sizes[:, np.equal(remaining, 0)] = self._possible[:, None]  # A probability can underflow to zero.
         return sizes.clip(min=1)
 
-    def size_thresholds(
-        self, sizes: Sequence[float], floor: np.ndarray | None = None, cap: int | None = None
-    ) -> list[float]:
-        """The threshold that `AverageSize` fits to these rows for each size, which the floors must not exceed."""
-        best = self._ascending.numpy()[:, -(cap or self.n_classes) :]
-        contested = best.flatten() if floor is None else best[np.arange(best.shape[1], 0, -1) > floor]
-        in_floors = 0 if floor is None else int(floor.sum())
-        budgets = [math.floor(self.n_rows * as_typed(size)) - in_floors for size in sizes]
-        if (irrelevant := len(contested) - max(budgets, default=0) - 1) > 0:
-            contested.partition(irrelevant)
-            contested = contested[irrelevant:]
-        contested.sort()
-        return [_cut(contested, budget) for budget in budgets]
-
-    def conformity(self, floor: np.ndarray | None = None, cap: int | None = None) -> np.ndarray:
-        """The highest threshold that covers each row: +inf in the floor, and -inf beyond the cap."""
-        within_cap = np.where(self.ranks <= (cap or self.n_classes), self.label_probability, -math.inf)
-        return within_cap if floor is None else np.where(self.ranks <= floor[:, 0], math.inf, within_cap)
-
     def misses(self, sizes: np.ndarray) -> np.ndarray:
         return self.ranks[:, None] > sizes
 
@@ -92,14 +72,3 @@ class Ranking:
 def _count_reaching(ascending: Tensor, levels: Sequence[float]) -> np.ndarray:
     wanted = ascending.new_tensor(levels).repeat(len(ascending), 1)
     return ascending.shape[1] - torch.searchsorted(ascending, wanted).numpy()
-
-
-def _cut(ascending: np.ndarray, budget: int) -> float:
-    """The least of the most values that fit the budget without parting equals."""
-    if budget >= len(ascending):
-        return 0.0
-    if budget == 0:
-        return math.inf
-    first_out = ascending[-budget - 1]
-    least_in = ascending.searchsorted(first_out, side="right")
-    return float(ascending[least_in] if least_in < len(ascending) else np.nextafter(np.float32(first_out), 2))

@@ -1,17 +1,23 @@
 """The paper's formulations at many bounds at once, fitted on one half and measured on the other."""
 
 import math
-from collections.abc import Sequence
-from itertools import compress
+from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 from setvalued_torch.checks.arguments import as_typed
 from setvalued_torch.evaluation.error_size import POINTWISE_ERROR, TOP_K
 from setvalued_torch.evaluation.ranking import Ranking
+from setvalued_torch.fitting.pool import Pool
+from setvalued_torch.fitting.selection import cut_at
+from setvalued_torch.kernels.blocks import map_blocks
+from setvalued_torch.kernels.recipe import Recipe
+from setvalued_torch.kernels.sets import contested_conformity, label_conformity
 from setvalued_torch.rules.guarantee import Guarantee
-from setvalued_torch.study.trial import Rankings, Trial
+from setvalued_torch.study.trial import Trial
 
 AVERAGE_SIZE, AVERAGE_ERROR = "average size", "average error"
 HYBRID_SIZE, HYBRID_ERROR = "hybrid size", "hybrid error"
@@ -53,23 +59,21 @@ def pointwise_error(trial: Trial, errors: Sequence[float]) -> Sweep:
 
 def average_size(trial: Trial, sizes: Sequence[float], cap: int | None = None, floor: float | None = None) -> Sweep:
     """`AverageSize(size, max_size=cap, max_pointwise_error=floor)` for each size that the floors allow."""
-    (fitting, measuring), fitting_floor, measuring_floor = _with_floors(trial, floor)
-    if fitting_floor is not None:
-        sizes = [size for size in sizes if fitting.n_rows * as_typed(size) >= int(fitting_floor.sum())]
-    thresholds = fitting.size_thresholds(sizes, fitting_floor, cap)
-    rule = HYBRID_SIZE if cap else FLOORED_SIZE if floor else AVERAGE_SIZE
-    return Sweep(rule, sizes, measuring, measuring.threshold_sizes(thresholds, measuring_floor, cap))
+    scores, recipe = _fitting_scores(trial, cap, floor)
+    contested, floors = zip(*map_blocks(lambda rows: contested_conformity(scores[rows], recipe), scores), strict=True)
+    budgets = {size: math.floor(len(scores) * as_typed(size)) - sum(floors) for size in sizes}
+    by_budget = _size_thresholds(contested, {budget for budget in budgets.values() if budget >= 0})
+    thresholds = {size: by_budget[budget] for size, budget in budgets.items() if budget >= 0}
+    return _sweep(trial, HYBRID_SIZE if cap else FLOORED_SIZE if floor else AVERAGE_SIZE, thresholds, recipe)
 
 
 def average_error(trial: Trial, errors: Sequence[float], cap: int | None = None, floor: float | None = None) -> Sweep:
     """`AverageError` with the paper's plugin threshold, for each error that the cap allows."""
-    (fitting, measuring), fitting_floor, measuring_floor = _with_floors(trial, floor)
-    conformity = fitting.conformity(fitting_floor, cap)
-    thresholds = [error_threshold(conformity, error, "plugin") for error in errors]
-    feasible = [threshold > -math.inf for threshold in thresholds]
-    sizes = measuring.threshold_sizes(list(compress(thresholds, feasible)), measuring_floor, cap)
-    rule = CAPPED_ERROR if cap else HYBRID_ERROR if floor else AVERAGE_ERROR
-    return Sweep(rule, list(compress(errors, feasible)), measuring, sizes)
+    (scores, recipe), labels = _fitting_scores(trial, cap, floor), trial.fitting.labels
+    conformity = np.concatenate(map_blocks(lambda rows: label_conformity(scores[rows], labels[rows], recipe), scores))
+    thresholds = {error: error_threshold(conformity, error, "plugin") for error in errors}
+    feasible = {error: threshold for error, threshold in thresholds.items() if threshold > -math.inf}
+    return _sweep(trial, CAPPED_ERROR if cap else HYBRID_ERROR if floor else AVERAGE_ERROR, feasible, recipe)
 
 
 def error_threshold(conformity: np.ndarray, error: float, guarantee: str) -> float:
@@ -77,8 +81,28 @@ def error_threshold(conformity: np.ndarray, error: float, guarantee: str) -> flo
     return Guarantee(guarantee, error, delta=0.05).quantile(conformity)
 
 
-def _with_floors(trial: Trial, floor: float | None) -> tuple[Rankings, np.ndarray | None, np.ndarray | None]:
-    if floor is None:
-        return trial.raw, None, None
-    fitting, measuring = trial.tempered
-    return trial.tempered, fitting.pointwise_sizes([floor]), measuring.pointwise_sizes([floor])
+def _size_thresholds(contested: Sequence[Tensor], budgets: Iterable[int]) -> dict[int, float]:
+    """From the largest budget down, since a cut needs only the values that the one before it admitted."""
+    thresholds, cut = {}, None
+    for budget in sorted(budgets, reverse=True):
+        if cut is None or budget < max(1, cut.admitted):
+            entries = max(1, sum(block.numel() for block in contested))
+            cut = cut_at(partial(iter, contested), partial(int, budget), budget / entries, entries, Pool(sync=False))
+            if 2 * cut.admitted < entries:
+                contested = [block[block >= cut.threshold] for block in contested]
+        thresholds[budget] = cut.threshold
+    return thresholds
+
+
+def _fitting_scores(trial: Trial, cap: int | None, floor: float | None) -> tuple[Tensor, Recipe]:
+    """A floor takes probabilities at face value, so it gets the temperature."""
+    recipe = Recipe(trial.from_logits, pointwise_error=floor, max_size=cap)
+    return trial.scores(trial.fitting, tempered=floor is not None), recipe
+
+
+def _sweep(trial: Trial, rule: str, threshold_at: dict[float, float], recipe: Recipe) -> Sweep:
+    floor = recipe.pointwise_error
+    ranking = (trial.raw if floor is None else trial.tempered).measuring
+    floors = None if floor is None else ranking.pointwise_sizes([floor])
+    sizes = ranking.threshold_sizes(list(threshold_at.values()), floors, recipe.max_size)
+    return Sweep(rule, list(threshold_at), ranking, sizes)
