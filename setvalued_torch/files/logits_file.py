@@ -5,14 +5,16 @@ import zipfile
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 
 from setvalued_torch.checks.atomic import atomic_path
+from setvalued_torch.checks.limits import check_archive, parse_json
 from setvalued_torch.files.accuracy import Accuracy
 
-FORMAT_VERSION = 1
+# Version 2 adds class_counts. A file without them is written as version 1, which every release reads.
+FORMAT_VERSIONS = (1, 2)
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,13 @@ class Rows:
     labels: Sequence[int]
     class_names: Sequence[str]
     groups: Sequence[int] | None = None
+    class_counts: Sequence[int] | None = None
+
+
+def count_classes(training_labels: Sequence[int], n_classes: int) -> list[int] | None:
+    """The training examples of each class, or None if a class has none: they cannot then be all there were."""
+    counts = np.bincount(np.array(training_labels, dtype=np.int64), minlength=n_classes)
+    return counts.tolist() if counts.all() else None
 
 
 def write_logits_file(
@@ -53,16 +62,19 @@ def write_logits_file(
 
 
 def read_provenance(path: Path) -> dict[str, object]:
-    """The provenance of a logits file of this version; empty for any other file, or none."""
+    """The provenance of a logits file of a known version; empty for any other file, or none."""
     try:
+        check_archive(path)
         with zipfile.ZipFile(path) as archive:
-            version, provenance = (
-                np.lib.format.read_array(archive.open(f"{name}.npy"), allow_pickle=False).item()
-                for name in ("format_version", "provenance")
-            )
-        return dict(json.loads(provenance)) if version == FORMAT_VERSION else {}
-    except (OSError, ValueError, KeyError, TypeError, zipfile.BadZipFile):
+            version, provenance = (_scalar(archive, name) for name in ("format_version", "provenance"))
+        return dict(parse_json(provenance, path)) if version in FORMAT_VERSIONS else {}
+    except Exception:  # Whatever is wrong with it, it holds no logits to reuse.
         return {}
+
+
+def _scalar(archive: zipfile.ZipFile, name: str) -> Any:
+    with archive.open(f"{name}.npy") as member:
+        return np.lib.format.read_array(member, allow_pickle=False).item()
 
 
 def _other_arrays(rows: Rows, provenance: Mapping[str, object]) -> dict[str, np.ndarray]:
@@ -70,10 +82,11 @@ def _other_arrays(rows: Rows, provenance: Mapping[str, object]) -> dict[str, np.
         "labels": np.array(rows.labels, dtype=np.int64),
         "files": np.array(rows.files, dtype=np.str_),
         "class_names": np.array(rows.class_names, dtype=np.str_),
-        "format_version": np.array(FORMAT_VERSION, dtype=np.int64),
+        "format_version": np.array(1 if rows.class_counts is None else 2, dtype=np.int64),
         "provenance": np.array(json.dumps(provenance, sort_keys=True)),
     }
-    return arrays if rows.groups is None else arrays | {"groups": np.array(rows.groups, dtype=np.int64)}
+    optional = {"groups": rows.groups, "class_counts": rows.class_counts}
+    return arrays | {name: np.array(values, dtype=np.int64) for name, values in optional.items() if values is not None}
 
 
 def _member(archive: zipfile.ZipFile, name: str) -> IO[bytes]:

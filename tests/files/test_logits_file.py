@@ -1,3 +1,4 @@
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -14,9 +15,12 @@ GIVEN = {"model": "sample", "train_size": 100}
 PROVENANCE = GIVEN | {"images": 4, "top1": 0.75, "top5": 1.0}
 
 
-def test_what_is_written_is_still_version_1(tmp_path):
-    assert write_logits_file(tmp_path / "new.npz", [LOGITS[:3], LOGITS[3:]], ROWS, GIVEN) == PROVENANCE
-    new, frozen = read_arrays(tmp_path / "new.npz"), read_arrays(FROZEN)
+@pytest.mark.parametrize(("version", "counts"), [(1, None), (2, [70, 20, 10])])
+def test_what_is_written_is_the_lowest_version_that_holds_it(tmp_path, version, counts):
+    rows, sample = replace(ROWS, class_counts=counts), FROZEN.with_name(f"logits_v{version}.npz")
+    assert write_logits_file(tmp_path / "new.npz", [LOGITS[:3], LOGITS[3:]], rows, GIVEN) == PROVENANCE
+    assert read_provenance(sample) == PROVENANCE
+    new, frozen = read_arrays(tmp_path / "new.npz"), read_arrays(sample)
     assert new.keys() == frozen.keys()
     for name in new:
         np.testing.assert_array_equal(new[name], frozen[name], strict=True)
@@ -29,11 +33,17 @@ def test_version_1_is_still_read():
     assert file.provenance == read_provenance(FROZEN) == PROVENANCE
 
 
+def test_version_2_is_still_read():
+    file = read_scores(FROZEN.with_name("logits_v2.npz"))
+    assert (file.scores.tolist(), list(file.class_counts)) == (LOGITS.tolist(), [70, 20, 10])
+
+
 def test_no_other_file_has_a_provenance(tmp_path):
-    np.savez(tmp_path / "later.npz", **read_arrays(FROZEN) | {"format_version": 2})
+    np.savez(tmp_path / "later.npz", **read_arrays(FROZEN) | {"format_version": 3})
     np.savez(tmp_path / "foreign.npz", logits=LOGITS)
     (tmp_path / "cut.npz").write_bytes(FROZEN.read_bytes()[:500])
-    for name in ("later", "foreign", "cut", "missing"):
+    np.savez(tmp_path / "deep.npz", format_version=1, provenance="[" * 100_000)
+    for name in ("later", "deep", "foreign", "cut", "missing"):
         assert read_provenance(tmp_path / f"{name}.npz") == {}
 
 
