@@ -4,9 +4,12 @@ from functools import cache
 
 import numpy as np
 import torch
-from PIL import Image
+from PIL import ExifTags, Image
 from torchvision import models
 
+from setvalued_torch.images.inference import Runner
+from setvalued_torch.images.networks import load_network
+from setvalued_torch.images.pipeline import find_images, logits_of_images
 from setvalued_torch.images.settings import NetworkSettings
 
 MODEL = "shufflenet_v2_x0_5"
@@ -22,6 +25,15 @@ def picture(colour="red", seed=0):
 def save_picture(path, colour="red", seed=0):
     path.parent.mkdir(parents=True, exist_ok=True)
     picture(colour, seed).save(path)
+    return path
+
+
+def save_on_its_side(image, path):
+    """As a phone held upright stores a photo: turned left, with EXIF that says to turn it right."""
+    exif = Image.Exif()
+    exif[ExifTags.Base.Orientation] = 6
+    path.parent.mkdir(parents=True, exist_ok=True)
+    image.transpose(Image.Transpose.ROTATE_90).save(path, "PNG", exif=exif)
     return path
 
 
@@ -81,6 +93,10 @@ def plain_logits(paths):
     """The colour network's logits, by torchvision's own recipe."""
     with torch.no_grad():
         return colour_network()(torch.stack([TRANSFORM(Image.open(path).convert("RGB")) for path in paths])).numpy()
+
+
+def logits_of(paths, settings):
+    return logits_of_images(find_images(paths), Runner(load_network(settings), settings))
 
 
 def read_arrays(path):

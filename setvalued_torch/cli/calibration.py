@@ -7,7 +7,7 @@ from typing import Any, Literal, Self
 from torch import nn
 
 from setvalued_torch.files.score_file import ScoreFile
-from setvalued_torch.images.settings import NetworkSettings
+from setvalued_torch.images.recorded import require_same_network
 from setvalued_torch.rules.rule import Rule
 from setvalued_torch.wrapper.classifier import SetValuedClassifier
 
@@ -40,22 +40,8 @@ class Calibration:
             raise ValueError(f"{path} has its classes on dim={model.rule.dim}, not in columns; use it from Python.")
         return cls(path, model)
 
-    def network(self) -> NetworkSettings | None:
-        """The network that gave the calibration's scores, if they name one that can be loaded."""
-        model, weights = self.provenance.get("model"), self.provenance.get("weights")
-        if not isinstance(model, str) or not isinstance(weights, str):
-            return None
-        if "weights_sha256" not in self.provenance or weights.endswith("linear head"):  # Trained, and not kept.
-            return None
-        return NetworkSettings(model, weights, precision=self.provenance.get("precision", "float32"))
-
     def check_network(self, provenance: Mapping[str, Any]) -> None:
-        for key, what in (("weights_sha256", "weights"), ("preprocessing", "preprocessing")):
-            if key in provenance and key in self.provenance and provenance[key] != self.provenance[key]:
-                raise ValueError(
-                    f"{self.path} was fitted on {_network_name(self.provenance)}, and these scores come from other "
-                    f"{what}: {_network_name(provenance)}. Use the same network, or fit again on this one."
-                )
+        require_same_network(self.path, self.provenance, provenance)
 
     def names_for(self, own: Sequence[str] | None) -> Sequence[str] | None:
         """The names of the scores' columns: their own, which must agree with the calibration's, or else those."""
@@ -68,7 +54,3 @@ class Calibration:
                     "the same order, or, if they are only spelt differently, give --class-names FILE."
                 )
         return own
-
-
-def _network_name(provenance: Mapping[str, Any]) -> str:
-    return f"{provenance.get('model', 'a network')} ({provenance.get('weights', 'unnamed weights')})"

@@ -1,5 +1,7 @@
 """The images that `setvalued predict` was given, as scores that suit the calibration."""
 
+import argparse
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -7,20 +9,93 @@ import torch
 
 from setvalued_torch.cli.answers import Scored
 from setvalued_torch.cli.calibration import Calibration
+from setvalued_torch.cli.network_flags import network_settings
 from setvalued_torch.files.class_names import read_class_names
+from setvalued_torch.files.names import ClassNames, find_classes
+from setvalued_torch.images.inference import Runner, note
+from setvalued_torch.images.networks import load_network
+from setvalued_torch.images.outputs import keeping
+from setvalued_torch.images.pipeline import find_images, logits_of_images
+from setvalued_torch.images.preprocessing import Preprocessing
+from setvalued_torch.images.recorded import recorded_settings
 from setvalued_torch.images.settings import NetworkSettings, names_a_file
+from setvalued_torch.images.zoo import Network
 
 
-def from_images(
-    calibration: Calibration, paths: Sequence[Path], network: NetworkSettings, class_names: Path | None
-) -> Scored:
-    from setvalued_torch.images.pipeline import logits_of_images  # torchvision is slow to import.
-
-    weights = network.weights
-    is_recorded = weights == calibration.provenance.get("weights")
-    if weights and is_recorded and names_a_file(weights) and not Path(weights).is_file():
+def from_images(calibration: Calibration, args: argparse.Namespace) -> Scored:
+    """Run the calibration's network, with the network flags of `args` on top, over `args.inputs`."""
+    fitted = calibration.provenance
+    recorded = recorded_settings(fitted)
+    if not (recorded or args.model):
+        raise ValueError(f"{calibration.path} names no network that can be loaded; give --model, or a score file.")
+    settings = network_settings(args, recorded)
+    weights = settings.weights
+    if weights and weights == fitted.get("weights") and names_a_file(weights) and not Path(weights).is_file():
         raise FileNotFoundError(f"{calibration.path} was fitted on the checkpoint {weights}; give it with --weights.")
-    logits, files, own_names, provenance = logits_of_images(paths, network)
-    calibration.check_network(provenance)
-    names = read_class_names(class_names, logits.shape[1]).names if class_names else calibration.names_for(own_names)
-    return Scored(torch.from_numpy(logits), True, files, names)
+    files = find_images(args.inputs)
+
+    is_recorded = recorded is not None and _architecture(recorded) == _architecture(settings)
+    runner = Runner(_as_fitted(calibration, settings) if is_recorded else load_network(settings), settings)
+    calibration.check_network(runner.provenance)
+    columns, names = _in_fitted_order(calibration, runner.network, is_recorded and not args.classes, args.class_names)
+    if columns and max(columns) >= runner.network.n_outputs:
+        raise ValueError(f"{calibration.path} names more classes than its network has; fit again.")
+    logits = torch.from_numpy(logits_of_images(files, runner))
+    if runner.n_turned and recorded and args.upright is None and _predates_upright(calibration):
+        warnings.warn(
+            f"turned {runner.n_turned:,} photo(s) upright, but {calibration.path} was fitted on photos as they were "
+            "stored. If some of those lay on their side, fit again, or give --no-upright.",
+            stacklevel=1,
+        )
+    return Scored(logits if columns is None else logits[:, columns], True, files, names)
+
+
+def _architecture(settings: NetworkSettings) -> str:
+    return settings.model.partition(".")[0]
+
+
+def _predates_upright(calibration: Calibration) -> bool:
+    return "upright" not in calibration.provenance and calibration.provenance.get("dataset") != "ImageNet"
+
+
+def _as_fitted(calibration: Calibration, settings: NetworkSettings) -> Network:
+    """The network with the preprocessing and the outputs that the calibration records."""
+    description, kept = map(calibration.provenance.get, ("preprocessing", "kept_outputs"))
+    network = load_network(settings, Preprocessing.described_by(description, calibration.path) if description else None)
+    if kept is None or settings.classes:
+        return network
+    if not (isinstance(kept, list) and all(type(output) is int and 0 <= output < network.n_outputs for output in kept)):
+        raise ValueError(f"{calibration.path} was fitted on outputs that this network lacks; use the same network.")
+    return keeping(network, kept)
+
+
+def _in_fitted_order(
+    calibration: Calibration, network: Network, is_as_fitted: bool, spellings: Path | None
+) -> tuple[list[int] | None, Sequence[str] | None]:
+    """Which of the network's outputs are the calibration's classes, if not all in their order; and their names."""
+    own, fitted = network.class_names, calibration.class_names
+    given = read_class_names(spellings, network.n_outputs).names if spellings else None
+    if given and len(given) != network.n_outputs:
+        raise ValueError(f"{spellings} names {len(given):,} classes, but the network has {network.n_outputs:,}.")
+    if fitted is None:
+        return None, own if given is None or (own and _positions(given, own)) else given
+    # The first of these that has the calibration's classes says what the outputs are.
+    candidates = (own, fitted if is_as_fitted else None, given)
+    columns = next((found for names in candidates if names and (found := _positions(fitted, names))), None)
+    if given and not _positions(fitted, given):
+        return columns, given if columns is None else [given[column] for column in columns]
+    if columns is None and own:
+        stranger = next((name for name in fitted if _positions([name], own) is None), fitted[0])
+        raise ValueError(
+            f"{calibration.path} has the class {stranger!r}, which is not exactly one of the network's. Name its "
+            "outputs with --classes, or, if they are only spelt differently, give --class-names FILE."
+        )
+    if columns is None:
+        note(f"took the network's outputs to be in the order of {calibration.path}; if not, give --classes.")
+    return columns, fitted
+
+
+def _positions(wanted: Sequence[str], among: Sequence[str]) -> list[int] | None:
+    """Where each name stands, or None unless each stands in one place of its own."""
+    places = [place for place in find_classes(ClassNames(list(wanted)), ClassNames(list(among))) if place is not None]
+    return places if len(set(places)) == len(wanted) else None

@@ -30,9 +30,10 @@ def add_folder_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="a table of file names and labels (such as Kaggle's CSV or Caffe's val.txt), or the devkit",
     )
+    parser.add_argument("--label-column", metavar="NAME", help="the heading of that table's labels")
     parser.add_argument("--limit", type=int, metavar="N", help="only the first N images, in file-name order")
     parser.add_argument(
-        "--allow-low-accuracy", action="store_true", default=None, help="go on even if top-1 is near chance"
+        "--allow-low-accuracy", action="store_true", default=None, help="go on even if the labels seem wrong"
     )
 
 
@@ -46,6 +47,7 @@ def run(args: argparse.Namespace) -> None:
         args.output,
         settings,
         labels=args.labels,
+        label_column=args.label_column,
         limit=args.limit,
         allow_low_accuracy=bool(args.allow_low_accuracy),
     )

@@ -7,7 +7,7 @@ from dataclasses import fields
 from pathlib import Path
 
 from setvalued_torch.checks.atomic import atomic_path
-from setvalued_torch.cli.network_flags import add_network_arguments, network_settings
+from setvalued_torch.cli.network_flags import add_network_arguments
 from setvalued_torch.cli.score_flags import add_score_arguments, given_score_flags, reading_options
 from setvalued_torch.cli.writers import WRITERS
 from setvalued_torch.files.outputs import CSV_ENCODING, refuse_overwriting
@@ -44,16 +44,15 @@ def run(args: argparse.Namespace) -> None:
 
     from setvalued_torch.cli.answers import answers
     from setvalued_torch.cli.calibration import Calibration
-    from setvalued_torch.cli.image_inputs import from_images
     from setvalued_torch.cli.score_inputs import from_score_file
 
     calibration = Calibration.read(args.calibration)
     if not on_images:
         scored = from_score_file(calibration, args.inputs[0], reading_options(args))
-    elif args.model or calibration.network():
-        scored = from_images(calibration, args.inputs, network_settings(args, calibration.network()), args.class_names)
     else:
-        raise ValueError(f"{args.calibration} names no network that can be loaded; give --model, or a score file.")
+        from setvalued_torch.cli.image_inputs import from_images  # torchvision is slow to import.
+
+        scored = from_images(calibration, args)
 
     write, sets = WRITERS[format_name], answers(calibration.model, scored)
     if args.output is None:

@@ -28,6 +28,7 @@ def add_parser(commands: argparse._SubParsersAction) -> None:
         default=None,
         help="PlantCLEF: use the checkpoint only as a backbone",
     )
+    parser.add_argument("--train-limit", type=int, metavar="N", help="PlantCLEF: fit the head on only N images")
     add_network_arguments(parser)
     add_study_arguments(parser)
     parser.set_defaults(run=run)

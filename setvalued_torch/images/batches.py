@@ -7,11 +7,12 @@ from pathlib import Path
 from typing import NamedTuple
 
 import torch
-from PIL import Image, UnidentifiedImageError
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from setvalued_torch.images.decoding import Preprocessing, decode
+from setvalued_torch.checks.limits import LimitError
+from setvalued_torch.images.decoding import decode
+from setvalued_torch.images.preprocessing import Preprocessing
 
 
 class Batch(NamedTuple):
@@ -20,6 +21,7 @@ class Batch(NamedTuple):
     key: str = ""
     pixels: Tensor | None = None
     error: str = ""
+    n_turned: int = 0
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,7 @@ class ImageBatches(Dataset[Batch]):
     preprocessing: Preprocessing
     recipe: str = ""
     done: frozenset[str] = frozenset()
+    upright: bool | None = None
 
     def __len__(self) -> int:
         return -(-len(self.files) // self.size)
@@ -46,8 +49,9 @@ class ImageBatches(Dataset[Batch]):
             key = self._key(contents)
             if key in self.done:
                 return Batch(key)
-            return Batch(key, torch.stack(list(map(self._crop, self.paths(index), contents))))
-        except OSError as error:
+            crops, turned = zip(*map(self._crop, self.paths(index), contents), strict=True)
+            return Batch(key, torch.stack(crops), n_turned=sum(turned))
+        except (OSError, LimitError) as error:
             return Batch(error=str(error))
 
     def span(self, index: int) -> slice:
@@ -66,9 +70,9 @@ class ImageBatches(Dataset[Batch]):
         digests = b"".join(hashlib.sha256(content).digest() for content in contents)
         return hashlib.sha256(self.recipe.encode() + digests).hexdigest()
 
-    def _crop(self, path: Path, content: bytes) -> Tensor:
+    def _crop(self, path: Path, content: bytes) -> tuple[Tensor, bool]:
+        picture, was_turned = decode(path, content, self.upright)
         try:
-            return self.preprocessing.crop(decode(content))
-        except (OSError, SyntaxError, ValueError, EOFError, Image.DecompressionBombError) as error:
-            cause = "not a known image format" if isinstance(error, UnidentifiedImageError) else error
-            raise OSError(f"{path} cannot be decoded ({cause}); replace or remove it, and run again.") from error
+            return self.preprocessing.crop(picture), was_turned
+        except (MemoryError, ValueError) as error:  # A thin image grows very long, or shrinks to nothing.
+            raise OSError(f"{path} cannot be resized ({error!r}); crop or remove it, and run again.") from error

@@ -1,77 +1,168 @@
-"""Read a user's checkpoint, without running any code in it, and load it strictly."""
+"""Find a network inside a checkpoint by the names of its tensors, and load every one of them."""
 
-import argparse
-import pickle
 import re
-from collections.abc import Callable, Mapping
-from pathlib import Path
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from setvalued_torch.checks.extras import require_extra
+from setvalued_torch.images.checkpoint_files import Checkpoint
+from setvalued_torch.images.settings import NetworkSettings
 
-_STATE_KEYS = ("state_dict", "model_state_dict", "model", "net")
-# What DataParallel, torch.compile and Lightning modules put before every name.
-_WRAPPER_PREFIX = re.compile(r"^((module|_orig_mod|model|net)\.)+")
+State = Mapping[str, Tensor]
+Builder = Callable[[int, State], nn.Module]
+"""From a number of outputs, and the tensors that are to be loaded, to a new network."""
 
-
-def read_checkpoint(path: Path) -> dict[str, Tensor]:
-    """The tensors of a `state_dict`, saved bare or inside a training script's dictionary."""
-    if not path.is_file():
-        raise FileNotFoundError(f"there is no checkpoint file {path}.")
-    if path.suffix == ".safetensors":
-        require_extra("safetensors", "Reading a .safetensors file")
-    remedy = "save one with torch.save(network.state_dict(), path)"
-    try:
-        content = _load(path)
-    except pickle.UnpicklingError as error:
-        raise ValueError(
-            f"{path} is not a checkpoint of plain tensors, and other objects are not unpickled; {remedy}."
-        ) from error
-    except Exception as error:  # A damaged file can make the unpickler raise nearly anything.
-        raise ValueError(f"{path} is damaged or is not a checkpoint; fetch it again, or {remedy}.") from error
-
-    if isinstance(content, Mapping):
-        for state in (*(content.get(key) for key in _STATE_KEYS), content):
-            if isinstance(state, Mapping) and state and all(isinstance(v, Tensor) for v in state.values()):
-                return {_WRAPPER_PREFIX.sub("", str(name)): tensor for name, tensor in state.items()}
-    raise ValueError(f"{path} holds no state_dict; {remedy}.")
+_TRIAL_OUTPUTS = 1003  # No other layer is likely to have this length.
+_AVERAGED = re.compile(r"(?<![a-z])(ema|swa|averaged?|avg)(?![a-z])|modelema|emamodel", re.IGNORECASE)
+_USUAL_KEY = re.compile(r"((state_dict|model_state_dict|model|net|module)\.)*")
+_FOR_TRAINING = re.compile(r"(.*\.)?(n_averaged|initted|step)|(.*[._])?(criteri|loss|metric|class_weight).*", re.I)
+# Lightning's WeightAveraging stores the averages as the state_dict, and the trained weights under this key.
+_BESIDE_AVERAGES = "current_model_state."
+_ARCHITECTURE = "name its architecture with --model."
+_IN_PYTHON = "calibrate your own module in Python."
 
 
-def build_from_state(
-    build: Callable[[int], nn.Module], state: Mapping[str, Tensor], mismatch: str
-) -> tuple[nn.Module, int]:
-    """Build a network with as many outputs as `state` has, and load every one of its tensors."""
-    module = build(1000)
-    head = next(reversed(module.state_dict()))
-    n_outputs = len(state[head]) if head in state else 1000
-    if n_outputs != 1000:
-        module = build(n_outputs)
+class Loaded(NamedTuple):
+    """`notes` tell the user what was chosen for them."""
 
+    module: nn.Module
+    n_outputs: int
+    notes: list[str]
+
+
+@dataclass(frozen=True)
+class _Copy:
+    """The tensors under a prefix that look like the network's. `beside` are those that belong to no copy."""
+
+    key: str
+    state: State
+    beside: State
+    is_averaged: bool
+
+    def __str__(self) -> str:
+        return self.key.rstrip(".") or "."
+
+
+def load_from(checkpoint: Checkpoint, build: Builder, settings: NetworkSettings) -> Loaded:
+    """Build a network with as many outputs as the checkpoint has, and load it strictly."""
+    layout = {name: value.shape for name, value in build(_TRIAL_OUTPUTS, {}).state_dict().items()}
+    head = next(name for name in reversed(layout) if _TRIAL_OUTPUTS in layout[name]).rpartition(".")[0]
+    wanted, notes = _wanted(_copies(checkpoint, layout), checkpoint, settings)
+
+    fitting, faults = [], []
+    for copy in wanted:
+        try:
+            fitting.append((copy, _load(copy, build, head)))
+        except ValueError as fault:
+            faults.append(str(fault))
+    if not fitting:
+        cause = faults[0] if faults else f"it lacks {next(iter(layout))}, or most of what follows; {_ARCHITECTURE}"
+        trained = checkpoint.flags.get("model")
+        hint = f" Its training flags name {trained}." if isinstance(trained, str) else ""
+        raise ValueError(f"{checkpoint.path} does not fit {settings.model}: {cause}{hint}")
+
+    (copy, loaded), *others = sorted(fitting, key=lambda pair: not _USUAL_KEY.fullmatch(pair[0].key))
+    if rivals := ", ".join(str(other) for other, _ in others if not _are_equal(copy.state, other.state)):
+        if not _USUAL_KEY.fullmatch(copy.key):
+            raise ValueError(f"{checkpoint.path} holds {copy} and {rivals}; choose one with --checkpoint-key.")
+        notes.append(f"took the network under {copy}, not under {rivals}; --checkpoint-key chooses.")
+    return loaded._replace(notes=notes + loaded.notes)
+
+
+def _copies(checkpoint: Checkpoint, layout: Collection[str]) -> list[_Copy]:
+    copies, first = [], next(iter(layout))
+    for place, tensors in checkpoint.states.items():
+        starts = [name.removesuffix(first) for name in tensors if f".{name}".endswith(f".{first}")]
+        # A ResNet begins with conv1.weight, but so does each of its blocks.
+        prefixes = [prefix for prefix in starts if sum(prefix + name in tensors for name in layout) > len(layout) / 4]
+        parts: dict[str | None, dict[str, Tensor]] = {prefix: {} for prefix in (*prefixes, None)}
+        for name, tensor in tensors.items():
+            owner = max((prefix for prefix in prefixes if name.startswith(prefix)), key=len, default=None)
+            if not _FOR_TRAINING.fullmatch(inner := name.removeprefix(owner or "")):
+                parts[owner][inner] = tensor
+        averaged = place == "state_dict." and _BESIDE_AVERAGES in checkpoint.states
+        copies += [
+            _Copy(place + prefix, parts[prefix], parts[None], averaged or bool(_AVERAGED.search(place + prefix)))
+            for prefix in prefixes
+        ]
+    return copies
+
+
+def _wanted(copies: list[_Copy], checkpoint: Checkpoint, settings: NetworkSettings) -> tuple[list[_Copy], list[str]]:
+    """The copies that the settings allow, and a note if a choice was made for the user."""
+    if copies and settings.checkpoint_key is not None:
+        key = f".{settings.checkpoint_key.strip('.')}."
+        named = [copy for copy in copies if str(copy) == settings.checkpoint_key]
+        named = named or [copy for copy in copies if key in f".{copy.key}"]
+        if not named:
+            choices = ", ".join(map(str, copies))
+            raise ValueError(f"{checkpoint.path} has no network under {settings.checkpoint_key}, only under {choices}.")
+        copies = named
+    plain, averaged = ([copy for copy in copies if copy.is_averaged == kind] for kind in (False, True))
+    if copies and settings.ema is not None:
+        if not (averaged if settings.ema else plain):
+            held, flag = ("no", "--ema") if settings.ema else ("only", "--no-ema")
+            raise ValueError(f"{checkpoint.path} has {held} averaged (EMA) weights; leave out {flag}.")
+        return averaged if settings.ema else plain, []
+    if not (plain and averaged):
+        return copies, []
+    if _BESIDE_AVERAGES in checkpoint.states:
+        return averaged, ["took the averaged (EMA) weights; --no-ema takes those of the last step."]
+    return plain, [f"took the weights of the last step; --ema takes the averaged ones, under {averaged[0]}."]
+
+
+def _load(copy: _Copy, build: Builder, head: str) -> Loaded:
+    state, beside, notes = dict(copy.state), dict(copy.beside), []
+    if f"{head}.weight" not in state and (layer := _moved_head(state, beside, head)):
+        for part in ("weight", "bias"):
+            if (tensor := state.pop(f"{layer}.{part}", beside.pop(f"{layer}.{part}", None))) is not None:
+                state[f"{head}.{part}"] = tensor
+        notes.append(f"took {layer} for the last layer, with nothing but dropout before it.")
+    weight = state.get(f"{head}.weight")
+    n_outputs = len(weight) if weight is not None and weight.ndim > 1 and len(weight) else _TRIAL_OUTPUTS
+    if later := [name for name, tensor in beside.items() if tensor.shape[1:] == (n_outputs,)]:
+        raise ValueError(f"its layer {later[0]} comes after the network's last; {_IN_PYTHON}")
+
+    module = build(n_outputs, state)
     expected = module.state_dict()
     # Checkpoints from before PyTorch 0.4.1 lack BatchNorm's counter, which inference does not use.
-    state = {name: value for name, value in expected.items() if name.endswith("num_batches_tracked")} | {**state}
-    faults = [f"it lacks {name}" for name in expected if name not in state]
-    faults += [f"it has an extra {name}" for name in state if name not in expected]
-    faults += [
-        f"its {name} has shape {tuple(state[name].shape)}, not {tuple(value.shape)}"
+    state = {name: value for name, value in expected.items() if name.endswith("num_batches_tracked")} | state
+    _require_match(state, expected, head)
+    module.load_state_dict(state)
+    if beside:
+        notes.append(
+            f"left out {next(iter(beside))} and {len(beside) - 1} more; if they shape the logits, {_IN_PYTHON}"
+        )
+    return Loaded(module, n_outputs, notes)
+
+
+def _moved_head(state: State, beside: State, head: str) -> str | None:
+    """The one linear layer that stands for the head: after dropout in its place, or outside the backbone."""
+    own = {name: tensor for name, tensor in state.items() if name.startswith(f"{head}.")}
+    weights = [name for name in own or beside if name.endswith(".weight")]
+    return weights[0].removesuffix(".weight") if len(weights) == 1 and {**beside, **own}[weights[0]].ndim == 2 else None
+
+
+def _require_match(state: State, expected: State, head: str) -> None:
+    faults = {name: f"it lacks {name}" for name in expected if name not in state}
+    faults |= {name: f"it has an extra {name}" for name in state if name not in expected}
+    faults |= {
+        name: f"its {name} has shape {tuple(state[name].shape)}, not {tuple(value.shape)}"
         for name, value in expected.items()
         if name in state and state[name].shape != value.shape
-    ]
-    if faults:
-        raise ValueError(
-            f"{mismatch}: {faults[0]} ({len(faults)} such differences); name its architecture with --model."
-        )
-    module.load_state_dict(state)
-    return module, n_outputs
+    }
+    if not faults:
+        return
+    remedy = _ARCHITECTURE
+    if all(re.search("pos_embed|relative_pos|attention_bias", name) for name in faults):
+        remedy = "give the --image-size that it was trained at."
+    elif f"{head}.weight" not in state and all(name.startswith(f"{head}.") for name in faults):
+        remedy = f"its head is not the one layer that --model ends in, so {_IN_PYTHON}"
+    raise ValueError(f"{next(iter(faults.values()))} ({len(faults)} such differences); {remedy}")
 
 
-def _load(path: Path) -> object:
-    if path.suffix == ".safetensors":
-        from safetensors.torch import load_file
-
-        return load_file(path)
-    # torchvision's and timm's training scripts save their flags, which are plain data, beside the weights.
-    with torch.serialization.safe_globals([argparse.Namespace]):
-        return torch.load(path, map_location="cpu", weights_only=True)
+def _are_equal(one: State, other: State) -> bool:
+    return one.keys() == other.keys() and all(torch.equal(tensor, other[name]) for name, tensor in one.items())

@@ -1,43 +1,139 @@
-"""From an image file's bytes to the pixels that a network takes."""
+"""From an image file to an upright RGB picture, within limits on its shape."""
 
 import io
+import re
+import struct
+import threading
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from importlib.util import find_spec
+from pathlib import Path
+from typing import BinaryIO, NamedTuple
 
 import numpy as np
-import torch
-from PIL import Image
-from torch import Tensor
+from PIL import ExifTags, Image, ImageOps, UnidentifiedImageError
+
+from setvalued_torch.checks.limits import LimitError
+
+MAX_PIXELS = 500_000_000
+MAX_ASPECT = 1000  # The resize stretches the shorter side, and the longer one with it.
+
+_IMAGENET_FILE = re.compile(r"(ILSVRC2012_(val|test)_\d{8}(_n\d{8})?|n\d{8}_\d+)\.JPEG")
+_HEIF_START = re.compile(rb"....ftyp(he[iv][cxms]|m[is]f1)", re.DOTALL)
+_PILLOW_SETTINGS = threading.RLock()
 
 
-@dataclass(frozen=True)
-class Preprocessing:
-    """A network's own preprocessing, in two halves.
-
-    Workers `crop` to bytes, a quarter of the size of floats, and the device `normalize`s whole batches.
-    Together they give the same bits as the usual one-step transform.
-    """
-
-    crop: Callable[[Image.Image], Tensor]
-    mean: tuple[float, ...]
-    std: tuple[float, ...]
-    description: str
-
-    def normalize(self, pixels: Tensor) -> Tensor:
-        mean, std = torch.tensor([self.mean, self.std], device=pixels.device)[:, :, None, None]
-        return pixels.to(torch.float32, memory_format=torch.channels_last).div_(255).sub_(mean).div_(std)
-
-    def __str__(self) -> str:
-        return f"{self.description}, mean {self.mean}, std {self.std}"
+class Photo(NamedTuple):
+    picture: Image.Image
+    was_turned: bool
 
 
-def decode(content: bytes) -> Image.Image:
-    """An RGB image, whatever the format. EXIF rotation is ignored, as in the published accuracies."""
-    with warnings.catch_warnings():
-        # Pillow warns of broken EXIF and of transparency, and neither is used.
-        warnings.simplefilter("ignore", UserWarning)
-        image: Image.Image = Image.open(io.BytesIO(content))
-        if image.mode.startswith("I"):  # Pillow would clip 16-bit grey to white rather than scale it.
-            image = Image.fromarray((np.asarray(image) >> 8).astype(np.uint8))
-        return image.convert("RGB")
+def is_imagenet_file(name: str) -> bool:
+    """Networks were trained and are measured on these as they are stored, whatever their EXIF says."""
+    return _IMAGENET_FILE.fullmatch(name) is not None
+
+
+def decode(path: Path, content: bytes, upright: bool | None = None) -> Photo:
+    """The picture in a file's `content`, whatever its format. Unless told, it turns all but ImageNet's files."""
+    with _opened(path, io.BytesIO(content)) as image:
+        return _as_photo(image, path.name, upright)
+
+
+def from_pillow(image: Image.Image, upright: bool | None = None) -> Photo:
+    """The same for an image that is already open, which is left as it is."""
+    if not isinstance(image, Image.Image):
+        raise TypeError(f"Give a Pillow image or an image file's path, not {type(image).__name__}.")
+    _check_shape("The image", *image.size)
+    return _as_photo(image.copy(), Path(str(getattr(image, "filename", ""))).name, upright)
+
+
+def check_headers(paths: Iterable[Path]) -> None:
+    """Refuse what is no image, or is past the limits, without decoding anything."""
+    for path in paths:
+        with path.open("rb") as file, _opened(path, file):
+            pass
+
+
+def _check_shape(source: object, width: int, height: int) -> None:
+    if max(width, height) > MAX_ASPECT * min(width, height):
+        raise LimitError.past(
+            f"{source} has {width:,} × {height:,} pixels", f"{MAX_ASPECT:,} to 1", "crop or remove it"
+        )
+
+
+def _as_photo(image: Image.Image, name: str, upright: bool | None) -> Photo:
+    """It changes `image` in place, since a copy of a large photo takes a gigabyte."""
+    image.load()
+    turns = False
+    if not is_imagenet_file(name) if upright is None else upright:
+        with suppress(Exception):  # Broken EXIF raises nearly anything, and is no reason to lose the picture.
+            turns = image.getexif().get(ExifTags.Base.Orientation) in range(2, 9)
+    if turns:
+        with suppress(TypeError, KeyError, ValueError, SyntaxError, struct.error):  # from rewriting it, afterwards
+            ImageOps.exif_transpose(image, in_place=True)
+    if image.mode[0] in "IF":
+        image = _in_bytes(image)
+    return Photo(image if image.mode == "RGB" else image.convert("RGB"), turns)
+
+
+def _in_bytes(image: Image.Image) -> Image.Image:
+    """Pillow would clip wide grey values rather than scale them. Files seldom say what white is, so the values do."""
+    values = np.asarray(image)
+    low, high = values.min(), values.max()
+    if image.mode == "F":
+        if low >= -0.05 and high <= 1.05:  # Resampling overshoots a little.
+            return Image.fromarray((values.clip(0, 1) * 255).round().astype(np.uint8))
+        if low >= -13 and 16 <= high <= 268:
+            return image.convert("L")
+    elif low >= 0 and high < 2**16:
+        return Image.fromarray((values >> 8 if high > 255 else values).astype(np.uint8))
+    raise ValueError(f"its values run from {low:g} to {high:g}, so white is unknown: save it with 8 bits a colour")
+
+
+@contextmanager
+def _opened(path: Path, file: BinaryIO) -> Iterator[Image.Image]:
+    is_heif = _HEIF_START.match(file.read(12))
+    has_plugin = is_heif and _add_heif_plugin()
+    try:
+        with _our_limit():
+            image = Image.open(file)
+            _check_shape(path, *image.size)
+            yield image
+    except LimitError:
+        raise
+    except (Image.DecompressionBombError, Image.DecompressionBombWarning):
+        raise LimitError.past(f"{path} is too large", f"{MAX_PIXELS:,} pixels", "shrink or remove it") from None
+    except Exception as error:  # Each format's decoder has its own family of errors.
+        if is_heif and not has_plugin and isinstance(error, UnidentifiedImageError):
+            raise OSError(f"{path} is a HEIC photo, which needs a plug-in; run: pip install pillow-heif") from None
+        raise OSError(f"{path} cannot be decoded ({_cause(error)}); replace or remove it, and run again.") from error
+
+
+def _cause(error: Exception) -> object:
+    if isinstance(error, MemoryError):
+        return "it does not fit in memory"
+    return "not a known image format" if isinstance(error, UnidentifiedImageError) else error
+
+
+@contextmanager
+def _our_limit() -> Iterator[None]:
+    """Pillow's own limit is below a phone's 200 megapixels, and only a global sets it."""
+    with _PILLOW_SETTINGS, warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # of broken EXIF and of transparency
+        warnings.simplefilter("error", Image.DecompressionBombWarning)
+        before, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, MAX_PIXELS
+        try:
+            yield
+        finally:
+            Image.MAX_IMAGE_PIXELS = before
+
+
+def _add_heif_plugin() -> bool:
+    if find_spec("pillow_heif") is None:
+        return False
+    from pillow_heif import register_heif_opener
+
+    if "HEIF" not in Image.OPEN:
+        register_heif_opener()
+    return True

@@ -1,36 +1,51 @@
 """Give each image in a folder the index of its class among the network's outputs."""
 
-import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
 
 from setvalued_torch.checks.spelling import nearest
+from setvalued_torch.files.imagenet import N_CLASSES, VALIDATION_FILE, WORDNET_ID, wordnet_indices
+from setvalued_torch.files.label_files import read_labels_by_name
 from setvalued_torch.files.logits_file import Rows
+from setvalued_torch.files.names import NameIndex
 from setvalued_torch.files.text_tables import parse_whole_number
 from setvalued_torch.images import imagenet
 from setvalued_torch.images.folders import list_images, list_subfolders
-from setvalued_torch.images.label_files import read_labels
 
 _SPLITS = {"train", "val", "valid", "validation", "test"}
+
+
+class OutputNames:
+    """Finds the outputs that a name may mean."""
+
+    def __init__(self, names: Sequence[str]) -> None:
+        self.names, self._index = names, NameIndex(names)
+        self._shared = {
+            word: [output for output, name in enumerate(names) if name.split()[0] == word]
+            for word in (imagenet.SHARED_NAMES if names == imagenet.CLASS_NAMES else ())
+        }
+
+    def find(self, name: str) -> list[int]:
+        return self._shared.get(name.casefold()) or self._index.find(name)
 
 
 class LabelledFolder:
     """A folder's images, each with its class as the user wrote it: a folder's name or a file's label."""
 
-    def __init__(self, folder: Path, label_file: Path | None = None) -> None:
+    def __init__(self, folder: Path, label_file: Path | None = None, label_column: str | None = None) -> None:
         self.folder = folder
         self.files = list_images(folder)
-        self.is_imagenet_validation = all(
-            imagenet.VALIDATION_FILE.match(file.rpartition("/")[2]) for file in self.files
-        )
+        self.is_imagenet_validation = all(VALIDATION_FILE.match(file.rpartition("/")[2]) for file in self.files)
         flat = [file for file in self.files if "/" not in file]
         if label_file is None and flat and self.is_imagenet_validation:
             label_file = imagenet.find_label_file(folder)
         self.source = label_file or folder
         self._subfolders = [] if label_file else list_subfolders(folder)
 
+        if label_column and not label_file:
+            raise ValueError("--label-column names a column of --labels FILE; give that too, or leave it out.")
         if label_file:
-            self.classes = read_labels(label_file, self.files)
+            self.classes = read_labels_by_name(label_file, self.files, label_column)
         elif flat:
             raise ValueError(
                 f"{folder / flat[0]} is in no class folder; sort the images into one folder per class, or "
@@ -42,11 +57,46 @@ class LabelledFolder:
                 split = max(set(self.classes), key=lambda name: (name.casefold() != "train", name))
                 raise ValueError(f"{folder} holds splits, not classes; give one, as in {folder / split}.")
 
-    def rows(self, n_outputs: int, output_names: Sequence[str] | None, limit: int | None = None) -> Rows:
-        """Number the classes as a network with these outputs does. Classes may be absent from the folder."""
-        indices, names = self._number_classes(n_outputs, output_names)
+    def rows(
+        self,
+        n_outputs: int,
+        output_names: Sequence[str] | None,
+        limit: int | None = None,
+        ids: Sequence[str] | None = None,
+        kept: Sequence[int] | None = None,
+    ) -> Rows:
+        """Number the classes as a network with these outputs does. Classes may be absent from the folder.
+
+        `ids` are other names for the outputs, and `kept` their numbers in a network that has more.
+        """
+        classes = set(self.classes)
+        names = output_names
+        if ids and not classes.isdisjoint(ids) and not classes.issubset(output_names or ()):
+            by_id = OutputNames(ids)
+            indices = {name: self._look_up(name, by_id) for name in classes}
+        elif kept and (numbers := _imagenet_or_own_numbers(classes)):
+            indices = self._among_kept(numbers, kept)
+        else:
+            indices, names = self._number_classes(n_outputs, output_names)
         labels = [indices[name] for name in self.classes[:limit]]
-        return Rows(self.files[:limit], labels, output_names or names)
+        return Rows(self.files[:limit], labels, output_names or names or ())
+
+    def _among_kept(self, numbers: dict[str, int], kept: Sequence[int]) -> dict[str, int]:
+        """Numbers are those of the whole network's outputs, or else count the kept ones."""
+        place = {output: index for index, output in enumerate(kept)}
+        strangers = [name for name, number in numbers.items() if number not in place]
+        counts_kept = all(0 <= number < len(kept) and not WORDNET_ID.match(name) for name, number in numbers.items())
+        if strangers and counts_kept:
+            return numbers
+        if strangers:
+            raise ValueError(f"{self.source} has the class {min(strangers)}, which --classes leaves out; add it there.")
+        indices = {name: place[number] for name, number in numbers.items()}
+        if counts_kept and indices != numbers:
+            raise ValueError(
+                f"the numbers in {self.source} could count the network's outputs or the lines of --classes; "
+                "put that file in the network's order."
+            )
+        return indices
 
     def _number_classes(
         self, n_outputs: int, output_names: Sequence[str] | None
@@ -54,21 +104,21 @@ class LabelledFolder:
         classes = sorted(set(self.classes))
         numbers = {name: number for name in classes if (number := parse_whole_number(name)) is not None}
         numbered = len(numbers) == len(classes)
-        wordnet = n_outputs == imagenet.N_CLASSES and any(map(imagenet.WORDNET_ID.fullmatch, classes))
+        wordnet = n_outputs == N_CLASSES and any(map(WORDNET_ID.fullmatch, classes))
 
         if output_names:
-            by_name = _indices_by_name(output_names)
-            if not (numbered or wordnet) or any(_plain(name) in by_name for name in classes):
+            by_name = OutputNames(output_names)
+            if not (numbered or wordnet) or any(map(by_name.find, classes)):
                 return {name: self._look_up(name, by_name) for name in classes}, output_names
 
         if wordnet:
-            if unknown := [name for name in classes if name not in imagenet.wordnet_indices()]:
+            if unknown := [name for name in classes if name not in wordnet_indices()]:
                 raise ValueError(f"{self.source}: {unknown[0]!r} is not one of ImageNet's 1,000 classes; remove it.")
-            return imagenet.wordnet_indices(), imagenet.CLASS_NAMES
+            return wordnet_indices(), imagenet.CLASS_NAMES
 
         beyond = [number for number in numbers.values() if not 0 <= number < n_outputs]
         if numbered and not beyond:
-            is_imagenet = self.is_imagenet_validation and n_outputs == imagenet.N_CLASSES
+            is_imagenet = self.is_imagenet_validation and n_outputs == N_CLASSES
             return numbers, imagenet.CLASS_NAMES if is_imagenet else list(map(str, range(n_outputs)))
         if numbered:
             raise ValueError(
@@ -85,12 +135,12 @@ class LabelledFolder:
             "name its outputs, one to a line, with --classes."
         )
 
-    def _look_up(self, name: str, by_name: dict[str, list[int]]) -> int:
-        indices = by_name.get(_plain(name))
-        if indices is None:
+    def _look_up(self, name: str, by_name: OutputNames) -> int:
+        indices = by_name.find(name)
+        if not indices:
             raise ValueError(
                 f"{self.source} has the class {name!r}, which the network does not (its nearest is "
-                f"{nearest(name, by_name)!r}); rename or remove it, or pass a network trained on these "
+                f"{nearest(name, by_name.names)!r}); rename or remove it, or pass a network trained on these "
                 "classes with --model and --weights."
             )
         if len(indices) > 1:
@@ -101,16 +151,9 @@ class LabelledFolder:
         return indices[0]
 
 
-def _plain(name: str) -> str:
-    """macOS stores accents apart from their letters, and a space may be written as _ or as a no-break space."""
-    return unicodedata.normalize("NFKC", name).casefold().replace("_", " ")
-
-
-def _indices_by_name(names: Sequence[str]) -> dict[str, list[int]]:
-    indices: dict[str, list[int]] = {}
-    for index, name in enumerate(names):
-        indices.setdefault(_plain(name), []).append(index)
-    if names == imagenet.CLASS_NAMES:
-        for word in imagenet.SHARED_NAMES:
-            indices[word] = [index for index, name in enumerate(names) if name.split()[0] == word]
-    return indices
+def _imagenet_or_own_numbers(classes: set[str]) -> dict[str, int]:
+    """The number of each class, if all are WordNet ids or all are numbers; else nothing."""
+    if all(map(WORDNET_ID.fullmatch, classes)):
+        return {name: wordnet_indices().get(name, -1) for name in classes}
+    numbers = {name: number for name in classes if (number := parse_whole_number(name)) is not None}
+    return numbers if len(numbers) == len(classes) else {}

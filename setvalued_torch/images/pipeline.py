@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
 from setvalued_torch.images import imagenet, processes
+from setvalued_torch.images.decoding import check_headers, is_imagenet_file
 from setvalued_torch.images.folders import list_images
 from setvalued_torch.images.inference import Runner
 from setvalued_torch.images.labels import LabelledFolder
@@ -14,29 +14,27 @@ from setvalued_torch.images.networks import load_network
 from setvalued_torch.images.resume import write_resumably
 from setvalued_torch.images.settings import NetworkSettings
 
-
-class ImageLogits(NamedTuple):
-    """`class_names` is None for a user's own checkpoint, unless the settings name its classes."""
-
-    logits: np.ndarray
-    files: list[str]
-    class_names: Sequence[str] | None
-    provenance: dict[str, object]
+# So many files are looked at before the network loads. All of a large folder would take too long.
+_CHECKED_FIRST = 500
 
 
-def logits_of_images(paths: Sequence[Path], settings: NetworkSettings) -> ImageLogits:
-    """The logits of image files, and of all the images in folders, in the order given."""
+def find_images(paths: Sequence[Path]) -> list[str]:
+    """Image files, and all the images in folders, in the order given."""
     files = []
     for path in paths:
         if not path.exists():
             raise FileNotFoundError(f"there is no image or folder {path}.")
         files += [str(path / file) for file in list_images(path)] if path.is_dir() else [str(path)]
-    runner = Runner(load_network(settings), settings)
+    check_headers(map(Path, files[:_CHECKED_FIRST]))
+    return files
+
+
+def logits_of_images(files: Sequence[str], runner: Runner) -> np.ndarray:
     batches = runner.batches(Path(), files)
     logits = np.empty((len(files), runner.network.n_outputs), dtype=np.float32)
     for index, _, batch_logits in runner.run(batches, range(len(batches))):
         logits[batches.span(index)] = batch_logits
-    return ImageLogits(logits, files, runner.network.class_names, runner.provenance)
+    return logits
 
 
 def write_folder_logits(
@@ -45,6 +43,7 @@ def write_folder_logits(
     settings: NetworkSettings,
     *,
     labels: Path | None = None,
+    label_column: str | None = None,
     limit: int | None = None,
     allow_low_accuracy: bool = False,
 ) -> dict[str, object]:
@@ -53,9 +52,11 @@ def write_folder_logits(
         raise ValueError(f"the output must be a file whose name ends in .npz, not {output}.")
     if limit is not None and limit < 1:
         raise ValueError(f"the limit must be at least 1 image, not {limit}.")
-    images = LabelledFolder(folder, labels)
+    images = LabelledFolder(folder, labels, label_column)
+    check_headers(folder / file for file in images.files[:limit][:_CHECKED_FIRST])
     network = load_network(settings)
-    rows = images.rows(network.n_outputs, network.class_names, limit)
+    rows = images.rows(network.n_outputs, network.class_names, limit, network.class_ids, network.kept_outputs)
+    is_guessed = network.class_names is None and rows.class_names != imagenet.CLASS_NAMES
     about = {
         "dataset": "ImageNet" if images.is_imagenet_validation else folder.resolve().name,
         "labels": "class folders" if images.source == folder else images.source.resolve().name,
@@ -63,4 +64,7 @@ def write_folder_logits(
     }
     with processes.joined():
         runner = Runner(network, settings)
-        return write_resumably(runner, folder, rows, about, output, refuse_chance=not allow_low_accuracy)
+        if settings.upright is None and all(is_imagenet_file(Path(file).name) for file in rows.files):
+            del runner.provenance["upright"]  # It changes nothing, so logits stored without it stay current.
+        guess = rows.class_names if is_guessed else None
+        return write_resumably(runner, folder, rows, about, output, refuse_chance=not allow_low_accuracy, guess=guess)

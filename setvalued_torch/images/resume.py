@@ -7,17 +7,17 @@ done its share, the first one joins them into the output and removes the folder.
 import hashlib
 import json
 import shutil
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from setvalued_torch.checks.atomic import atomic_path
-from setvalued_torch.files.accuracy import Accuracy
 from setvalued_torch.files.logits_file import Rows, read_provenance, write_logits_file
 from setvalued_torch.images import processes
 from setvalued_torch.images.batches import ImageBatches
-from setvalued_torch.images.inference import Runner
+from setvalued_torch.images.inference import Runner, note
+from setvalued_torch.images.label_check import LabelCheck, note_on_guess, refuse_worse_guess
 
 
 def write_resumably(
@@ -28,17 +28,25 @@ def write_resumably(
     output: Path,
     *,
     refuse_chance: bool,
+    guess: Sequence[str] | None = None,
 ) -> dict[str, object]:
-    """Write the logits of `rows` to `output`, unless it holds them already, and return its provenance."""
+    """Write the logits of `rows` to `output`, unless it holds them already, and return its provenance.
+
+    With `refuse_chance`, labels that do not suit the logits stop the run. `guess` names the network's outputs, if
+    nothing but a convention gives their order.
+    """
     output = output.resolve()
     output.parent.mkdir(parents=True, exist_ok=True)
     partial = output.with_name(f"{output.name}.partial")
     batches = runner.batches(folder, rows.files, frozenset(path.stem for path in partial.glob("*.npy")))
     share = range(processes.rank(), len(batches), processes.count())
-    provenance = {**runner.provenance, **about, "rows_sha256": _digest(vars(rows))}
+    described = {name: value for name, value in vars(rows).items() if name != "class_counts" or value is not None}
+    provenance = {**runner.provenance, **about, "rows_sha256": _digest(described)}
 
     if not _is_current(output, provenance, batches, share):
-        accuracy = Accuracy(rows.labels, len(rows.class_names))
+        if guess and (doubt := note_on_guess(guess)):
+            note(doubt)
+        check = LabelCheck(rows, guess)
         keys = {}
         for index, key, logits in runner.run(batches, share):
             keys[index] = key
@@ -46,10 +54,12 @@ def write_resumably(
                 with atomic_path(partial / f"{key}.npy") as draft:
                     np.save(draft, logits)
             if refuse_chance:
-                accuracy.add(_load(partial, key) if logits is None else logits, rows.labels[batches.span(index)])
-                accuracy.refuse_chance()
+                check.add(_load(partial, key) if logits is None else logits, rows.labels[batches.span(index)])
         all_keys = _pool(keys)
         if processes.rank() == 0:
+            if guess and refuse_chance:
+                best = np.concatenate([_load(partial, key).argmax(axis=1) for key in all_keys])
+                refuse_worse_guess(guess, rows.labels, best)
             # Made inside the folder, so that a kill leaves no large draft among the user's files.
             whole = partial / "whole.npz"
             provenance["images_sha256"] = _digest(all_keys)

@@ -5,12 +5,13 @@ from dataclasses import dataclass, field, fields, is_dataclass
 from pathlib import Path
 from typing import Any, get_args
 
+from setvalued_torch.checks.limits import LimitError, parse_toml
 from setvalued_torch.checks.spelling import nearest
-from setvalued_torch.files.text_tables import read_lines
+from setvalued_torch.files.decoding import read_lines
 from setvalued_torch.images.settings import NetworkSettings, names_a_file
 from setvalued_torch.study.settings import StudySettings
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # It only adds keys to version 1.
 DATASETS = ("folder", "mnist", "plantclef2015")
 _KINDS = {
     bool: "true or false",
@@ -18,6 +19,7 @@ _KINDS = {
     float: "a number",
     str: "text in quotes",
     Path: "a path in quotes",
+    tuple[float, ...]: "a number, or a list of numbers",
 }
 
 
@@ -29,15 +31,18 @@ class Experiment:
         dataset: How `data` is laid out. ImageNet is a `folder`, like a user's own images.
         output: The folder for the logits and the study; by default `results/` and the config's name.
         fit_head: For PlantCLEF, treat a checkpoint as a backbone, as published weights always are.
+        train_limit: For PlantCLEF, the most images to fit a head on.
     """
 
     output: Path
     dataset: str = "folder"
     data: Path | None = None
     labels: Path | None = None
+    label_column: str | None = None
     limit: int | None = None
     allow_low_accuracy: bool = False
     fit_head: bool = False
+    train_limit: int | None = None
     network: NetworkSettings = field(default_factory=NetworkSettings)
     study: StudySettings = field(default_factory=StudySettings)
 
@@ -46,10 +51,12 @@ class Experiment:
             raise ValueError(f"dataset must be one of {', '.join(DATASETS)}, not {self.dataset!r}.")
         if self.limit is not None and self.limit < 1:
             raise ValueError(f"the limit must be at least 1 image, not {self.limit}.")
-        if self.labels and self.dataset != "folder":
+        if (self.labels or self.label_column) and self.dataset != "folder":
             raise ValueError(f"{self.dataset} has its own labels; leave out --labels.")
         if self.fit_head and self.dataset != "plantclef2015":
             raise ValueError("only plantclef2015 fits a head; leave out --fit-head.")
+        if self.train_limit is not None and (self.dataset != "plantclef2015" or self.train_limit < 1):
+            raise ValueError("--train-limit is the number of images, at least 1, that plantclef2015 fits a head on.")
         if self.dataset == "mnist" and self.network != NetworkSettings():
             raise ValueError("mnist trains its own network, on the CPU; leave out the network's settings.")
 
@@ -74,16 +81,18 @@ def read_config(path: Path) -> Experiment:
     lines = dict(read_lines(path))
     text = "\n".join(lines.get(number, "") for number in range(1, max(lines, default=0) + 1))
     try:
-        table = tomllib.loads(text)
+        table = parse_toml(text, path)
         version = _convert("format_version", table.pop("format_version", FORMAT_VERSION), int, path.parent)
-        if version != FORMAT_VERSION:
-            raise ValueError(f"format_version is {version!r}, not {FORMAT_VERSION}; upgrade setvalued_torch.")
+        if not 1 <= version <= FORMAT_VERSION:
+            raise ValueError(f"format_version is {version!r}, not 1 to {FORMAT_VERSION}; upgrade setvalued_torch.")
         values = _values("", table, path.parent)
         return Experiment(values.pop("output", Path("results", path.stem)), **values)
+    except LimitError:
+        raise
     except tomllib.TOMLDecodeError as error:
         hint = " Write a Windows path in 'single quotes'." if "\\" in text else ""
         raise ValueError(f"{path} is not valid TOML: {error}.{hint}") from None
-    except ValueError as error:
+    except (ValueError, OverflowError) as error:
         raise ValueError(f"{path}: {error}") from None
 
 
@@ -101,12 +110,22 @@ def _convert(key: str, value: Any, kind: Any, base: Path) -> object:
     if is_dataclass(kind) and isinstance(value, dict):
         return _TABLES[key](**_values(key, value, base))
     if isinstance(value, str) and kind is Path:
-        return base / Path(value).expanduser()
+        return _path(value, base)
     if isinstance(value, str) and key == "weights" and names_a_file(value):
-        return str(base / Path(value).expanduser())
+        return str(_path(value, base))
+    numbers = value if isinstance(value, list) else [value]
+    if kind == tuple[float, ...] and all(type(number) in (int, float) for number in numbers):
+        return tuple(map(float, numbers))
     if type(value) is kind or (type(value), kind) == (int, float):
         return value
     raise ValueError(f"{key} must be {_KINDS.get(kind, f'a table, [{key}]')}, not {value!r}.")
+
+
+def _path(text: str, base: Path) -> Path:
+    try:
+        return base / Path(text).expanduser()
+    except RuntimeError:
+        raise ValueError(f"{text!r} begins with the home of no known user; write the whole path.") from None
 
 
 def _nearest_key(key: str) -> str:

@@ -7,11 +7,13 @@ from dataclasses import replace
 import numpy as np
 from torch import nn
 
-from setvalued_torch.images.networks import Network
+from setvalued_torch.images.zoo import Network
 
 
 def without_head(network: Network) -> Network:
     """A copy of the network that gives the features which its last layer would take."""
+    if network.kept_outputs is not None:
+        raise ValueError("a new head replaces the network's classes; leave out --classes.")
     module = copy.deepcopy(network.module)
     heads = [
         (name, layer)

@@ -27,6 +27,7 @@ def write_logits(experiment: Experiment, path: Path) -> dict[str, object]:
                 seed=seed,
                 fit_head=experiment.fit_head,
                 limit=limit,
+                train_limit=experiment.train_limit,
                 allow_low_accuracy=experiment.allow_low_accuracy,
             )
         return write_folder_logits(
@@ -34,6 +35,7 @@ def write_logits(experiment: Experiment, path: Path) -> dict[str, object]:
             path,
             experiment.network,
             labels=experiment.labels,
+            label_column=experiment.label_column,
             limit=limit,
             allow_low_accuracy=experiment.allow_low_accuracy,
         )

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from scipy.io import savemat
 
+from setvalued_torch.files.imagenet import wordnet_indices
 from setvalued_torch.images import imagenet
 from setvalued_torch.images.labels import LabelledFolder
 from tests.pictures import touch
@@ -49,7 +50,7 @@ def test_each_label_form_gives_the_published_accuracy_of_resnet152(data_dir, all
 
 def test_wordnet_ids_agree_with_an_independent_index(data_dir):
     index = json.loads((data_dir / "imagenet/labels/imagenet_class_index.json").read_text())
-    assert imagenet.wordnet_indices() == {wordnet_id: int(number) for number, (wordnet_id, _) in index.items()}
+    assert wordnet_indices() == {wordnet_id: int(number) for number, (wordnet_id, _) in index.items()}
 
 
 @pytest.fixture

@@ -1,14 +1,18 @@
 import hashlib
+import re
 from dataclasses import replace
 
 import pytest
 import timm
 import torch
-from torchvision import models
+from torchvision import models, transforms
 
 from setvalued_torch.images.networks import load_network
+from setvalued_torch.images.preprocessing import Preprocessing
 from setvalued_torch.images.settings import NetworkSettings
 from tests.pictures import MODEL, picture, seeded_model
+
+pytestmark = pytest.mark.slow
 
 
 def preprocessed(network):
@@ -95,7 +99,7 @@ def test_a_file_names_the_outputs(settings, tmp_path):
     names = tmp_path / "classes.txt"
     names.write_text("bleu\r\n vert, clair \r\nrougé\r\n\r\n", encoding="utf-16")
     assert load_network(replace(settings, classes=names)).class_names == ["bleu", "vert, clair", "rougé"]
-    names.write_text("name\nblue\ngreen\nred\n")
+    names.write_text("grey\nblue\ngreen\nred\n")
     with pytest.raises(ValueError, match="names 4 classes, but the network has 3 outputs"):
         load_network(replace(settings, classes=names))
 
@@ -118,3 +122,78 @@ def test_a_wrong_timm_name_is_refused_before_any_download(monkeypatch):
     monkeypatch.delattr(timm, "create_model")
     with pytest.raises(ValueError, match=r"did you mean timm/resnet50\.a1_in1k"):
         load_network(NetworkSettings("timm/resnet50.a1_in1"))
+
+
+@pytest.mark.parametrize("model", ["vit_base_patch32_clip_224.openai", "convnext_base.clip_laion2b"])
+def test_an_embedding_is_not_taken_for_classes(monkeypatch, model):
+    monkeypatch.delattr(timm, "create_model")
+    with pytest.raises(ValueError, match="gives an embedding, not classes"):
+        load_network(NetworkSettings(f"timm/{model}"))
+
+
+def test_googlenet_from_scratch_has_a_note_and_a_flag(tmp_path):
+    original = seeded_model("googlenet", num_classes=7, aux_logits=False, init_weights=False)
+    torch.save(original.state_dict(), tmp_path / "net.pt")
+    settings = NetworkSettings("googlenet", str(tmp_path / "net.pt"))
+    assert "--no-transform-input" in load_network(settings).notes[0]
+    network = load_network(replace(settings, transform_input=False))
+    assert network.module.transform_input is original.transform_input is False
+    assert "transform-input" not in " ".join(network.notes)
+
+
+@pytest.mark.parametrize(
+    ("choices", "steps"),
+    [
+        ({"image_size": 112}, [transforms.Resize(128), transforms.CenterCrop(112)]),
+        ({"image_size": 64, "resize": 70}, [transforms.Resize(70), transforms.CenterCrop(64)]),
+        (
+            {"image_size": 64, "squash": True, "interpolation": "bicubic"},
+            [transforms.Resize((64, 64), transforms.InterpolationMode.BICUBIC)],
+        ),
+    ],
+)
+def test_flags_give_the_owners_preprocessing_to_the_bit(settings, choices, steps):
+    network = load_network(replace(settings, mean=(0.5,), std=(0.1, 0.2, 0.3), **choices))
+    own = transforms.Compose([*steps, transforms.ToTensor(), transforms.Normalize(0.5, (0.1, 0.2, 0.3))])
+    assert torch.equal(preprocessed(network)[0], own(picture()))
+    assert Preprocessing.described_by(str(network.preprocessing), "") == network.preprocessing
+
+
+def test_the_assumed_preprocessing_is_told(settings):
+    (note,) = load_network(settings).notes
+    assert re.search(r"colours\.pt: assumed a bilinear resize to 256.*0\.485.*--image-size.*--mean", note)
+
+
+def test_a_transformer_is_built_for_its_size(tmp_path):
+    original = timm.create_model("test_vit", num_classes=4, img_size=64).eval()
+    torch.save(original.state_dict(), tmp_path / "net.pt")
+    settings = NetworkSettings("timm/test_vit", str(tmp_path / "net.pt"))
+    with pytest.raises(ValueError, match=r"pos_embed.*--image-size"):
+        load_network(settings)
+    network = load_network(replace(settings, image_size=64))
+    torch.testing.assert_close(network.module(preprocessed(network)), original(preprocessed(network)))
+
+
+@pytest.mark.parametrize(
+    ("choices", "cause"),
+    [
+        ({"mean": (123.7, 116.3, 103.5)}, "--mean.*divide.*by 255"),
+        ({"std": (0.0,)}, "--std.*above 0"),
+        ({"std": (0.5, 0.5)}, "one number or three"),
+        ({"image_size": 10**6}, "limit of 4,096"),
+        ({"resize": 100}, "a crop of 224 does not suit --resize 100"),
+        ({"resize": 300, "squash": True}, "only one"),
+        ({"transform_input": False}, "only for googlenet"),
+        ({"weights": None, "ema": True}, "for a checkpoint"),
+    ],
+)
+def test_a_wrong_choice_is_explained(settings, choices, cause):
+    with pytest.raises(ValueError, match=cause):
+        load_network(replace(settings, **choices))
+
+
+@pytest.mark.parametrize(("text", "cause"), [("0\n0", "output 0 twice"), ("0\n3", "'3' is not"), ("1", "under two")])
+def test_a_wrong_subset_is_explained(settings, tmp_path, text, cause):
+    (tmp_path / "classes.txt").write_text(text)
+    with pytest.raises(ValueError, match=cause):
+        load_network(replace(settings, classes=tmp_path / "classes.txt"))

@@ -7,8 +7,20 @@ import pytest
 import torch
 
 from setvalued_torch.images.batches import ImageBatches
-from setvalued_torch.images.pipeline import logits_of_images, write_folder_logits
-from tests.pictures import colour_folders, colour_network, picture, plain_logits, read_arrays, touch
+from setvalued_torch.images.pipeline import find_images, write_folder_logits
+from tests.pictures import (
+    colour_folders,
+    colour_network,
+    logits_of,
+    picture,
+    plain_logits,
+    read_arrays,
+    save_on_its_side,
+    save_picture,
+    touch,
+)
+
+pytestmark = pytest.mark.slow
 
 
 @pytest.mark.parametrize("workers", [0, 1])
@@ -54,16 +66,86 @@ def test_reduced_precision_is_used_and_recorded(folder, output, settings):
     assert not np.array_equal(reduced, exact)
 
 
-def test_labels_in_the_wrong_order_stop_the_run_early(tmp_path, output, settings, batch_sizes):
-    folder = colour_folders(tmp_path / "images", 120)
-    (tmp_path / "classes.txt").write_text("green\nred\nblue\n")
+@pytest.mark.parametrize(
+    ("classes", "cause"), [("green\nred\nblue", "off by one|sorted as text"), ("blue\nred\ngreen", "sorted as text")]
+)
+def test_labels_in_the_wrong_order_stop_the_run_early(tmp_path, output, settings, batch_sizes, classes, cause):
+    folder = colour_folders(tmp_path / "images", 36)
+    (tmp_path / "classes.txt").write_text(classes)
     settings = replace(settings, classes=tmp_path / "classes.txt")
-    with pytest.raises(ValueError, match=r"top-1 is 0\.0% after 100 images.*another order"):
+    with pytest.raises(ValueError, match=f"({cause}).*--classes"):
         write_folder_logits(folder, output, settings)
+    assert sum(batch_sizes) < 36
+    assert not output.exists()
+
+    assert write_folder_logits(folder, output, settings, allow_low_accuracy=True)["top1"] < 0.4
+    assert sum(batch_sizes) == 36
+
+
+def test_a_network_at_chance_stops_the_run_early(tmp_path, output, settings, batch_sizes):
+    always_blue = {"fc.weight": torch.zeros(3, 1024), "fc.bias": torch.tensor([1.0, 0, 0])}
+    torch.save(colour_network().state_dict() | always_blue, settings.weights)
+    with pytest.raises(ValueError, match=r"top-1 is 34\.0% after 100 images.*another order"):
+        write_folder_logits(colour_folders(tmp_path / "images", 120), output, settings)
     assert (sum(batch_sizes), output.exists()) == (100, False)
 
-    assert write_folder_logits(folder, output, settings, allow_low_accuracy=True)["top1"] == 0
-    assert sum(batch_sizes) == 120
+
+def spread_over(outputs, n_outputs, path):
+    """Save the colour network with blue, green and red at these of more outputs."""
+    state = colour_network().state_dict()
+    weight, bias = torch.zeros(n_outputs, 1024), torch.full((n_outputs,), -9.0)
+    weight[outputs], bias[outputs] = state["fc.weight"], state["fc.bias"]
+    torch.save(state | {"fc.weight": weight, "fc.bias": bias}, path)
+
+
+def renamed(folder, names):
+    for colour, name in zip(("blue", "green", "red"), names, strict=True):
+        (folder / colour).rename(folder / name)
+    return folder
+
+
+@pytest.mark.parametrize(
+    ("trained", "present", "way"),
+    [
+        (sorted(map(str, range(12))), ["0", "5", "11"], "as text"),
+        (["type0", "type2", "type10"], ["type0", "type2", "type10"], "naturally"),
+        (["ant", "Bee", "cow"], ["ant", "Bee", "cow"], "naturally"),
+    ],
+)
+def test_a_wrong_guess_at_the_order_stops_even_ten_images(folder, output, settings, capsys, trained, present, way):
+    spread_over([trained.index(name) for name in present], len(trained), settings.weights)
+    with pytest.raises(ValueError, match=f"but 100% if .* sorted {way}.*--classes"):
+        write_folder_logits(renamed(folder, present), output, settings)
+    assert "--classes settles it" in capsys.readouterr().err
+    assert not output.exists()
+
+    (classes := folder.with_name("classes.txt")).write_text("\n".join(trained))
+    assert write_folder_logits(folder, output, replace(settings, classes=classes))["top1"] == 1
+    assert read_arrays(output)["class_names"].tolist() == trained
+
+
+def test_a_right_guess_at_the_order_goes_through(folder, output, settings):
+    spread_over([0, 5, 11], 12, settings.weights)
+    assert write_folder_logits(renamed(folder, ["0", "5", "11"]), output, settings)["top1"] == 1
+
+
+@pytest.mark.parametrize(
+    ("classes", "folders"),
+    [
+        ("n01443537\nn01498041\nn01440764", ["n01443537", "n01498041", "n01440764"]),
+        ("n01443537 goldfish\nn01498041 stingray\nn01440764 tench", ["goldfish", "stingray", "tench"]),
+        ("1\n6\n0", ["1", "6", "0"]),
+        ("1\n6\n0", ["n01443537", "n01498041", "n01440764"]),
+        ("n01443537\nn01498041\nn01440764", ["0", "1", "2"]),
+    ],
+)
+def test_classes_restrict_a_network_to_some_outputs(folder, output, settings, classes, folders):
+    spread_over([1, 6, 0], 1000, settings.weights)
+    (path := folder.with_name("classes.txt")).write_text(classes)
+    provenance = write_folder_logits(renamed(folder, folders), output, replace(settings, classes=path))
+    arrays = read_arrays(output)
+    assert (provenance["top1"], provenance["kept_outputs"]) == (1, [1, 6, 0])
+    np.testing.assert_allclose(arrays["logits"], plain_logits(folder / file for file in arrays["files"]), atol=1e-4)
 
 
 def test_a_network_that_gives_nan_is_stopped(folder, output, settings):
@@ -82,13 +164,22 @@ def test_a_worker_that_dies_is_explained(folder, output, settings, monkeypatch):
 
 
 def test_loose_images_and_folders_keep_the_order_given(folder, settings):
-    result = logits_of_images([folder / "red/005.png", folder / "green"], settings)
+    paths = [folder / "red/005.png", folder / "green"]
     expected = [folder / name for name in ("red/005.png", "green/001.png", "green/004.png", "green/007.png")]
-    assert result.files == list(map(str, expected))
-    np.testing.assert_allclose(result.logits, plain_logits(expected), atol=1e-4)
+    assert find_images(paths) == list(map(str, expected))
+    np.testing.assert_allclose(logits_of(paths, settings), plain_logits(expected), atol=1e-4)
+
+
+def test_photos_are_turned_upright_unless_they_are_imagenets_or_the_flag_says_no(tmp_path, settings):
+    names = ("IMG_0001.jpg", "ILSVRC2012_val_00000001.JPEG", "n01440764_10026.JPEG")
+    paths = [save_on_its_side(picture(), tmp_path / name) for name in names]
+    upright, stored = plain_logits([save_picture(tmp_path / "upright.png"), paths[0]])
+    assert np.abs(upright - stored).max() > 1e-2
+    for choice, expected in {None: [upright, stored, stored], True: [upright] * 3, False: [stored] * 3}.items():
+        np.testing.assert_allclose(logits_of(paths, replace(settings, upright=choice)), expected, atol=1e-4)
 
 
 @pytest.mark.cuda
 def test_cuda_agrees_with_the_cpu(folder, settings):
-    on_cpu, on_cuda = (logits_of_images([folder], replace(settings, device=device)) for device in ("cpu", "cuda"))
-    np.testing.assert_allclose(on_cuda.logits, on_cpu.logits, atol=1e-3)
+    on_cpu, on_cuda = (logits_of([folder], replace(settings, device=device)) for device in ("cpu", "cuda"))
+    np.testing.assert_allclose(on_cuda, on_cpu, atol=1e-3)

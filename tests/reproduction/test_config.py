@@ -29,6 +29,25 @@ def test_version_1_is_still_read_with_paths_relative_to_the_file():
     )
 
 
+def test_version_2_is_still_read():
+    choices = {"ema": True, "checkpoint_key": "student", "transform_input": False, "upright": False}
+    preprocessing = {"image_size": 128, "resize": 140, "squash": False, "interpolation": "bicubic"}
+    colours = {"mean": (0.5,), "std": (0.25, 0.5, 1.0)}
+    network = NetworkSettings("googlenet", str(FROZEN / "best.pt"), **choices, **preprocessing, **colours)
+    expected = Experiment(Path("results/config_v2"), "plantclef2015", fit_head=True, train_limit=2000, network=network)
+    assert read_config(FROZEN / "config_v2.toml") == expected
+
+
+def test_a_shipped_config_goes_by_its_name_unless_a_file_has_it(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("imagenet").mkdir()
+    assert read_config(Path("imagenet")) == read_config(CONFIGS / "imagenet.toml")
+    Path("mnist").write_text("limit = 5")
+    assert read_config(Path("mnist")).limit == 5
+    with pytest.raises(FileNotFoundError, match="one of imagenet, mnist, plantclef2015"):
+        read_config(Path("cifar"))
+
+
 def test_the_shipped_configs_are_the_papers():
     imagenet, mnist, plants = (read_config(CONFIGS / f"{name}.toml") for name in ("imagenet", "mnist", "plantclef2015"))
     assert (imagenet.network.model, imagenet.network.weights) == ("resnet152", "IMAGENET1K_V1")
@@ -59,7 +78,10 @@ def test_a_config_saved_on_windows_reads_the_same(tmp_path, encoding):
         ('dataset = "mnist"\n[network]\nmodel = "resnet18"', "trains its own network"),
         ('dataset = "mnist"\nlabels = "a.csv"', "has its own labels"),
         ("fit_head = true", "only plantclef2015"),
-        ("format_version = 2", "upgrade"),
+        ("format_version = 3", "upgrade"),
+        ('[network]\nmean = ["a"]', "mean must be a number, or a list of numbers"),
+        ("train_limit = 5", "plantclef2015 fits a head on"),
+        pytest.param("limit = " + "[" * 100_000 + "]" * 100_000, "past the limit of 100 levels", id="deep"),
         ('format_version = "1"', "format_version must be a whole number"),
         ('\n\ndata = "C:\\Users"', "line 3.*single quotes"),
         ("\nlimit: 5", "line 2"),

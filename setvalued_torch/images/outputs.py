@@ -1,0 +1,56 @@
+"""Name a network's outputs from a file, or keep only the outputs that it lists."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from setvalued_torch.files.class_names import read_class_names
+from setvalued_torch.files.imagenet import N_CLASSES, WORDNET_ID, wordnet_indices
+from setvalued_torch.images import imagenet
+from setvalued_torch.images.labels import OutputNames
+from setvalued_torch.images.zoo import Network
+
+
+def with_classes(network: Network, path: Path) -> Network:
+    """A file as long as the outputs names them. A shorter one chooses among them, in its own order."""
+    listed = read_class_names(path, network.n_outputs)
+    keys = listed.aliases if listed.aliases and WORDNET_ID.fullmatch(listed.aliases[0]) else listed.names
+    if len(keys) == network.n_outputs:
+        # Outputs that go by these names already keep them, in whatever order the file has them.
+        order = _outputs_named(keys, network) if network.class_names else []
+        is_reordered = order != sorted(order) == list(range(network.n_outputs))
+        return replace(
+            network, class_names=listed.names, class_ids=listed.aliases, kept_outputs=order if is_reordered else None
+        )
+
+    numbered = all(key.isdecimal() and len(key) < 10 for key in keys)
+    kept = list(map(int, keys)) if numbered else _outputs_named(keys, network)
+    if unknown := [key for key, output in zip(keys, kept, strict=True) if not 0 <= output < network.n_outputs]:
+        raise ValueError(
+            f"{path} names {len(keys):,} classes, but the network has {network.n_outputs:,} outputs, and "
+            f"{unknown[0]!r} is not exactly one of them. Name them all, one to a line, or list those to keep by "
+            "number (for ImageNet, also by WordNet id or by name)."
+        )
+    if len(kept) < 2 or len(set(kept)) < len(kept):
+        fault = f"lists output {Counter(kept).most_common(1)[0][0]} twice" if kept[1:] else "lists under two classes"
+        raise ValueError(f"{path} {fault}; give each class to keep a line of its own.")
+    if network.class_names is None:
+        names = list(map(str, range(network.n_outputs))) if numbered else imagenet.CLASS_NAMES
+        network = replace(network, class_names=names)
+    notes = [*network.notes, f"kept the {len(kept):,} of {network.n_outputs:,} outputs that {path} lists."]
+    return replace(keeping(network, kept), notes=notes)
+
+
+def keeping(network: Network, outputs: Sequence[int]) -> Network:
+    """The network with only these of its module's outputs."""
+    names = [network.class_names[output] for output in outputs] if network.class_names else None
+    return replace(network, n_outputs=len(outputs), class_names=names, kept_outputs=outputs)
+
+
+def _outputs_named(keys: Sequence[str], network: Network) -> list[int]:
+    """The output that each WordNet id or name stands for, or −1."""
+    if network.n_outputs == N_CLASSES and any(map(WORDNET_ID.fullmatch, keys)):
+        return [wordnet_indices().get(key, -1) for key in keys]
+    by_name = OutputNames(network.class_names or ())
+    return [found[0] if len(found := by_name.find(key)) == 1 else -1 for key in keys]

@@ -1,0 +1,58 @@
+"""The network that a provenance records: how to run it again, and whether other scores come from it.
+
+A provenance may have been saved from Python or edited, so nothing in it is taken to have the right type.
+"""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from setvalued_torch.images.settings import PRECISIONS, NetworkSettings
+
+# Stored only if the user gave them, since the weights' hash and the preprocessing do not lead back to them.
+CHOICES = {"ema": bool, "checkpoint_key": str, "transform_input": bool}
+
+
+def recorded_settings(provenance: Mapping[str, Any]) -> NetworkSettings | None:
+    """The network that gave some scores, if they name one that can be loaded."""
+    model, weights = provenance.get("model"), provenance.get("weights")
+    if not isinstance(model, str) or not isinstance(weights, str):
+        return None
+    if "weights_sha256" not in provenance or weights.endswith("linear head"):  # Trained, and not kept.
+        return None
+    choices = {name: provenance[name] for name, kind in CHOICES.items() if isinstance(provenance.get(name), kind)}
+    precision = provenance["precision"] if provenance.get("precision") in PRECISIONS else "float32"
+    return NetworkSettings(model, weights, precision=precision, upright=recorded_upright(provenance), **choices)
+
+
+def recorded_upright(provenance: Mapping[str, Any]) -> bool | None:
+    """What the user asked for, if anything."""
+    return provenance["upright"] if isinstance(provenance.get("upright"), bool) else None
+
+
+def require_same_network(calibration: Path, fitted: Mapping[str, Any], new: Mapping[str, Any]) -> None:
+    """Compare the provenance of new scores with that of the scores which a calibration was `fitted` on."""
+
+    def differ(key: str) -> bool:
+        return key in new and key in fitted and new[key] != fitted[key]
+
+    if differ("weights_sha256"):
+        difference = f"{_name(fitted)}, and these scores come from other weights: {_name(new)}"
+    elif differ("preprocessing"):
+        difference = (
+            f"a {fitted['preprocessing']}, and these scores come from other preprocessing: a {new['preprocessing']}"
+        )
+    elif "weights_sha256" in new and "weights_sha256" in fitted and _rescales(new) != _rescales(fitted):
+        difference = f"{_name(fitted)} with another --transform-input than these scores"
+    else:
+        return
+    raise ValueError(f"{calibration} was fitted on {difference}. Use the same network, or fit again on this one.")
+
+
+def _rescales(provenance: Mapping[str, Any]) -> bool:
+    return provenance.get("transform_input") is not False
+
+
+def _name(provenance: Mapping[str, Any]) -> str:
+    averaged = ", with --ema" * (provenance.get("ema") is True)
+    return f"{provenance.get('model', 'a network')} ({provenance.get('weights', 'unnamed weights')}{averaged})"

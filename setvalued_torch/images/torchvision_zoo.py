@@ -1,0 +1,78 @@
+"""A torchvision classifier, with published weights or a user's checkpoint."""
+
+import hashlib
+import re
+from dataclasses import replace
+from pathlib import Path
+
+from torch import nn
+from torchvision import models
+
+from setvalued_torch.checks.spelling import nearest
+from setvalued_torch.files.imagenet import N_CLASSES
+from setvalued_torch.images.checkpoint_files import Checkpoint
+from setvalued_torch.images.checkpoints import State, load_from
+from setvalued_torch.images.preprocessing import Preprocessing
+from setvalued_torch.images.settings import NetworkSettings
+from setvalued_torch.images.zoo import Network, downloading
+
+RESCALE_THEIR_INPUT = ("googlenet", "inception_v3")
+_TIMM_HINT = "A timm model is written as in timm/resnet50.a1_in1k."
+_OLD_DENSENET_NAME = re.compile(r"(denselayer\d+\.(?:norm|conv))\.")  # The published files have norm.1 for norm1.
+
+
+def from_torchvision(
+    name: str, tag: str, checkpoint: Checkpoint | None, settings: NetworkSettings, recorded: Preprocessing | None
+) -> Network:
+    known = models.list_models(module=models)
+    if name not in known:
+        raise ValueError(f"torchvision has no classifier {name!r}; did you mean {nearest(name, known)!r}? {_TIMM_HINT}")
+    choices = models.get_model_weights(name).__members__
+    # torchvision's own default is often V2, which came after the paper.
+    tag = tag or ("IMAGENET1K_V1" if "IMAGENET1K_V1" in choices else "DEFAULT")
+    if tag.upper() not in choices:
+        raise ValueError(f"{name} has no weights {tag!r}; give a file or one of {', '.join(choices)}. {_TIMM_HINT}")
+    published = _recognize(checkpoint.path, list(choices.values())) if checkpoint else None
+    weights = published or choices[tag.upper()]
+    preprocessing = (recorded or _preprocessing_of(weights)).adjusted(settings)
+
+    if checkpoint is None:
+        with downloading(name, weights.url):
+            module = models.get_model(name, weights=weights)
+        return Network(module, preprocessing, name, weights.name, True, N_CLASSES)
+
+    def build(n_outputs: int, state: State) -> nn.Module:
+        if name in RESCALE_THEIR_INPUT:
+            has_aux = any(key.lower().startswith("aux") for key in state)
+            rescales = settings.transform_input is not False
+            return models.get_model(
+                name, num_classes=n_outputs, aux_logits=has_aux, transform_input=rescales, init_weights=False
+            )
+        if name.startswith("vit_"):
+            if preprocessing.size[0] % (patch := int(name.rpartition("_")[2])):
+                raise ValueError(f"{name} cuts an image into squares of {patch}; give an --image-size that it divides.")
+            return models.get_model(name, num_classes=n_outputs, image_size=preprocessing.size[0])
+        return models.get_model(name, num_classes=n_outputs)
+
+    states = {
+        place: {_OLD_DENSENET_NAME.sub(r"\1", key): value for key, value in state.items()}
+        for place, state in checkpoint.states.items()
+    }
+    module, n_outputs, notes = load_from(replace(checkpoint, states=states), build, settings)
+    if name in RESCALE_THEIR_INPUT and settings.transform_input is None and not published:
+        notes.append("assumed that it was fine-tuned from published weights; if not, give --no-transform-input.")
+    weights_name = published.name if published else checkpoint.path.name
+    return Network(module, preprocessing, name, weights_name, bool(published), n_outputs, notes=notes)
+
+
+def _recognize(checkpoint: Path, choices: list[models.WeightsEnum]) -> models.WeightsEnum | None:
+    """Know a file fetched by hand by its hash, whose first digits end each of torchvision's addresses."""
+    with checkpoint.open("rb") as file:
+        digest = hashlib.file_digest(file, "sha256").hexdigest()
+    return next((w for w in choices if digest.startswith(Path(w.url).stem.rpartition("-")[2])), None)
+
+
+def _preprocessing_of(weights: models.WeightsEnum) -> Preprocessing:
+    preset = weights.transforms()
+    (resize,), (crop,) = preset.resize_size, preset.crop_size
+    return Preprocessing(preset.interpolation.value, (crop, crop), tuple(preset.mean), tuple(preset.std), resize)

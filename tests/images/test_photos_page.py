@@ -1,0 +1,40 @@
+"""The recipe of docs/photos.md runs as written."""
+
+import re
+import shlex
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+from setvalued_torch.cli.main import main
+from tests.pictures import colour_folders, read_arrays, save_picture, seeded_model
+from tests.torchrun import torchrun
+
+PAGE = (Path(__file__).parents[2] / "docs/photos.md").read_text(encoding="utf-8")
+# A new command on the page fails here until it has a test.
+LOGITS, FIT, PREDICT, TORCHRUN = map(shlex.split, "".join(re.findall(r"```sh\n(.*?)```", PAGE, re.S)).splitlines())
+
+
+@pytest.mark.slow
+def test_the_commands_python_and_torchrun_agree(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    torch.save(seeded_model("resnet18", num_classes=3).state_dict(), "best.pt")
+    colour_folders(Path("photos"), 12)
+    save_picture(Path("new_photos/a.jpg"))
+    for command in (LOGITS, FIT, PREDICT):
+        assert main(command[1:]) == 0
+    printed = re.findall(r"(\w+) \(([\d.e-]+)\)", capsys.readouterr().out.splitlines()[-1])
+
+    namespace = {}
+    with torch.random.fork_rng(devices=[]):
+        exec(re.search(r"```py\n(.*?)```", PAGE, re.S)[1], namespace)
+    (labels,) = namespace["prediction"].labels(["blue", "green", "red"])
+    assert printed
+    assert [(name, pytest.approx(float(chance), rel=0.01)) for name, chance in printed] == labels
+
+    alone = read_arrays(Path("photos.npz").rename("alone.npz"))
+    torchrun(*TORCHRUN[1:])
+    assert alone["logits"].shape == (12, 3)
+    np.testing.assert_allclose(read_arrays("photos.npz")["logits"], alone["logits"], atol=1e-3)
