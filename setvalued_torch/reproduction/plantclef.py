@@ -1,32 +1,29 @@
-"""PlantCLEF2015: read its XML records, keep each observation on one side, and store the test logits."""
+"""PlantCLEF2015: store the test images' logits, from a user's network or from a new head."""
 
-import warnings
-from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
-from xml.etree import ElementTree
 
 import numpy as np
 
 from setvalued_torch.checks.extras import require_extra
-from setvalued_torch.files.logits_file import Rows, write_logits_file
+from setvalued_torch.files.logits_file import Rows, count_classes, write_logits_file
 from setvalued_torch.images import processes
-from setvalued_torch.images.folders import list_files, list_images
-from setvalued_torch.images.inference import Runner
-from setvalued_torch.images.networks import Network, load_network
+from setvalued_torch.images.inference import Runner, note
+from setvalued_torch.images.networks import load_network
 from setvalued_torch.images.resume import write_resumably
-from setvalued_torch.images.settings import NetworkSettings
+from setvalued_torch.images.settings import NetworkSettings, names_a_file
+from setvalued_torch.images.zoo import Network
 from setvalued_torch.reproduction import linear_head
+from setvalued_torch.reproduction.plantclef_records import (
+    Record,
+    first_of_each_species,
+    read_records,
+    split_by_folder,
+    split_by_observation,
+)
 
 _DATASET = "PlantCLEF2015"
-
-
-class Record(NamedTuple):
-    file: str
-    observation: str
-    class_id: int
-    species: str
 
 
 def write_plantclef_logits(
@@ -37,6 +34,7 @@ def write_plantclef_logits(
     seed: int,
     fit_head: bool = False,
     limit: int | None = None,
+    train_limit: int | None = None,
     allow_low_accuracy: bool = False,
 ) -> dict[str, object]:
     """Store the test images' logits, and return their provenance.
@@ -44,75 +42,28 @@ def write_plantclef_logits(
     A user's checkpoint is used as it is, unless `fit_head`; published weights always get a new head.
     """
     records = read_records(folder)
-    train, test = _split_by_folder(records, folder.resolve().name)
-    network = load_network(settings)
+    train, test = split_by_folder(records, folder.resolve().name)
+    network = load_network(settings, as_backbone=fit_head or not (settings.weights and names_a_file(settings.weights)))
 
     if fit_head or network.published:
         if not (train and test):
             train, test = split_by_observation(records, seed)
-        return _write_with_new_head(folder, train, test, limit, network, settings, output)
+        if train_limit:
+            train = first_of_each_species(train, train_limit)
+        elif limit and limit < len(train):
+            note(f"--limit shortens the test set, but the head takes {len(train):,} images; --train-limit cuts those.")
+        return _write_with_new_head(folder, train, test[:limit], network, settings, output)
 
+    if train_limit:
+        raise ValueError("a checkpoint is used as it is, so --train-limit needs --fit-head; or leave it out.")
     if not test:
         raise ValueError(f"{folder} has only training images; give the folder that holds the test folder too.")
-    rows = _rows(test[:limit], _classes_of_checkpoint(records, network))
+    classes = _classes_of_checkpoint(records, network)
+    rows = replace(_rows(test[:limit], classes), class_counts=_counts(train, classes))
     about = {"dataset": _DATASET, "train_size": len(train) or None}
-    return write_resumably(Runner(network, settings), folder, rows, about, output, refuse_chance=not allow_low_accuracy)
-
-
-def read_records(folder: Path) -> list[Record]:
-    """One record for each image under `folder`, from the XML file of the same name."""
-    descriptions = {file.rpartition(".")[0]: file for file in list_files(folder, {".xml"})}
-    records = []
-    for image in list_images(folder):
-        description = descriptions.get(image.rpartition(".")[0])
-        if description is None:
-            raise FileNotFoundError(f"{folder / image} has no XML file beside it; add it, or remove the image.")
-        records.append(_read_record(folder / description, image))
-    return records
-
-
-def split_by_observation(records: Sequence[Record], seed: int) -> tuple[list[Record], list[Record]]:
-    """Hold out a third of each species' observations, and leave every species at least one to train on."""
-    by_class = defaultdict(set)
-    for record in records:
-        by_class[record.class_id].add(record.observation)
-    generator = np.random.default_rng(seed)
-    held_out = {
-        observation
-        for _, observations in sorted(by_class.items())
-        for observation in generator.permutation(sorted(observations))[: (len(observations) + 1) // 3]
-    }
-    return (
-        [record for record in records if record.observation not in held_out],
-        [record for record in records if record.observation in held_out],
-    )
-
-
-def _read_record(path: Path, image: str) -> Record:
-    try:
-        root = ElementTree.parse(path).getroot()
-    except (ElementTree.ParseError, LookupError, ValueError) as error:
-        raise ValueError(f"{path} is not well-formed XML ({error}); unpack it again.") from error
-    observation, class_id, species = (
-        root.findtext(f"{{*}}{tag}", "").strip() for tag in ("ObservationId", "ClassId", "Species")
-    )
-    if not class_id.isdecimal():
-        raise ValueError(
-            f"{path} has {class_id!r} for its ClassId, not a number; "
-            "use the release of the test set that has annotations."
-        )
-    # An image of no known observation is an observation of its own.
-    return Record(image, observation or image, int(class_id), species)
-
-
-def _split_by_folder(records: Sequence[Record], root: str) -> tuple[list[Record], list[Record]]:
-    """The images in a folder named train, and those elsewhere that show another plant."""
-    train = [record for record in records if "train" in f"{root}/{record.file}".lower().split("/")]
-    seen = {record.observation for record in train}
-    test = [record for record in records if record.observation not in seen]
-    if left_out := len(records) - len(train) - len(test):
-        warnings.warn(f"left out {left_out:,} test image(s) whose observation is also in train/.", stacklevel=2)
-    return train, test
+    guess = None if network.class_names else list(map(str, classes))
+    runner = Runner(network, settings)
+    return write_resumably(runner, folder, rows, about, output, refuse_chance=not allow_low_accuracy, guess=guess)
 
 
 def _species(records: Sequence[Record]) -> dict[int, str]:
@@ -130,7 +81,8 @@ def _classes_of_checkpoint(records: Sequence[Record], network: Network) -> dict[
                 "list its ClassIds in order with --classes, or pass --fit-head to use it as a backbone."
             )
         return species
-    listed = {int(name): species.get(int(name), name) for name in network.class_names if name.isdecimal()}
+    ids = network.class_names if all(map(str.isdecimal, network.class_names)) else network.class_ids or ()
+    listed = {int(name): species.get(int(name), name) for name in ids if name.isdecimal()}
     if len(listed) != network.n_outputs:
         raise ValueError("for PlantCLEF, each line of --classes must be a different ClassId.")
     return listed
@@ -148,11 +100,15 @@ def _rows(records: Sequence[Record], classes: dict[int, str]) -> Rows:
     return Rows([record.file for record in records], labels, list(classes.values()), groups.tolist())
 
 
+def _counts(train: Sequence[Record], classes: dict[int, str]) -> list[int] | None:
+    indices = {class_id: index for index, class_id in enumerate(classes)}
+    return count_classes([indices[record.class_id] for record in train if record.class_id in indices], len(classes))
+
+
 def _write_with_new_head(
     folder: Path,
     train: list[Record],
     test: list[Record],
-    limit: int | None,
     network: Network,
     settings: NetworkSettings,
     output: Path,
@@ -161,7 +117,7 @@ def _write_with_new_head(
     classes = _species(train)
     if len(classes) < 2 or not test:
         raise ValueError(f"{folder} is too small to fit a head: it needs two species, and observations to test on.")
-    train_rows, test_rows = _rows(train, classes), _rows(test[:limit], classes)
+    train_rows, test_rows = _rows(train, classes), replace(_rows(test, classes), class_counts=_counts(train, classes))
     runner = Runner(linear_head.without_head(network), settings)
     train_features = output.with_name("train_features.npz")
     test_features = output.with_name("test_features.npz")

@@ -1,4 +1,5 @@
 import gzip
+import hashlib
 import struct
 
 import numpy as np
@@ -6,7 +7,8 @@ import pytest
 import torch
 from torchvision import datasets
 
-from setvalued_torch.reproduction.mnist import read_mnist, write_mnist_logits
+from setvalued_torch.reproduction.mnist import write_mnist_logits
+from setvalued_torch.reproduction.mnist_files import read_mnist
 from tests.pictures import read_arrays
 
 LABELS = np.arange(40, dtype=np.uint8) % 10
@@ -59,6 +61,27 @@ def test_missing_files_are_downloaded(tmp_path, monkeypatch):
     assert_reads(tmp_path / "new")
 
 
+@pytest.mark.parametrize("cut_short", ["train-labels-idx1-ubyte.gz", "t10k-labels-idx1-ubyte", None])
+def test_an_interrupted_download_is_fetched_again(tmp_path, monkeypatch, cut_short):
+    """With torchvision's own downloader, from a mirror on disk."""
+    mirror = write_digits(tmp_path / "mirror", "{}-{}-idx{}-ubyte.gz", gzip.compress)
+    archives = [(path.name, hashlib.md5(path.read_bytes()).hexdigest()) for path in mirror.iterdir()]
+    monkeypatch.setattr(datasets, "MNIST", type("MNIST", (datasets.mnist.MNIST,), {"resources": archives}))
+    monkeypatch.setattr(datasets.MNIST, "mirrors", [f"{mirror.as_uri()}/"])
+    raw = write_digits(tmp_path / "data/MNIST/raw")
+    if cut_short is None or cut_short.endswith(".gz"):
+        (raw / "train-labels-idx1-ubyte").unlink()
+    if cut_short:
+        (raw / cut_short).write_bytes((mirror / f"{cut_short.removesuffix('.gz')}.gz").read_bytes()[:15])
+    assert_reads(tmp_path / "data")
+
+
+def test_a_header_that_declares_terabytes_is_refused(tmp_path):
+    (write_digits(tmp_path) / "t10k-images-idx3-ubyte").write_bytes(struct.pack(">4I", 0x0803, 2**31, 28, 28))
+    with pytest.raises(ValueError, match=r"declares 1\.68 TB, past the limit"):
+        read_mnist(tmp_path)
+
+
 def test_a_failed_download_says_what_to_do(tmp_path):
     with pytest.raises(OSError, match=r"no network.*train-images-idx3-ubyte.*--data"):
         read_mnist(tmp_path)
@@ -90,6 +113,7 @@ def test_the_seed_alone_decides_the_logits(tmp_path):
     first = logits(0)
     assert torch.equal(torch.get_rng_state(), state)
     assert first.shape == (7, 10)
+    assert read_arrays(tmp_path / "logits.npz")["class_counts"].tolist() == [3] * 10
     torch.rand(1)
     assert np.array_equal(first, logits(0))
     assert not np.allclose(first, logits(1))

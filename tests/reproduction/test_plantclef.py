@@ -5,7 +5,8 @@ import pytest
 import torch
 from torchvision.models import _api
 
-from setvalued_torch.reproduction.plantclef import Record, read_records, split_by_observation, write_plantclef_logits
+from setvalued_torch.reproduction.plantclef import write_plantclef_logits
+from setvalued_torch.reproduction.plantclef_records import Record, read_records, split_by_observation
 from tests.pictures import MODEL, colour_network, colour_settings, plain_logits, read_arrays
 from tests.plants import plant_folders, save_plant
 
@@ -33,6 +34,22 @@ def test_a_checkpoint_has_the_species_in_the_numeric_order_of_their_ids(plants, 
     assert arrays["groups"][0::2].tolist() == arrays["groups"][1::2].tolist()
     assert len(set(arrays["groups"])) == 6
     np.testing.assert_allclose(arrays["logits"], plain_logits(sorted(plants.glob("test/*.jpg"))), atol=1e-4)
+
+
+@pytest.mark.parametrize("fit_head", [False, True])
+def test_the_training_counts_are_stored(plants, output, settings, fit_head):
+    save_plant(plants / "train", 999, observation=999, colour="green")
+    write_plantclef_logits(plants, output, settings, seed=0, fit_head=fit_head, limit=2)
+    assert read_arrays(output)["class_counts"].tolist() == [4, 5, 4]
+
+
+def test_a_short_run_can_cut_the_training_images_and_keeps_every_species(plants, output, settings, capsys):
+    short = {"seed": 0, "fit_head": True, "limit": 2}
+    write_plantclef_logits(plants, output, settings, **short)
+    assert "the head takes 12 images; --train-limit" in capsys.readouterr().err
+    for train_limit, counts in ((1, [1, 1, 1]), (7, [3, 2, 2])):
+        provenance = write_plantclef_logits(plants, output, settings, train_limit=train_limit, **short)
+        assert (provenance["train_size"], read_arrays(output)["class_counts"].tolist()) == (sum(counts), counts)
 
 
 def test_a_list_of_ids_gives_another_order(plants, output, settings, tmp_path):
@@ -96,6 +113,7 @@ def test_records_read_in_their_declared_encoding_and_with_empty_fields(tmp_path,
     [
         (lambda xml: xml.unlink(), r"500\.jpg has no XML file"),
         (lambda xml: xml.write_text("<Image><Class"), r"500\.xml is not well-formed"),
+        (lambda xml: xml.write_text("<a>" * 10**6), r"500\.xml has 3 MB, past the limit"),
         (lambda xml: xml.write_text("<Image><ClassId/></Image>"), r"500\.xml has '' for its ClassId.*annotations"),
         (lambda xml: xml.write_text("<Image><ClassId>1</ClassId></Image>"), "4 species, but the checkpoint has 3"),
     ],

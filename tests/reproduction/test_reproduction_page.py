@@ -2,7 +2,6 @@
 
 import json
 import re
-import runpy
 import shlex
 import shutil
 import subprocess
@@ -18,23 +17,20 @@ from setvalued_torch.cli.main import main
 from setvalued_torch.files.logits_file import read_provenance
 from tests.pictures import TRANSFORM, colour_folders, picture, read_arrays, save_picture, seeded_model
 from tests.plants import plant_folders
-from tests.torchrun import torchrun
 
 ROOT = Path(__file__).parents[2]
 PAGE = (ROOT / "docs/reproduction.md").read_text(encoding="utf-8")
 # A new command on the page fails here until it has a test.
-IMAGENET, LOCAL_WEIGHTS, RESNET50, MNIST, PLANTCLEF, OWN_IMAGES, TORCHRUN = map(
-    shlex.split, re.findall(r"```sh\n(.*?)```", PAGE, re.DOTALL)
-)
+IMAGENET, LOCAL_WEIGHTS, RESNET50, MNIST, PLANTCLEF = map(shlex.split, re.findall(r"```sh\n(.*?)```", PAGE, re.DOTALL))
 
+pytestmark = pytest.mark.slow
 # The study rightly warns about random weights and twenty images.
 tiny_study = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
 @pytest.fixture(autouse=True)
 def clone(tmp_path, monkeypatch):
-    for name in ("configs", "scripts"):
-        shutil.copytree(ROOT / name, tmp_path / name)
+    shutil.copytree(ROOT / "scripts", tmp_path / "scripts")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("TORCH_HOME", str(tmp_path / "torch"))
     monkeypatch.delattr(torch.hub, "download_url_to_file")
@@ -69,13 +65,7 @@ def photos():
 
 
 def run(command):
-    if command[0] == "setvalued":
-        assert main(command[1:]) == 0
-        return
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(sys, "argv", command[1:])
-        with pytest.raises(SystemExit, match=r"^0$"):
-            runpy.run_path(command[1], run_name="__main__")
+    assert (command[0], main(command[1:])) == ("setvalued", 0)
 
 
 def summary_in(folder):
@@ -142,14 +132,6 @@ def test_plantclef_runs_to_the_report(downloads):
     provenance = summary_in("results/plantclef2015")["provenance"]
     assert provenance["weights"] == "IMAGENET1K_V1, with a new linear head"
     assert (provenance["train_size"], provenance["images"]) == (6, 20)
-
-
-def test_own_images_give_the_same_logits_alone_and_under_torchrun(photos):
-    run(OWN_IMAGES)
-    alone = read_arrays(Path("photos.npz").rename("alone.npz"))
-    torchrun(*TORCHRUN[1:])
-    assert alone["logits"].shape == (21, 3)
-    np.testing.assert_allclose(read_arrays("photos.npz")["logits"], alone["logits"], atol=1e-3)
 
 
 @tiny_study
