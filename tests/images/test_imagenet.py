@@ -40,6 +40,7 @@ def all_file_names(data_dir, tmp_path_factory):
     shutil.rmtree(folder)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", [DEVKIT, "tar.gz", "LOC_val_solution.csv", "val.txt"])
 def test_each_label_form_gives_the_published_accuracy_of_resnet152(data_dir, all_file_names, tmp_path, form):
     forms = data_dir / "imagenet/labels"

@@ -20,6 +20,7 @@ sys.exit(main(sys.argv[1:]))
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("limit", "shares"), [(10, [["4", "2"], ["4"]]), (3, [["3"]])], ids=["uneven", "one idle"])
 def test_two_processes_count_each_image_once(folder, output, settings, tmp_path, limit, shares):
     (tmp_path / "counted.py").write_text(COUNTED_RUN)

@@ -34,6 +34,7 @@ main(arguments)
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")
 @pytest.mark.parametrize(
     ("moment", "left_to_do"),
@@ -110,6 +111,7 @@ def test_a_damaged_batch_is_redone(folder, output, settings):
     assert write_folder_logits(folder, output, settings)["top1"] == 1.0
 
 
+@pytest.mark.slow
 def test_logits_do_not_pile_up_in_memory(tmp_path, output, settings, monkeypatch):
     n_outputs = 5_000
     torch.save(seeded_model(settings.model, num_classes=n_outputs).state_dict(), settings.weights)
