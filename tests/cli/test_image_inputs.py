@@ -96,7 +96,7 @@ def test_averaged_weights_and_kept_outputs_are_remembered():
 
 
 def test_the_networks_classes_are_matched_to_the_calibrations_by_name(capsys):
-    np.savez("table.npz", logits=np.eye(3), class_names=["red", "Blue", "green"])
+    np.savez("table.npz", logits=5 * np.eye(3), class_names=["red", "Blue", "green"])
     setvalued("fit table.npz --rule top-k --k 1 -o fitted.json")
     Path("outputs.txt").write_text("blue\ngreen\nred\n")
     for flag in ("--classes", "--class-names"):

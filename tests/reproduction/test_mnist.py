@@ -1,6 +1,7 @@
 import gzip
 import hashlib
 import struct
+from urllib.request import urlretrieve
 
 import numpy as np
 import pytest
@@ -68,6 +69,7 @@ def test_an_interrupted_download_is_fetched_again(tmp_path, monkeypatch, cut_sho
     archives = [(path.name, hashlib.md5(path.read_bytes()).hexdigest()) for path in mirror.iterdir()]
     monkeypatch.setattr(datasets, "MNIST", type("MNIST", (datasets.mnist.MNIST,), {"resources": archives}))
     monkeypatch.setattr(datasets.MNIST, "mirrors", [f"{mirror.as_uri()}/"])
+    monkeypatch.setattr(datasets.utils, "_urlretrieve", urlretrieve)  # Its own takes only HTTP.
     raw = write_digits(tmp_path / "data/MNIST/raw")
     if cut_short is None or cut_short.endswith(".gz"):
         (raw / "train-labels-idx1-ubyte").unlink()
