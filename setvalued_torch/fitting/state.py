@@ -60,6 +60,7 @@ class FittedState(nn.Module):
     """`settings` must be equal for a saved state to mean the same here. `defaults` stand in for those it lacks."""
 
     _sighting: Sighting | None
+    _counter: Tensor | None = None
     bits: Tensor
     draws: Tensor
     """How many rows have drawn noise. It moves at every call, and joins the bits when they are saved."""
@@ -131,6 +132,8 @@ class FittedState(nn.Module):
                 self._adopt(snapshot, bits)
                 self._warn_if_outdated()
             self._sighting = Sighting(bits, len(content))
+        if (counter := self._counter) is not None and counter is not self._buffers["draws"] and has_values(counter):
+            self._count_from(int(counter), bits.device)  # from_pretrained blanks the buffers that are not saved
         return self._snapshot
 
     def _snapshot_of(self, state: State) -> _Snapshot:
@@ -162,13 +165,16 @@ class FittedState(nn.Module):
         self._snapshot = snapshot
         with torch.inference_mode(False):
             self.seen = torch.tensor([checksum(snapshot.content), len(snapshot.content), -1], device="cpu")
-            if "draws" in snapshot.state:
-                old, new = self._buffers["draws"], torch.tensor(snapshot.state["draws"], device=bits.device)
-                # In place where it can be, since a captured CUDA graph holds its address.
-                is_alike = old is not None and (old.device, old.dtype) == (new.device, new.dtype)
-                self._buffers["draws"] = (
-                    old.copy_(new) if old is not None and is_alike and not old.is_inference() else new
-                )
+        if "draws" in snapshot.state:
+            self._count_from(snapshot.state["draws"], bits.device)
+
+    def _count_from(self, draws: int, device: torch.device) -> None:
+        with torch.inference_mode(False):
+            old, new = self._buffers["draws"], torch.tensor(draws, device=device)
+            # In place where it can be, since a captured CUDA graph holds its address.
+            if old is not None and (old.device, old.dtype) == (new.device, new.dtype) and not old.is_inference():
+                new = old.copy_(new)
+        self._buffers["draws"] = self._counter = new
 
     def _live_draws(self) -> State:
         return {"draws": int(self.draws)} if "draws" in self._snapshot.state and has_values(self.draws) else {}

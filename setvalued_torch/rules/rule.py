@@ -29,7 +29,8 @@ class Rule(Fittable):
     ignore_index: int
 
     def __init__(self, method: Method) -> None:
-        super().__init__(method, {"classes": 0}, method.keywords())
+        counter = {} if method.seed is None else {"draws": 0}  # a fit adds no buffer, or copies would not match
+        super().__init__(method, {"classes": 0} | counter, method.keywords())
 
     @property
     def threshold(self) -> Any:
