@@ -13,7 +13,7 @@ from torch import Tensor
 from setvalued_torch._version_1 import _AverageK as _AverageK  # the first release's pickles name it here
 from setvalued_torch.checks.arguments import whole
 from setvalued_torch.checks.inputs import Array
-from setvalued_torch.evaluation.metric_plots import PlottedMetric
+from setvalued_torch.evaluation.metric_plots import PlottedMetric, plot_by_group
 from setvalued_torch.evaluation.outcomes import set_outcomes, totals_by
 from setvalued_torch.evaluation.strata import numbered_strata
 from setvalued_torch.wrapper.average_k import AverageKAccuracy
@@ -28,7 +28,6 @@ class _MeanOverSets(PlottedMetric):
 
     is_differentiable = False
     full_state_update = False
-    plot_legend_name = "Class"
     rows: Tensor
     hits: Tensor
     labels_given: Tensor
@@ -69,13 +68,12 @@ class _MeanOverSets(PlottedMetric):
 
     def plot(self, val: Tensor | Sequence[Tensor] | None = None, ax: Any = None) -> tuple[Any, Any]:
         """Draw `compute()`, one result, or a list of results over time. Return the figure and the axes."""
-        figure, axes = super().plot(val, ax)
-        if self.num_strata and (legend := axes.get_legend()):
-            names = self.stratum_names or [f"Stratum {number}" for number in range(self.num_strata)]
-            name_of = {f"Class {number}": name for number, name in enumerate(names)}
-            for text in legend.get_texts():
-                text.set(text=name_of.get(text.get_text(), text.get_text()), parse_math=False, usetex=False)
-        return figure, axes
+        if self.average != "none":
+            return super().plot(val, ax)
+        names = self.stratum_names or [str(number) for number in range(len(self.rows))]
+        return plot_by_group(
+            self, self.compute() if val is None else val, ax, "stratum" if self.num_strata else "class", names
+        )
 
     def update(self, sets: Array, labels: Array, strata: Array | None = None) -> None:
         """A metric that does not count by stratum passes over `strata`, so that a collection can mix the two kinds."""
@@ -162,7 +160,7 @@ class SetSize(_MeanOverSets):
     """
 
     higher_is_better = False
-    plot_upper_bound = None
+    plot_lower_bound = plot_upper_bound = None  # torchmetrics would call a size of 0 optimal
 
     def _totals(self) -> Tensor:
         return self.labels_given

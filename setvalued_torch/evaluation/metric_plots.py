@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+import torch
 from torch import Tensor
 from torchmetrics import Metric
 
@@ -20,3 +21,28 @@ class PlottedMetric(Metric):
         """Draw `compute()`, one result, or a list of results over time. Return the figure and the axes."""
         require_extra("matplotlib", "A plot")
         return self._plot(val, ax)
+
+
+def plot_by_group(
+    metric: Metric, results: Tensor | Sequence[Tensor], axes: "Axes | None", kind: str, names: Sequence[str]
+) -> tuple[Any, Any]:
+    """In place of torchmetrics' own drawing, whose legend hides the values once there are a dozen."""
+    require_extra("matplotlib", "A plot")
+    from setvalued_torch.evaluation.drawing import by_group, canvas
+
+    values = (results if isinstance(results, Tensor) else torch.stack(list(results))).detach().cpu().double().numpy()
+    if values.ndim not in (1, 2) or values.shape[-1] != len(names):
+        raise ValueError(f"The values have shape {values.shape}; give a result of compute(), or a list of them.")
+
+    def draw(axes: "Axes") -> None:
+        if values.ndim == 1:
+            by_group.draw_bars(axes, values, names, kind, bool(metric.higher_is_better))
+        else:
+            by_group.draw_steps(axes, values, names, kind)
+        axes.set_ylabel(type(metric).__name__)
+
+    if axes is not None:
+        draw(axes)
+        return None, axes  # as torchmetrics does
+    figure = canvas.in_pyplot(lambda figure: draw(figure.subplots()))
+    return figure, figure.axes[0]

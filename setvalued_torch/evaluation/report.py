@@ -41,7 +41,7 @@ def as_html(result: "Evaluation") -> str:
 
 def _html_row(cells: Sequence[str], tag: str, numbers: str = "right") -> str:
     name, *rest = map(escape, cells)
-    others = "".join(f'<{tag} style="text-align:{numbers}">{cell}</{tag}>' for cell in rest)
+    others = "".join(f'<{tag} style="text-align:{numbers};padding-left:1em">{cell}</{tag}>' for cell in rest)
     return f'<tr><th style="text-align:left">{name}</th>{others}</tr>'
 
 

@@ -56,7 +56,7 @@ def test_many_classes_are_ranked():
     result = sv.evaluate(sv.TopK(2)(logits), labels)
     by_class = result.plot().axes[2]
     assert by_class.patches[0].get_data().values.tolist() == sorted(result.class_error.tolist(), reverse=True)
-    assert f"which is {int(result.class_error.argmax())})" in by_class.get_xlabel()
+    assert f"(class {int(result.class_error.argmax())})" in by_class.get_xlabel()
 
 
 def test_the_reliability_diagram_shows_the_calibration_error():
@@ -93,8 +93,9 @@ def test_the_error_size_curves_pass_through_the_rules(monkeypatch):
         lambda: plot_reliability({FORMULA: LOGITS, "other": LOGITS / 2}, LABELS),
         lambda: plot_error_size(LOGITS, LABELS, {FORMULA: sv.evaluate(SETS, LABELS)}),
         lambda: SetError(average="none", stratum_names=["a", FORMULA]).plot(torch.rand(2))[0],
+        lambda: SetError(average="none", stratum_names=["a", FORMULA]).plot([torch.rand(2)] * 3)[0],
     ],
-    ids=["classes", "strata", "many strata", "reliability", "marks", "metric"],
+    ids=["classes", "strata", "many strata", "reliability", "marks", "metric", "metric over time"],
 )
 def test_names_are_drawn_as_typed(plot):
     assert any(FORMULA in text for text in texts_once_drawn(plot()))
@@ -112,10 +113,37 @@ def test_metrics_plot_as_torchmetrics_own_do():
     collection = MetricCollection([SetCoverage(), SetError(10, "none"), SetSize()])
     steps = [collection(SETS[rows], LABELS[rows]) for rows in (slice(200), slice(200, None))]
     for (_, axes), value in zip(collection.plot(), collection.compute().values(), strict=True):
-        assert [line.get_ydata().item() for line in axes.lines] == value.view(-1).tolist()
+        assert (heights(axes) if value.ndim else axes.lines[0].get_ydata().item()) == value.tolist()
     _, axes = collection["SetSize"].plot([step["SetSize"] for step in steps])
     assert axes.lines[0].get_ydata().tolist() == [step["SetSize"] for step in steps]
     assert axes.get_ylim()[1] > max(step["SetSize"] for step in steps) > 1
+
+
+def test_a_metric_of_many_classes_ranks_those_seen_and_has_no_legend_to_hide_them():
+    logits, labels = draw(2000, 40)
+    metric, sets = SetCoverage(40, "none"), sv.TopK(2)(logits)
+    steps = [metric(sets[rows], labels[rows]) for rows in (labels > 20, labels > 0)]
+    own_axes = pyplot.subplots()[1]
+    assert metric.plot(ax=own_axes) == (None, own_axes)
+    assert own_axes.patches[0].get_data().values.tolist() == sorted(metric.compute()[1:].tolist())
+    assert own_axes.get_legend() is None
+    highest, _, lowest = (line.get_ydata().tolist() for line in metric.plot(steps)[1].lines)
+    assert (highest, lowest) == ([steps[0][21:].max(), steps[1][1:].max()], [steps[0][21:].min(), steps[1][1:].min()])
+
+
+@pytest.mark.parametrize("given", [torch.as_tensor, torch.Tensor.numpy])
+def test_pictures_and_metrics_do_not_depend_on_the_default_device(given):
+    logits, labels, sets = map(given, (LOGITS, LABELS, SETS))
+    metric = SetError(average="none", num_strata=10)
+
+    def shown():
+        figures = plot_reliability(logits, labels), plot_error_size(logits, labels), sv.evaluate(sets, labels).plot()
+        lines = [line.get_xydata().tolist() for figure in figures for axes in figure.axes for line in axes.lines]
+        return lines, heights(metric.plot(metric(sets, labels, strata=labels))[1])
+
+    expected = shown()
+    with torch.device("meta"):
+        assert shown() == expected
 
 
 @pytest.mark.parametrize(
@@ -125,8 +153,9 @@ def test_metrics_plot_as_torchmetrics_own_do():
         partial(plot_reliability, LOGITS, LABELS),
         partial(plot_error_size, LOGITS, LABELS),
         SetError().plot,
+        partial(SetError(2, "none").plot, torch.zeros(2)),
     ],
-    ids=["evaluation", "reliability", "error and size", "metric"],
+    ids=["evaluation", "reliability", "error and size", "metric", "metric by class"],
 )
 def test_without_matplotlib_the_remedy_is_named(plot, monkeypatch):
     with monkeypatch.context() as patch:
@@ -139,6 +168,7 @@ def test_without_matplotlib_the_remedy_is_named(plot, monkeypatch):
     ("mistake", "message"),
     [
         (lambda: sv.evaluate(SETS, LABELS).plot(["one"]), "1 class names for 10 classes"),
+        (lambda: SetError(3, "none").plot(torch.zeros(2)), "a result of compute"),
         (lambda: plot_reliability({}, LABELS), "no scores"),
         (lambda: plot_error_size(SETS, LABELS), "pass real logits"),
         (lambda: plot_error_size(LOGITS, LABELS, {"sets": SETS}), "evaluate"),

@@ -5,8 +5,10 @@ from typing import Any
 
 import matplotlib.style
 from matplotlib.artist import Artist
+from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.legend import Legend
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
 from setvalued_torch.evaluation.groups import one_line
@@ -26,7 +28,9 @@ STYLE: dict[Any, Any] = {
 }
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 BLUE, ORANGE, GREEN, RED, PURPLE, SKY, GREY = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#56b4e9", "#555"
+MOST_NAMED = 30
 _LONGEST_NAME = 32
+_MOST_LETTERS_IN_A_ROW = 60
 
 
 def in_pyplot(draw: Callable[[Figure], None]) -> Figure:
@@ -42,10 +46,10 @@ def in_pyplot(draw: Callable[[Figure], None]) -> Figure:
 def plain_ticks(axis: Axis) -> None:
     """Label a logarithmic axis 1, 2, 5, 10 rather than in powers of ten."""
     low, high = axis.get_view_interval()
-    if high < 8 * low:
+    if high < 10 * low:
         axis.set_major_locator(round_ticks())
     else:
-        axis.set_major_locator(LogLocator(subs=(1,) if high > 150 * low else (1, 2, 5)))
+        axis.set_major_locator(LogLocator(subs=(1,) if high > 400 * low else (1, 2, 5)))
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.10g}"))
     axis.set_minor_locator(NullLocator())
 
@@ -60,8 +64,21 @@ def shortened(name: object) -> str:
     return line if len(line) <= _LONGEST_NAME else f"{line[:half]}…{line[1 - half :]}"
 
 
+def name_bars(axes: Axes, names: Sequence[str]) -> None:
+    names = [shortened(name) for name in names]
+    axes.set_xticks(range(len(names)), names, parse_math=False, usetex=False, fontsize=9 if len(names) <= 20 else 7)
+    if len(names) * (1 + max(map(len, names), default=0)) > _MOST_LETTERS_IN_A_ROW:
+        for label in axes.get_xticklabels():
+            label.set(rotation=50, horizontalalignment="right", rotation_mode="anchor")
+    axes.xaxis.grid(visible=False)
+
+
 def legend_as_typed(figure: Figure, handles: Sequence[Artist], labels: Sequence[str]) -> None:
-    """A legend below the figure, in which "$" starts no formula, and "_" hides no entry."""
-    legend = figure.legend(handles, [""] * len(labels), loc="outside lower center", ncols=3, fontsize=9)
+    """A legend below the figure."""
+    write_as_typed(figure.legend(handles, [""] * len(labels), loc="outside lower center", ncols=3, fontsize=9), labels)
+
+
+def write_as_typed(legend: Legend, labels: Sequence[str]) -> None:
+    """Label a legend so that "$" starts no formula, and "_" hides no entry."""
     for text, label in zip(legend.get_texts(), labels, strict=True):
-        text.set(text=label, parse_math=False)
+        text.set(text=label, parse_math=False, usetex=False)
