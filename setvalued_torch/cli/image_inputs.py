@@ -20,6 +20,7 @@ from setvalued_torch.images.preprocessing import Preprocessing
 from setvalued_torch.images.recorded import recorded_settings
 from setvalued_torch.images.settings import NetworkSettings, names_a_file
 from setvalued_torch.images.zoo import Network
+from setvalued_torch.wrapper.origin import warn_of_other_weights
 
 
 def from_images(calibration: Calibration, args: argparse.Namespace) -> Scored:
@@ -37,6 +38,9 @@ def from_images(calibration: Calibration, args: argparse.Namespace) -> Scored:
     is_recorded = recorded is not None and _architecture(recorded) == _architecture(settings)
     runner = Runner(_as_fitted(calibration, settings) if is_recorded else load_network(settings), settings)
     calibration.check_network(runner.provenance)
+    if "weights_sha256" not in fitted:  # It was saved from Python.
+        model = calibration.model
+        warn_of_other_weights(runner.network.module, model.scaling.fitted.state, model.rule.fitted.state)
     columns, names = _in_fitted_order(calibration, runner.network, is_recorded and not args.classes, args.class_names)
     if columns and max(columns) >= runner.network.n_outputs:
         raise ValueError(f"{calibration.path} names more classes than its network has; fit again.")

@@ -18,6 +18,7 @@ from setvalued_torch.images import processes
 from setvalued_torch.images.batches import ImageBatches
 from setvalued_torch.images.inference import Runner, note
 from setvalued_torch.images.label_check import LabelCheck, note_on_guess, refuse_worse_guess
+from setvalued_torch.wrapper.fingerprint import fingerprint_of
 
 
 def write_resumably(
@@ -63,6 +64,7 @@ def write_resumably(
             # Made inside the folder, so that a kill leaves no large draft among the user's files.
             whole = partial / "whole.npz"
             provenance["images_sha256"] = _digest(all_keys)
+            provenance["fingerprint"] = fingerprint_of(runner.network.module)
             write_logits_file(whole, (_load(partial, key) for key in all_keys), rows, provenance)
             whole.replace(output)
 

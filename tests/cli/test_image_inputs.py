@@ -11,9 +11,10 @@ import torch
 from PIL import Image
 from torchvision import transforms
 
-from setvalued_torch import SetValuedClassifier, TopK, image_transform
+from setvalued_torch import AverageSize, SetValuedClassifier, TopK, image_transform
 from setvalued_torch.cli.main import main
 from tests.pictures import (
+    COLOURS,
     MODEL,
     TRANSFORM,
     colour_folders,
@@ -81,6 +82,18 @@ def test_other_preprocessing_is_refused(capsys):
 def test_a_calibration_without_images_has_no_transform():
     with pytest.raises(ValueError, match="records no preprocessing"):
         image_transform(SetValuedClassifier(torch.nn.Identity(), TopK(1)))
+
+
+@pytest.mark.filterwarnings("default:This calibration was made with other weights")
+def test_a_calibration_from_python_knows_its_weights(capsys):
+    model = SetValuedClassifier(colour_network(), AverageSize(1.0))
+    model.calibrate([torch.stack([TRANSFORM(picture(colour)) for colour in COLOURS])], progress=False)
+    model.save_calibration("fitted.json")
+    predicted(f"fitted.json photos {NETWORK}")
+    assert "other weights" not in capsys.readouterr().err
+    torch.save(colour_network().state_dict() | {"fc.bias": torch.ones(3)}, "colours.pt")
+    predicted(f"fitted.json photos {NETWORK}")
+    assert "other weights" in capsys.readouterr().err
 
 
 def test_averaged_weights_and_kept_outputs_are_remembered():

@@ -8,6 +8,7 @@ import torch
 
 from setvalued_torch.images.batches import ImageBatches
 from setvalued_torch.images.pipeline import find_images, write_folder_logits
+from setvalued_torch.wrapper.fingerprint import fingerprint_of
 from tests.pictures import (
     colour_folders,
     colour_network,
@@ -34,6 +35,7 @@ def test_the_file_holds_what_a_plain_loop_gives(folder, output, settings, worker
     assert arrays["class_names"].tolist() == ["blue", "green", "red"]
     assert json.loads(arrays["provenance"].item()) == provenance
     assert {"weights": "colours.pt", "precision": "float32", "images": 10, "top1": 1.0}.items() <= provenance.items()
+    assert provenance["fingerprint"] == fingerprint_of(colour_network())
     assert list(output.parent.iterdir()) == [output]
 
 
