@@ -29,7 +29,12 @@ def add_study_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("study")
     group.add_argument("--error", type=float, help="the error bound to compare rules at (default: 0.05)")
     group.add_argument("--size", type=float, help="the size bound to compare at (default: 5, less with few classes)")
-    group.add_argument("--zoom", type=float, metavar="ERROR", help="where zoomed figures end (default: 0.2)")
+    group.add_argument(
+        "--zoom",
+        type=float,
+        metavar="ERROR",
+        help="the largest error that the close-up figures show; lower it for a very accurate classifier (default: 0.2)",
+    )
     group.add_argument("--train-size", type=int, metavar="N", help="training examples, for the offset sqrt(L/N)")
     group.add_argument("--seed", type=int, help="seeds the halves, the draws and APS (default: 0)")
 
