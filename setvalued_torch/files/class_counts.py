@@ -1,5 +1,6 @@
 """Read how many training examples each class had."""
 
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -19,6 +20,8 @@ from setvalued_torch.files.tables import all_rows
 from setvalued_torch.files.text_tables import counting, parse_number, parse_whole_number
 
 _COUNT_WORDS = {"count", "counts", "n", "num", "freq", "frequency", "support", "size", "len", "examples", "images"}
+# As `uniq -c` writes them, and YAML.
+_LINES = (re.compile(r"(?P<count>\d+) (?P<name>[^\W\d].*)"), re.compile(r"(?P<name>[^:]+): *(?P<count>\d+)"))
 
 
 def read_class_counts(path: Path, classes: Arrangement) -> Tensor:
@@ -55,14 +58,16 @@ def _entries(path: Path, n_classes: int) -> tuple[list[str] | None, list[str]]:
         names = texts_of(arrays["class_names"], "class names", path) if "class_names" in arrays else None
         return names if names and len(names) == len(counts) else None, counts
     lines = [] if is_parquet(path) else [text.strip() for _, text in read_lines(path)]
+    if printed := re.fullmatch(r"\[([\d\s.]+)\]", " ".join(lines)):  # As NumPy prints an array.
+        return None, printed[1].split()
     value = read_literal(lines, path) if lines else None
     if isinstance(value, dict):
         return list(map(str, value)), list(map(str, value.values()))
     if isinstance(value, list | tuple):
         return None, list(map(str, value))
-    words = [line.split(maxsplit=1) for line in lines]
-    if words and all(len(pair) == 2 and pair[0].isdecimal() and pair[1][0].isalpha() for pair in words):  # uniq -c
-        return [name for _, name in words], [count for count, _ in words]
+    for pattern in _LINES:
+        if lines and len(matches := [match for line in lines if (match := pattern.fullmatch(line))]) == len(lines):
+            return [match["name"] for match in matches], [match["count"] for match in matches]
     return _from_rows([row.trimmed().cells for row in all_rows(path)], n_classes, path)
 
 
@@ -80,6 +85,8 @@ def _from_rows(rows: list[list[str]], n_classes: int, path: Path) -> tuple[list[
     headed = [column for column in numeric if headings and _COUNT_WORDS & set(key(headings[column]).split("_"))]
     if len(columns) > 2 and len(headed) != 1:
         raise ValueError(f"{path} has {len(columns)} columns; head the one that holds the counts 'count'.")
+    if not headed and numeric == [0, 1] and sorted(columns[1]) == sorted(counting(n_classes)):
+        headed = [0]
     counted = (headed or numeric or [len(columns) - 1])[-1]
     others = [column for column in range(len(columns)) if column != counted]
     worded = [column for column in others if column not in numeric]
