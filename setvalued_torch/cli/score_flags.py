@@ -6,6 +6,8 @@ from pathlib import Path
 
 from setvalued_torch.files.reading import NUMERIC_LABELS, ReadingOptions
 
+_COLUMN_FLAGS = ("label_column", "id_column", "stratum_column", "group_column", "score_columns")
+
 
 def add_score_arguments(parser: argparse.ArgumentParser, *, labels: bool) -> None:
     group = parser.add_argument_group("score file (.npz, .npy, .pt, CSV or Parquet)")
@@ -25,6 +27,8 @@ def add_score_arguments(parser: argparse.ArgumentParser, *, labels: bool) -> Non
     add("--class-names", type=Path, metavar="FILE", help="the classes in order: one to a line, a table or JSON")
     add("--label-column", metavar="NAME", help="the column or array of true labels" + ", to leave out" * (not labels))
     add("--id-column", metavar="NAME", help="the column or array that names each row")
+    add("--stratum-column", metavar="NAME", help="the column or array of each row's site, language or other stratum")
+    add("--group-column", metavar="NAME", help="the column or array that tells which rows belong to one example")
     add("--score-columns", metavar="LIST", help="names (cat,dog), a pattern ('prob_*') or positions from 1 (3-12)")
 
 
@@ -35,6 +39,8 @@ def reading_options(args: argparse.Namespace) -> ReadingOptions:
         class_names=args.class_names,
         label_column=args.label_column,
         id_column=args.id_column,
+        stratum_column=args.stratum_column,
+        group_column=args.group_column,
         score_columns=args.score_columns,
         numeric_labels=getattr(args, "numeric_labels", None),
         class_counts=getattr(args, "class_counts", None),
@@ -44,5 +50,5 @@ def reading_options(args: argparse.Namespace) -> ReadingOptions:
 
 def given_score_flags(args: argparse.Namespace) -> list[str]:
     """The flags that were given and mean nothing without a score file."""
-    columns = [name for name in ("label_column", "id_column", "score_columns") if getattr(args, name) is not None]
+    columns = [name for name in _COLUMN_FLAGS if getattr(args, name) is not None]
     return [f"--{name.replace('_', '-')}" for name in filter(None, [args.kind, *columns])]

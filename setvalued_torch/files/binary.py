@@ -1,5 +1,7 @@
 """Make two classes of a binary classifier's one column of scores."""
 
+import math
+import re
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -7,32 +9,58 @@ from pathlib import Path
 import numpy as np
 
 from setvalued_torch.files.contents import Contents
-from setvalued_torch.files.labels import label_number
+from setvalued_torch.files.labels import Spelt, label_number
 from setvalued_torch.files.names import ClassNames, NameIndex, plain
 from setvalued_torch.files.score_values import refuse_rows, sums_to_one
 
+_NUMBERED_CLASS = re.compile(r"(?:p|class|label)_?([01])", re.IGNORECASE)
+_DEVIATIONS = 3
+
 
 @np.errstate(all="ignore")
-def add_second_column(contents: Contents, known: Sequence[str] | None, labels: Sequence[str], path: Path) -> None:
+def add_second_column(contents: Contents, known: Sequence[str] | None, labels: Spelt | None, path: Path) -> None:
     """The column is the second class's, as scikit-learn has it, unless its heading names the first.
 
-    `known` are the classes of a calibration or of a file of names, and `labels` are the distinct labels.
+    `known` are the classes of a calibration or of a file of names.
     """
     column, own = contents.scores[:, 0], contents.classes
-    names = own.names if own and len(own.names) == 2 else list(known or _in_usual_order(labels))
-    _check_column(column, contents.kind, len(names), bool(labels), path)
-    headed = NameIndex(names).find(own.names[0]) if own and len(own.names) == 1 else []
-    place = headed[0] if headed else 1
-    if not headed and not known and not (own and len(own.names) == 2) and label_number(names[0]) is None:
-        warnings.warn(
-            f"{path}: took the one column for the score of {names[1]!r}, which sorts last. If it is that of "
-            f"{names[0]!r}, head it so, or list that class second in a file for --class-names.",
-            stacklevel=2,
-        )
+    if own and len(own.names) == 2:
+        known, own = own.names, None
+    names = list(known or _in_usual_order(labels.counted if labels else []))
+    _check_column(column, contents.kind, len(names), labels is not None, path)
+    place = _headed_class(own, names) if own else None
+    if labels and not known and label_number(names[0]) is None:
+        # With the scored class second, a later column needs no heading.
+        names = _scored_class_last(names, column, labels, path) if place is None else [names[1 - place], names[place]]
+        place = 1
+    place = 1 if place is None else place
     other = np.zeros_like(column) if contents.kind == "logits" else 1 - column
     contents.scores = np.column_stack([other, column] if place else [column, other])
     contents.classes = None if names == ["0", "1"] else ClassNames(names)
-    contents.note += f"{'; ' * bool(contents.note)}two classes, with the one column as the score of {names[place]!r}"
+    contents.notes.append(f"two classes, with the one column as the score of {names[place]!r}")
+
+
+def _headed_class(own: ClassNames, names: list[str]) -> int | None:
+    headings = [spelling[0] for spelling in own.spellings]
+    headings += [match[1] for heading in headings if (match := _NUMBERED_CLASS.fullmatch(heading))]
+    index = NameIndex(names, ["0", "1"])
+    return next((found[0] for heading in headings if (found := index.find(heading))), None)
+
+
+def _scored_class_last(names: list[str], column: np.ndarray, labels: Spelt, path: Path) -> list[str]:
+    """The column belongs to the class whose rows score higher, by a test of ranks."""
+    of_row = np.array([plain(text) for text in labels.texts])[labels.positions]
+    first, second = (np.sort(column[of_row == plain(name)]) for name in names)
+    wins = (np.searchsorted(first, second, "left") + np.searchsorted(first, second, "right")).sum() / 2
+    pairs = len(first) * len(second)
+    if abs(wins - pairs / 2) > _DEVIATIONS * math.sqrt(pairs * (len(first) + len(second) + 1) / 12):
+        return names if 2 * wins > pairs else names[::-1]
+    warnings.warn(
+        f"{path}: took the one column for the score of {names[1]!r}, which sorts last. If it is that of "
+        f"{names[0]!r}, head it so, or list that class second in a file for --class-names.",
+        stacklevel=2,
+    )
+    return names
 
 
 def _in_usual_order(labels: Sequence[str]) -> list[str]:

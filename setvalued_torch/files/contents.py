@@ -17,7 +17,9 @@ class Contents:
         row_numbers: pandas' index, where it holds numbers.
         arrays: Whatever else has a meaning, by the name that it has in an .npz file.
         unused: The names of the columns or arrays that were left out.
-        note: Which columns were taken for what, for the user to check.
+        spare: Those of the unused columns that hold short words or whole numbers, by heading.
+        are_columns_guessed: Whether the columns of scores were told from the others without --score-columns.
+        notes: Which columns were taken for what, for the user to check.
     """
 
     kind: str
@@ -28,4 +30,6 @@ class Contents:
     row_numbers: list[str] | None = None
     arrays: dict[str, np.ndarray] = field(default_factory=dict)
     unused: list[str] = field(default_factory=list)
-    note: str = ""
+    spare: dict[str, list[str]] = field(default_factory=dict)
+    are_columns_guessed: bool = False
+    notes: list[str] = field(default_factory=list)

@@ -22,12 +22,14 @@ _IDS = _words("id ids uid uuid guid key idx image img image_name name sample exa
 GROUPS = _words("group groups")
 STRATA = _words("stratum strata")
 _COUNTS = _words("fold kfold folds cv epoch seed index idx unnamed pred preds predicted prediction yhat argmax top1")
+_SETTINGS = _words("split run trial repeat rep step iteration batch version")  # Some also name classes.
+_FILLERS = _words("no num number k n y label class val valid test random row outer inner")
 _MEASURES = _words("confidence conf entropy margin uncertainty certainty max maxprob nll logloss")
 _AMOUNTS = _words("loss score prob proba probability weight error time latency age total sum")
 
 _SCORE_WORD = r"probabilit(?:y|ies)|probas?|probs?|logits?|scores?|pred(?:iction)?s?|oof"
 _PREFIXED = re.compile(rf"(\.?(?:[^\W_]+[_ ])*?(?:{_SCORE_WORD})[_ .:=-]+(?:(?:{_SCORE_WORD})[_ ])?|p_)(.+)", re.I)
-_BRACKETED = re.compile(rf"((?:{_SCORE_WORD}|p|pr) ?[(\[])(.+)[)\]]", re.I)
+_BRACKETED = re.compile(rf"((?:{_SCORE_WORD}|p|pr) ?[(\[](?:[\w ]+= ?)?)(.+)[)\]]", re.I)
 _NUMBERED = re.compile(rf"({_SCORE_WORD})([0-9]+)", re.I)
 _SUFFIXED = re.compile(rf"(.+?)([_ .-](?:{_SCORE_WORD}))", re.I)
 
@@ -57,6 +59,11 @@ def split_affix(heading: str) -> Affixed | None:
 def kind_in(words: str) -> str | None:
     """The kind of scores that a heading or an affix speaks of, if any."""
     return "logits" if "logit" in words.casefold() else "probabilities" if "prob" in words.casefold() else None
+
+
+def is_score(heading: str) -> bool:
+    """Whether the heading speaks of a score and of no class, as over a binary classifier's one column."""
+    return re.fullmatch(rf"(y_)?({_SCORE_WORD})(_({_SCORE_WORD}))?", key(heading)) is not None
 
 
 def key(heading: str) -> str:
@@ -92,6 +99,17 @@ def is_bookkeeping(heading: str) -> bool:
     name = key(heading)
     has_sure_role = label_rank(heading) in (0, 1) or id_rank(heading) in (0, 1, 3) or name in GROUPS | STRATA
     return has_sure_role or not _COUNTS.isdisjoint(name.split("_"))
+
+
+def is_setting(heading: str) -> bool:
+    """Whether the heading may be that of a number that stays the same for a whole run."""
+    return key(heading) in _SETTINGS
+
+
+def has_other_words(heading: str) -> bool:
+    """Whether a heading that speaks of bookkeeping says more besides, as the class `poppy seed` does."""
+    parts = key(heading).split("_")
+    return not has_role(heading) and not all(part in _COUNTS | _FILLERS or part.isdecimal() for part in parts)
 
 
 def is_never_a_class(heading: str) -> bool:

@@ -13,27 +13,29 @@ from setvalued_torch.files.arrays import ID_ARRAYS, is_array_file, load_arrays, 
 from setvalued_torch.files.decoding import read_lines
 from setvalued_torch.files.headings import id_rank
 from setvalued_torch.files.label_tables import LabelTable
-from setvalued_torch.files.names import NameIndex
+from setvalued_torch.files.names import NameIndex, plain
 from setvalued_torch.files.parquet import is_parquet
 from setvalued_torch.files.reading import ReadingOptions
 from setvalued_torch.files.row_names import Entry, RowNames
-from setvalued_torch.files.text_tables import parse_whole_number
+from setvalued_torch.files.text_tables import counting, parse_whole_number
 
 
 class Pairing(NamedTuple):
-    """One way to give each row a label. A guess counts only if the scores bear it out."""
+    """One way to give each row a label. Unless the scores bear it out, a guess is refused, and a doubt is told."""
 
     labels: list[str] | np.ndarray
     how: str
     is_guess: bool = False
+    is_doubtful: bool = False
 
 
 class Wanted(NamedTuple):
-    """The rows of scores that want labels. `row_numbers` are pandas' index, which may or may not be an id."""
+    """The rows of scores that want labels. pandas' `row_numbers`, or a `spare` column, may turn out to be ids."""
 
     n_rows: int
     ids: list[str] | None
     row_numbers: list[str] | None
+    spare: dict[str, list[str]]
     classes: NameIndex
 
 
@@ -103,6 +105,8 @@ def _from_table(path: Path, rows: Wanted, reading: ReadingOptions) -> list[Pairi
     matched, count = table.name_column(reading.id_column)
     if matched is not None and ids and 2 * count < len(set(ids)) and _are_numbers(table.cells(matched)[1:]):
         matched = None  # Small numbers, such as folds or labels, are among the ids by chance.
+    if not (rows.ids and matched is not None) and not reading.id_column and (shared := _by_shared_column(table, rows)):
+        return [shared]
     label_column = table.label_column(matched)
     name_column = _unmatched_names(table, label_column) if matched is None else matched
     entries = table.entries(label_column if name_column is None else name_column, label_column)
@@ -126,6 +130,18 @@ def _from_table(path: Path, rows: Wanted, reading: ReadingOptions) -> list[Pairi
     if rows.ids and is_headed:
         warnings.warn(f"{path} has other ids than the scores, so its labels were taken in order.", stacklevel=2)
     return _in_order(entries, rows.n_rows, path)
+
+
+def _by_shared_column(table: LabelTable, rows: Wanted) -> Pairing | None:
+    """Ids under a heading that says nothing, such as `sku`, show by standing in both tables."""
+    for title, ids in rows.spare.items():
+        distinct = set(ids)
+        is_count = distinct <= set(counting(len(ids) + 1))
+        for column in table.other_columns if len(distinct) == len(ids) > 1 else ():
+            if (plain(table.headings[column]) == plain(title) or not is_count) and distinct <= set(table.cells(column)):
+                entries = table.entries(column, table.label_column(column))
+                return _by_id(entries, ids, table.path)._replace(how=f"by {title}")
+    return None
 
 
 def _unmatched_names(table: LabelTable, label_column: int) -> int | None:
@@ -156,7 +172,7 @@ def _in_order(entries: list[Entry], n_rows: int, path: Path) -> list[Pairing]:
     sorted_labels = [entry.label for entry in by_name]
     if len(entries) == n_rows:
         return [
-            Pairing([entry.label for entry in entries], "in order"),
+            Pairing([entry.label for entry in entries], "in order", is_doubtful=by_name != entries),
             Pairing(sorted_labels, "in the order of its ids"),
         ]
     if len(entries) > n_rows and all(imagenet.VALIDATION_FILE.match(entry.name) for entry in entries):

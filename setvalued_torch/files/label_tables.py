@@ -28,6 +28,7 @@ class LabelTable:
             self._headed: int | None = one_column(label_column, self.headings, "--label-column", path)
         else:
             self._headed = label_column_among(self.headings, self._columns, lambda column: self.cells(column)[1:], path)
+        self.other_columns = [column for column in self._columns if column != self._headed]
         self._is_named_by_flag = label_column is not None and not label_column.isdecimal()
 
     def cells(self, column: int) -> list[str]:
@@ -37,7 +38,7 @@ class LabelTable:
         """The column that names most of the known rows, and how many. A column of row numbers is the last resort."""
         if self._known is None:
             return None, 0
-        known, columns = self._known, [column for column in self._columns if column != self._headed]
+        known, columns = self._known, self.other_columns
         if id_column in self.headings:
             columns = [self.headings.index(id_column)]
         elif self.n_index_columns and len(self._columns) == 1:

@@ -1,6 +1,7 @@
 """Turn labels of any spelling into class indices. Where they can be read in two ways, the scores decide."""
 
 import math
+import re
 import warnings
 from collections.abc import Sequence
 from difflib import get_close_matches
@@ -20,6 +21,7 @@ from setvalued_torch.files.text_tables import parse_number, parse_whole_number
 IGNORE_INDEX = -100
 _NO_CLASS = -1
 _DEVIATIONS = 3
+_ROWS_TO_TELL = 50
 
 
 class Spelt(NamedTuple):
@@ -57,8 +59,8 @@ class LabelReader:
         numbers = [parse_whole_number(name) for name in classes.names or ()]
         self._are_named_by_numbers = bool(numbers) and None not in numbers and numbers != list(range(len(numbers)))
 
-    def indices(self, pairings: Sequence[Pairing]) -> tuple[np.ndarray, str]:
-        """Each row's class, and words on how the labels were read, where there was a choice."""
+    def indices(self, pairings: Sequence[Pairing]) -> tuple[np.ndarray, str, str | None]:
+        """Each row's class; how the labels were paired with the rows; and what they mean, where there was a choice."""
         readings = [self._readings(Spelt.of(pairing.labels, self._source)) for pairing in pairings]
         chosen = 0
         for other in range(1, len(pairings)):
@@ -73,14 +75,25 @@ class LabelReader:
                 )
         way = self._likeliest(readings[chosen])
         labels = readings[chosen][way]
-        if pairings[chosen].is_guess and not all(
-            self._beats(labels, np.roll(labels, step)) for step in (1, len(labels) // 2)
-        ):
+        self._check_fit(labels, pairings[chosen])
+        return labels, pairings[chosen].how, NUMERIC_LABELS[way] if len(readings[chosen]) > 1 else None
+
+    def _check_fit(self, labels: np.ndarray, pairing: Pairing) -> None:
+        """Labels that belong to their rows fit better than the same labels on other rows."""
+        if not (pairing.is_guess or (pairing.is_doubtful and len(labels) >= _ROWS_TO_TELL)):
+            return
+        if all(self._beats(labels, np.roll(labels, step)) for step in (1, len(labels) // 2)):
+            return
+        if pairing.is_guess:
             raise ValueError(
-                f"{self._source} has labels for other rows too, and those {pairings[chosen].how} do not fit the "
+                f"{self._source} has labels for other rows too, and those {pairing.how} do not fit the "
                 "scores; give the scores ids (--id-column), or one label for each row."
             )
-        return labels, pairings[chosen].how + f", as {NUMERIC_LABELS[way]}" * (len(readings[chosen]) > 1)
+        warnings.warn(
+            f"{self._source}: the labels were taken in order, and fit the scores no better than chance. "
+            "If the rows are in another order, give the scores the same ids (--id-column).",
+            stacklevel=2,
+        )
 
     def _likeliest(self, readings: dict[str, np.ndarray]) -> str:
         for way, labels in readings.items():
@@ -153,6 +166,9 @@ class LabelReader:
             return f"is missing; fill it in, or write {IGNORE_INDEX} to leave the row out"
         if len(self._names.find(label)) > 1:
             return "names two classes; give indices instead"
+        parts = re.findall(r"[^\s,;|\[\]()'\"]+", label[:200])
+        if len(parts) > 1 and parse_number(label) is None and all(p.isdecimal() or self._names.find(p) for p in parts):
+            return "has several classes; a row has one true class, so multi-label targets do not fit"
         if parse_number(label) is not None and not (way == "names" and self._are_named_by_numbers):
             hint = "; if they are counted from 1, subtract 1" if parse_number(label) == n_classes else ""
             return f"is not one of the {n_classes} classes, which are numbered 0 to {n_classes - 1}{hint}"

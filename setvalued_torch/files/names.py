@@ -15,6 +15,12 @@ class ClassNames(NamedTuple):
     def spellings(self) -> list[list[str]]:
         return [self.names, self.aliases] if self.aliases else [self.names]
 
+    def as_spelt_in(self, labels: Sequence[str]) -> "ClassNames":
+        """With the aliases first, if they are what the labels say."""
+        if not self.aliases or any(map(NameIndex(self.names).find, labels)):
+            return self
+        return ClassNames(self.aliases, self.names) if any(map(NameIndex(self.aliases).find, labels)) else self
+
     def taken(self, order: Sequence[int]) -> "ClassNames":
         return ClassNames(*([spelling[index] for index in order] for spelling in self.spellings))
 

@@ -21,6 +21,7 @@ class ReadingOptions:
         class_names: A file that names the classes.
         label_column: The column or array that holds the labels: in `labels` if that is given.
         id_column: The column or array that names each row.
+        stratum_column, group_column: The columns or arrays that hold each row's stratum, and its group.
         score_columns: The columns or the array of scores: names, patterns or ranges, between commas.
         numeric_labels: What labels that are numbers stand for: one of `NUMERIC_LABELS`.
         class_counts: A file of the training examples in each class, in the place of the score file's own counts.
@@ -32,6 +33,8 @@ class ReadingOptions:
     class_names: Path | None = None
     label_column: str | None = None
     id_column: str | None = None
+    stratum_column: str | None = None
+    group_column: str | None = None
     score_columns: str | None = None
     numeric_labels: str | None = None
     class_counts: Path | None = None
@@ -41,3 +44,12 @@ class ReadingOptions:
     def paths(self) -> list[Path]:
         """The files that are read beside the score file."""
         return [path for path in (self.labels, self.class_names, self.class_counts) if path is not None]
+
+    @property
+    def row_columns(self) -> list[tuple[str, str, str | None]]:
+        """What a column may say of each row, the flag that chooses that column, and the choice."""
+        return [
+            ("ids", "--id-column", self.id_column),
+            ("strata", "--stratum-column", self.stratum_column),
+            ("groups", "--group-column", self.group_column),
+        ]

@@ -44,13 +44,16 @@ def read_score_arrays(path: Path, reading: ReadingOptions, *, with_labels: bool)
         taken["ids"] = id_name
         ids = vector_of(named_array(arrays, id_name, id_name, path), n_rows, id_name, "rows", path)
         contents.ids = texts_of(ids, "ids", path)
+    for role, _, chosen in reading.row_columns:
+        if chosen and role != "ids":
+            taken[role], contents.arrays[role] = chosen, named_array(arrays, chosen, role, path)
     if reading.score_columns not in (None, name):
         _keep_columns(contents, reading.score_columns or "", path)
 
     contents.unused = [name for name in arrays if name not in (*taken.values(), *_OTHERS, "class_names", "labels")]
-    if contents.unused or reading.label_column or reading.id_column or reading.score_columns:
+    if contents.unused or reading.label_column or reading.score_columns or any(row[2] for row in reading.row_columns):
         parts = {**taken, "left out": listed(contents.unused)}
-        contents.note = "; ".join(f"{role}: {names}" for role, names in parts.items() if names)
+        contents.notes.append("; ".join(f"{role}: {names}" for role, names in parts.items() if names))
     return contents
 
 
@@ -91,7 +94,8 @@ def _declared_scores(arrays: dict[str, np.ndarray], reading: ReadingOptions, pat
         return kind or named[0], kind or named[0]
     if not chosen and any(name.rpartition(".")[2] == "weight" for name in arrays):
         raise ValueError(f"{path} holds a network's weights, not its scores; `setvalued logits` makes a score file.")
-    free = [name for name in arrays if name not in ("labels", reading.label_column, reading.id_column, *_OTHERS)]
+    spoken_for = ("labels", reading.label_column, *(name for _, _, name in reading.row_columns), *_OTHERS)
+    free = [name for name in arrays if name not in spoken_for]
     tables = [name for name in free if arrays[name].ndim == 2]
     vectors = [name for name in free if arrays[name].dtype.kind == "f" and arrays[name].ndim == 1]
     candidates = chosen or tables or [name for name in free if name == UNNAMED] or vectors

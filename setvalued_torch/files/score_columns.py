@@ -29,7 +29,7 @@ class ScoreColumns:
     @np.errstate(all="ignore")
     def choose(self, candidates: Sequence[int], kind: str) -> list[int]:
         self._whole = {column for column in candidates if self._is_whole(column)}
-        kept = [column for column in candidates if not self._is_plainly_no_class(column)]
+        kept = [column for column in candidates if not self._is_plainly_no_class(column, kind)]
         families = self._families(kept)
         own = [family for affix, family in families.items() if words.kind_in(affix) == kind]
         foreign = {c for affix, family in families.items() if words.kind_in(affix) not in (kind, None) for c in family}
@@ -39,9 +39,15 @@ class ScoreColumns:
         if len(set(kept) - foreign - self._whole) > 1:
             kept = [column for column in kept if column not in foreign]
         if kind == "probabilities":
-            return self._probabilities(kept, own or list(families.values()))
-        if own:
-            kept = [column for column in kept if column in own[0] or self._is_known(column)]
+            scores = self._probabilities(kept, own or list(families.values()))
+            for column in scores:
+                if self._is_setting(column):
+                    self._doubt(column, "is a whole number in every row")
+            return scores
+        lone = [column for column in kept if words.kind_in(self._headings[column]) == kind]
+        if own or (len(lone) == 1 and words.is_score(self._headings[lone[0]])):
+            named = set(own[0] if own else lone)
+            kept = [column for column in kept if column in named or self._is_known(column)]
         return self._logits(kept, list(families.values()))
 
     def _probabilities(self, kept: list[int], families: list[list[int]]) -> list[int]:
@@ -66,11 +72,13 @@ class ScoreColumns:
             is_excess = (abs(rows.sum(axis=1, keepdims=True) - rows - 1) <= SUM_TOLERANCE).all(axis=0)
             if is_excess.sum() == 1 and len(choice) > 2 and not self._is_known(choice[is_excess.argmax()]):
                 return [column for column in choice if column != choice[is_excess.argmax()]]
-        is_binary = len(shares) == 1 and not families and words.kind_in(self._headings[shares[0]]) == "probabilities"
+        heading = self._headings[shares[0]] if len(shares) == 1 and not families else ""
+        is_binary = words.kind_in(heading) == "probabilities" or words.is_score(heading)
         return shares if is_binary else families[0] if len(families) == 1 else plain or kept
 
     def _logits(self, kept: list[int], families: list[list[int]]) -> list[int]:
         counters = [column for column in kept if column in self._whole and np.ptp(self._finite(column)) > 0]
+        counters += filter(self._is_setting, kept)
         scores = self._without_whole(counters, kept)
         if scores != kept and not any(self._headings):
             raise ValueError(
@@ -78,8 +86,8 @@ class ScoreColumns:
                 f"beside it. Give its position to --label-column or --id-column, or {ASK}."
             )
         scores = [column for column in scores if not self._is_measure(column, scores)] or scores
-        for family in families:
-            if (others := [c for c in scores if c not in family and not self._is_known(c)]) and family[0] in scores:
+        for family in map(set, families):
+            if (others := [c for c in scores if c not in family and not self._is_known(c)]) and family & set(scores):
                 names = listed([self._headings[column] for column in others])
                 warnings.warn(f"{self._path}: took {names} for classes too. If that is wrong, {ASK}.", stacklevel=2)
                 break
@@ -94,12 +102,11 @@ class ScoreColumns:
             return
         for place in np.flatnonzero(is_constant | is_positive):
             column, value = scores[place], rows[0, place]
-            name = repr(self._headings[column]) if self._headings[column] else column + 1
             if self._is_known(column):
                 continue
             if is_constant[place] and (self._values(column) == value).all():
                 if value > _MASKED_LOGIT and value != 0 and not is_positive.all():
-                    raise ValueError(f"{self._path}: column {name} is {value:g} in every row, unlike a class; {ASK}.")
+                    raise ValueError(f"{self._title(column)} is {value:g} in every row, unlike a class; {ASK}.")
                 # A model may hold one logit at 0, as the reference for the others.
                 fault = f"is {value:g} in every row" if value > _MASKED_LOGIT and len(scores) > 2 else None
             else:
@@ -107,15 +114,27 @@ class ScoreColumns:
                 is_alone &= (rows[:, ~is_positive] < 0).mean() > 0.25 if is_alone else False
                 fault = "is never negative, unlike the others" if is_alone and len(rows) >= 5 * _ROWS_TO_TELL else None
             if fault:
-                warnings.warn(f"{self._path}: column {name} {fault}. If it is not a class, {ASK}.", stacklevel=2)
+                self._doubt(column, fault)
 
-    def _is_plainly_no_class(self, column: int) -> bool:
+    def _doubt(self, column: int, fault: str) -> None:
+        warnings.warn(f"{self._title(column)} {fault}. If it is not a class, {ASK}.", stacklevel=2)
+
+    def _title(self, column: int) -> str:
+        return f"{self._path}: column {repr(self._headings[column]) if self._headings[column] else column + 1}"
+
+    def _is_setting(self, column: int) -> bool:
+        is_suspect = self._has_enough_rows and column in self._whole and not self._is_known(column)
+        return is_suspect and words.is_setting(self._headings[column])
+
+    def _is_plainly_no_class(self, column: int, kind: str) -> bool:
         heading = self._headings[column]
         if words.is_never_a_class(heading):
             return True
         affixed = words.split_affix(heading)
         is_one_of_many = affixed and not words.has_role(affixed.name) and not words.is_bookkeeping(affixed.name)
         is_counter = column in self._whole and words.is_bookkeeping(heading) and not is_one_of_many
+        if is_counter and kind == "probabilities" and words.has_other_words(heading):
+            is_counter = bool(self._values(column).any())  # A rare class may have the probability 0 throughout.
         return is_counter and not self._is_known(column)
 
     def _without_whole(self, suspects: list[int], kept: list[int]) -> list[int]:
@@ -132,7 +151,8 @@ class ScoreColumns:
         if not (is_sure or is_possible) or self._is_known(column) or len(among) < 2:
             return False
         values, others = self._rows([column])[:, 0], self._rows([other for other in among if other != column])
-        if np.allclose(values, others.max(axis=1), atol=0.006) or (is_sure and not (values < 0).any()):
+        is_derived = any(np.allclose(values, of, atol=0.006) for of in (others.max(axis=1), others.sum(axis=1)))
+        if is_derived or (is_sure and not (values < 0).any()):
             return True
         if is_sure and not affixed and words.key(name) in ("confidence", "max", "max_logit", "margin"):
             warnings.warn(f"{self._path}: took {heading!r} for a class. If it is none, {ASK}.", stacklevel=2)

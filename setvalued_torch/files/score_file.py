@@ -1,5 +1,7 @@
 """One checked form for a score file, whatever its format."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -8,14 +10,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from setvalued_torch.checks.limits import LimitError
 from setvalued_torch.files.arrays import is_array_file, vector_of
 from setvalued_torch.files.binary import add_second_column
 from setvalued_torch.files.class_counts import checked_class_counts, read_class_counts
-from setvalued_torch.files.class_order import ClassList, arrange, listed_classes
+from setvalued_torch.files.class_order import Arrangement, ClassList, arrange, listed_classes
 from setvalued_torch.files.column_flags import listed
 from setvalued_torch.files.contents import Contents
+from setvalued_torch.files.doubts import warn_of_predicted_labels, warn_of_stray_columns
 from setvalued_torch.files.label_files import Pairing, Wanted, read_pairings
-from setvalued_torch.files.labels import IGNORE_INDEX, LabelReader, Spelt
+from setvalued_torch.files.labels import IGNORE_INDEX, LabelReader, Spelt, label_number
 from setvalued_torch.files.names import NameIndex
 from setvalued_torch.files.reading import ReadingOptions
 from setvalued_torch.files.score_arrays import checked_votes, parsed_provenance, read_score_arrays
@@ -72,66 +76,101 @@ def read_scores(
         raise FileNotFoundError(f"{path} does not exist; give a score file (.npz, .npy, .pt, .csv or .parquet).")
     if path.is_dir():
         raise IsADirectoryError(f"{path} is a folder, not a score file; `setvalued logits` makes one.")
+    reading = reading or ReadingOptions()
+    has_own_labels = with_labels and reading.labels is None
     try:
-        return _read(path, reading or ReadingOptions(), with_labels, fitted)
+        given = listed_classes(reading.class_names, None) if reading.class_names else None
+        if is_array_file(path):
+            contents = read_score_arrays(path, reading, with_labels=has_own_labels)
+        else:
+            contents = read_score_table(path, reading, _known_names(fitted, given), with_labels=has_own_labels)
+        with _telling_columns(contents):
+            file = _checked(contents, reading, given, fitted, path)
     except MemoryError:
         raise ValueError(f"{path} does not fit in this machine's memory; give fewer rows at a time.") from None
+    if reading.report and contents.notes:
+        reading.report(f"{path}: {'; '.join(contents.notes)}")
+    return file
 
 
-def _read(path: Path, reading: ReadingOptions, with_labels: bool, fitted: ClassList | None) -> ScoreFile:
-    has_own_labels = with_labels and reading.labels is None
-    given = listed_classes(reading.class_names, None) if reading.class_names else None
-    if is_array_file(path):
-        contents = read_score_arrays(path, reading, with_labels=has_own_labels)
-    else:
-        contents = read_score_table(path, reading, _known_names(fitted, given), with_labels=has_own_labels)
-    n_rows, n_classes = len(contents.scores), max(2, contents.scores.shape[1])
+@contextmanager
+def _telling_columns(contents: Contents) -> Iterator[None]:
+    """A wrong guess at the columns may be what caused an error."""
+    try:
+        yield
+    except ValueError as error:
+        if contents.are_columns_guessed and contents.unused and not isinstance(error, LimitError | UnicodeError):
+            error.args = (f"{error} (Took {contents.notes[0]}.)",)
+        raise
+
+
+def _checked(
+    contents: Contents, reading: ReadingOptions, given: ClassList | None, fitted: ClassList | None, path: Path
+) -> ScoreFile:
+    n_classes = max(2, contents.scores.shape[1])
     if reading.class_names and len(_known_names(given) or ()) == n_classes + 1:  # The first line may be a heading.
         given = listed_classes(reading.class_names, n_classes)
-
-    source, pairings = reading.labels or path, _pairings(contents, reading, [given, fitted])
+    pairings = _pairings(contents, reading, [given, fitted])
+    spelt = Spelt.of(pairings[0].labels, reading.labels or path) if pairings else None
     if contents.scores.shape[1] == 1:
-        distinct = Spelt.of(pairings[0].labels, source).counted if pairings else []
-        add_second_column(contents, _known_names(given, fitted), distinct, path)
+        add_second_column(contents, _known_names(given, fitted), spelt, path)
+    elif contents.classes and spelt:
+        contents.classes = contents.classes.as_spelt_in([text for text in spelt.texts if label_number(text) is None])
     classes = arrange(n_classes, ClassList(contents.classes, path), given, fitted)
-    scores = contents.scores.take(classes.order, axis=1) if classes.moves_columns else contents.scores
+    if classes.moves_columns:
+        contents.scores = contents.scores.take(classes.order, axis=1)
+        contents.notes.append(f"columns put in the order {listed(classes.names or [])}")
+    scores, arrays = contents.scores, contents.arrays
     check_scores(scores, contents.kind, path)
-    notes = [contents.note, f"columns put in the order {listed(classes.names or [])}" * classes.moves_columns]
 
-    arrays, labels = contents.arrays, None
-    if pairings:
-        # A file of our own format numbers its labels by its columns, whatever its classes are called.
-        usual = "columns" if has_own_labels and "format_version" in arrays else None
-        indices, how = LabelReader(scores, classes, reading.numeric_labels or usual, source).indices(pairings)
-        labels = torch.from_numpy(indices)
-        notes.append(f"labels from {source}, {how}" * (how != "in order"))
-    per_row = {
-        name: vector_of(arrays[name], n_rows, name, "rows", path) for name in arrays.keys() & {"groups", "strata"}
-    }
-    strata, stratum_names = numbered_strata(per_row.get("strata"), path)
-    votes, counts = arrays.get("votes"), None
-    if reading.class_counts:
-        counts = read_class_counts(reading.class_counts, classes)
-    elif "class_counts" in arrays:
-        counts = checked_class_counts(arrays["class_counts"], n_classes, path)[classes.order]
-    file = ScoreFile(
+    labels = _labels(contents, pairings, classes, reading, path) if pairings else None
+    if labels is not None and not _known_names(given, fitted):
+        warn_of_stray_columns(contents, labels, classes.names, path)
+    groups, strata = (_per_row(contents, name, path) for name in ("groups", "strata"))
+    stratum_indices, stratum_names = numbered_strata(strata, path)
+    return ScoreFile(
         path=path,
         scores=torch.from_numpy(scores),
         from_logits=contents.kind == "logits",
-        labels=labels,
+        labels=None if labels is None else torch.from_numpy(labels),
         class_names=classes.names,
         files=contents.ids,
-        groups=per_row.get("groups"),
-        votes=None if votes is None else checked_votes(votes, scores.shape, path)[:, classes.order],
+        groups=groups,
+        votes=checked_votes(arrays["votes"], scores.shape, path)[:, classes.order] if "votes" in arrays else None,
         provenance=parsed_provenance(arrays.get("provenance"), path),
-        strata=strata,
+        strata=stratum_indices,
         stratum_names=stratum_names,
-        class_counts=counts,
+        class_counts=_class_counts(contents, classes, reading, path),
         unused=contents.unused,
     )
-    if reading.report and any(notes):
-        reading.report(f"{path}: {'; '.join(filter(None, notes))}")
-    return file
+
+
+def _labels(
+    contents: Contents, pairings: list[Pairing], classes: Arrangement, reading: ReadingOptions, path: Path
+) -> np.ndarray:
+    # A file of our own format numbers its labels by its columns, whatever its classes are called.
+    usual = "columns" if reading.labels is None and "format_version" in contents.arrays else None
+    reader = LabelReader(contents.scores, classes, reading.numeric_labels or usual, reading.labels or path)
+    labels, pairing, meaning = reader.indices(pairings)
+    if reading.labels and (contents.notes or pairing != "in order"):
+        contents.notes.append(f"labels from {reading.labels}, {pairing}")
+    if meaning:
+        contents.notes.append(f"the labels are {meaning}")
+    if reading.label_column is None:
+        warn_of_predicted_labels(contents, labels, path)
+    return labels
+
+
+def _per_row(contents: Contents, name: str, path: Path) -> np.ndarray | None:
+    array = contents.arrays.get(name)
+    return None if array is None else vector_of(array, len(contents.scores), name, "rows", path)
+
+
+def _class_counts(contents: Contents, classes: Arrangement, reading: ReadingOptions, path: Path) -> Tensor | None:
+    if reading.class_counts:
+        return read_class_counts(reading.class_counts, classes)
+    counts = contents.arrays.get("class_counts")
+    return None if counts is None else checked_class_counts(counts, len(classes.order), path)[classes.order]
 
 
 def _known_names(*lists: ClassList | None) -> list[str] | None:
@@ -144,5 +183,5 @@ def _pairings(contents: Contents, reading: ReadingOptions, lists: list[ClassList
     named = [contents.classes, *(each.classes for each in lists if each)]
     index = NameIndex(*(names for classes in named if classes for names in classes.spellings))
     return read_pairings(
-        reading.labels, Wanted(len(contents.scores), contents.ids, contents.row_numbers, index), reading
+        reading.labels, Wanted(len(contents.scores), contents.ids, contents.row_numbers, contents.spare, index), reading
     )

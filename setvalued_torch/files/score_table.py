@@ -3,7 +3,6 @@
 import os
 import re
 import warnings
-from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -17,9 +16,10 @@ from setvalued_torch.files.names import ClassNames, NameIndex
 from setvalued_torch.files.reading import ReadingOptions
 from setvalued_torch.files.score_columns import ASK, ScoreColumns
 from setvalued_torch.files.score_values import as_matrix
-from setvalued_torch.files.table_layout import Layout, without_totals
-from setvalued_torch.files.tables import open_table
+from setvalued_torch.files.table_layout import Layout
+from setvalued_torch.files.tables import TextTable, open_table
 from setvalued_torch.files.text_tables import counting
+from setvalued_torch.files.totals import without_totals
 
 
 def read_score_table(path: Path, reading: ReadingOptions, known: list[str] | None, *, with_labels: bool) -> Contents:
@@ -48,24 +48,28 @@ def read_score_table(path: Path, reading: ReadingOptions, known: list[str] | Non
     return Contents(
         kind=reading.kind,
         scores=as_matrix(columns.matrix(chosen), path),
-        classes=classes_headed([layout.headings[column] for column in chosen], texts.get("labels", ())),
+        classes=classes_headed(
+            [layout.headings[column] for column in chosen], is_bare=isinstance(table, TextTable) and not unused
+        ),
         labels=texts.get("labels") if with_labels else None,
         ids=texts.get("ids"),
         row_numbers=columns.texts[0] if layout.index_columns else None,
         arrays={role: _text_array(texts[role], path) for role in ("groups", "strata") if role in texts},
         unused=[layout.title(column) for column in unused],
-        note="; ".join(f"{role}: {listed(list(map(layout.title, taken)))}" for role, taken in parts if taken),
+        spare={layout.title(column): columns.texts[column] for column in unused if column in columns.texts},
+        are_columns_guessed=layout.scores is None,
+        notes=["; ".join(f"{role}: {listed(list(map(layout.title, taken)))}" for role, taken in parts if taken)],
     )
 
 
-def classes_headed(headings: list[str], labels: Sequence[str]) -> ClassNames | None:
-    """The classes are cat and dog under prob_cat and prob_dog, unless the labels spell the headings out."""
+def classes_headed(headings: list[str], *, is_bare: bool) -> ClassNames | None:
+    """Under prob_cat and prob_dog, the classes go by both spellings. In a bare table, the headings come first."""
     if not all(headings) or headings == counting(len(headings)):
         return None
     parts = [part for heading in headings if (part := words.split_affix(heading))]
     if len(parts) == len(headings) and len({part.affix for part in parts}) == 1:
         names = [part.name for part in parts]
-        return ClassNames(names, headings) if set(headings).isdisjoint(labels) else ClassNames(headings, names)
+        return ClassNames(headings, names) if is_bare else ClassNames(names, headings)
     common = os.path.commonprefix(headings)[:200]  # noqa: RUF071 - these are not paths
     shared = re.sub(r"[^\W_]*$" if re.search(r"[\W_]", headings[0]) else r"\d*$", "", common)
     rest = [heading.removeprefix(shared) for heading in headings]

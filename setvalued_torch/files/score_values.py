@@ -42,6 +42,8 @@ def check_scores(scores: np.ndarray, kind: str, path: Path) -> None:
     wrong = off.copy()
     wrong[off] = ~sums_to_one(scores[off])
     remedy += ". If some columns are not classes, name those that are with --score-columns"
+    if abs(totals[wrong.argmax()] - 100) <= 100 * SUM_TOLERANCE:
+        remedy = "if these are percentages, divide them by 100"
     refuse_rows(wrong, f"sums to {totals[wrong.argmax()]:.4g}, not to 1; {remedy}", path)
     scores[off] /= totals[off, None]
     warnings.warn(

@@ -1,10 +1,7 @@
 """Which columns of a table of scores are read as numbers, and which hold labels, ids, groups and strata."""
 
 import re
-import warnings
 from pathlib import Path
-
-import numpy as np
 
 from setvalued_torch.files import headings as words
 from setvalued_torch.files.column_flags import many_columns, one_column
@@ -15,9 +12,8 @@ from setvalued_torch.files.text_tables import count_index_columns, parse_number
 
 _MISSING = {"", "na", "n/a", "#n/a", "null", "none", "-", "?"}
 _MEANT_AS_NUMBER = re.compile(r"[-+−]?(\d{1,3}([,.' \xa0]\d{3})+[.,]\d+|[\d.,]+\s?%)|#[A-Z/0]+[!?]")
-_TOTALS = ("total", "totals", "grand_total")
-_SUMMARIES = ("sum", "mean", "average", "avg", "gesamt", "summe", "somme")
-_MOST_SUMMARY_ROWS = 3
+_SHORT_CELL = 100
+_MOST_SPARE_COLUMNS = 32
 
 
 class Layout:
@@ -33,9 +29,9 @@ class Layout:
         self.headings, self._path, self._with_labels = table.headings, path, with_labels
         has_header, everything = any(self.headings), range(len(self.headings))
         self.index_columns = range(count_index_columns([self.headings] * has_header + table.sample))
-        self._flagged: dict[str, int] = {}
-        if reading.id_column is not None:
-            self._flagged["ids"] = one_column(reading.id_column, self.headings, "--id-column", path)
+        self._flagged = {
+            role: one_column(name, self.headings, flag, path) for role, flag, name in reading.row_columns if name
+        }
         # The flag may be meant for a file of labels, or for the file that the calibration came from.
         if (name := reading.label_column) is not None:
             is_position = name.isdecimal() and reading.labels is None
@@ -50,14 +46,17 @@ class Layout:
             if not self.scores:
                 raise ValueError(f"--score-columns {reading.score_columns} takes only labels or ids from {path}.")
         cells = list(zip(*table.sample, strict=True))
-        self._prose = [column for column in everything if has_header and self._is_prose(column, cells[column])]
+        self._prose = {column for column in everything if has_header and self._is_prose(column, cells[column])}
         unheaded = [column for column in everything if has_header and not self.headings[column]]
         self._indexes = [column for column in unheaded if column in (0, everything[-1]) and column not in taken]
         taken |= {*self._prose, *self._indexes}
         self.candidates = [column for column in everything if column not in taken]
         self.numeric = self.scores or self.candidates
         with_role = (column for column in everything if words.has_role(self.headings[column]))
-        self.textual = sorted({0, *self._flagged.values(), *self._indexes, *with_role})
+        # Short words and whole numbers may turn out to be ids, labels or the title of a row of totals.
+        spare = [column for column in everything if self._is_word_or_count(column, cells[column][:8])]
+        spare *= len(spare) <= _MOST_SPARE_COLUMNS
+        self.textual = sorted({0, *self._flagged.values(), *self._indexes, *with_role, *spare})
 
     def title(self, column: int) -> str:
         return self.headings[column] or f"column {column + 1}"
@@ -78,7 +77,7 @@ class Layout:
         if "ids" not in roles:
             roles["ids"] = self._id_column(columns, free)
         for role, names in (("groups", words.GROUPS), ("strata", words.STRATA)):
-            roles[role] = next((column for column in free if words.key(self.headings[column]) in names), None)
+            roles.setdefault(role, next((c for c in free if words.key(self.headings[c]) in names), None))
         return {role: column for role, column in roles.items() if column is not None}
 
     def _id_column(self, columns: Columns, free: list[int]) -> int | None:
@@ -92,6 +91,9 @@ class Layout:
                 return column
         return None
 
+    def _is_word_or_count(self, column: int, cells: tuple[str, ...]) -> bool:
+        return max(map(len, cells)) <= _SHORT_CELL if column in self._prose else cells[0].isdecimal()
+
     def _is_prose(self, column: int, cells: tuple[str, ...]) -> bool:
         """Whether the column is plainly not one of numbers. A faulty column of scores must get its error."""
         filled = [cell for cell in cells if cell.casefold() not in _MISSING and cell.casefold() != "nan"]
@@ -101,28 +103,3 @@ class Layout:
             return is_remark or (words.is_bookkeeping(heading) and not words.split_affix(heading))
         numbers = sum(parse_number(cell) is not None or bool(_MEANT_AS_NUMBER.fullmatch(cell)) for cell in filled[:8])
         return 2 * numbers < len(filled[:8])
-
-
-@np.errstate(all="ignore")
-def without_totals(columns: Columns, path: Path) -> Columns:
-    """Leave out the last rows where they are a spreadsheet's sums or means."""
-    n_rows = len(columns.numbers)
-    for count in range(max(1, n_rows - _MOST_SUMMARY_ROWS), n_rows):
-        titles = [_summary_title(columns, row, count) for row in range(count, n_rows)]
-        if all(titles):
-            named = " and ".join(map(repr, titles))
-            warnings.warn(f"{path}: left out {named} at the end, which is no example.", stacklevel=2)
-            return columns.first_rows(count)
-    return columns
-
-
-def _summary_title(columns: Columns, row: int, n_examples: int) -> str | None:
-    for cells in columns.texts.values():
-        word = words.key(cells[row])
-        if word not in (*_TOTALS, *_SUMMARIES) or cells[row] in cells[:n_examples]:
-            continue
-        values, sums = columns.numbers[row], columns.numbers[:n_examples].sum(axis=0)
-        adds_up = np.isclose(values, sums, rtol=0.01, atol=0.01) | np.isclose(values, sums / n_examples, atol=0.01)
-        if word in _TOTALS or (n_examples > 1 and 2 * adds_up.sum() > np.isfinite(values).sum()):
-            return cells[row]
-    return None

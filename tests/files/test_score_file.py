@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import torch
 
-from tests.files.reading import read_scores
+from tests.files.reading import npz, read_scores, text
 
 LOGITS = np.random.default_rng(0).normal(size=(12, 3)).astype(np.float32)
 LABELS = np.array([0, 2, 1, 1, 0, 2, 2, 1, 0, 0, 1, 2])
@@ -19,21 +19,6 @@ SPREADSHEETS = [
     {"decimal": ","},
     {"lineterminator": "\n\n"},
 ]
-
-
-@pytest.fixture(autouse=True)
-def _in_an_empty_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
-def npz(**arrays):
-    np.savez("scores.npz", **arrays)
-    return Path("scores.npz")
-
-
-def text(content, name="scores.csv"):
-    Path(name).write_text(content, encoding="utf-8")
-    return Path(name)
 
 
 def assert_is_the_sample(read, labelled=True):

@@ -1,0 +1,213 @@
+"""Tables as people have them: which columns are scores, and which rows are examples."""
+
+from itertools import permutations
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from tests.files.reading import (
+    BEST,
+    CLASSES,
+    IDS,
+    NOISE,
+    SCORES,
+    TRUTH,
+    WORDS,
+    N,
+    assert_is_the_table,
+    npz,
+    read_scores,
+    saved,
+    table,
+    text,
+)
+
+FOLDS = np.arange(N) % 5
+CONFIDENCE = SCORES["probabilities"].max(axis=1)
+
+
+def test_an_out_of_fold_table_in_any_order_of_columns():
+    frame = table(heading="prob_{name}", id=IDS, fold=FOLDS, target=WORDS)[:20]
+    for first in permutations(["id", "fold", "target", "prob_cat"]):
+        read = read_scores(saved(frame[[*first[:3], "prob_dog", first[3], "prob_fox"]]), "probabilities")
+        assert [read.class_names[label] for label in read.labels] == WORDS[:20].tolist()
+        np.testing.assert_allclose(read.scores, frame[[f"prob_{name}" for name in read.class_names]])
+        assert read.files == list(map(str, IDS[:20]))
+
+
+@pytest.mark.parametrize("name", ["scores.csv", "scores.csv.gz", "scores.csv.zip", "scores.csv.xz", "scores.parquet"])
+def test_it_says_what_it_took_in_any_format(name):
+    notes = []
+    frame = table(heading="prob_{name}", id=IDS, fold=FOLDS, target=pd.Categorical(WORDS), pred=BEST)
+    read = read_scores(saved(frame, name), "probabilities", report=notes.append)
+    assert_is_the_table(read)
+    assert read.class_names == CLASSES
+    assert notes == [f"{name}: scores: prob_cat, prob_dog, prob_fox; labels: target; ids: id; left out: fold, pred"]
+
+
+@pytest.mark.parametrize("kind", SCORES)
+@pytest.mark.parametrize(
+    ("heading", "others"),
+    [
+        ("{name}", {"fold": 0, "label": WORDS}),
+        ("{name}", {"confidence": CONFIDENCE, "label": TRUTH}),
+        ("pred_{index}", {"kfold": FOLDS, "target": TRUTH, "pred": BEST, "confidence": CONFIDENCE}),
+        ("class_{index}", {"y": TRUTH, "correct": (BEST == TRUTH) * 1, "loss": -np.log(CONFIDENCE)}),
+        (".pred_{name}", {".pred_class": "cat", ".row": IDS, "id": "Fold1", "truth": WORDS}),
+        ("P (species={name})", {"y_true": WORDS, "label": BEST, "text": "a line,\nand another"}),
+    ],
+)
+def test_other_columns_are_left_out(kind, heading, others):
+    assert_is_the_table(read_scores(saved(table(kind, heading, **others)), kind))
+
+
+@pytest.mark.parametrize("kind", SCORES)
+def test_the_flag_chooses_between_logits_and_probabilities(kind):
+    both = pd.concat([table("logits", "logit_{name}"), table(heading="prob_{name}", label=WORDS)], axis=1)
+    assert_is_the_table(read_scores(saved(both), kind))
+
+
+@pytest.mark.parametrize("others", [{"split": 0}, {"run": 3}, {"Total": SCORES["logits"].sum(axis=1)}])
+def test_a_setting_or_a_sum_is_no_logit(others):
+    assert_is_the_table(read_scores(saved(table("logits", **others)), "logits"), None)
+
+
+@pytest.mark.parametrize("names", [["id", "target", "group"], ["x", "y", "z"], ["win", "draw", "loss"]])
+@pytest.mark.parametrize("kind", SCORES)
+def test_classes_may_have_the_names_of_other_columns(names, kind):
+    assert read_scores(saved(table(kind).set_axis(names, axis=1)), kind).class_names == names
+
+
+def test_a_class_that_never_has_any_probability_stays():
+    read = read_scores(saved(table(**{"poppy seed": 0, "fold": 0, "label": TRUTH})), "probabilities")
+    assert read.class_names == [*CLASSES, "poppy seed"]
+
+
+@pytest.mark.parametrize(("labels", "first"), [(TRUTH, "prob_cat"), (WORDS, "cat"), ("prob_dog", "prob_cat")])
+def test_a_bare_table_names_its_classes_as_its_labels_do(labels, first):
+    assert read_scores(saved(table(heading="prob_{name}", label=labels)), "probabilities").class_names[0] == first
+
+
+@pytest.mark.parametrize(
+    ("frame", "kind", "message"),
+    [
+        (table("logits", longitude=NOISE, label=TRUTH), "logits", "no row is labelled longitude.*--score-columns"),
+        (table("logits", width=abs(NOISE)), "logits", "'width' is never negative.*--score-columns"),
+        (table(run=0), "probabilities", "'run' is a whole number.*--score-columns"),
+        (table(label=BEST, species=TRUTH), "probabilities", "If 'species' holds the true labels.*--label-column"),
+    ],
+)
+def test_a_doubt_names_its_flag(frame, kind, message):
+    with pytest.warns(UserWarning, match=message):
+        read_scores(saved(frame), kind)
+
+
+@pytest.mark.parametrize(
+    ("frame", "kind", "message"),
+    [
+        (table("logits", depth=3), "logits", "'depth' is 3 in every row.*--score-columns"),
+        (table(label=TRUTH, target=BEST), "probabilities", "both 'label' and 'target'.*--label-column"),
+        (table(heading="a_prob_{name}").join(table(heading="b_prob_{name}")), "probabilities", "2 sets.*--score-col"),
+        (table() * 100, "probabilities", "percentages, divide them by 100"),
+        (table(label="cat dog"), "probabilities", "multi-label"),
+        (table(fold=FOLDS, label=7), "probabilities", "'7' in row 0.*Took scores: cat, dog, fox; labels: label; left"),
+    ],
+)
+def test_what_is_ambiguous_says_why(frame, kind, message):
+    with pytest.raises(ValueError, match=message):
+        read_scores(saved(frame), kind)
+
+
+@pytest.mark.parametrize("columns", ["a_cat,a_dog,a_fox", "a_*", "1-3", "1,2-3"])
+def test_flags_choose_the_columns(columns):
+    path = saved(table("logits", "a_{name}", depth=NOISE, species=WORDS, sku=IDS, site=FOLDS + 2020, herd=IDS // 2))
+    flags = {"label_column": "species", "id_column": "sku", "stratum_column": "site", "group_column": "herd"}
+    read = read_scores(path, "logits", score_columns=columns, **flags)
+    assert_is_the_table(read)
+    assert (read.class_names, read.files[0], read.groups[0]) == (CLASSES, str(IDS[0]), str(IDS[0] // 2))
+    assert (read.strata.tolist(), read.stratum_names[0]) == (FOLDS.tolist(), "2020")
+
+
+def test_positions_serve_a_file_with_no_header():
+    path = saved(table(id=IDS, label=TRUTH)[["id", "label", *CLASSES]], header=False)
+    with pytest.raises(ValueError, match=r"column 1 holds only whole numbers.*--id-column"):
+        read_scores(path, "probabilities")
+    assert_is_the_table(read_scores(path, "probabilities", score_columns="3-", label_column="2", id_column="1"))
+    with pytest.raises(ValueError, match="count from 1 to 5"):
+        read_scores(path, "probabilities", score_columns="0-2")
+
+
+def test_flags_choose_arrays():
+    path = npz(a=SCORES["logits"], b=SCORES["probabilities"], ground_truth=TRUTH, site=WORDS)
+    with pytest.raises(ValueError, match="--label-column with one of: b, ground_truth, site"):
+        read_scores(path, "logits", score_columns="a").require_labels("This")
+    read = read_scores(path, "logits", score_columns="a", label_column="ground_truth", stratum_column="site")
+    assert_is_the_table(read)
+    assert (read.strata.tolist(), read.stratum_names) == (TRUTH.tolist(), CLASSES)
+
+
+def test_a_parquet_column_of_lists():
+    frame = pd.DataFrame({"logits": list(SCORES["logits"]), "label": TRUTH})
+    assert_is_the_table(read_scores(saved(frame, "scores.parquet"), "logits"))
+
+
+def test_windows_1252_is_read_aloud():
+    names = ["chat", "âne", "émeu"]
+    path = saved(table().set_axis(names, axis=1), encoding="cp1252", sep=";", decimal=",")
+    with pytest.warns(UserWarning, match="read as Windows-1252"):
+        assert read_scores(path, "probabilities").class_names == names
+
+
+def test_rounded_probabilities_are_scaled_but_a_missing_class_is_refused():
+    with pytest.warns(UserWarning, match="rounded"):
+        read = read_scores(text("a,b,c,d,e\n0.21,0.21,0.2,0.2,0.2\n0.2,0.2,0.2,0.2,0.2"), "probabilities")
+    np.testing.assert_allclose(read.scores.sum(1), 1)
+    with pytest.raises(ValueError, match="not to 1"):
+        read_scores(saved(table().round(2)[["cat", "dog"]]), "probabilities")
+
+
+@pytest.mark.parametrize("kind", SCORES)
+@pytest.mark.parametrize("column", ["id", "text", "fold", None])
+def test_a_row_of_totals_is_left_out_aloud(kind, column):
+    frame = table(kind, id=IDS, text="hello", fold=FOLDS) if column else table(kind)
+    totals = dict(zip(CLASSES, SCORES[kind].sum(axis=0), strict=True)) | ({column: "Total:"} if column else {})
+    path = saved(pd.concat([frame.astype(object), pd.DataFrame([totals])]))
+    with pytest.warns(UserWarning, match=r"left out .*(Total|total)"):
+        assert_is_the_table(read_scores(path, kind), None)
+
+
+def test_an_example_called_mean_stays():
+    assert read_scores(saved(table(id=[*IDS[1:], "mean"])), "probabilities").files[-1] == "mean"
+
+
+IS_DOG, CHANCE = TRUTH == 1, SCORES["probabilities"][:, 1]
+
+
+@pytest.mark.parametrize(
+    ("columns", "names"),
+    [
+        ({"id": IDS, "pred": CHANCE, "target": IS_DOG * 1, "fold": FOLDS}, None),
+        ({"y_pred": CHANCE, "label": IS_DOG, "income": 1000 * abs(NOISE)}, None),
+        ({"p0": 1 - CHANCE, "label": IS_DOG * 1}, None),
+        ({"prob": CHANCE, "label": IS_DOG * 2 - 1}, ["-1", "1"]),
+        ({"score": CHANCE, "label": np.where(IS_DOG, "dog", "other")}, ["other", "dog"]),
+        ({"prob_dog": CHANCE, "label": np.where(IS_DOG, "dog", "other")}, ["other", "dog"]),
+    ],
+)
+def test_one_column_is_two_classes(columns, names):
+    read = read_scores(saved(pd.DataFrame(columns)), "probabilities")
+    np.testing.assert_allclose(read.scores, np.column_stack([1 - CHANCE, CHANCE]), atol=1e-12)
+    assert (read.labels.tolist(), read.class_names) == (IS_DOG.tolist(), names)
+
+
+def test_one_column_of_logits_keeps_its_sigmoid():
+    read = read_scores(saved(pd.DataFrame({"logit": NOISE, "feature": NOISE[::-1]})), "logits")
+    np.testing.assert_allclose(read.scores.softmax(1)[:, 1], 1 / (1 + np.exp(-NOISE)))
+
+
+def test_one_column_follows_its_heading_or_says_that_it_cannot_tell():
+    read = read_scores(saved(pd.DataFrame({"prob_dog": CHANCE})), "probabilities", fitted=["dog", "other"])
+    np.testing.assert_allclose(read.scores[:, 0], CHANCE)
+    with pytest.warns(UserWarning, match="score of 'other', which sorts last"):
+        read_scores(npz(logits=NOISE, labels=np.where(IS_DOG, "dog", "other")))
