@@ -45,7 +45,7 @@ def run(args: argparse.Namespace) -> None:
     if args.output.is_file() and args.output.suffix.lower() != ".json":
         raise ValueError(f"{args.output} exists, and would be lost; give an --output that ends in .json.")
 
-    from setvalued_torch.cli.calibration import fit_calibration
+    from setvalued_torch.cli.file_fit import fit_calibration
     from setvalued_torch.files.score_file import read_scores
 
     file = read_scores(args.scores, reading)

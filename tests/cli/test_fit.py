@@ -1,4 +1,5 @@
 import inspect
+import json
 import subprocess
 import sys
 from pathlib import Path
@@ -11,6 +12,7 @@ import setvalued_torch as sv
 from setvalued_torch.cli.main import main
 from setvalued_torch.rules.calibration_file import RULES
 from setvalued_torch.study.rule_flags import REQUIRED, RULE_CLASSES, parameters_of
+from setvalued_torch.wrapper.fingerprint import fingerprint_of
 from tests.study.made_up import calibrated
 
 LOGITS, LABELS = calibrated()
@@ -144,6 +146,30 @@ def test_a_mistake_gets_one_line_and_keeps_the_old_file(capsys, arguments, messa
     assert message in line
     assert Path("fitted.json").read_text() == "old"
     assert len(list(Path().iterdir())) == 3
+
+
+@pytest.mark.filterwarnings("always::UserWarning")
+@pytest.mark.parametrize("rule", ["average-error --error 0.1", "average-size --size 2"])
+@pytest.mark.parametrize(("fault", "words"), [("shift", "off by one"), ("order", "the class names sorted")])
+def test_labels_that_do_not_follow_the_columns_get_one_warning(capsys, rule, fault, words):
+    names = [f"type{number}" for number in range(12)]
+    truth = np.arange(330) % 11
+    labels = truth + 1 if fault == "shift" else np.array([names.index(name) for name in sorted(names)])[truth]
+    labels[::7] = -100
+    np.savez("odd.npz", logits=5 * np.eye(12)[truth], labels=labels, class_names=names)
+    assert fit(f"odd.npz --rule {rule}") == 0
+    (line,) = [line for line in capsys.readouterr().err.splitlines() if "The labels seem" in line]
+    assert words in line
+
+
+def test_the_file_has_the_rows_and_the_fingerprint_of_the_network():
+    network, other = torch.nn.Linear(8, 8), torch.nn.Linear(8, 8)
+    np.savez("known.npz", logits=LOGITS, labels=LABELS, provenance=json.dumps({"fingerprint": fingerprint_of(network)}))
+    assert fit("known.npz --rule average-error --error 0.1") == 0
+    assert json.loads(Path("fitted.json").read_text())["fitted"]["rows"] == len(LOGITS)
+    sv.SetValuedClassifier.from_calibration(network, "fitted.json")
+    with pytest.warns(UserWarning, match="other weights"):
+        sv.SetValuedClassifier.from_calibration(other, "fitted.json")
 
 
 def test_an_unknown_flag_points_at_the_commands_help(capsys):
