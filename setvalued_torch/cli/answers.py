@@ -39,8 +39,6 @@ def answers(model: SetValuedClassifier, scored: Scored) -> Iterator[Answer]:
         if from_logits != rule.from_logits:
             block = block.softmax(-1) if from_logits else block.log()
         prediction = model.predict(block)
-        if names is not None and len(names) != scores.shape[1]:
-            raise ValueError(f"there are {len(names)} class names for {scores.shape[1]} classes; give one for each.")
         for row, pairs in enumerate(prediction.labels(range(scores.shape[1])), start):
             labels = [Label(index, names[index] if names else None, probability) for index, probability in pairs]
             yield Answer(row, files[row] if files else None, labels)

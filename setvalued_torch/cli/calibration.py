@@ -1,35 +1,26 @@
-"""A calibration for scores that are already computed, which remembers their classes and their network."""
+"""A saved calibration, and the checks that new scores are of the kind that it was fitted on."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Any, Self
 
 from torch import nn
 
-from setvalued_torch.files.score_file import ScoreFile
+from setvalued_torch.checks.class_names import in_class_order
+from setvalued_torch.files.class_order import fitted_classes
+from setvalued_torch.files.reading import ReadingOptions
+from setvalued_torch.files.score_file import ScoreFile, read_scores
 from setvalued_torch.images.recorded import require_same_network
-from setvalued_torch.rules.rule import Rule
 from setvalued_torch.wrapper.classifier import SetValuedClassifier
 
 
-def fit_calibration(file: ScoreFile, rule: Rule, temperature: float | Literal["fit"], seed: int) -> SetValuedClassifier:
-    if rule.needs_labels or temperature == "fit":
-        file.require_labels("This rule" if rule.needs_labels else "--temperature fit")
-    model = SetValuedClassifier(nn.Identity(), rule, temperature)
-    model.calibrate([file], unpack=lambda rows: (rows.scores, rows.labels), seed=seed, progress=False)
-    model.metadata = {"class_names": file.class_names, "provenance": file.provenance}
-    return model
-
-
 class Calibration:
-    """A saved calibration, and the checks that new scores are of the kind that it was fitted on."""
-
     def __init__(self, path: Path, model: SetValuedClassifier) -> None:
         self.path, self.model = path, model
         # Metadata saved from Python is free JSON, so it need not have our shape.
-        names, provenance = model.metadata.get("class_names"), model.metadata.get("provenance")
-        self.class_names = [str(name) for name in names] if isinstance(names, list) else None
+        provenance = model.metadata.get("provenance")
         self.provenance = provenance if isinstance(provenance, dict) else {}
+        self.class_names = _class_names(model)
 
     @classmethod
     def read(cls, path: Path) -> Self:
@@ -40,17 +31,32 @@ class Calibration:
             raise ValueError(f"{path} has its classes on dim={model.rule.dim}, not in columns; use it from Python.")
         return cls(path, model)
 
+    def read_scores(self, path: Path, reading: ReadingOptions, *, with_labels: bool) -> ScoreFile:
+        """A score file from the same network, with its columns in the order of these classes."""
+        file = read_scores(path, reading, with_labels=with_labels, fitted=fitted_classes(self.class_names, self.path))
+        self.check_network(file.provenance)
+        self.check_classes(file.scores.shape[1], file.class_names, path)
+        return file
+
     def check_network(self, provenance: Mapping[str, Any]) -> None:
         require_same_network(self.path, self.provenance, provenance)
 
-    def names_for(self, own: Sequence[str] | None) -> Sequence[str] | None:
-        """The names of the scores' columns: their own, which must agree with the calibration's, or else those."""
-        if own is None or self.class_names is None:
-            return own or self.class_names
-        for column, (name, fitted) in enumerate(zip(own, self.class_names, strict=False)):
-            if name != fitted:
-                raise ValueError(
-                    f"class {column} is {name!r} in these scores, but {fitted!r} in {self.path}. Put the classes in "
-                    "the same order, or, if they are only spelt differently, give --class-names FILE."
-                )
-        return own
+    def check_classes(self, classes: int, names: Sequence[str] | None, source: object) -> None:
+        fitted = self.model.rule.ready().classes
+        if fitted not in (0, classes):
+            raise ValueError(
+                f"{source} has {classes:,} classes, but the rule was fitted on {fitted:,}. Use the classifier that "
+                f"{self.path} was fitted on, or fit again on this one."
+            )
+        if names is not None and len(names) != classes:
+            raise ValueError(f"there are {len(names):,} class names for {classes:,} classes; give one for each.")
+
+
+def _class_names(model: SetValuedClassifier) -> list[str] | None:
+    """From a list, a map such as id2label, or the columns of the table that the rule was fitted on."""
+    if not (names := model.class_names):
+        return None
+    try:
+        return [str(name) for name in in_class_order(names, len(names))]
+    except ValueError:
+        return None

@@ -4,17 +4,25 @@ import argparse
 import io
 import sys
 from dataclasses import fields
+from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from setvalued_torch.checks.atomic import atomic_path
+from setvalued_torch.cli.messages import counted
 from setvalued_torch.cli.network_flags import add_network_arguments
 from setvalued_torch.cli.score_flags import add_score_arguments, given_score_flags, reading_options
-from setvalued_torch.cli.writers import WRITERS
+from setvalued_torch.cli.writers import WRITERS, Writer
 from setvalued_torch.files.outputs import CSV_ENCODING, refuse_overwriting
 from setvalued_torch.images.folders import IMAGE_SUFFIXES
+from setvalued_torch.images.recorded import recorded_upright
 from setvalued_torch.images.settings import NetworkSettings
+from setvalued_torch.study.rule_flags import flags_of
 
-_FORMAT_OF_SUFFIX = {".txt": "text", ".jsonl": "jsonl", ".csv": "csv"}
+if TYPE_CHECKING:
+    from setvalued_torch.cli.calibration import Calibration
+
+_FORMAT_OF_SUFFIX = {".txt": "text", ".jsonl": "jsonl", ".csv": "csv", ".html": "html"}
 
 
 def add_parser(commands: argparse._SubParsersAction) -> None:
@@ -27,8 +35,12 @@ def add_parser(commands: argparse._SubParsersAction) -> None:
     )
     parser.add_argument("calibration", type=Path, metavar="CALIBRATION", help="a file from `setvalued fit`")
     parser.add_argument("inputs", type=Path, nargs="+", metavar="INPUT", help="one score file, or images and folders")
-    parser.add_argument("-o", "--output", type=Path, metavar="FILE", help="write here, rather than print")
-    parser.add_argument("--format", choices=WRITERS, help="default: as the output's name ends, or text")
+    parser.add_argument(
+        "-o", "--output", type=Path, metavar="FILE", help="write here, rather than print; .html shows the photos"
+    )
+    parser.add_argument(
+        "--format", choices=_FORMAT_OF_SUFFIX.values(), help="default: as the output's name ends, or text"
+    )
     add_score_arguments(parser, labels=False)
     add_network_arguments(parser)
     parser.set_defaults(run=run)
@@ -38,23 +50,27 @@ def run(args: argparse.Namespace) -> None:
     if args.inputs[-1].suffix.lower() == ".json" != args.calibration.suffix.lower():
         raise ValueError(f"the calibration comes first: setvalued predict {args.inputs[-1]} {args.calibration}")
     format_name, on_images = _format(args), _are_images(args)
+    if format_name == "html" and not on_images:
+        raise ValueError("a page shows photos, and a score file has none; give the images, or write .csv or .jsonl.")
     if args.output:
         weights = args.weights and Path(args.weights)
         refuse_overwriting(args.output, [args.calibration, *args.inputs, args.class_names, args.classes, weights])
 
-    from setvalued_torch.cli.answers import answers
+    from setvalued_torch.cli.answers import Scored, answers
     from setvalued_torch.cli.calibration import Calibration
-    from setvalued_torch.cli.score_inputs import from_score_file
 
     calibration = Calibration.read(args.calibration)
-    if not on_images:
-        scored = from_score_file(calibration, args.inputs[0], reading_options(args))
-    else:
+    if on_images:
         from setvalued_torch.cli.image_inputs import from_images  # torchvision is slow to import.
 
         scored = from_images(calibration, args)
+        calibration.check_classes(scored.scores.shape[1], scored.class_names, "the network")
+    else:
+        table = calibration.read_scores(args.inputs[0], reading_options(args), with_labels=False)
+        scored = Scored(table.scores, table.from_logits, table.files, table.class_names)
 
-    write, sets = WRITERS[format_name], answers(calibration.model, scored)
+    sets = answers(calibration.model, scored)
+    write = _page_writer(calibration, args.upright) if format_name == "html" else WRITERS[format_name]
     if args.output is None:
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(errors="backslashreplace")  # Not every terminal has every letter.
@@ -63,7 +79,16 @@ def run(args: argparse.Namespace) -> None:
     encoding = CSV_ENCODING if format_name == "csv" else "utf-8"
     with atomic_path(args.output) as draft, draft.open("w", encoding=encoding, errors="backslashreplace") as file:
         write(sets, file)
-    print(f"{args.output}: {len(scored.scores):,} sets")
+    print(f"{args.output}: {counted(len(scored.scores), 'set')}")
+
+
+def _page_writer(calibration: "Calibration", upright: bool | None) -> Writer:
+    from setvalued_torch.cli.page import write_page
+
+    origin = f"{calibration.path.name} ({flags_of(calibration.model.rule)})"
+    return partial(
+        write_page, origin=origin, upright=recorded_upright(calibration.provenance) if upright is None else upright
+    )
 
 
 def _format(args: argparse.Namespace) -> str:

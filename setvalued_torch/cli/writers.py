@@ -2,7 +2,7 @@
 
 import csv
 import json
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, TextIO
 
 from setvalued_torch.cli.messages import printable
@@ -12,6 +12,8 @@ if TYPE_CHECKING:
     from setvalued_torch.cli.answers import Answer
 
 FORMAT_VERSION = 1
+
+Writer = Callable[[Iterable["Answer"], TextIO], None]
 
 
 def write_text(answers: Iterable["Answer"], stream: TextIO) -> None:
@@ -37,7 +39,7 @@ def write_csv(answers: Iterable["Answer"], stream: TextIO) -> None:
         writer.writerows(lines or [(*start, "", "", "")])
 
 
-WRITERS = {"text": write_text, "jsonl": write_json_lines, "csv": write_csv}
+WRITERS: dict[str, Writer] = {"text": write_text, "jsonl": write_json_lines, "csv": write_csv}
 
 
 def _rounded(probability: float) -> float:

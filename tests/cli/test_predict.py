@@ -74,6 +74,7 @@ def test_a_name_cannot_steer_the_terminal(capsys):
     assert capsys.readouterr().out == "a\\nb\\x1b[2J: émeu, big (0.75)\n"
 
 
+@pytest.mark.slow
 def test_a_terminal_without_accents():
     command = [sys.executable, "-m", "setvalued_torch", "predict", "fitted.json", "bare.npz"]
     done = subprocess.run(command, capture_output=True, check=True, env=os.environ | {"PYTHONIOENCODING": "ascii"})
@@ -102,6 +103,18 @@ def test_labels_in_the_file_are_not_needed():
 def test_a_calibration_saved_from_python():
     sv.SetValuedClassifier(torch.nn.Identity(), sv.TopK(1)).save_calibration("plain.json")
     assert predicted("plain.json bare.npz")[2]["set"] == [{"class": 1, "name": None, "probability": 0.75}]
+
+
+@pytest.mark.parametrize("holder", ["table", "list", "id2label"])
+def test_columns_are_matched_to_the_names_that_python_saved(holder):
+    if holder == "table":
+        sv.TopK(1, from_logits=False).fit(pd.DataFrame(CHANCES, columns=NAMES)).save_calibration("python.json")
+    else:
+        model = sv.SetValuedClassifier(torch.nn.Identity(), sv.TopK(1))
+        model.metadata["class_names"] = NAMES if holder == "list" else dict(enumerate(NAMES))
+        model.save_calibration("python.json")
+    np.savez("turned.npz", probabilities=CHANCES[:, ::-1], class_names=NAMES[::-1])
+    assert predicted("python.json turned.npz")[0]["set"] == [{"class": 0, "name": "cat", "probability": 0.5}]
 
 
 @pytest.mark.filterwarnings("always::UserWarning")
@@ -146,6 +159,7 @@ def test_other_spellings_of_the_names_can_be_given():
         ("fitted.json .", "names no network"),
         ("fitted.json wide.npz -o out.csv", "4 classes, but the rule was fitted on 3"),
         ("fitted.json wide.npz --format csv", "4 classes, but the rule was fitted on 3"),
+        ("fitted.json bare.npz -o out.html", "a page shows photos"),
         ("fitted.json bare.npz -o out.xlsx", "give --format"),
         ("fitted.json bare.npz -o fitted.json --format jsonl", "is also an input"),
     ],
@@ -162,6 +176,7 @@ def save_checkpoint(path, seed):
         torch.save(models.resnet18(num_classes=3).state_dict(), path)
 
 
+@pytest.mark.slow
 def test_images_get_the_network_and_the_sets_of_their_score_file(capsys):
     for number, pixels in enumerate(np.random.default_rng(0).integers(256, size=(6, 4, 4, 3), dtype=np.uint8)):
         folder = Path("photos", ["ant", "bee", "cow"][number % 3])

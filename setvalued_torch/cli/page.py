@@ -1,0 +1,76 @@
+"""Write photos with their sets as one HTML page, which needs no other file and runs no script."""
+
+import base64
+import io
+from collections.abc import Iterable, Sequence
+from html import escape
+from importlib import resources
+from pathlib import Path
+from typing import TextIO
+
+from setvalued_torch.cli.answers import Answer, Label
+from setvalued_torch.cli.messages import counted, printable
+from setvalued_torch.images.decoding import decode
+
+THUMBNAIL_SIDE = 320
+LABELS_IN_VIEW = 6
+
+_HEAD = """\
+<!DOCTYPE html>
+<html lang="en">
+<meta charset="utf-8">
+<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<title>Label sets of {photos}</title>
+<style>
+{style}</style>
+<h1>Label sets of {photos}</h1>
+<p>From {origin}. A set has {mean_size:.2f} labels on average. Beside each label is its probability.</p>
+<main>
+"""
+
+
+def write_page(answers: Iterable[Answer], stream: TextIO, *, origin: str, upright: bool | None) -> None:
+    """`origin` says where the sets come from. With `upright` as the network had it, photos stand as it saw them."""
+    answers = list(answers)
+    head = _HEAD.format(
+        photos=counted(len(answers), "photo"),
+        style=resources.files(__package__).joinpath("page.css").read_text(encoding="utf-8"),
+        origin=_text(origin),
+        mean_size=sum(len(answer.labels) for answer in answers) / len(answers),
+    )
+    stream.write(head)
+    for _, file, labels in answers:
+        picture = f'<img src="data:image/jpeg;base64,{_thumbnail(Path(str(file)), upright)}" alt="" loading="lazy">'
+        stream.write(f"<figure>{picture}{_set(labels)}<figcaption>{_text(file)}</figcaption></figure>\n")
+    stream.write("</main>\n</html>\n")
+
+
+def _set(labels: Sequence[Label]) -> str:
+    if not labels:
+        return '<p class="empty">Empty set: no label is likely enough.</p>'
+    if len(labels) <= LABELS_IN_VIEW + 1:
+        return _list(labels)
+    rest = labels[LABELS_IN_VIEW:]
+    return f"{_list(labels[:LABELS_IN_VIEW])}<details><summary>{len(rest):,} more</summary>{_list(rest)}</details>"
+
+
+def _list(labels: Sequence[Label]) -> str:
+    items = (
+        f'<li style="--share:{chance:.1%}"><bdi>{_text(index if name is None else name)}</bdi> '
+        f"<span>{f'{chance:.3f}' if chance >= 0.001 else '&lt; 0.001'}</span></li>"
+        for index, name, chance in labels
+    )
+    return f"<ul>{''.join(items)}</ul>"
+
+
+def _thumbnail(path: Path, upright: bool | None) -> str:
+    picture, content = decode(path, path.read_bytes(), upright).picture, io.BytesIO()
+    picture.thumbnail((THUMBNAIL_SIDE, THUMBNAIL_SIDE))
+    picture.info.clear()  # A page is passed on, so a photo's comment stays behind.
+    picture.save(content, "JPEG", quality=80)
+    return base64.b64encode(content.getvalue()).decode()
+
+
+def _text(value: object) -> str:
+    return escape(printable(str(value)))
