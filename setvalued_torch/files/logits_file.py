@@ -38,7 +38,7 @@ def write_logits_file(
     path: Path, batches: Iterable[np.ndarray], rows: Rows, provenance: Mapping[str, object]
 ) -> dict[str, object]:
     """Write the file, with one batch in memory at a time. Return the provenance, with the accuracy added."""
-    accuracy = Accuracy(rows.labels, len(rows.class_names))
+    accuracy = Accuracy()
     with atomic_path(path) as draft, zipfile.ZipFile(draft, "w") as archive:
         with _member(archive, "logits") as member:
             shape = (len(rows.files), len(rows.class_names))

@@ -1,5 +1,7 @@
 """Stop a run whose labels cannot be numbered as the network's outputs are."""
 
+import math
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
@@ -7,9 +9,12 @@ import torch
 
 from setvalued_torch.checks.class_orders import usual_orders
 from setvalued_torch.checks.label_order import LabelWatch
-from setvalued_torch.files.accuracy import Accuracy
 from setvalued_torch.files.logits_file import Rows
 
+_ENOUGH_ROWS = 100
+_ENOUGH_CLASSES = 10
+_NEAR_CHANCE = 0.03
+_DEVIATIONS = 2.5
 _REMEDY = "List the network's outputs in order with --classes, or pass --allow-low-accuracy if the labels are right."
 
 
@@ -17,16 +22,48 @@ class LabelCheck:
     """Checks the logits of `rows` as they arrive. `guess` names the outputs, if their order is only a guess."""
 
     def __init__(self, rows: Rows, guess: Sequence[str] | None) -> None:
-        self._names = guess or rows.class_names
-        self._accuracy = Accuracy(rows.labels, len(rows.class_names))
+        self._rows, self._guess = rows, guess
         self._watch = LabelWatch()
+        self._chance = 1 / len(rows.class_names)
+        self._totals = Counter(rows.labels)
+        self._seen: Counter[int] = Counter()
+        self._n_seen = self._n_right = 0
 
     def add(self, logits: np.ndarray, labels: Sequence[int]) -> None:
+        """Stop early, but only on evidence that the other images are unlikely to overturn."""
         self._watch.add(torch.from_numpy(logits), torch.tensor(labels))
-        if suspicion := self._watch.suspicion(self._names):
+        if suspicion := self._watch.suspicion(self._guess or self._rows.class_names):
             raise ValueError(f"{suspicion} {_REMEDY}")
-        self._accuracy.add(logits, labels)
-        self._accuracy.refuse_chance()
+        self._seen.update(labels)
+        self._n_seen += len(labels)
+        self._n_right += int(np.count_nonzero(logits.argmax(axis=1) == labels))
+        if self._has_seen_a_fair_sample():
+            bar = min(self._chance + _NEAR_CHANCE, 1)
+            doubt = _DEVIATIONS * math.sqrt(bar * (1 - bar) / self._n_seen)
+            self._refuse_chance(self._n_right / self._n_seen, self._n_seen, doubt)
+
+    def finish(self, best: np.ndarray) -> None:
+        """Judge the best output of every row, those of other processes too."""
+        labels = np.array(self._rows.labels)
+        if self._guess:
+            _refuse_worse_guess(self._guess, labels, best)
+        self._refuse_chance(float(np.mean(best == labels)), len(labels), doubt=0)
+
+    def _has_seen_a_fair_sample(self) -> bool:
+        """Sorted files may begin with one hard class, which proves nothing."""
+        progress = self._n_seen / len(self._rows.labels)
+        return len(self._seen) >= _ENOUGH_CLASSES or all(
+            self._seen[label] >= total * progress / 2 for label, total in self._totals.items()
+        )
+
+    def _refuse_chance(self, top1: float, n_rows: int, doubt: float) -> None:
+        if n_rows >= _ENOUGH_ROWS and top1 + doubt < self._chance + _NEAR_CHANCE:
+            raise ValueError(
+                f"top-1 is {top1:.1%} after {n_rows:,} images, and chance is {self._chance:.1%}. "
+                "The labels are probably in another order than the network's outputs: ImageNet's devkit "
+                "numbers, even minus 1, are not class indices, and --classes gives your own network's "
+                "order. If the accuracy is real, pass --allow-low-accuracy."
+            )
 
 
 def note_on_guess(guess: Sequence[str]) -> str | None:
@@ -38,14 +75,13 @@ def note_on_guess(guess: Sequence[str]) -> str | None:
     return None
 
 
-def refuse_worse_guess(guess: Sequence[str], labels: Sequence[int], best: np.ndarray) -> None:
+def _refuse_worse_guess(guess: Sequence[str], labels: np.ndarray, best: np.ndarray) -> None:
     """Nothing vouches for a guess, so a few images that favour another usual order are enough to doubt it."""
-    truth = np.array(labels)
     for way, order in usual_orders(guess).items():
         answers = np.array(order)[best]
-        gained, lost = (answers == truth) & (best != truth), (best == truth) & (answers != truth)
-        if gained.sum() > 2 * lost.sum() and len(set(truth[gained])) > 1:
+        gained, lost = (answers == labels) & (best != labels), (best == labels) & (answers != labels)
+        if gained.sum() > 2 * lost.sum() and len(set(labels[gained])) > 1:
             raise ValueError(
-                f"top-1 is {np.mean(best == truth):.0%}, but {np.mean(answers == truth):.0%} if the network's outputs "
-                f"follow the classes sorted {way}. {_REMEDY}"
+                f"top-1 is {np.mean(best == labels):.0%}, but {np.mean(answers == labels):.0%} if the network's "
+                f"outputs follow the classes sorted {way}. {_REMEDY}"
             )

@@ -17,7 +17,7 @@ from setvalued_torch.files.logits_file import Rows, read_provenance, write_logit
 from setvalued_torch.images import processes
 from setvalued_torch.images.batches import ImageBatches
 from setvalued_torch.images.inference import Runner, note
-from setvalued_torch.images.label_check import LabelCheck, note_on_guess, refuse_worse_guess
+from setvalued_torch.images.label_check import LabelCheck, note_on_guess
 from setvalued_torch.wrapper.fingerprint import fingerprint_of
 
 
@@ -58,9 +58,8 @@ def write_resumably(
                 check.add(_load(partial, key) if logits is None else logits, rows.labels[batches.span(index)])
         all_keys = _pool(keys)
         if processes.rank() == 0:
-            if guess and refuse_chance:
-                best = np.concatenate([_load(partial, key).argmax(axis=1) for key in all_keys])
-                refuse_worse_guess(guess, rows.labels, best)
+            if refuse_chance:
+                check.finish(np.concatenate([_load(partial, key).argmax(axis=1) for key in all_keys]))
             # Made inside the folder, so that a kill leaves no large draft among the user's files.
             whole = partial / "whole.npz"
             provenance["images_sha256"] = _digest(all_keys)

@@ -84,12 +84,12 @@ def test_labels_in_the_wrong_order_stop_the_run_early(tmp_path, output, settings
     assert sum(batch_sizes) == 36
 
 
-def test_a_network_at_chance_stops_the_run_early(tmp_path, output, settings, batch_sizes):
+def test_a_network_at_chance_is_stopped(tmp_path, output, settings):
     always_blue = {"fc.weight": torch.zeros(3, 1024), "fc.bias": torch.tensor([1.0, 0, 0])}
     torch.save(colour_network().state_dict() | always_blue, settings.weights)
     with pytest.raises(ValueError, match=r"top-1 is 34\.0% after 100 images.*another order"):
-        write_folder_logits(colour_folders(tmp_path / "images", 120), output, settings)
-    assert (sum(batch_sizes), output.exists()) == (100, False)
+        write_folder_logits(colour_folders(tmp_path / "images", 100), output, settings)
+    assert not output.exists()
 
 
 def spread_over(outputs, n_outputs, path):
