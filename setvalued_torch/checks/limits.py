@@ -15,6 +15,11 @@ NESTING = 100
 JSON_BYTES = 256 * 10**6
 TOML_CHARACTERS = 10**6
 LITERAL_CHARACTERS = 2 * 10**6
+IMAGE_PIXELS = 500 * 10**6  # As stored, or as resized.
+IMAGE_ASPECT = 1000
+NETWORK_SIDE = 4096
+IDX_BYTES = 256 * 10**6
+XML_BYTES = 10**6
 # A compressed file may unpack to this many times its size, or to the size below, whichever is more.
 EXPANSION = 200
 UNPACKED_ARRAY_BYTES = 500 * 10**6

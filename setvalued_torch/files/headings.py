@@ -22,10 +22,10 @@ _IDS = _words("id ids uid uuid guid key idx image img image_name name sample exa
 GROUPS = _words("group groups")
 STRATA = _words("stratum strata")
 _COUNTS = _words("fold kfold folds cv epoch seed index idx unnamed pred preds predicted prediction yhat argmax top1")
-_SETTINGS = _words("split run trial repeat rep step iteration batch version")  # Some also name classes.
+_SETTINGS = _words("seed index split run trial repeat rep step iteration batch version")  # Some also name classes.
 _FILLERS = _words("no num number k n y label class val valid test random row outer inner")
 _MEASURES = _words("confidence conf entropy margin uncertainty certainty max maxprob nll logloss")
-_AMOUNTS = _words("loss score prob proba probability weight error time latency age total sum")
+_AMOUNTS = _words("loss score prob proba probability weight error time latency age total sum max")
 
 _SCORE_WORD = r"probabilit(?:y|ies)|probas?|probs?|logits?|scores?|pred(?:iction)?s?|oof"
 _PREFIXED = re.compile(rf"(\.?(?:[^\W_]+[_ ])*?(?:{_SCORE_WORD})[_ .:=-]+(?:(?:{_SCORE_WORD})[_ ])?|p_)(.+)", re.I)
@@ -119,7 +119,7 @@ def is_never_a_class(heading: str) -> bool:
 
 def is_measure(heading: str) -> bool:
     """Whether the heading is that of a number worked out from the scores, such as the confidence."""
-    return not _MEASURES.isdisjoint(key(heading).split("_"))
+    return key(heading) not in _AMOUNTS and not _MEASURES.isdisjoint(key(heading).split("_"))
 
 
 def is_amount(heading: str) -> bool:

@@ -102,7 +102,7 @@ def _from_table(path: Path, rows: Wanted, reading: ReadingOptions) -> list[Pairi
     table = LabelTable(path, RowNames(ids, "rows") if ids else None, reading.label_column)
     if not table.rows:
         raise ValueError(f"{path} has no labels.")
-    matched, count = table.name_column(reading.id_column)
+    matched, count = table.name_column(reading.id_column) if table.width > 1 else (None, 0)
     if matched is not None and ids and 2 * count < len(set(ids)) and _are_numbers(table.cells(matched)[1:]):
         matched = None  # Small numbers, such as folds or labels, are among the ids by chance.
     if not (rows.ids and matched is not None) and not reading.id_column and (shared := _by_shared_column(table, rows)):
@@ -171,8 +171,10 @@ def _in_order(entries: list[Entry], n_rows: int, path: Path) -> list[Pairing]:
     by_name = sorted(entries, key=lambda entry: parse_whole_number(entry.name) or 0 if are_numbers else entry.name)
     sorted_labels = [entry.label for entry in by_name]
     if len(entries) == n_rows:
+        is_shuffled = by_name != entries
+        how = "in the order of its lines" if is_shuffled else "in order"
         return [
-            Pairing([entry.label for entry in entries], "in order", is_doubtful=by_name != entries),
+            Pairing([entry.label for entry in entries], how, is_doubtful=is_shuffled),
             Pairing(sorted_labels, "in the order of its ids"),
         ]
     if len(entries) > n_rows and all(imagenet.VALIDATION_FILE.match(entry.name) for entry in entries):

@@ -50,6 +50,8 @@ class LabelTable:
         }
         best = [column for column, count in counts.items() if count == max(counts.values()) > 0]
         headed = [column for column in best if id_rank(self.headings[column]) is not None]
+        if len(best) > 1:  # The label 0 may pass for 0.jpg, but not beside a column that spells that out.
+            best = [column for column in best if set(known.names) <= set(self.cells(column))] or best
         if len(best) > 1 and self._headed is None and not headed and len(self._columns) == 2:
             raise ValueError(
                 f"either column of {self.path} could name the {known.noun}; head the column of labels 'label'."

@@ -1,6 +1,8 @@
 """Tell a table's scores from the folds, predictions and other numbers beside them."""
 
+import re
 import warnings
+from bisect import bisect
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -29,6 +31,7 @@ class ScoreColumns:
     @np.errstate(all="ignore")
     def choose(self, candidates: Sequence[int], kind: str) -> list[int]:
         self._whole = {column for column in candidates if self._is_whole(column)}
+        self._fractional = [column for column in candidates if column not in self._whole]
         kept = [column for column in candidates if not self._is_plainly_no_class(column, kind)]
         families = self._families(kept)
         own = [family for affix, family in families.items() if words.kind_in(affix) == kind]
@@ -41,8 +44,8 @@ class ScoreColumns:
         if kind == "probabilities":
             scores = self._probabilities(kept, own or list(families.values()))
             for column in scores:
-                if self._is_setting(column):
-                    self._doubt(column, "is a whole number in every row")
+                if self._is_setting(column) and not self._values(column).any():
+                    self._doubt(column, "is 0 in every row")
             return scores
         lone = [column for column in kept if words.kind_in(self._headings[column]) == kind]
         if own or (len(lone) == 1 and words.is_score(self._headings[lone[0]])):
@@ -78,7 +81,6 @@ class ScoreColumns:
 
     def _logits(self, kept: list[int], families: list[list[int]]) -> list[int]:
         counters = [column for column in kept if column in self._whole and np.ptp(self._finite(column)) > 0]
-        counters += filter(self._is_setting, kept)
         scores = self._without_whole(counters, kept)
         if scores != kept and not any(self._headings):
             raise ValueError(
@@ -102,7 +104,7 @@ class ScoreColumns:
             return
         for place in np.flatnonzero(is_constant | is_positive):
             column, value = scores[place], rows[0, place]
-            if self._is_known(column):
+            if self._is_known(column) or self._is_numbered_like(column, scores[place - 1]):
                 continue
             if is_constant[place] and (self._values(column) == value).all():
                 if value > _MASKED_LOGIT and value != 0 and not is_positive.all():
@@ -116,6 +118,11 @@ class ScoreColumns:
             if fault:
                 self._doubt(column, fault)
 
+    def _is_numbered_like(self, column: int, other: int) -> bool:
+        """Whether the headings differ only in their numbers, as class_0 and class_1 do."""
+        ours, theirs = (re.sub(r"\d+", "0", self._headings[each]) for each in (column, other))
+        return "0" in ours and ours == theirs
+
     def _doubt(self, column: int, fault: str) -> None:
         warnings.warn(f"{self._title(column)} {fault}. If it is not a class, {ASK}.", stacklevel=2)
 
@@ -123,8 +130,8 @@ class ScoreColumns:
         return f"{self._path}: column {repr(self._headings[column]) if self._headings[column] else column + 1}"
 
     def _is_setting(self, column: int) -> bool:
-        is_suspect = self._has_enough_rows and column in self._whole and not self._is_known(column)
-        return is_suspect and words.is_setting(self._headings[column])
+        is_suspect = self._has_enough_rows and column in self._whole and bool(self._fractional)
+        return is_suspect and words.is_setting(self._headings[column]) and not self._is_known(column)
 
     def _is_plainly_no_class(self, column: int, kind: str) -> bool:
         heading = self._headings[column]
@@ -133,8 +140,10 @@ class ScoreColumns:
         affixed = words.split_affix(heading)
         is_one_of_many = affixed and not words.has_role(affixed.name) and not words.is_bookkeeping(affixed.name)
         is_counter = column in self._whole and words.is_bookkeeping(heading) and not is_one_of_many
-        if is_counter and kind == "probabilities" and words.has_other_words(heading):
-            is_counter = bool(self._values(column).any())  # A rare class may have the probability 0 throughout.
+        is_counter = is_counter or self._is_setting(column)
+        if is_counter and kind == "probabilities" and not self._values(column).any():  # So may a rare class be.
+            is_inner = words.is_setting(heading) and 0 < bisect(self._fractional, column) < len(self._fractional)
+            is_counter = not is_inner and (words.is_setting(heading) or not words.has_other_words(heading))
         return is_counter and not self._is_known(column)
 
     def _without_whole(self, suspects: list[int], kept: list[int]) -> list[int]:
@@ -154,9 +163,9 @@ class ScoreColumns:
         is_derived = any(np.allclose(values, of, atol=0.006) for of in (others.max(axis=1), others.sum(axis=1)))
         if is_derived or (is_sure and not (values < 0).any()):
             return True
-        if is_sure and not affixed and words.key(name) in ("confidence", "max", "max_logit", "margin"):
+        if is_sure and not affixed and words.key(name) in ("confidence", "max_logit", "margin"):
             warnings.warn(f"{self._path}: took {heading!r} for a class. If it is none, {ASK}.", stacklevel=2)
-        return not (values < 0).any() and bool((others < 0).mean() > 0.25)
+        return bool(values.any()) and not (values < 0).any() and bool((others < 0).mean() > 0.25)
 
     def _families(self, kept: list[int]) -> dict[str, list[int]]:
         """The sets of columns whose headings share an affix, such as prob_."""

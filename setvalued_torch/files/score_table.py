@@ -30,7 +30,7 @@ def read_score_table(path: Path, reading: ReadingOptions, known: list[str] | Non
     if reading.kind is None:
         raise ValueError(f"{path} does not say what its scores are; give --logits or --probabilities.")
     layout = Layout(table, reading, path, with_labels=with_labels)
-    columns = without_totals(table.read(layout.numeric, layout.textual), path)
+    columns = without_totals(table.read(layout.numeric, layout.textual), table.headings, path)
 
     if layout.scores is not None:
         chosen = layout.scores

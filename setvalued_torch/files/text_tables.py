@@ -41,14 +41,6 @@ def split_rows(path: Path) -> Iterator[Row]:
     yield from rows
 
 
-def read_rows(path: Path) -> Iterator[Row]:
-    """As `split_rows`, without a column of row numbers, and without the empty cells at the end of a row."""
-    rows = map(Row.trimmed, split_rows(path))
-    head = list(islice(rows, SAMPLE_ROWS))
-    start = count_index_columns([row.cells for row in head])
-    return (Row(line, cells[start:]) for line, cells in chain(head, rows) if cells[start:])
-
-
 def count_index_columns(head: Sequence[list[str]]) -> int:
     """Count the leading columns of row numbers, given a table's first rows. An index of names is data."""
     count = 0

@@ -15,10 +15,10 @@ _ROWS_TO_TELL = 10
 
 
 @np.errstate(all="ignore")
-def without_totals(columns: Columns, path: Path) -> Columns:
+def without_totals(columns: Columns, headings: list[str], path: Path) -> Columns:
     n_rows = len(columns.numbers)
     for count in range(max(1, n_rows - _MOST_SUMMARY_ROWS), n_rows):
-        titles = [_summary_title(columns, row, count) for row in range(count, n_rows)]
+        titles = [_summary_title(columns, headings, row, count) for row in range(count, n_rows)]
         if all(titles):
             named = " and ".join(map(repr, titles))
             warnings.warn(f"{path}: left out {named} at the end, which is no example.", stacklevel=2)
@@ -29,14 +29,16 @@ def without_totals(columns: Columns, path: Path) -> Columns:
     return columns
 
 
-def _summary_title(columns: Columns, row: int, n_examples: int) -> str | None:
+def _summary_title(columns: Columns, headings: list[str], row: int, n_examples: int) -> str | None:
     for cells in columns.texts.values():
         word = key(cells[row])
         if word not in (*_TOTALS, *_SUMMARIES) or cells[row] in cells[:n_examples]:
             continue
         values, sums = columns.numbers[row], columns.numbers[:n_examples].sum(axis=0)
         adds_up = np.isclose(values, sums, rtol=0.01, atol=0.01) | np.isclose(values, sums / n_examples, atol=0.01)
-        if word in _TOTALS or (n_examples > 1 and 2 * adds_up.sum() > np.isfinite(values).sum()):
+        if (word in _TOTALS and word not in map(key, headings)) or (
+            n_examples > 1 and 2 * adds_up.sum() > np.isfinite(values).sum()
+        ):
             return cells[row]
     return None
 

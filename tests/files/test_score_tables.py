@@ -51,6 +51,7 @@ def test_it_says_what_it_took_in_any_format(name):
     ("heading", "others"),
     [
         ("{name}", {"fold": 0, "label": WORDS}),
+        ("{name}", {"split": 0, "seed": 0, "label": TRUTH}),
         ("{name}", {"confidence": CONFIDENCE, "label": TRUTH}),
         ("pred_{index}", {"kfold": FOLDS, "target": TRUTH, "pred": BEST, "confidence": CONFIDENCE}),
         ("class_{index}", {"y": TRUTH, "correct": (BEST == TRUTH) * 1, "loss": -np.log(CONFIDENCE)}),
@@ -94,7 +95,7 @@ def test_a_bare_table_names_its_classes_as_its_labels_do(labels, first):
     [
         (table("logits", longitude=NOISE, label=TRUTH), "logits", "no row is labelled longitude.*--score-columns"),
         (table("logits", width=abs(NOISE)), "logits", "'width' is never negative.*--score-columns"),
-        (table(run=0), "probabilities", "'run' is a whole number.*--score-columns"),
+        (table(run=0).iloc[:, [0, 3, 1, 2]], "probabilities", "'run' is 0 in every row.*--score-columns"),
         (table(label=BEST, species=TRUTH), "probabilities", "If 'species' holds the true labels.*--label-column"),
     ],
 )

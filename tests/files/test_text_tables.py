@@ -1,6 +1,7 @@
 import pytest
 
-from setvalued_torch.files.text_tables import parse_number, parse_whole_number, read_lines, read_rows
+from setvalued_torch.files.decoding import read_lines
+from setvalued_torch.files.text_tables import count_index_columns, parse_number, parse_whole_number, split_rows
 
 TABLE = [["file", "label"], ["é.jpg", "3"], ["b.jpg", "0"], ["c.jpg", "1"]]
 PLAIN = "file,label\né.jpg,3\nb.jpg,0\nc.jpg,1\n"
@@ -9,7 +10,8 @@ PLAIN = "file,label\né.jpg,3\nb.jpg,0\nc.jpg,1\n"
 def cells(tmp_path, content):
     path = tmp_path / "table.csv"
     path.write_bytes(content if isinstance(content, bytes) else content.encode())
-    return [row.cells for row in read_rows(path)]
+    rows = [row.trimmed().cells for row in split_rows(path)]
+    return [row[count_index_columns(rows) :] for row in rows]
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
