@@ -26,6 +26,7 @@ _MODULE_OF = {
     "SetValuedClassifier": "wrapper.classifier",
     "TemperatureScaling": "scaling.temperature",
     "TopK": "rules.pointwise",
+    "VectorScaling": "scaling.vector",
     "evaluate": "evaluation.evaluation",
     "expected_calibration_error": "evaluation.probability_quality",
     "image_transform": "images.transform",
@@ -56,6 +57,7 @@ if TYPE_CHECKING:
     from setvalued_torch.rules.raps import RAPS as RAPS
     from setvalued_torch.rules.rule import Rule as Rule
     from setvalued_torch.scaling.temperature import TemperatureScaling as TemperatureScaling
+    from setvalued_torch.scaling.vector import VectorScaling as VectorScaling
     from setvalued_torch.wrapper.classifier import SetValuedClassifier as SetValuedClassifier
 else:
 

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 from torch import Tensor
 
 from setvalued_torch.checks.batch import Batch, Reading
-from setvalued_torch.checks.inputs import Array, as_tensor
+from setvalued_torch.checks.inputs import Array, as_tensor, class_count
 from setvalued_torch.errors import NotFittedError
 from setvalued_torch.fitting.bits import ROOM
 from setvalued_torch.fitting.fittable import Fittable
@@ -15,6 +15,7 @@ from setvalued_torch.fitting.pipeline import Watch
 from setvalued_torch.fitting.sample import Sample
 from setvalued_torch.fitting.state import State
 from setvalued_torch.kernels.likelihood import tempered_logits, tempered_scores
+from setvalued_torch.kernels.vector_likelihood import weighted_logits
 
 
 class Scale(NamedTuple):
@@ -23,13 +24,26 @@ class Scale(NamedTuple):
     temperature: float | Tensor
     mark: float | Tensor
     """Tells this fit from others. A rule remembers the one that its threshold was fitted under."""
+    vectors: tuple[Tensor, Tensor] | None = None
+    """A weight and a bias for each class."""
 
-    def logits(self, scores: Tensor, reading: Reading) -> Tensor:
-        return tempered_logits(scores, self.temperature, reading.from_logits)
+    def logits(self, scores: Tensor, from_logits: bool, dim: int) -> Tensor:
+        logits = tempered_logits(scores, self.temperature, from_logits)
+        if self.vectors is None:
+            return logits
+        if (classes := class_count(scores, dim)) != len(self.vectors[0]):
+            raise ValueError(
+                f"These scores have {classes} classes, but the scaling was fitted on {len(self.vectors[0])}; "
+                "fit it again on this network, or check dim."
+            )
+        return weighted_logits(logits, *self.vectors, dim)
 
     def scores(self, scores: Tensor, from_logits: bool, dim: int) -> Tensor:
         """Logits for logits, and probabilities for probabilities."""
-        return tempered_scores(scores, self.temperature, from_logits, dim)
+        if self.vectors is None:
+            return tempered_scores(scores, self.temperature, from_logits, dim)
+        logits = self.logits(scores, from_logits, dim)
+        return logits if from_logits else logits.softmax(dim)
 
 
 @dataclass(frozen=True)
@@ -46,8 +60,8 @@ class ScalingMethod:
         return {}
 
     def check(self, batch: Batch) -> None:
-        if batch.noise is not None:
-            raise ValueError("A scaling draws nothing at random; leave out noise.")
+        if batch.noise is not None or batch.strata is not None:
+            raise ValueError("A scaling takes scores and labels alone; leave out noise and strata.")
 
     def watches(self, first: Batch) -> list[Watch]:
         return []
@@ -66,7 +80,8 @@ class Scaling(Fittable):
         super().__init__(method, state, method.reading.keywords())
 
     def forward(self, logits: Array) -> Tensor:
-        return self.ready().logits(as_tensor("scores", logits), self.method.reading)
+        reading = self.method.reading
+        return self.ready().logits(as_tensor("scores", logits), reading.from_logits, reading.dim)
 
     def ready(self) -> Scale:
         if (scale := self.fitted.ready()) is None:
