@@ -58,3 +58,25 @@ def function(name: str, value: object) -> object:
     if callable(value):
         return value
     raise not_allowed(name, value, "a function")
+
+
+def counts(name: str, value: Any) -> tuple[float, ...]:
+    """A positive number for each class, in class order. A mapping or a Series says itself which class has which."""
+    if hasattr(value, "items"):
+        by_class = dict(value.items())
+        if set(by_class) != set(range(len(by_class))):
+            text = (
+                f"${name} must have an entry for each class number from 0; or give a list in the order of the scores."
+            )
+            raise ValueError(Message(text))
+        value = [by_class[label] for label in range(len(by_class))]
+    try:
+        values = np.array(value.tolist() if hasattr(value, "tolist") else value, dtype=np.float64)
+    except (TypeError, ValueError):
+        values = np.empty(0)
+    if values.ndim != 1 or len(values) < 2:
+        raise ValueError(Message(f"${name} is not a list of numbers; give each class's count of training rows."))
+    if (wrong := np.flatnonzero(~((values > 0) & np.isfinite(values)))).size:
+        text = f"In ${name}, class {wrong[0]} has {values[wrong[0]]:g}, and each needs a finite count above 0."
+        raise ValueError(Message(f"{text} For classes with no training rows, add 1 to every count."))
+    return tuple(int(count) if count.is_integer() else count for count in values.tolist())

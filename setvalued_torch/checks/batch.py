@@ -18,6 +18,7 @@ from setvalued_torch.checks.inputs import (
     rows_not_ignored,
 )
 from setvalued_torch.checks.keywords import Part
+from setvalued_torch.checks.strata import strata_by_row
 from setvalued_torch.errors import Message, warn
 from setvalued_torch.kernels.arithmetic import widened, working_type
 from setvalued_torch.kernels.blocks import Index, block_at, block_indices
@@ -25,6 +26,10 @@ from setvalued_torch.kernels.blocks import Index, block_at, block_indices
 SUM_TOLERANCE = 0.02  # probabilities saved in half precision, or with few digits, miss 1 by less
 _WHERE = "[[ where the rule is made, or to the from_calibration or the function that takes them]]"
 _DECLARE_LOGITS = f"If they are logits, pass $from_logits={_WHERE}; if not, make each row sum to 1."
+_EXAMPLES_FIRST = (
+    "With unit='example', the first dimension of the scores must count the examples, as in (images, classes, height, "
+    "width) or (texts, tokens, classes)."
+)
 
 
 class Given(NamedTuple):
@@ -35,6 +40,9 @@ class Given(NamedTuple):
     noise: Array | None = None
     counted: Tensor | None = None
     """False for the rows that a loader knows to be padding."""
+    strata: Array | int | None = None
+    samples: int | None = None
+    """How many samples a loader knows the rows to come from."""
 
 
 class Block(NamedTuple):
@@ -43,6 +51,9 @@ class Block(NamedTuple):
     scores: Tensor
     labels: Tensor | None = None
     noise: Tensor | None = None
+    strata: Tensor | None = None
+    examples: Tensor | None = None
+    """The number of each row's example, which never falls within a fit. None if rows are independent."""
 
 
 class Batch(NamedTuple):
@@ -55,14 +66,24 @@ class Batch(NamedTuple):
     counted: Tensor | None = None
     """Which rows are not ignored; None if all count."""
     class_names: frames.Names | None = None
+    strata: Tensor | None = None
+    examples: Tensor | None = None
+    samples: int | None = None
 
     @property
     def size(self) -> int:
         return math.prod(self.rows.shape[:-1]) if self.counted is None else int(self.counted.sum())
 
+    def with_examples(self, first: int) -> "Batch":
+        """Number the entries of the first dimension from `first` on."""
+        shape = self.rows.shape[:-1]
+        numbers = torch.arange(first, first + math.prod(shape[:1]), device=self.rows.device)
+        return self._replace(examples=numbers.view(shape[:1] + (1,) * (len(shape) - 1)).expand(shape))
+
     def block(self, index: Index) -> Block:
         scores = block_at(self.rows, index).contiguous()
-        block = Block(scores, *(None if part is None else part[index].reshape(-1) for part in self[2:4]))
+        beside = (self.labels, self.noise, self.strata, self.examples)
+        block = Block(scores, *(None if part is None else part[index].reshape(-1) for part in beside))
         if self.counted is None:
             return block
         counted = self.counted[index].reshape(-1)
@@ -109,6 +130,12 @@ class Reading(Part):
     dim: int = -1
     from_logits: bool = True
     ignore_index: int = -100
+    unit: str | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.unit == "example" and self.dim == 0:
+            raise ValueError(_EXAMPLES_FIRST)
 
     def batch(
         self, given: Given, *, needs_labels: bool = True, known: frames.Names | None = None, is_whole: bool = True
@@ -125,7 +152,12 @@ class Reading(Part):
         labels, counted = self._labels_and_counted(labels, given.counted, scores, needs_labels)
         noise = None if given.noise is None else checked_noise(given.noise, scores, self.dim)
         noise = None if noise is None else noise.to(scores.device, working_type(scores))
-        return Batch(scores.movedim(self.dim, -1), self.from_logits, labels, noise, counted, known or names)
+        strata = None if given.strata is None else strata_by_row(given.strata, scores, self.dim).to(scores.device)
+        if self.unit == "example" and (self.dim % scores.ndim == 0 or given.samples not in (None, len(scores))):
+            of_samples = f" for {given.samples} samples" if given.samples else ""
+            raise ValueError(f"{_EXAMPLES_FIRST} These have shape {tuple(scores.shape)}{of_samples}; reshape them.")
+        rows = scores.movedim(self.dim, -1)
+        return Batch(rows, self.from_logits, labels, noise, counted, known or names, strata, samples=given.samples)
 
     def _labels_and_counted(
         self, labels: Any, counted: Tensor | None, scores: Tensor, needs_labels: bool

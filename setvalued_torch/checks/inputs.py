@@ -47,6 +47,8 @@ def _remedy_for(name: str, values: object) -> str:
         return "Give a loader to a classifier's calibrate(), or each of its batches to update()."
     if isinstance(values, Sequence) and any(isinstance(part, Tensor) for part in values[:1]):
         return "Join batches with torch.cat, or rows with torch.stack."
+    if name == "strata":
+        return "Number the strata from 0, in the same way at every call: [names.index(each) for each in strata]."
     if name == "labels":
         return "Number the classes from 0. A rule also takes names, if the scores are a DataFrame with such columns."
     return "Pass a tensor, a NumPy array, or a list of numbers with rows of equal length."

@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields
 from functools import partial
 from typing import Any, NamedTuple
 
-from setvalued_torch.checks.arguments import choice, flag, function, number, whole
+from setvalued_torch.checks.arguments import choice, counts, flag, function, number, whole
 
 
 class Keyword(NamedTuple):
@@ -50,6 +50,10 @@ KEYWORDS = {
     "guarantee": _one_of("what is promised of the error on new rows", "plugin", "marginal", "pac"),
     "delta": _real("the chance that a pac guarantee fails", below=1),
     "per_class": Keyword(bool, flag, "keep the bound in each class"),
+    "per_difficulty": _optional(_whole("keep the bound at each of this many levels of difficulty, such as 5", 2)),
+    "per_stratum": _optional(_whole("keep the bound in each of this many strata, such as sites or languages", 1)),
+    "class_counts": _optional(Keyword(tuple, counts, "each class's count of training rows, to favour rare classes")),
+    "unit": _optional(_one_of("what is independent: each row, or each example of many rows", "row", "example")),
     "min_size": _size(_whole("the fewest labels in any set", 0)),
     "max_size": _optional(_size(_whole("the most labels in any set", 1))),
     "max_pointwise_error": _optional(_real("the most probability that a set leaves out", zero=True, below=1)),

@@ -83,6 +83,6 @@ def labelled_blocks(
     if batch.labels is None or batch.size == 0:
         raise ValueError("There are no labelled rows; give at least one whose label is not ignore_index.")
     for index in block_indices(batch.rows):
-        scores, indices, _ = batch.block(index)
+        scores, indices, *_ = batch.block(index)
         assert indices is not None
         yield widened(scores), indices

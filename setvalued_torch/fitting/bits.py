@@ -14,6 +14,7 @@ from torch import Tensor
 
 ROOM = 2**10  # bytes. A fixed size lets tools that copy buffers in place take a fit that came later
 ROOM_BY_CLASS = 2**16  # about 7,000 numbers
+ROOM_BY_GROUP = 32
 _FRAME = struct.Struct("<II")
 
 

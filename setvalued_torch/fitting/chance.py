@@ -1,6 +1,7 @@
 """Random draws for a fit."""
 
 import zlib
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -17,3 +18,23 @@ def generator_for(seed: int, values: np.ndarray, labels: np.ndarray) -> np.rando
         landmarks = np.array([values.min(), values.mean(dtype=np.float64), values.max()], np.float32)
     coarse = landmarks.view(np.uint32) >> DROPPED_BITS
     return np.random.default_rng([seed, *coarse.tolist(), zlib.crc32(np.bincount(labels).data)])
+
+
+def random_share(
+    share: float, generator: np.random.Generator, keys: Sequence[np.ndarray], examples: np.ndarray | None
+) -> np.ndarray:
+    """A mask of a random share of the rows, or of the examples with all their rows.
+
+    The draw is over the rows sorted by `keys`, the last first, so neither their order nor their ranks change it.
+    """
+    if examples is not None:
+        places = example_places(examples)
+        return random_share(share, generator, [np.bincount(places, key) for key in keys], None)[places]
+    order, drawn = np.lexsort(keys), np.zeros(len(keys[0]), dtype=bool)
+    drawn[order[generator.permutation(len(order))[: int(len(order) * share)]]] = True
+    return drawn
+
+
+def example_places(examples: np.ndarray) -> np.ndarray:
+    """The examples numbered from 0 without gaps. The rows of each lie together."""
+    return np.cumsum(np.diff(examples, prepend=examples[:1]) != 0)

@@ -1,6 +1,7 @@
 """The module around a method: its arguments, its fit, and the ways in which that is stored."""
 
 import inspect
+import reprlib
 from contextlib import closing
 from typing import Any, Self
 
@@ -34,18 +35,22 @@ class Fittable(nn.Module):
     def needs_labels(self) -> bool:
         return self.method.needs_labels
 
-    def fit(self, logits: Array, labels: Array | None = None, noise: Array | None = None) -> Self:
+    def fit(
+        self, logits: Array, labels: Array | None = None, noise: Array | None = None, strata: Array | int | None = None
+    ) -> Self:
         """Fit to these rows alone. If that fails, the previous fit stays."""
         with closing(Fit(self.method)) as fit:
-            fit.borrow(Given(logits, labels, noise))
+            fit.borrow(Given(logits, labels, noise, strata=strata))
             self.store(fit.solve(Pool(sync=False)))
         return self.reset()
 
-    def update(self, logits: Array, labels: Array | None = None, noise: Array | None = None) -> Self:
+    def update(
+        self, logits: Array, labels: Array | None = None, noise: Array | None = None, strata: Array | int | None = None
+    ) -> Self:
         """Add a batch to the next `finalize`. With several processes, a bad batch raises there, on all."""
         fit = self._fit = self._fit or Fit(self.method)
         is_first = fit.count == 0
-        fit.add(Given(logits, labels, noise), defers_errors=has_peers())
+        fit.add(Given(logits, labels, noise, strata=strata), defers_errors=has_peers())
         if is_first and self.method.is_fitted and self.fitted.state.get("classes") != 0:
             self.fitted.amend(is_refitting=True)  # so that a copy of the state knows itself to be outdated
         return self
@@ -79,7 +84,11 @@ class Fittable(nn.Module):
             )
 
     def extra_repr(self) -> str:
-        return ", ".join(f"{name}={value!r}" for name, value in self.arguments.items() if value != self._defaults[name])
+        given = {name: value for name, value in self.arguments.items() if value != self._defaults[name]}
+        return ", ".join(
+            f"{name}={reprlib.repr(value) if isinstance(value, tuple) else repr(value)}"
+            for name, value in given.items()
+        )
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.extra_repr()})"

@@ -16,6 +16,8 @@ from setvalued_torch.fitting.spill import Columns, Spill
 from setvalued_torch.fitting.state import State
 from setvalued_torch.kernels.blocks import Index, block_indices
 
+EXAMPLES_OF_A_RANK = 2**40  # so that no two ranks give an example the same number
+
 
 class Watch(Protocol):
     """Looks at the rows as they pass, for a mistake that no single row shows."""
@@ -45,7 +47,7 @@ class Fit:
 
     def __init__(self, solver: Solver) -> None:
         self.solver = solver
-        self.count = 0
+        self.count = self.examples = 0
         self.classes: int | None = None
         self.class_names: Names | None = None
         self.failure: Exception | None = None
@@ -102,13 +104,14 @@ class Fit:
 
     def saved(self) -> dict[str, Any]:
         """Plain values, for a pickle."""
-        facts = {"count": self.count, "classes": self.classes, "class_names": self.class_names}
+        facts = {name: getattr(self, name) for name in ("count", "examples", "classes", "class_names")}
         return facts | {"failure": self.failure and str(self.failure), "blocks": list(self._spill)}
 
     def resume(self, saved: dict[str, Any]) -> "Fit":
         """Add the rows of a saved fit."""
         self._check_classes(saved["classes"] or self.classes)
         self.count, self.classes = self.count + saved["count"], saved["classes"] or self.classes
+        self.examples += saved.get("examples", 0)
         self.class_names = self.class_names or saved.get("class_names")
         self.failure = self.failure or (saved["failure"] and ValueError(saved["failure"]))
         for block in saved["blocks"]:
@@ -129,6 +132,8 @@ class Fit:
             batch.warn_of_probabilities()
             self._watches = [*([LabelWatch()] if solver.needs_labels else []), *solver.watches(batch)]
         solver.check(batch)
+        if solver.reading.unit == "example":
+            return batch.with_examples(Pool(sync=True).rank * EXAMPLES_OF_A_RANK + self.examples)
         return batch
 
     def _check_classes(self, classes: int | None) -> None:
@@ -148,7 +153,7 @@ class Fit:
         return block if summarise is None else summarise(block)
 
     def _count(self, batch: Batch) -> None:
-        self.count += batch.size
+        self.count, self.examples = self.count + batch.size, self.examples + len(batch.rows)
         self.classes, self.class_names = batch.rows.shape[-1], batch.class_names
 
     def _voice_suspicions(self) -> None:

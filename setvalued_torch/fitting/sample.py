@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from setvalued_torch.fitting.chance import generator_for
+from setvalued_torch.fitting.chance import generator_for, random_share
 from setvalued_torch.fitting.pool import Pool
 from setvalued_torch.kernels.arithmetic import at_label, widened
 
@@ -44,15 +44,12 @@ class Sample:
         return self._pooled_columns(_own_columns(self))
 
     def split(self, share: float, seed: int) -> tuple["Sample", "Sample"]:
-        """A random share of whole rows, and the other rows.
-
-        The draw is over the rows sorted by content, so neither their order nor their ranks change it.
-        """
-        own = _own_columns(self.map(lambda block: _sort_keys(block[0], block[1])))
-        checksums, labels, label_scores = self._pooled_columns(own)
-        order = np.lexsort((checksums, labels, label_scores))
-        count, drawn = int(self.count * share), np.zeros(self.count, dtype=bool)
-        drawn[order[generator_for(seed, label_scores, labels).permutation(self.count)[:count]]] = True
+        """A random share of whole rows, and the other rows. The rows of an example stay together."""
+        own = _own_columns(self.map(lambda block: (*_sort_keys(block.scores, block.labels), block.examples)))
+        checksums, labels, label_scores, examples = self._pooled_columns(own)
+        generator = generator_for(seed, label_scores, labels)
+        drawn = random_share(share, generator, (checksums, labels, label_scores), examples)
+        count = int(drawn.sum())
         counts = self.pool.gather(len(own[0]) if own else 0)
         mine = torch.from_numpy(drawn[sum(counts[: self.pool.rank]) :])
         return self._where(mine, count), self._where(~mine, self.count - count)

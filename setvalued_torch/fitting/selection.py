@@ -82,7 +82,7 @@ def cut_at(blocks: Blocks, budget: Callable[[], int], share: float, entries: int
         if passed := pool.sum(passed):
             return Cut(above + passed, float(min(pool.gather(least))))
         if above == 0:
-            return Cut(0, float(np.nextafter(np.float32(first_out), np.float32(2))))
+            return Cut(0, float(np.nextafter(np.float32(first_out), np.float32(math.inf))))
     raise AssertionError("the last bracket holds every value")
 
 

@@ -19,7 +19,7 @@ class APS(Rule):
     A label's score is the mass ranked above it plus u times its own probability, with one uniform u for
     each row, and the set holds the labels whose score is at most `threshold`. The rule draws u from its
     own `seed`, unless `noise=` gives it. `randomized=False` fixes u = 1, which makes far larger sets.
-    `guarantee`, `delta`, `per_class` and `min_size` are those of `AverageError`.
+    The other keywords are those of `AverageError`.
 
     >>> rows = [[0.5, 0.375, 0.125]] * 3
     >>> rule = APS(0.25, from_logits=False).fit(rows, [0, 0, 1], noise=[0.5, 0.5, 0.5])
@@ -40,6 +40,9 @@ class APS(Rule):
         guarantee: str = "marginal",
         delta: float = 0.05,
         per_class: bool = False,
+        per_stratum: int | None = None,
+        per_difficulty: int | None = None,
+        unit: str | None = None,
         randomized: bool = True,
         seed: int = 0,
         min_size: int = 0,
@@ -49,11 +52,11 @@ class APS(Rule):
     ) -> None:
         super().__init__(
             Method(
-                Reading(dim, from_logits, ignore_index),
+                Reading(dim, from_logits, ignore_index, unit),
                 Error(error, guarantee, delta),
                 Bounds(min_size),
                 Tail(randomized, seed),
-                partition_for(per_class),
+                partition_for(per_class, per_stratum, per_difficulty),
             )
         )
 

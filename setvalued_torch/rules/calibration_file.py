@@ -12,7 +12,7 @@ from setvalued_torch.checks.atomic import atomic_path
 from setvalued_torch.checks.limits import read_json
 from setvalued_torch.errors import NotFittedError
 from setvalued_torch.fitting.bits import document_in
-from setvalued_torch.fitting.state import State
+from setvalued_torch.fitting.state import State, eager_number
 from setvalued_torch.rules.aps import APS
 from setvalued_torch.rules.average_error import AverageError
 from setvalued_torch.rules.average_size import AverageSize
@@ -20,6 +20,7 @@ from setvalued_torch.rules.f_beta import FBeta
 from setvalued_torch.rules.pointwise import Penalized, PointwiseError, TopK
 from setvalued_torch.rules.raps import RAPS
 from setvalued_torch.rules.rule import Rule
+from setvalued_torch.scaling.vector import VectorMethod
 
 FORMAT = "setvalued_torch calibration"
 VERSION = 2
@@ -100,6 +101,10 @@ def _calibration_in(document: dict[str, Any]) -> Calibration:
     scaling["fits_temperature"] = flag("fits_temperature", document["fits_temperature"])
     if state.get("temperature", scaling["temperature"]) != scaling["temperature"]:
         raise ValueError("the temperature is not the one that the threshold was fitted at")
+    if "scale" in state or "weights" in scaling or "biases" in scaling:
+        scale = VectorMethod(rule.method.reading).ready(scaling, eager_number)
+        if scale is None or state.get("scale", scale.mark) != scale.mark:
+            raise ValueError("the weights and biases are not those that the threshold was fitted under")
     return Calibration(rule, scaling, {**document["metadata"]})
 
 

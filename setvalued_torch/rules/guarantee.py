@@ -4,11 +4,13 @@ import bisect
 import functools
 import math
 from dataclasses import dataclass
+from fractions import Fraction
 
 import numpy as np
 import torch
 
 from setvalued_torch.checks.arguments import as_typed
+from setvalued_torch.fitting.chance import example_places
 
 
 @dataclass(frozen=True)
@@ -29,10 +31,47 @@ class Guarantee:
             enough *= 2
         return bisect.bisect_left(range(enough), True, key=lambda rows: self.rows_to_cover(rows) <= rows)
 
-    def quantile(self, conformity: np.ndarray) -> float:
-        """The highest threshold that covers m rows; -inf if there is none."""
+    def loss_allowed(self, examples: int) -> Fraction:
+        """The most that the examples' shares of missed rows may add up to. Below 0 if the examples are too few."""
+        if self.kind != "pac":
+            spare = self.kind == "marginal"
+            return (examples + spare) * as_typed(self.error) - spare
+        if self.rows_to_cover(examples) > examples:  # at no loss, Hoeffding's bound is this binomial tail
+            return Fraction(-1)
+        bentkus = _most_misses(examples, self.error, self.delta / math.e)
+        return Fraction(max(bentkus, examples * _hoeffding_risk(examples, self.error, self.delta)))
+
+    def quantile(self, conformity: np.ndarray, examples: np.ndarray | None = None) -> float:
+        """The highest threshold that keeps the promise, on rows or on examples; -inf if there is none."""
+        if examples is not None and len(examples):
+            return self._example_quantile(conformity, example_places(examples))
         position = len(conformity) - self.rows_to_cover(len(conformity))
         return float(np.partition(conformity, position)[position]) if position >= 0 else -math.inf
+
+    def _example_quantile(self, conformity: np.ndarray, places: np.ndarray) -> float:
+        if (allowed := self.loss_allowed(int(places[-1]) + 1)) < 0:
+            return -math.inf
+        order = conformity.argsort()
+        sizes = np.bincount(places)[places[order]]  # a missed row costs one over the size of its example
+        missed = int(np.cumsum(1 / sizes).searchsorted(float(allowed)))
+        # Floats came near, and fractions settle the last rows.
+        distinct, counts = np.unique(sizes[:missed], return_counts=True)
+        loss = sum(map(Fraction, counts.tolist(), distinct.tolist()), Fraction(0))
+        while loss <= allowed:
+            loss, missed = loss + Fraction(1, int(sizes[missed])), missed + 1
+        while loss > allowed:
+            loss, missed = loss - Fraction(1, int(sizes[missed - 1])), missed - 1
+        return float(conformity[order[missed]])
+
+
+def _hoeffding_risk(examples: int, error: float, delta: float) -> float:
+    """The largest R under `error` with exp(−n · KL(R ‖ error)) ≤ delta, or 0."""
+    low, high = 0.0, error
+    for _ in range(60):
+        risk = (low + high) / 2
+        divergence = risk * math.log(risk / error) + (1 - risk) * (math.log1p(-risk) - math.log1p(-error))
+        low, high = (risk, high) if -examples * divergence <= math.log(delta) else (low, risk)
+    return low
 
 
 @functools.lru_cache(4096)

@@ -1,26 +1,32 @@
 """A rule's four parts, and how they work together: set = ({conformity ≥ θ} ∩ cap) ∪ floor."""
 
-import math
+import zlib
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from setvalued_torch.checks.batch import Batch, Block, Reading
+from setvalued_torch.checks.inputs import Array
 from setvalued_torch.checks.keywords import KEYWORDS
+from setvalued_torch.checks.strata import refuse_unknown_strata, strata_by_row
 from setvalued_torch.errors import Message, warn
-from setvalued_torch.fitting.bits import ROOM, ROOM_BY_CLASS
 from setvalued_torch.fitting.pipeline import Watch
 from setvalued_torch.fitting.sample import Sample
 from setvalued_torch.fitting.spill import Columns
 from setvalued_torch.fitting.state import State
+from setvalued_torch.kernels.blocks import block_at, is_plain_cpu, is_traced, map_blocks
 from setvalued_torch.kernels.recipe import Recipe
+from setvalued_torch.kernels.sets import row_difficulty
 from setvalued_torch.rules.bounds import Bounds
 from setvalued_torch.rules.conformities.penalized_tail import PenalizedTail
 from setvalued_torch.rules.conformities.probability import Probability
 from setvalued_torch.rules.conformities.tail import Tail
-from setvalued_torch.rules.partitions.everyone import Everyone
+from setvalued_torch.rules.dependence import warn_of_dependence
+from setvalued_torch.rules.partitions.everyone import Everyone, Rows
 from setvalued_torch.rules.repeats import RepeatWatch
 from setvalued_torch.rules.targets.error import Error
 from setvalued_torch.rules.targets.f_score import FScore
@@ -53,34 +59,40 @@ class Method:
             sizes=sizes,
             is_fitted=not isinstance(self.target, Fixed),
             needs_labels=isinstance(self.target, Error),
+            strata=self.keywords()["per_stratum"],
             seed=self.conformity.seed if isinstance(self.conformity, Tail) and self.conformity.randomized else None,
         )
 
     sizes: dict[str, float] = field(init=False, repr=False, compare=False)
     is_fitted: bool = field(init=False, repr=False, compare=False)
     needs_labels: bool = field(init=False, repr=False, compare=False)
+    strata: int | None = field(init=False, repr=False, compare=False)
+    """How many there are, or None if the rule takes none."""
     seed: int | None = field(init=False, repr=False, compare=False)
     """None if the rule draws nothing."""
 
     def keywords(self) -> dict[str, Any]:
         parts = (self.reading, self.target, self.bounds, self.conformity, self.partition)
         named = {name: value for part in parts for name, value in part.keywords().items()}
-        return {"per_class": self.partition.name == "class"} | named
+        unset = {name: None for name, keyword in KEYWORDS.items() if keyword.is_optional}
+        return unset | {"per_class": self.partition.name == "class"} | named
 
     def settings(self, arguments: dict[str, Any]) -> State:
-        """A function cannot be stored, so its name stands for it."""
-        named = {name: getattr(value, "__name__", type(value).__name__) for name, value in arguments.items()}
-        return {name: named[name] if callable(value) else value for name, value in arguments.items()}
+        return {name: _as_setting(value) for name, value in arguments.items()}
 
     @property
     def room(self) -> int:
-        return ROOM_BY_CLASS if self.partition.name == "class" else ROOM
+        return self.partition.room
 
     def check(self, batch: Batch) -> None:
         self.check_classes(batch.rows.shape[-1])
         self.check_noise(batch.noise)
+        self.partition.check(batch.strata)
+        if self.strata and batch.strata is not None:
+            refuse_unknown_strata(batch.strata if batch.counted is None else batch.strata[batch.counted], self.strata)
 
     def check_classes(self, classes: int) -> None:
+        self.conformity.check_classes(classes)
         for name, size in self.sizes.items():
             if size > classes:
                 text = f"${name}= exceeds the {classes} classes; lower it[[, or check $dim]]."
@@ -90,7 +102,19 @@ class Method:
         if noise is not None and self.seed is None:
             raise ValueError("This rule draws nothing at random, unlike APS with randomized=True; leave out noise.")
 
+    def strata_of(self, strata: Array | int | None, scores: Tensor) -> Tensor:
+        """For a call, which never waits for a device. There, a row of an unknown stratum gets the full set."""
+        self.partition.check(strata)
+        assert strata is not None
+        assert self.strata
+        by_row = strata_by_row(strata, scores, self.reading.dim)
+        if not is_traced() and is_plain_cpu(by_row):
+            refuse_unknown_strata(by_row, self.strata, self.reading.ignore_index)
+        return by_row
+
     def watches(self, first: Batch) -> list[Watch]:
+        if isinstance(self.target, Error):
+            warn_of_dependence(first, self.reading.unit, self.target.guarantee)
         return [RepeatWatch()] if self.seed is not None and first.noise is None else []
 
     @property
@@ -116,15 +140,16 @@ class Method:
             return self.target.completed(recipe)
         if "threshold" not in numbers:
             return recipe
-        return recipe._replace(threshold=numbers["threshold"], shared_by=self.partition.name)
+        return recipe._replace(
+            threshold=numbers["threshold"], shared_by=self.partition.name, edges=numbers.get("edges")
+        )
 
     def ready(self, state: State, as_number: Callable[[Any], Any]) -> Ready | None:
         classes = state["classes"]
         if not self.is_fitted or not classes:
             return None if self.is_fitted else Ready(self.recipe({}), classes)
         self.check_classes(classes)
-        count = self.partition.count(classes)
-        shapes = {"threshold": () if count is None else (count,)}
+        shapes = self.partition.shapes(classes)
         shapes |= {name: () for name in ("penalty", "k_reg") if isinstance(self.conformity, PenalizedTail)}
         for name, shape in shapes.items():
             if np.shape(state[name]) != shape or np.isnan(state[name]).any():
@@ -132,11 +157,20 @@ class Method:
         recipe = self.recipe({name: as_number(state[name]) for name in shapes})
         return Ready(recipe, classes, as_number(state.get("scale", state["temperature"])))
 
+    def levels(self, scores: Tensor, recipe: Recipe) -> Tensor:
+        """Each row's level of difficulty, from 0 for the easiest, in the shape of the labels."""
+        assert recipe.edges is not None
+        rows = scores.movedim(self.reading.dim, -1)
+        blocks = map_blocks(lambda index: row_difficulty(block_at(rows, index), recipe.from_logits), rows)
+        difficulty = torch.cat(blocks).view(rows.shape[:-1]).cpu()
+        return torch.bucketize(difficulty.double(), recipe.edges)
+
     def _is_tuned(self) -> bool:
         return isinstance(self.conformity, PenalizedTail) and None in (self.conformity.penalty, self.conformity.k_reg)
 
     def _summary(self, block: Block) -> Columns:
-        return *self.conformity.measure(block, self.recipe({})), self.partition.key(block)
+        kept = *self.conformity.measure(block, self.recipe({})), self.partition.key(block, self.reading.from_logits)
+        return kept if block.examples is None else (*kept, block.examples)
 
     def _solve_for_error(self, target: Error, sample: Sample) -> State:
         state: State = {}
@@ -145,19 +179,28 @@ class Method:
             if self._is_tuned():
                 state, rest = self.conformity.tuned(sample, self.recipe({}), target.promise)
                 sample = rest.map(self._summary)
-        *measured, groups = sample.columns()
+        measured = sample.columns()
+        examples, keys = measured.pop() if self.reading.unit == "example" else None, measured.pop()
         values, drawn = self.conformity.of_true_labels(measured, self.recipe(state), sample.classes)
-        count, cap = self.partition.count(sample.classes), self.bounds.max_size
-        if count is None:
-            state |= target.for_all(values, cap)
-        else:
-            state |= target.for_groups(values, groups, count, self.partition, cap)
-        if (least := self.conformity.least) > -math.inf:
-            if zeros := np.count_nonzero(np.equal(state["threshold"], least)):
-                which = f" for {zeros} of {count} {self.partition.plural}" if count else ""
-                text = (
-                    f"So many true labels have probability 0 that the threshold is 0{which}, which rules nothing out."
-                )
-                warn(Message(f"{text} Raise $error, or use scores that were not rounded to 0."))
-            state["threshold"] = np.maximum(state["threshold"], least).tolist()
-        return state | drawn
+        rows, edges = self.partition.grouped(Rows(values, keys, examples))
+        count, cap = self.partition.count(sample.classes, edges), self.bounds.max_size
+        state |= target.for_all(rows, cap) if keys is None else target.for_groups(rows, count, self.partition, cap)
+        self._warn_of_zeros(state["threshold"], count)
+        threshold = np.maximum(state["threshold"], self.conformity.least)
+        # Levels that merged have no rows, and repeat the last threshold.
+        unused = sum(self.partition.shapes(sample.classes)["threshold"]) - count
+        threshold = np.pad(threshold, (0, unused), "edge") if unused > 0 else threshold
+        return state | {"threshold": threshold.tolist()} | drawn | edges
+
+    def _warn_of_zeros(self, threshold: float | list[float], count: int) -> None:
+        if self.conformity.least == 0 and (zeros := np.count_nonzero(np.equal(threshold, 0))):
+            which = f" for {zeros} of {count} {self.partition.plural}" if self.partition.plural else ""
+            text = f"So many true labels have probability 0 that the threshold is 0{which}, which rules nothing out."
+            warn(Message(f"{text} Raise $error, or use scores that were not rounded to 0."))
+
+
+def _as_setting(value: Any) -> Any:
+    """A function cannot be stored, so its name stands for it. So does a checksum for a long list."""
+    if isinstance(value, tuple):
+        return f"{len(value)} numbers with checksum {zlib.crc32(repr(value).encode()):08x}"
+    return getattr(value, "__name__", type(value).__name__) if callable(value) else value

@@ -32,6 +32,9 @@ class RAPS(APS):
         guarantee: str = "marginal",
         delta: float = 0.05,
         per_class: bool = False,
+        per_stratum: int | None = None,
+        per_difficulty: int | None = None,
+        unit: str | None = None,
         randomized: bool = True,
         seed: int = 0,
         min_size: int = 0,
@@ -42,11 +45,11 @@ class RAPS(APS):
         Rule.__init__(
             self,
             Method(
-                Reading(dim, from_logits, ignore_index),
+                Reading(dim, from_logits, ignore_index, unit),
                 Error(error, guarantee, delta),
                 Bounds(min_size),
                 PenalizedTail(randomized, seed, penalty, k_reg),
-                partition_for(per_class),
+                partition_for(per_class, per_stratum, per_difficulty),
             ),
         )
 

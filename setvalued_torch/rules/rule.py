@@ -7,8 +7,9 @@ from torch import Tensor
 
 from setvalued_torch._public import public
 from setvalued_torch.checks import frames
-from setvalued_torch.checks.batch import Given, refuse_negative_probabilities
+from setvalued_torch.checks.batch import Given, Reading, refuse_negative_probabilities
 from setvalued_torch.checks.inputs import Array, as_tensor, checked_noise, class_count, per_row, warn_of_pixels
+from setvalued_torch.checks.strata import refuse_unknown_strata
 from setvalued_torch.errors import NotFittedError
 from setvalued_torch.fitting.fittable import Fittable
 from setvalued_torch.kernels.arithmetic import probabilities_of, working_type
@@ -44,14 +45,15 @@ class Rule(Fittable):
         names = self.fitted.state.get("class_names")
         return names and list(names)
 
-    def forward(self, logits: Array, noise: Array | None = None) -> Tensor:
+    def forward(self, logits: Array, noise: Array | None = None, strata: Array | int | None = None) -> Tensor:
         """A bool mask with the shape and device of `logits`. A row with NaN or +inf gets the full set.
 
-        With `noise`, one number in [0, 1] for each row, the sets of APS and RAPS are repeatable.
+        With `noise`, one number in [0, 1] for each row, the sets of APS and RAPS are repeatable. A rule with
+        `per_stratum` needs `strata`: one for each row, one for each example of the first dimension, or one for all.
         """
         if not isinstance(logits, Tensor) and (names := frames.column_names(logits)) is not None:
             order = frames.column_order(names, self.class_names)
-            return _in_own_order(self.forward(frames.table_values(logits, names, order), noise), order)
+            return _in_own_order(self.forward(frames.table_values(logits, names, order), noise, strata), order)
         recipe, fitted_classes, _ = self.ready()
         scores = as_tensor("scores", logits)
         if (classes := class_count(scores, self.dim)) != fitted_classes:
@@ -65,15 +67,18 @@ class Rule(Fittable):
                 warn_of_pixels(scores, self.dim)
         if not self.from_logits and not is_traced() and is_plain_cpu(scores):  # a device is never waited for
             refuse_negative_probabilities(scores)
-        return label_sets(scores, recipe, self.dim, self._noise_for(scores, noise))
+        by_row = None if strata is None and not self.method.strata else self.method.strata_of(strata, scores)
+        return label_sets(scores, recipe, self.dim, self._noise_for(scores, noise), by_row)
 
-    def predict(self, logits: Array, noise: Array | None = None) -> Prediction:
+    def predict(self, logits: Array, noise: Array | None = None, strata: Array | int | None = None) -> Prediction:
         """The sets with their probabilities. Unlike a call, this checks every value and names a bad row."""
         own_names, known = frames.column_names(logits), self.class_names
-        batch = self.method.reading.batch(Given(logits), known=known).checked()
+        batch = Reading(self.dim, self.from_logits).batch(Given(logits), known=known).checked()
+        if self.method.strata and strata is not None:  # on any device, unlike a call
+            refuse_unknown_strata(as_tensor("strata", strata), self.method.strata, self.ignore_index)  # type: ignore[arg-type]
         scores = batch.rows.movedim(-1, self.dim)
         probabilities = probabilities_of(batch.rows, self.from_logits).movedim(-1, self.dim)
-        tensors = (self(scores) if noise is None else self(scores, noise), probabilities, scores)
+        tensors = (self(scores, **beside_rows(noise, strata)), probabilities, scores)
         order = own_names and frames.column_order(own_names, known)
         sets, probabilities, scores = (_in_own_order(tensor, order) for tensor in tensors)
         return Prediction(sets, probabilities, scores, self.dim, own_names if order else batch.class_names)
@@ -120,6 +125,11 @@ class Rule(Fittable):
         can_look = not is_traced() and (not isinstance(noise, Tensor) or is_plain_cpu(noise))
         given = checked_noise(noise, scores, self.dim) if can_look else per_row("noise", noise, scores, self.dim)
         return given.to(scores.device, working_type(scores))
+
+
+def beside_rows(noise: Array | None, strata: Array | int | None) -> dict[str, Any]:
+    """Only what was given, since a subclass's `forward` may take the scores alone."""
+    return {name: value for name, value in (("noise", noise), ("strata", strata)) if value is not None}
 
 
 def _in_own_order(tensor: Tensor, order: list[int] | None) -> Tensor:

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import closing
 from typing import Any, Literal, Self
 
@@ -23,9 +23,10 @@ from setvalued_torch.kernels.arithmetic import logits_of, probabilities_of
 from setvalued_torch.kernels.blocks import is_traced
 from setvalued_torch.rules.calibration_file import Calibration, read_calibration, write_calibration
 from setvalued_torch.rules.prediction import Prediction
-from setvalued_torch.rules.rule import Rule
+from setvalued_torch.rules.rule import Rule, beside_rows
 from setvalued_torch.scaling.scaling import Scale, Scaling
 from setvalued_torch.scaling.temperature import TemperatureScaling
+from setvalued_torch.scaling.vector import VectorScaling
 from setvalued_torch.wrapper.batches import Unpack
 from setvalued_torch.wrapper.fingerprint import fingerprint_of
 from setvalued_torch.wrapper.joint_fit import JointFit
@@ -41,7 +42,8 @@ _STALE = "The temperature is not the one that the threshold was fitted at; call 
 class SetValuedClassifier(nn.Module):
     """Makes `network` answer with the label sets of `rule`, always as it does in eval mode.
 
-    `temperature` is a number, or `"fit"` to have `calibrate` fit it. `select_logits` is the key, attribute,
+    `temperature` is a number, or `"fit"` to have `calibrate` fit it. A `scaling`, such as
+    `VectorScaling()`, takes its place, and `calibrate` fits that. `select_logits` is the key, attribute,
     position or function that finds the logits in the network's output, where that is not plain to see.
     `metadata` is a dict of your own, such as `class_names`, that travels in the calibration file.
 
@@ -66,6 +68,7 @@ class SetValuedClassifier(nn.Module):
         rule: Rule,
         temperature: float | Literal["fit"] = 1.0,
         *,
+        scaling: Scaling | None = None,
         select_logits: Selector | None = None,
     ) -> None:
         super().__init__()
@@ -73,8 +76,16 @@ class SetValuedClassifier(nn.Module):
             raise TypeError(f"network is a {type(network).__name__}; pass an nn.Module that returns logits.")
         if not isinstance(rule, Rule):
             raise TypeError(f"rule={rule!r} is not a rule; pass one such as AverageError(0.05).")
-        self.network, self.scaling, self.rule, self.select_logits = network, TemperatureScaling(), rule, select_logits
-        self.temperature = temperature
+        if not isinstance(scaling, Scaling | None):
+            raise TypeError(f"scaling={scaling!r} is not a scaling; pass VectorScaling() or TemperatureScaling().")
+        if scaling is not None and temperature not in (1.0, "fit"):
+            raise ValueError("A scaling fits its own temperature; give either temperature or scaling.")
+        self.network, self.scaling, self.rule = network, scaling or TemperatureScaling(), rule
+        self.select_logits = select_logits
+        if scaling is None:
+            self.temperature = temperature
+        else:
+            scaling.fitted.amend(fits_temperature=True)
         self.metadata: dict[str, Any] = {}
 
     @property
@@ -84,6 +95,8 @@ class SetValuedClassifier(nn.Module):
 
     @temperature.setter
     def temperature(self, value: float | Literal["fit"]) -> None:
+        if not isinstance(self.scaling, TemperatureScaling):
+            raise ValueError("This scaling's temperature belongs with its other numbers; call calibrate() instead.")
         if (fits := isinstance(value, str)) and value != "fit":
             raise not_allowed("temperature", value, "a number above 0, or 'fit'")
         temperature = math.nan if fits else number("temperature", value)
@@ -96,27 +109,28 @@ class SetValuedClassifier(nn.Module):
         return names if isinstance(names, list | tuple | dict) else self.rule.class_names
 
     def forward(self, inputs: Any = None, *more: Any, noise: Array | None = None, **named: Any) -> Tensor:
-        """The sets as a bool mask. `noise` goes to APS or RAPS, and everything else to the network."""
+        """The sets as a bool mask. `noise` and `strata` go to a rule that takes them, and all else to the network."""
         scale = self._ready_scale()
+        inputs, strata = self._without_strata(inputs, named)
         with evaluating(self.network) as network:
             scores = logits_in(call_network(network, inputs, more, named), self.select_logits)
         if not is_traced() and scale is not self._scores_checked and has_values(scores):
             self._check_kind(scores, scale)
         rule = self.rule
         scores = scale.scores(self._as_the_rule_takes(scores), rule.from_logits, rule.dim)
-        return rule(scores) if noise is None else rule(scores, noise)
+        return rule(scores, **beside_rows(noise, strata))
 
     def predict(self, inputs: Any = None, *more: Any, noise: Array | None = None, **named: Any) -> Prediction:
         """The sets with their probabilities. The inputs are moved to the network's device, and a bad row is named."""
         scale, rule = self._ready_scale(), self.rule
+        inputs, strata = self._without_strata(inputs, named)
         with evaluating(self.network) as network:
             inputs, named, *rest = (on_device_of(network, part) for part in (inputs, named, *more))
             output = call_network(network, inputs, tuple(rest), named)
         scores = logits_in(output, self.select_logits).detach()
         if (scaled := scale.scores(self._as_the_rule_takes(scores), rule.from_logits, rule.dim)) is not scores:
             self._as_given(scores).checked()  # scaling hides whether the rows sum to 1
-        prediction = rule.predict(scaled) if noise is None else rule.predict(scaled, noise)
-        return prediction.with_names(self.class_names)
+        return rule.predict(scaled, **beside_rows(noise, strata)).with_names(self.class_names)
 
     def calibrate(
         self,
@@ -127,11 +141,12 @@ class SetValuedClassifier(nn.Module):
         seed: int = 0,
         progress: bool = True,
     ) -> Self:
-        """Fit the temperature, if asked to, and the rule, in one pass of the network over `loader`.
+        """Fit the scaling, if asked to, and the rule, in one pass of the network over `loader`.
 
-        A batch is inputs, (inputs, labels), or a dict with `labels`; `unpack` makes (inputs, labels) of any
-        other. A rule with a guarantee and a fitted temperature each get a random half of the rows, drawn
-        from `seed`. `sync` pools the rows of all ranks. If anything fails, the previous calibration stays.
+        A batch is inputs, (inputs, labels), (inputs, labels, strata), or a dict with `labels` and `strata`;
+        `unpack` makes such a tuple of any other. A rule with a guarantee and a fitted scaling each get a random
+        half of the rows, drawn from `seed`. `sync` pools the rows of all ranks. If anything fails, the previous
+        calibration stays.
         """
         pool, rule, fits = Pool(sync), self.rule, self.scaling.fitted.state.get("fits_temperature", False)
         with pool.failing_together():
@@ -171,6 +186,8 @@ class SetValuedClassifier(nn.Module):
         """
         rule, scaling, metadata = read_calibration(path)
         model = cls(network, rule, select_logits=select_logits)
+        if "weights" in scaling:
+            model.scaling = VectorScaling()
         fingerprint = scaling.pop("network", None)
         model.scaling.fitted.store(scaling | origin(fingerprint, rule.fitted.state))
         model.metadata = metadata
@@ -216,20 +233,33 @@ class SetValuedClassifier(nn.Module):
             dim=self.rule.dim,
             ignore_index=self.rule.ignore_index,
             needs_labels=fit.solver.needs_labels,
+            needs_strata=bool(self.rule.method.strata),
             pool=pool,
             progress=progress,
         )
         seen = 0
         with closing(batches):  # type: ignore[type-var]
             for position, batch in enumerate(batches):
+                scores, strata = (
+                    self._as_the_rule_takes(batch.logits),
+                    batch.strata if self.rule.method.strata else None,
+                )
                 try:
-                    fit.add(Given(self._as_the_rule_takes(batch.logits), batch.labels, counted=batch.counted))
+                    fit.add(Given(scores, batch.labels, None, batch.counted, strata, batch.samples))
                 except ValueError as error:
                     if isinstance(loader, list) and len(loader) == 1:
                         raise
                     where = f"Batch {position}, which starts at sample {seen}: "
                     raise ValueError(Message.of(error).prefixed(where)) from None
                 seen += batch.samples or len(batch.logits)
+
+    def _without_strata(self, inputs: Any, named: dict[str, Any]) -> tuple[Any, Any]:
+        """Take the strata from the keywords, or from a dict of inputs. A rule that has none leaves them."""
+        if not self.rule.method.strata:
+            return inputs, None
+        if isinstance(inputs, Mapping) and "strata" in inputs:
+            return {name: inputs[name] for name in inputs if name != "strata"}, named.pop("strata", inputs["strata"])
+        return inputs, named.pop("strata", None)
 
     def _as_the_rule_takes(self, scores: Tensor) -> Tensor:
         scores, dim = scores.detach() if scores.requires_grad else scores, self.rule.dim

@@ -10,7 +10,7 @@ from setvalued_torch.fitting.spill import Columns
 from setvalued_torch.fitting.state import State, eager_number
 from setvalued_torch.rules.method import Method
 from setvalued_torch.rules.targets.error import Error
-from setvalued_torch.scaling.scaling import ScalingMethod
+from setvalued_torch.scaling.scaling import Scale, ScalingMethod
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,8 @@ class JointFit:
             for_scaling, sample = self._shares(sample)
             scaling = replace(self.scaling, reading=self.reading).solve(for_scaling)
         rule = self.rule.solve(sample if self.summarise else sample.map(self._kept_under(scaling)))
-        applied = {name: scaling[name] for name in ("temperature", "scale") if name in scaling}
+        scale = self._scale(scaling)
+        applied = {"temperature": scale.temperature} | ({} if scale.vectors is None else {"scale": scale.mark})
         return {"rule": rule | applied if self.rule.is_fitted else rule, "scaling": scaling}
 
     def _shares(self, sample: Sample) -> tuple[Sample, Sample]:
@@ -56,13 +57,18 @@ class JointFit:
             return sample, sample
         halves = sample.split(0.5, self.seed)
         if halves[0].count == 0:
-            raise ValueError("One row cannot fit both a temperature and a threshold; give more rows.")
+            unit = self.reading.unit or "row"
+            raise ValueError(f"One {unit} cannot fit both a temperature and a threshold; give more {unit}s.")
         return halves
+
+    def _scale(self, scaling: State) -> Scale:
+        scale = self.scaling.ready(scaling, eager_number)
+        assert scale is not None
+        return scale
 
     def _kept_under(self, scaling: State) -> Callable[[Block], Columns]:
         """A function from a block of raw rows to what the rule keeps of them once they are scaled."""
-        scale, summarise = self.scaling.ready(scaling, eager_number), self.rule.summarise
-        assert scale is not None
+        scale, summarise = self._scale(scaling), self.rule.summarise
 
         def kept(block: Block) -> Columns:
             scaled = block._replace(scores=scale.scores(block.scores, self.reading.from_logits, -1))

@@ -14,7 +14,7 @@ from setvalued_torch.rules.conformities.probability import Probability
 @dataclass(frozen=True)
 class Function(Probability):
     conformity: Callable[[Tensor], Tensor]
-    least = -math.inf
+    least, most = -math.inf, None
 
     def completed(self, recipe: Recipe, numbers: State) -> Recipe:
         return recipe._replace(function=self._checked)

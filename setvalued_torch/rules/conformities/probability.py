@@ -20,6 +20,14 @@ class Probability(Part):
     least: ClassVar[float] = 0.0
     """A threshold this low admits every label."""
 
+    @property
+    def most(self) -> float | None:
+        """The highest conformity. None if its logarithm means nothing, so that no threshold on it can be tracked."""
+        return 1.0
+
+    def check_classes(self, classes: int) -> None:
+        """Raise if this conformity was made for another number."""
+
     def completed(self, recipe: Recipe, numbers: State) -> Recipe:
         """Tell the kernels of this conformity, with whatever has been fitted for it."""
         return recipe

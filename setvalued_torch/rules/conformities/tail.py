@@ -20,7 +20,7 @@ from setvalued_torch.rules.conformities.probability import Probability
 class Tail(Probability):
     randomized: bool
     seed: int
-    least = -math.inf
+    least, most = -math.inf, None
 
     def completed(self, recipe: Recipe, numbers: State) -> Recipe:
         # Summing a softmax keeps tails far below float32's step at 1, where only thresholds without noise lie.

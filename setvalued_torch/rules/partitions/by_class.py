@@ -5,15 +5,17 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from setvalued_torch.checks.batch import Block
+from setvalued_torch.fitting.bits import ROOM_BY_CLASS
 from setvalued_torch.rules.partitions.everyone import Everyone
 
 
 @dataclass(frozen=True)
 class ByClass(Everyone):
-    name, plural = "class", "classes"
+    name, singular, plural = "class", "class", "classes"
+    room = ROOM_BY_CLASS
 
-    def count(self, classes: int) -> int:
-        return classes
+    def shapes(self, classes: int) -> dict[str, tuple[int, ...]]:
+        return {"threshold": (classes,)}
 
-    def key(self, block: Block) -> Tensor | None:
+    def key(self, block: Block, from_logits: bool) -> Tensor | None:
         return None if block.labels is None else block.labels.int()

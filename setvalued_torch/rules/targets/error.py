@@ -10,7 +10,7 @@ from setvalued_torch.checks.keywords import Part
 from setvalued_torch.errors import InfeasibleError, Message, warn
 from setvalued_torch.fitting.state import State
 from setvalued_torch.rules.guarantee import Guarantee
-from setvalued_torch.rules.partitions.everyone import Everyone
+from setvalued_torch.rules.partitions.everyone import Everyone, Rows
 
 _PROMISE = "$error= with $guarantee="
 
@@ -29,41 +29,53 @@ class Error(Part):
     def promise(self) -> Guarantee:
         return Guarantee(self.guarantee, self.error, self.delta)
 
-    def for_all(self, conformity: np.ndarray, cap: int | None) -> State:
+    def for_all(self, rows: Rows, cap: int | None) -> State:
         """One threshold, with a warning or an error where the rows cannot keep the promise."""
-        rows, threshold = len(conformity), self.promise.quantile(conformity)
-        is_short = self.promise.rows_to_cover(rows) > rows
+        count, threshold = _independent(rows), self.promise.quantile(rows.conformity, rows.examples)
+        is_short, units = self.promise.rows_to_cover(count) > count, _units(rows)
         if threshold == -math.inf and (is_short or cap is not None):
-            shortage = f"{_PROMISE} needs at least {self.promise.rows_needed()} rows, and there are {rows}"
+            shortage = f"{_PROMISE} needs at least {self.promise.rows_needed()} {units}, and there are {count}"
             if cap is not None:
-                cause = f"but {shortage}. Add rows" if is_short else f"too high for {_PROMISE}. Raise $max_size"
-                text = f"The top-{cap} error on these rows is {np.isneginf(conformity).mean():.4g}, {cause}"
+                cause = f"but {shortage}. Add {units}" if is_short else f"too high for {_PROMISE}. Raise $max_size"
+                text = f"The top-{cap} error on these rows is {_beyond_cap(rows):.4g}, {cause}"
                 raise InfeasibleError(self._message(f"{text} or raise $error."))
-            warn(self._message(f"{shortage}, so every set is full. Add rows or raise $error."))
-        return {"threshold": threshold, "rows": rows}
+            warn(self._message(f"{shortage}, so every set is full. Add {units} or raise $error."))
+        return {"threshold": threshold, "rows": count}
 
-    def for_groups(
-        self, conformity: np.ndarray, groups: np.ndarray, count: int, partition: Everyone, cap: int | None
-    ) -> State:
+    def for_groups(self, rows: Rows, count: int, partition: Everyone, cap: int | None) -> State:
         """The same for the rows of each group on their own."""
-        promise, counts = self.promise, np.bincount(groups, minlength=count)
-        order = groups.astype(np.min_scalar_type(count)).argsort(kind="stable")  # narrow keys get a radix sort
-        parts = np.split(conformity[order], counts.cumsum()[:-1])
-        thresholds = [promise.quantile(part) for part in parts]
-        name, plural, needed = partition.name, partition.plural, promise.rows_needed()
+        order = rows.groups.astype(np.min_scalar_type(count)).argsort(kind="stable")  # narrow keys get a radix sort
+        parts = [rows.at(index) for index in np.split(order, np.bincount(rows.groups, minlength=count).cumsum()[:-1])]
+        promise, counts, units = self.promise, [_independent(part) for part in parts], _units(rows)
+        thresholds = [promise.quantile(part.conformity, part.examples) for part in parts]
+        plural, needed = partition.plural, promise.rows_needed()
         if cap is not None and (failed := np.flatnonzero(np.isneginf(thresholds))).size:
-            own = parts[failed[0]]
             text = (
-                f"With $max_size=, {failed.size} of {count} {plural} cannot keep {_PROMISE}. {name.capitalize()} "
-                f"{failed[0]} has {len(own)} rows (it needs {needed}), with a top-{cap} error of "
-                f"{np.isneginf(own).sum() / max(1, len(own)):.4g}. Add rows, or raise $max_size or $error."
+                f"With $max_size=, {failed.size} of {count} {plural} cannot keep {_PROMISE}. "
+                f"{partition.singular.capitalize()} {failed[0]} has {counts[failed[0]]} {units} (it needs {needed}), "
+                f"with a top-{cap} error of {_beyond_cap(parts[failed[0]]):.4g}. Add {units}, or raise $max_size or "
+                "$error."
             )
             raise InfeasibleError(self._message(text, cap))
-        if short := np.count_nonzero(counts < needed):
-            effect = "are in every set" if name == "class" else "get full sets"
-            text = f"{short} of {count} {plural} have too few rows and {effect}: {_PROMISE} needs at least {needed}"
-            warn(self._message(f"{text} rows of each. Add rows or raise $error."))
-        return {"threshold": thresholds, "rows": counts.tolist()}
+        if short := sum(each < needed for each in counts):
+            effect = "are in every set" if partition.name == "class" else "get full sets"
+            text = f"{short} of {count} {plural} have too few {units} and {effect}: {_PROMISE} needs at least {needed}"
+            warn(self._message(f"{text} {units} of each. Add {units} or raise $error."))
+        return {"threshold": thresholds, "rows": counts}
 
     def _message(self, text: str, cap: int | None = None) -> Message:
         return Message(text, error=self.error, guarantee=self.guarantee, max_size=cap)
+
+
+def _independent(rows: Rows) -> int:
+    if rows.examples is None or len(rows.examples) == 0:
+        return len(rows.conformity)
+    return 1 + int(np.count_nonzero(np.diff(rows.examples)))
+
+
+def _units(rows: Rows) -> str:
+    return "rows" if rows.examples is None else "examples"
+
+
+def _beyond_cap(rows: Rows) -> float:
+    return np.isneginf(rows.conformity).sum() / max(1, len(rows.conformity))

@@ -1,0 +1,74 @@
+"""A threshold for each level of difficulty: strata that the rule makes itself, from the mass outside the best label."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from torch import Tensor
+
+from setvalued_torch.checks.batch import Block
+from setvalued_torch.errors import Message, warn
+from setvalued_torch.fitting.bits import ROOM, ROOM_BY_GROUP
+from setvalued_torch.fitting.chance import generator_for, random_share
+from setvalued_torch.fitting.state import State
+from setvalued_torch.kernels.sets import row_difficulty
+from setvalued_torch.rules.partitions.everyone import Everyone, Rows
+
+EDGE_SHARE = 0.2
+
+
+@dataclass(frozen=True)
+class ByDifficulty(Everyone):
+    per_difficulty: int
+    name, singular, plural = "difficulty", "level", "levels of difficulty"
+
+    @property
+    def room(self) -> int:
+        return ROOM + 2 * ROOM_BY_GROUP * self.per_difficulty
+
+    def shapes(self, classes: int) -> dict[str, tuple[int, ...]]:
+        return {"threshold": (self.per_difficulty,), "edges": (self.per_difficulty - 1,)}
+
+    def key(self, block: Block, from_logits: bool) -> Tensor:
+        return row_difficulty(block.scores, from_logits)
+
+    def grouped(self, rows: Rows) -> tuple[Rows, State]:
+        """The rows that chose the edges are not like new ones, so the thresholds do without them."""
+        edges, spent = self._rows_as_edges(rows) or self._edges_of_a_share(rows)
+        # Edges that merged go to infinity, so that a refit changes no shape.
+        state = {"edges": edges.tolist() + [math.inf] * (self.per_difficulty - 1 - len(edges))}
+        return rows._replace(groups=edges.searchsorted(rows.groups)).at(~spent), state
+
+    def _rows_as_edges(self, rows: Rows) -> tuple[np.ndarray, np.ndarray] | None:
+        """Given two order statistics, the rows between them are a fair sample of what lies there (Wilks, 1941).
+
+        So an edge costs one row. That needs independent rows, and none tied with an edge.
+        """
+        difficulty, levels = rows.groups, self.per_difficulty
+        if rows.examples is not None or len(difficulty) < levels:
+            return None
+        edges = np.sort(difficulty)[np.arange(1, levels) * len(difficulty) // levels]
+        spent = np.isin(difficulty, edges)
+        return (edges, spent) if np.count_nonzero(spent) == len(np.unique(edges)) == levels - 1 else None
+
+    def _edges_of_a_share(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+        difficulty = rows.groups
+        generator = generator_for(0, difficulty, difficulty > 0)
+        drawn = random_share(EDGE_SHARE, generator, (rows.conformity, difficulty), rows.examples)
+        if np.count_nonzero(drawn) < self.per_difficulty:
+            text = "There are too few rows for $per_difficulty=, so the bound holds on fewer levels. Add rows."
+            warn(Message(text, per_difficulty=self.per_difficulty))
+        return _edges(np.sort(difficulty[drawn]), self.per_difficulty), drawn
+
+    def count(self, classes: int, state: State) -> int:
+        return 1 + sum(edge < math.inf for edge in state["edges"])
+
+
+def _edges(rising: np.ndarray, levels: int) -> np.ndarray:
+    """Each lies midway between two values, so that rounding moves no run of equal rows across it."""
+    steps = np.flatnonzero(np.diff(rising)) + 1
+    if len(steps) == 0:
+        return np.empty(0, np.float32)
+    wanted = np.arange(1, levels) * len(rising) / levels
+    nearest = steps[((steps[:-1] + steps[1:]) / 2).searchsorted(wanted)]
+    return np.unique(((rising[nearest - 1] + rising[nearest]) / 2).astype(np.float32))
