@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from importlib.util import find_spec
+from itertools import islice
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
@@ -19,6 +20,7 @@ from setvalued_torch.checks.limits import LimitError
 MAX_PIXELS = 500_000_000
 MAX_ASPECT = 1000  # The resize stretches the shorter side, and the longer one with it.
 
+_CHECKED_FIRST = 500
 _IMAGENET_FILE = re.compile(r"(ILSVRC2012_(val|test)_\d{8}(_n\d{8})?|n\d{8}_\d+)\.JPEG")
 _HEIF_START = re.compile(rb"....ftyp(he[iv][cxms]|m[is]f1)", re.DOTALL)
 _PILLOW_SETTINGS = threading.RLock()
@@ -49,8 +51,8 @@ def from_pillow(image: Image.Image, upright: bool | None = None) -> Photo:
 
 
 def check_headers(paths: Iterable[Path]) -> None:
-    """Refuse what is no image, or is past the limits, without decoding anything."""
-    for path in paths:
+    """Refuse at once what is no image, or is past the limits. Only the first files are looked at, to be quick."""
+    for path in islice(paths, _CHECKED_FIRST):
         with path.open("rb") as file, _opened(path, file):
             pass
 
@@ -86,8 +88,10 @@ def _in_bytes(image: Image.Image) -> Image.Image:
             return Image.fromarray((values.clip(0, 1) * 255).round().astype(np.uint8))
         if low >= -13 and 16 <= high <= 268:
             return image.convert("L")
-    elif low >= 0 and high < 2**16:
-        return Image.fromarray((values >> 8 if high > 255 else values).astype(np.uint8))
+    elif low >= 0 and high < 2**8:
+        return Image.fromarray(values.astype(np.uint8))
+    elif low >= 0 and 2**12 <= high < 2**16:  # Less is as likely a 12-bit picture as a 16-bit one that is all black.
+        return Image.fromarray((values >> 8).astype(np.uint8))
     raise ValueError(f"its values run from {low:g} to {high:g}, so white is unknown: save it with 8 bits a colour")
 
 

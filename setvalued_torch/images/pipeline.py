@@ -14,9 +14,6 @@ from setvalued_torch.images.networks import load_network
 from setvalued_torch.images.resume import write_resumably
 from setvalued_torch.images.settings import NetworkSettings
 
-# So many files are looked at before the network loads. All of a large folder would take too long.
-_CHECKED_FIRST = 500
-
 
 def find_images(paths: Sequence[Path]) -> list[str]:
     """Image files, and all the images in folders, in the order given."""
@@ -25,7 +22,7 @@ def find_images(paths: Sequence[Path]) -> list[str]:
         if not path.exists():
             raise FileNotFoundError(f"there is no image or folder {path}.")
         files += [str(path / file) for file in list_images(path)] if path.is_dir() else [str(path)]
-    check_headers(map(Path, files[:_CHECKED_FIRST]))
+    check_headers(map(Path, files))
     return files
 
 
@@ -53,7 +50,7 @@ def write_folder_logits(
     if limit is not None and limit < 1:
         raise ValueError(f"the limit must be at least 1 image, not {limit}.")
     images = LabelledFolder(folder, labels, label_column)
-    check_headers(folder / file for file in images.files[:limit][:_CHECKED_FIRST])
+    check_headers(folder / file for file in images.files[:limit])
     network = load_network(settings)
     rows = images.rows(network.n_outputs, network.class_names, limit, network.class_ids, network.kept_outputs)
     is_guessed = network.class_names is None and rows.class_names != imagenet.CLASS_NAMES

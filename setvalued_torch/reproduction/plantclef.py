@@ -9,6 +9,7 @@ import numpy as np
 from setvalued_torch.checks.extras import require_extra
 from setvalued_torch.files.logits_file import Rows, count_classes, write_logits_file
 from setvalued_torch.images import processes
+from setvalued_torch.images.decoding import check_headers
 from setvalued_torch.images.inference import Runner, note
 from setvalued_torch.images.networks import load_network
 from setvalued_torch.images.resume import write_resumably
@@ -42,6 +43,7 @@ def write_plantclef_logits(
     A user's checkpoint is used as it is, unless `fit_head`; published weights always get a new head.
     """
     records = read_records(folder)
+    check_headers(folder / record.file for record in records)
     train, test = split_by_folder(records, folder.resolve().name)
     network = load_network(settings, as_backbone=fit_head or not (settings.weights and names_a_file(settings.weights)))
 

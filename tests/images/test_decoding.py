@@ -51,7 +51,10 @@ def test_a_palette_with_transparency_loads_without_a_warning():
     assert decode(content).getpixel((0, 0)) == (10, 20, 30)
 
 
-@pytest.mark.parametrize(("mode", "value"), [("I", -5), ("I", 10**6), ("F", -1), ("F", 3), ("F", 4000), ("F", np.nan)])
+@pytest.mark.parametrize(
+    ("mode", "value"),
+    [("I", -5), ("I", 1000), ("I;16", 4095), ("I", 10**6), ("F", -1), ("F", 3), ("F", 4000), ("F", np.nan)],
+)
 def test_values_with_no_known_white_are_refused(mode, value):
     with pytest.raises(OSError, match=r"photo\.jpg.*white is unknown.*8 bits"):
         decode(encoded(Image.new(mode, (8, 8), value), "TIFF"))
