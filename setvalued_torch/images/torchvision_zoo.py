@@ -19,6 +19,8 @@ from setvalued_torch.images.zoo import Network, downloading
 RESCALE_THEIR_INPUT = ("googlenet", "inception_v3")
 _TIMM_HINT = "A timm model is written as in timm/resnet50.a1_in1k."
 _OLD_DENSENET_NAME = re.compile(r"(denselayer\d+\.(?:norm|conv))\.")  # The published files have norm.1 for norm1.
+_NUMBERED_RESNET = re.compile(r"((?:.*\.)?)7\.0\.downsample\.0\.weight")
+_RESNET_PARTS = {"0": "conv1", "1": "bn1", "4": "layer1", "5": "layer2", "6": "layer3", "7": "layer4"}
 
 
 def from_torchvision(
@@ -54,15 +56,21 @@ def from_torchvision(
             return models.get_model(name, num_classes=n_outputs, image_size=preprocessing.size[0])
         return models.get_model(name, num_classes=n_outputs)
 
-    states = {
-        place: {_OLD_DENSENET_NAME.sub(r"\1", key): value for key, value in state.items()}
-        for place, state in checkpoint.states.items()
-    }
+    states = {place: _with_usual_names(state) for place, state in checkpoint.states.items()}
     module, n_outputs, notes = load_from(replace(checkpoint, states=states), build, settings)
     if name in RESCALE_THEIR_INPUT and settings.transform_input is None and not published:
         notes.append("assumed that it was fine-tuned from published weights; if not, give --no-transform-input.")
     weights_name = published.name if published else checkpoint.path.name
     return Network(module, preprocessing, name, weights_name, bool(published), n_outputs, notes=notes)
+
+
+def _with_usual_names(state: State) -> State:
+    """Undo old spellings, and the numbers that `Sequential(*resnet.children())` puts in place of names."""
+    names = [_OLD_DENSENET_NAME.sub(r"\1", name) for name in state]
+    for prefix in [match[1] for name in names if (match := _NUMBERED_RESNET.fullmatch(name))]:
+        numbered = re.compile(rf"^{re.escape(prefix)}([014-7])(?=\.)")
+        names = [numbered.sub(lambda part: part[0][:-1] + _RESNET_PARTS[part[1]], name) for name in names]
+    return dict(zip(names, state.values(), strict=True))
 
 
 def _recognize(checkpoint: Path, choices: list[models.WeightsEnum]) -> models.WeightsEnum | None:

@@ -86,6 +86,15 @@ def test_a_checkpoint_of_any_family_gives_its_own_logits(tmp_path, name, options
         torch.testing.assert_close(network.module(preprocessed(network)), original(preprocessed(network)))
 
 
+def test_a_resnet_cut_into_a_sequence_is_found(tmp_path):
+    original = seeded_model("resnet18", num_classes=7)
+    parts = {"feature_extractor": torch.nn.Sequential(*list(original.children())[:-1]), "classifier": original.fc}
+    torch.save({"state_dict": torch.nn.ModuleDict(parts).state_dict()}, tmp_path / "last.ckpt")
+    network = load_network(NetworkSettings("resnet18", str(tmp_path / "last.ckpt")))
+    torch.testing.assert_close(network.module.state_dict(), original.state_dict(), rtol=0, atol=0)
+    assert "took classifier for the last layer" in network.notes[0]
+
+
 def test_a_timm_checkpoint_loads_with_timms_preprocessing_to_the_bit(tmp_path):
     original = timm.create_model("resnet18.a1_in1k", num_classes=4)
     torch.save(original.state_dict(), tmp_path / "net.pt")
