@@ -73,6 +73,8 @@ class ImageBatches(Dataset[Batch]):
     def _crop(self, path: Path, content: bytes) -> tuple[Tensor, bool]:
         picture, was_turned = decode(path, content, self.upright)
         try:
-            return self.preprocessing.crop(picture), was_turned
+            return self.preprocessing.crop(picture, path), was_turned
+        except LimitError:
+            raise
         except (MemoryError, ValueError) as error:  # A thin image grows very long, or shrinks to nothing.
             raise OSError(f"{path} cannot be resized ({error!r}); crop or remove it, and run again.") from error

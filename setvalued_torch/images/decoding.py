@@ -15,10 +15,7 @@ from typing import BinaryIO, NamedTuple
 import numpy as np
 from PIL import ExifTags, Image, ImageOps, UnidentifiedImageError
 
-from setvalued_torch.checks.limits import LimitError
-
-MAX_PIXELS = 500_000_000
-MAX_ASPECT = 1000  # The resize stretches the shorter side, and the longer one with it.
+from setvalued_torch.checks.limits import IMAGE_ASPECT, IMAGE_PIXELS, LimitError
 
 _CHECKED_FIRST = 500
 _IMAGENET_FILE = re.compile(r"(ILSVRC2012_(val|test)_\d{8}(_n\d{8})?|n\d{8}_\d+)\.JPEG")
@@ -58,9 +55,9 @@ def check_headers(paths: Iterable[Path]) -> None:
 
 
 def _check_shape(source: object, width: int, height: int) -> None:
-    if max(width, height) > MAX_ASPECT * min(width, height):
+    if max(width, height) > IMAGE_ASPECT * min(width, height):
         raise LimitError.past(
-            f"{source} has {width:,} × {height:,} pixels", f"{MAX_ASPECT:,} to 1", "crop or remove it"
+            f"{source} has {width:,} × {height:,} pixels", f"{IMAGE_ASPECT:,} to 1", "crop or remove it"
         )
 
 
@@ -107,7 +104,7 @@ def _opened(path: Path, file: BinaryIO) -> Iterator[Image.Image]:
     except LimitError:
         raise
     except (Image.DecompressionBombError, Image.DecompressionBombWarning):
-        raise LimitError.past(f"{path} is too large", f"{MAX_PIXELS:,} pixels", "shrink or remove it") from None
+        raise LimitError.past(f"{path} is too large", f"{IMAGE_PIXELS:,} pixels", "shrink or remove it") from None
     except Exception as error:  # Each format's decoder has its own family of errors.
         if is_heif and not has_plugin and isinstance(error, UnidentifiedImageError):
             raise OSError(f"{path} is a HEIC photo, which needs a plug-in; run: pip install pillow-heif") from None
@@ -126,7 +123,7 @@ def _our_limit() -> Iterator[None]:
     with _PILLOW_SETTINGS, warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # of broken EXIF and of transparency
         warnings.simplefilter("error", Image.DecompressionBombWarning)
-        before, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, MAX_PIXELS
+        before, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, IMAGE_PIXELS
         try:
             yield
         finally:

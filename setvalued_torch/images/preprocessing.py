@@ -12,7 +12,8 @@ from torch import Tensor
 from torchvision import transforms
 
 from setvalued_torch.checks.extras import require_extra
-from setvalued_torch.images.settings import MAX_IMAGE_SIZE, NetworkSettings
+from setvalued_torch.checks.limits import IMAGE_PIXELS, NETWORK_SIDE, LimitError
+from setvalued_torch.images.settings import NetworkSettings
 
 _DESCRIPTION = re.compile(
     r"(?P<interpolation>\w+) resize(?:"
@@ -45,11 +46,12 @@ class Preprocessing:
     def __post_init__(self) -> None:
         transforms.InterpolationMode(self.interpolation)
         share = self.timm_crop[1] if self.timm_crop else 1
-        if not (min(self.size) > 0 and max(self.size) <= MAX_IMAGE_SIZE and 0.1 <= share <= 10):
-            raise ValueError(f"{self} is past the limit of {MAX_IMAGE_SIZE:,} pixels a side; give --image-size.")
-        if self.resize is not None and not self.size[0] <= self.resize <= 2 * MAX_IMAGE_SIZE:
+        if not (min(self.size) > 0 and max(self.size) <= NETWORK_SIDE and 0.1 <= share <= 10):
+            raise ValueError(f"{self} is past the limit of {NETWORK_SIDE:,} pixels a side; give --image-size.")
+        if self.resize is not None and not self.size[0] <= self.resize <= 2 * NETWORK_SIDE:
             raise ValueError(f"a crop of {self.size[0]} does not suit --resize {self.resize}; give --image-size too.")
-        if not (len(self.mean) == len(self.std) == 3 and min(self.std) > 0):
+        are_usable = all(abs(mean) <= 255 for mean in self.mean) and all(1e-6 < std <= 255 for std in self.std)
+        if not (len(self.mean) == len(self.std) == 3 and are_usable):
             raise ValueError(f"{self} does not suit images of three colours; give --mean and --std.")
 
     @classmethod
@@ -99,7 +101,13 @@ class Preprocessing:
             timm_crop=timm_crop,
         )
 
-    def crop(self, picture: Image.Image) -> Tensor:
+    def crop(self, picture: Image.Image, source: object = "The image") -> Tensor:
+        shorter = self.resize or 0
+        if self.timm_crop and self.timm_crop[0] not in ("squash", "border"):
+            shorter = int(max(self.size) / self.timm_crop[1])
+        if (n_pixels := shorter**2 * max(picture.size) // min(picture.size)) > IMAGE_PIXELS:
+            fault = f"{source} is so thin that the resize gives it {n_pixels:,} pixels"
+            raise LimitError.past(fault, f"{IMAGE_PIXELS:,}", "crop or remove it")
         return self._steps(picture)
 
     @cached_property

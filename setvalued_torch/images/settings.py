@@ -4,9 +4,10 @@ import math
 from dataclasses import dataclass
 from pathlib import Path
 
+from setvalued_torch.checks.limits import NETWORK_SIDE
+
 PRECISIONS = ("float32", "bfloat16", "float16")
 INTERPOLATIONS = ("bilinear", "bicubic", "nearest", "lanczos")
-MAX_IMAGE_SIZE = 4096
 
 
 @dataclass(frozen=True)
@@ -59,8 +60,8 @@ class NetworkSettings:
         if self.interpolation not in (None, *INTERPOLATIONS):
             raise ValueError(f"interpolation must be one of {', '.join(INTERPOLATIONS)}, not {self.interpolation!r}.")
         for flag, length in (("--image-size", self.image_size), ("--resize", self.resize)):
-            if length is not None and not 1 <= length <= MAX_IMAGE_SIZE:
-                raise ValueError(f"{flag} must be from 1 to the limit of {MAX_IMAGE_SIZE:,} pixels, not {length}.")
+            if length is not None and not 1 <= length <= NETWORK_SIDE:
+                raise ValueError(f"{flag} must be from 1 to the limit of {NETWORK_SIDE:,} pixels, not {length}.")
         if self.resize and self.squash:
             raise ValueError("--resize comes before a crop, and --squash crops nothing; give only one.")
         _check_colours("--mean", self.mean, above=-math.inf)

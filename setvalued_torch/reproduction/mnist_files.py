@@ -12,9 +12,8 @@ import torch
 from torch import Tensor
 from torchvision import datasets
 
-from setvalued_torch.checks.limits import LimitError, in_units
+from setvalued_torch.checks.limits import IDX_BYTES, LimitError, in_units
 
-MAX_IDX_BYTES = 256 * 10**6
 _FILES = [f"{split}-{content}-ubyte" for split in ("train", "t10k") for content in ("images-idx3", "labels-idx1")]
 _DOWNLOADS = "MNIST/raw"
 
@@ -85,8 +84,8 @@ def read_idx(path: Path, dimensions: int) -> Tensor:
             magic, *shape = struct.unpack(f">{1 + dimensions}I", file.read(4 * (1 + dimensions)))
             if magic != 0x0800 + dimensions:
                 raise ValueError("wrong header")
-            if (size := math.prod(shape)) <= MAX_IDX_BYTES:
+            if (size := math.prod(shape)) <= IDX_BYTES:
                 return torch.tensor(np.frombuffer(file.read(size + 1), np.uint8).reshape(shape))
         except (OSError, EOFError, ValueError, struct.error, zlib.error) as error:
             raise ValueError(f"{path} is cut short or is not an IDX file ({error}); fetch it again.") from error
-    raise LimitError.past(f"{path} declares {in_units(size)}", in_units(MAX_IDX_BYTES), "fetch it again")
+    raise LimitError.past(f"{path} declares {in_units(size)}", in_units(IDX_BYTES), "fetch it again")

@@ -9,10 +9,8 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from setvalued_torch.checks.limits import LimitError, in_units
+from setvalued_torch.checks.limits import XML_BYTES, LimitError, in_units
 from setvalued_torch.images.folders import list_files, list_images
-
-MAX_RECORD_BYTES = 10**6
 
 
 class Record(NamedTuple):
@@ -73,8 +71,8 @@ def first_of_each_species(records: Sequence[Record], limit: int) -> list[Record]
 
 
 def _read_record(path: Path, image: str) -> Record:
-    if (size := path.stat().st_size) > MAX_RECORD_BYTES:
-        raise LimitError.past(f"{path} has {in_units(size)}", in_units(MAX_RECORD_BYTES), "unpack it again")
+    if (size := path.stat().st_size) > XML_BYTES:
+        raise LimitError.past(f"{path} has {in_units(size)}", in_units(XML_BYTES), "unpack it again")
     try:
         root = ElementTree.parse(path).getroot()
     except (ElementTree.ParseError, LookupError, ValueError) as error:

@@ -168,6 +168,13 @@ def test_flags_give_the_owners_preprocessing_to_the_bit(settings, choices, steps
     assert Preprocessing.described_by(str(network.preprocessing), "") == network.preprocessing
 
 
+@pytest.mark.parametrize("way", [{"resize": 1024}, {"timm_crop": ("center", 0.5)}])
+def test_a_resize_past_the_limit_is_refused(way):
+    preprocessing = Preprocessing("bilinear", (512, 512), (0, 0, 0), (1, 1, 1), **way)
+    with pytest.raises(ValueError, match=r"strip\.png is so thin .* 943,718,400 pixels, past the limit of 500,000,000"):
+        preprocessing.crop(picture().resize((900, 1)), "strip.png")
+
+
 def test_the_assumed_preprocessing_is_told(settings):
     (note,) = load_network(settings).notes
     assert re.search(r"colours\.pt: assumed a bilinear resize to 256.*0\.485.*--image-size.*--mean", note)

@@ -1,20 +1,29 @@
-"""Whatever damage a data set's file has, it is read, or refused in words that name it."""
+"""Whatever damage a file has, it is read, or refused in words that name it."""
 
 import gzip
 import io
+import json
 import random
 import struct
 import tarfile
+from argparse import Namespace
 from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
+from PIL import Image
 from scipy.io import savemat
 
+from setvalued_torch import image_transform
 from setvalued_torch.files.imagenet import read_devkit
+from setvalued_torch.images.checkpoint_files import read_checkpoint
+from setvalued_torch.images.checkpoints import load_from
+from setvalued_torch.images.settings import NetworkSettings
 from setvalued_torch.reproduction.config import read_config
 from setvalued_torch.reproduction.mnist_files import read_idx
 from setvalued_torch.reproduction.plantclef_records import read_records
+from tests.pictures import picture, save_on_its_side
 from tests.plants import save_plant
 
 FROZEN = Path(__file__).parents[1] / "frozen"
@@ -74,7 +83,41 @@ def devkit_archive(folder):
     return folder / "devkit.tar.gz", buffer.getvalue(), read_devkit
 
 
-SAMPLES = [idx, gzipped_idx, record, config, config_with_preprocessing, devkit_numbers, devkit_classes, devkit_archive]
+def phone_photo(folder):
+    path = save_on_its_side(picture().resize((4, 3)), folder / "photo.png")
+    return path, path.read_bytes(), image_transform(FROZEN / "photo_calibration_v1.json")
+
+
+def deep_grey_photo(folder):
+    path, _, read = phone_photo(folder)
+    Image.new("F", (3, 2), 0.5).save(path, "TIFF")
+    return path, path.read_bytes(), read
+
+
+def checkpoint(folder):
+    def build(n_outputs, _=None):
+        return torch.nn.Sequential(torch.nn.BatchNorm1d(2), torch.nn.Linear(2, n_outputs))
+
+    state = {name: torch.ones_like(tensor) for name, tensor in build(3).state_dict().items()}
+    torch.save({"state_dict": state, "state_dict_ema": state, "args": Namespace(data=Path("a"))}, folder / "net.pt")
+    content = (folder / "net.pt").read_bytes()
+    return folder / "net.pt", content, lambda path: load_from(read_checkpoint(path), build, NetworkSettings())
+
+
+def recorded_preprocessing(folder):
+    provenance = json.loads((FROZEN / "photo_calibration_v1.json").read_text())["metadata"]["provenance"]
+    content = json.dumps({"metadata": {"provenance": {"preprocessing": provenance["preprocessing"]}}})
+    return folder / "fitted.json", content.encode(), lambda path: assert_finite(image_transform(path)(picture()))
+
+
+def assert_finite(pixels):
+    assert pixels.isfinite().all()
+
+
+SAMPLES = [
+    *(idx, gzipped_idx, record, config, config_with_preprocessing, devkit_numbers, devkit_classes, devkit_archive),
+    *(phone_photo, deep_grey_photo, checkpoint, recorded_preprocessing),
+]
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
