@@ -4,12 +4,15 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self
 
-from torch import nn
+from torch import Tensor, nn
 
 from setvalued_torch.checks.class_names import in_class_order
+from setvalued_torch.cli.strata import require_strata, stratum_names, stratum_places
 from setvalued_torch.files.class_order import fitted_classes
+from setvalued_torch.files.column_flags import listed
 from setvalued_torch.files.reading import ReadingOptions
 from setvalued_torch.files.score_file import ScoreFile, read_scores
+from setvalued_torch.files.text_tables import counting
 from setvalued_torch.images.recorded import require_same_network
 from setvalued_torch.wrapper.classifier import SetValuedClassifier
 
@@ -20,7 +23,7 @@ class Calibration:
         # Metadata saved from Python is free JSON, so it need not have our shape.
         provenance = model.metadata.get("provenance")
         self.provenance = provenance if isinstance(provenance, dict) else {}
-        self.class_names = _class_names(model)
+        self.class_names, self.stratum_names = _class_names(model), _stratum_names(model)
 
     @classmethod
     def read(cls, path: Path) -> Self:
@@ -37,6 +40,24 @@ class Calibration:
         self.check_network(file.provenance)
         self.check_classes(file.scores.shape[1], file.class_names, path)
         return file
+
+    def strata_of(self, file: ScoreFile | None, stratum: str | None) -> Tensor | None:
+        """The number of each row's threshold, or one for all rows if `--stratum` names it. Images have no `file`."""
+        if not self.stratum_names:
+            if stratum is not None:
+                raise ValueError(f"{self.path} was not fitted with --per-stratum; leave out --stratum.")
+            return None
+        if stratum is not None:
+            if file is not None and file.strata is not None:
+                raise ValueError(f"{file.path} has strata of its own; leave out --stratum.")
+            return stratum_places([stratum], self.stratum_names, self.path)[0]
+        if file is None:
+            raise ValueError(
+                f"{self.path} has a threshold for each stratum ({listed(self.stratum_names)}); say which one these "
+                "images belong to with --stratum."
+            )
+        strata = require_strata(file, str(self.path), ", or give --stratum NAME for all rows")
+        return stratum_places(stratum_names(file), self.stratum_names, self.path)[strata]
 
     def check_network(self, provenance: Mapping[str, Any]) -> None:
         require_same_network(self.path, self.provenance, provenance)
@@ -60,3 +81,9 @@ def _class_names(model: SetValuedClassifier) -> list[str] | None:
         return [str(name) for name in in_class_order(names, len(names))]
     except ValueError:
         return None
+
+
+def _stratum_names(model: SetValuedClassifier) -> list[str]:
+    """Empty unless the rule has a threshold for each stratum."""
+    names, count = model.metadata.get("stratum_names"), model.rule.method.strata or 0
+    return list(map(str, names)) if isinstance(names, list) and len(names) == count else counting(count)

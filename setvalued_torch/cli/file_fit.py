@@ -1,24 +1,82 @@
 """Fit a rule to a score file, so that the calibration remembers its classes, its strata and its network."""
 
-from typing import Literal
+from collections.abc import Iterable, Sequence
+from typing import Any
 
-from torch import nn
+import numpy as np
+from torch import Tensor, nn
 
+import setvalued_torch as sv
 from setvalued_torch.cli.label_guard import guarding_labels
+from setvalued_torch.cli.strata import with_strata_for
+from setvalued_torch.errors import warn
+from setvalued_torch.files.examples import example_rows
 from setvalued_torch.files.score_file import ScoreFile
-from setvalued_torch.rules.rule import Rule
-from setvalued_torch.wrapper.classifier import SetValuedClassifier
+from setvalued_torch.study.rule_flags import RULE_CLASSES
 from setvalued_torch.wrapper.origin import origin
 
 
-def fit_calibration(file: ScoreFile, rule: Rule, temperature: float | Literal["fit"], seed: int) -> SetValuedClassifier:
-    if rule.needs_labels or temperature == "fit":
-        file.require_labels("This rule" if rule.needs_labels else "--temperature fit")
-    model = SetValuedClassifier(nn.Identity(), rule, temperature)
+def fit_calibration(
+    file: ScoreFile, rule_name: str, keywords: dict[str, Any], scaling: float | str, seed: int
+) -> sv.SetValuedClassifier:
+    """`keywords` are the rule's, as the flags gave them. `scaling` is a temperature, "fit" or "vector"."""
+    if "per_stratum" in keywords:
+        file, count = with_strata_for(file, keywords["per_stratum"])
+        keywords = keywords | {"per_stratum": count}
+    if "class_counts" in keywords:
+        keywords = keywords | {"class_counts": _class_counts(file)}
+    rule = getattr(sv, RULE_CLASSES[rule_name])(**keywords, from_logits=file.from_logits)
+    if scaling == "vector":
+        model = sv.SetValuedClassifier(nn.Identity(), rule, scaling=sv.VectorScaling())
+    else:
+        model = sv.SetValuedClassifier(nn.Identity(), rule, "fit" if isinstance(scaling, str) else scaling)
+    if rule.needs_labels or isinstance(scaling, str):
+        flag = "--scaling vector" if scaling == "vector" else "--temperature fit"
+        file.require_labels("This rule" if rule.needs_labels else flag)
+
+    _warn_of_groups(file, keywords)
     with guarding_labels(file):
-        model.calibrate([file], unpack=lambda rows: (rows.scores, rows.labels), seed=seed, progress=False)
+        model.calibrate(_batches(file, rule), seed=seed, progress=False)
+
     model.metadata = {"class_names": file.class_names, "provenance": file.provenance}
+    if "per_stratum" in keywords and file.stratum_names:
+        model.metadata["stratum_names"] = file.stratum_names
     fingerprint = file.provenance.get("fingerprint")
-    if isinstance(fingerprint, dict) and (rule.method.is_fitted or temperature == "fit"):
+    if isinstance(fingerprint, dict) and (rule.method.is_fitted or isinstance(scaling, str)):
         model.scaling.fitted.amend(**origin(fingerprint, rule.fitted.state))
     return model
+
+
+def examples_of(file: ScoreFile) -> list[Tensor]:
+    """Matrices of row numbers, with a line for each example."""
+    if file.groups is None:
+        raise ValueError(
+            f"--unit example needs to know which rows form one example, and {file.path} does not say; "
+            "add an array or a column named groups, or name one with --group-column."
+        )
+    return example_rows(file.groups)
+
+
+def _batches(file: ScoreFile, rule: sv.Rule) -> Iterable[Sequence[Tensor | None]]:
+    columns = (file.scores, file.labels, file.strata) if rule.method.strata else (file.scores, file.labels)
+    if rule.arguments.get("unit") != "example":
+        return [columns]
+    return ([None if column is None else column[rows] for column in columns] for rows in examples_of(file))
+
+
+def _class_counts(file: ScoreFile) -> Tensor:
+    if file.class_counts is None:
+        raise ValueError(
+            f"{file.path} does not say how many training rows each class had; give --class-counts FILE, "
+            "with a count on each line, or a class and its count."
+        )
+    return file.class_counts
+
+
+def _warn_of_groups(file: ScoreFile, keywords: dict[str, Any]) -> None:
+    is_unsaid = keywords.get("guarantee") == "pac" and "unit" not in keywords
+    if is_unsaid and file.groups is not None and len(np.unique(file.groups)) < len(file.groups):
+        warn(
+            f"--guarantee pac counts every row as independent, but {file.path} puts its rows in groups. If those of "
+            "one group are alike, it fails more often than --delta. Give --unit example, or else --unit row."
+        )

@@ -8,7 +8,6 @@ import setvalued_torch as sv
 from setvalued_torch.cli.rule_arguments import add_rule_arguments, given_keywords
 from setvalued_torch.cli.score_flags import add_score_arguments, reading_options
 from setvalued_torch.files.outputs import refuse_overwriting
-from setvalued_torch.study.rule_flags import RULE_CLASSES
 
 
 def add_parser(commands: argparse._SubParsersAction) -> None:
@@ -26,7 +25,10 @@ def add_parser(commands: argparse._SubParsersAction) -> None:
     parser.add_argument(
         "--temperature", type=temperature, default=1.0, metavar="T", help="a number, or fit (default: 1)"
     )
-    parser.add_argument("--seed", type=int, default=0, help="seeds APS, RAPS and the temperature's rows (default: 0)")
+    parser.add_argument(
+        "--scaling", choices=["vector"], help="fit a temperature, and then a weight and a bias for each class"
+    )
+    parser.add_argument("--seed", type=int, default=0, help="seeds APS, RAPS and the scaling's rows (default: 0)")
     add_rule_arguments(parser)
     add_score_arguments(parser, labels=True)
     parser.set_defaults(run=run)
@@ -41,6 +43,8 @@ def temperature(text: str) -> float | Literal["fit"]:
 
 def run(args: argparse.Namespace) -> None:
     reading, keywords = reading_options(args), given_keywords(args)
+    if args.scaling and args.temperature not in (1, "fit"):
+        raise ValueError(f"--scaling {args.scaling} fits its own temperature; leave out --temperature.")
     refuse_overwriting(args.output, [args.scores, *reading.paths])
     if args.output.is_file() and args.output.suffix.lower() != ".json":
         raise ValueError(f"{args.output} exists, and would be lost; give an --output that ends in .json.")
@@ -49,8 +53,7 @@ def run(args: argparse.Namespace) -> None:
     from setvalued_torch.files.score_file import read_scores
 
     file = read_scores(args.scores, reading)
-    rule = getattr(sv, RULE_CLASSES[args.rule])(**keywords, from_logits=file.from_logits)
-    model = fit_calibration(file, rule, args.temperature, args.seed)
+    model = fit_calibration(file, args.rule, keywords, args.scaling or args.temperature, args.seed)
     model.save_calibration(args.output)
     print(
         f"{args.output}: {args.rule} on {len(file.scores):,} rows of {file.scores.shape[1]:,} classes{_fitted(model)}"
@@ -66,4 +69,6 @@ def _fitted(model: "sv.SetValuedClassifier") -> str:
         "temperature": None if model.temperature == 1 else model.temperature,
     }
     text = "".join(f", {name} {value:.6g}" for name, value in numbers.items() if isinstance(value, int | float))
-    return ", a threshold for each" * getattr(rule, "per_class", False) + text
+    groups = rule.method.partition
+    each = groups.plural and f", a threshold for each of {len(rule.threshold):,} {groups.plural}"
+    return (", a threshold for each" if groups.name == "class" else each) + text

@@ -13,6 +13,10 @@ def report(kind: str, problem: BaseException) -> None:
     print(f"setvalued: {kind}: {printable(' '.join(in_flag_terms(problem).split()))}", file=sys.stderr)
 
 
+def notice(text: str) -> None:
+    print(f"setvalued: {printable(text)}", file=sys.stderr)
+
+
 @contextmanager
 def printing_warnings() -> Iterator[None]:
     """Each is printed once, though a command may meet it in every block of rows."""

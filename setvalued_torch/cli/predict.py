@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 from setvalued_torch.checks.atomic import atomic_path
 from setvalued_torch.cli.messages import counted
 from setvalued_torch.cli.network_flags import add_network_arguments
+from setvalued_torch.cli.rule_arguments import add_stratum_argument
 from setvalued_torch.cli.score_flags import add_score_arguments, given_score_flags, reading_options
 from setvalued_torch.cli.writers import WRITERS, Writer
 from setvalued_torch.files.outputs import CSV_ENCODING, refuse_overwriting
@@ -41,6 +42,7 @@ def add_parser(commands: argparse._SubParsersAction) -> None:
     parser.add_argument(
         "--format", choices=_FORMAT_OF_SUFFIX.values(), help="default: as the output's name ends, or text"
     )
+    add_stratum_argument(parser)
     add_score_arguments(parser, labels=False)
     add_network_arguments(parser)
     parser.set_defaults(run=run)
@@ -63,13 +65,15 @@ def run(args: argparse.Namespace) -> None:
     if on_images:
         from setvalued_torch.cli.image_inputs import from_images  # torchvision is slow to import.
 
+        strata = calibration.strata_of(None, args.stratum)
         scored = from_images(calibration, args)
         calibration.check_classes(scored.scores.shape[1], scored.class_names, "the network")
     else:
         table = calibration.read_scores(args.inputs[0], reading_options(args), with_labels=False)
+        strata = calibration.strata_of(table, args.stratum)
         scored = Scored(table.scores, table.from_logits, table.files, table.class_names)
 
-    sets = answers(calibration.model, scored)
+    sets = answers(calibration.model, scored, strata)
     write = _page_writer(calibration, args.upright) if format_name == "html" else WRITERS[format_name]
     if args.output is None:
         if isinstance(sys.stdout, io.TextIOWrapper):

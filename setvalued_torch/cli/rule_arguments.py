@@ -34,6 +34,10 @@ def add_rule_arguments(parser: argparse.ArgumentParser) -> None:
             add(flag, type=keyword.kind, choices=keyword.choices or None, metavar=metavar, help=help)
 
 
+def add_stratum_argument(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--stratum", metavar="NAME", help="the stratum of all rows, after a fit with --per-stratum")
+
+
 def given_keywords(args: argparse.Namespace) -> dict[str, Any]:
     """The arguments of the rule that `--rule` names, from the flags that were given."""
     own = _flagged(args.rule)
