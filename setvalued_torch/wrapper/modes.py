@@ -20,7 +20,7 @@ Modes = dict[nn.Module, bool]
 def evaluating(network: nn.Module) -> Iterator[nn.Module]:
     """What to call for the network's output in eval mode, without gradients."""
     if torch.compiler.is_dynamo_compiling():  # a graph holds no lock, and its mode is settled as it is traced
-        modes = _modes_of(network)
+        modes = {module: _mode_of(module) for module in network.modules()}
         if any(modes.values()):
             _train(network, False)
         try:
@@ -35,7 +35,7 @@ def evaluating(network: nn.Module) -> Iterator[nn.Module]:
     try:
         with _without_gradients():
             yield _callable(network)
-        was_disturbed = any(_mode_of(module) for module, mode in modes.items() if not mode)
+        was_disturbed = [module for module, mode in modes.items() if not mode and getattr(module, "training", False)]
     finally:
         _CALLS.end(modes)
         torch.clear_autocast_cache()  # its copies of the weights were made without gradients
@@ -131,7 +131,14 @@ def _mode_of(module: nn.Module) -> bool:
 
 
 def _modes_of(network: nn.Module) -> Modes:
-    return {module: _mode_of(module) for module in network.modules()}
+    """Every call waits for this, and `modules()` takes several times as long, since it builds each name."""
+    modes: Modes = {}
+    found: list[nn.Module | None] = [network]
+    for module in found:
+        if module is not None and module not in modes:
+            modes[module] = getattr(module, "training", False)
+            found += module._modules.values()  # noqa: SLF001
+    return modes
 
 
 def _train(module: nn.Module, mode: bool) -> None:
