@@ -36,7 +36,12 @@ def fingerprint_of(network: nn.Module) -> Fingerprint | None:
 
 def differs(saved: Any, network: nn.Module) -> bool:
     """Whether the network is known not to be the one that `saved` was taken of."""
-    if saved is None or (current := fingerprint_of(network)) is None:
+    return saved is not None and disagree(saved, fingerprint_of(network))
+
+
+def disagree(saved: Any, current: Any) -> bool:
+    """Whether both fingerprints are known, and are of different weights. A damaged one agrees with none."""
+    if saved is None or current is None:
         return False
     try:
         # Two casts of one network, to different halves, round differently and share only their signs.
