@@ -51,7 +51,7 @@ class Padding:
         if real.all():  # nothing to leave out, but the shapes may settle the layout
             self._layout = self._layout or (next(iter(layouts)) if len(layouts) == 2 else None)
             return None
-        ignored = None if labels is None else as_tensor("labels", labels).long().to(real.device) == self._ignore_index
+        ignored = self._ignored(labels, real.device)
         layout = self._layout = self._layout or _likeliest(layouts, ignored)
         if layout not in layouts or (layout == "unrelated" and not _labels_tell(real, rows, ignored)):
             raise ValueError(
@@ -60,6 +60,12 @@ class Padding:
                 f"with ignore_index={self._ignore_index} at the padding."
             )
         return layouts[layout]
+
+    def _ignored(self, labels: Any, device: torch.device) -> Tensor | None:
+        try:
+            return None if labels is None else as_tensor("labels", labels).long().to(device) == self._ignore_index
+        except ValueError:  # such as names, which the fit refuses if it needs them
+            return None
 
 
 def _layouts(real: Tensor, given: Shape, rows: Shape) -> dict[str, Tensor | None]:

@@ -10,7 +10,8 @@ from torch.utils import data
 from torch.utils.data import DataLoader
 from tqdm import tqdm
 
-from tests.catalogue import seeded
+import setvalued_torch as sv
+from tests.catalogue import draw, seeded
 from tests.wrapper.scoring import numbered, numbers_seen, scored
 
 SAMPLES = numbered(20)
@@ -123,6 +124,15 @@ def test_padding_never_counts_and_strata_follow_their_rows(arrange, strata):
 )
 def test_masks_in_any_form(mask):
     assert counted_tokens(*scored(Text(), [{"input_ids": TOKENS, **mask}])) == REAL
+
+
+@pytest.mark.parametrize("labels", [None, torch.full((30,), -1), ["unknown"] * 30], ids=["none", "-1", "names"])
+def test_a_size_is_fitted_to_real_tokens_whatever_the_labels(labels):
+    logits, tokens = draw(600)[0], torch.arange(600).view(30, 20)
+    batch = {"input_ids": tokens, "attention_mask": tokens % 20 < 4, "labels": labels}
+    model = sv.SetValuedClassifier(Text(lambda *_: logits[tokens]), sv.AverageSize(2))
+    model.calibrate([batch], progress=False)
+    assert model(tokens)[:, :4].sum() == 2 * 30 * 4
 
 
 def test_a_mask_counts_though_the_network_does_not_take_it():
