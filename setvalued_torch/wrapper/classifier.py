@@ -34,6 +34,7 @@ from setvalued_torch.wrapper.loaders import scored_batches
 from setvalued_torch.wrapper.modes import evaluating, set_mode
 from setvalued_torch.wrapper.network import Selector, call_network, logits_in, on_device_of
 from setvalued_torch.wrapper.origin import known_fingerprint, origin, warn_of_other_weights
+from setvalued_torch.wrapper.shards import gathering
 
 _STALE = "The temperature is not the one that the threshold was fitted at; call calibrate(loader) first."
 
@@ -124,9 +125,9 @@ class SetValuedClassifier(nn.Module):
         """The sets with their probabilities. The inputs are moved to the network's device, and a bad row is named."""
         scale, rule = self._ready_scale(), self.rule
         inputs, strata = self._without_strata(inputs, named)
-        with evaluating(self.network) as network:
+        with evaluating(self.network) as network, gathering(self, network) as call:
             inputs, named, *rest = (on_device_of(network, part) for part in (inputs, named, *more))
-            output = call_network(network, inputs, tuple(rest), named)
+            output = call_network(call, inputs, tuple(rest), named)
         scores = logits_in(output, self.select_logits).detach()
         if (scaled := scale.scores(self._as_the_rule_takes(scores), rule.from_logits, rule.dim)) is not scores:
             self._as_given(scores).checked()  # scaling hides whether the rows sum to 1
@@ -228,6 +229,7 @@ class SetValuedClassifier(nn.Module):
         batches = scored_batches(
             self.network,
             loader,
+            holder=self,
             unpack=unpack,
             select_logits=self.select_logits,
             dim=self.rule.dim,

@@ -15,6 +15,7 @@ from setvalued_torch.wrapper.echoes import Echoes
 from setvalued_torch.wrapper.network import Selector, call_network, logits_in, on_device_of
 from setvalued_torch.wrapper.ranks import InStep, calibrating, talks_to_ranks
 from setvalued_torch.wrapper.samplers import EachOnce
+from setvalued_torch.wrapper.shards import gathering, is_fully_sharded
 from setvalued_torch.wrapper.tokens import Padding, Shape, real_tokens, warn_if_unshifted
 
 
@@ -32,6 +33,7 @@ def scored_batches(
     network: nn.Module,
     loader: Iterable[Any],
     *,
+    holder: nn.Module,
     unpack: Unpack | None,
     select_logits: Selector | None,
     dim: int,
@@ -41,19 +43,23 @@ def scored_batches(
     pool: Pool,
     progress: bool,
 ) -> Iterator[Scored]:
-    """The network stays in eval mode until the generator ends or is closed. Every rank of the pool must run it."""
+    """The network stays in eval mode until the generator ends or is closed. Every rank of the pool must run it.
+
+    `holder` is the classifier around the network.
+    """
     refuse_lone_batch(loader)
     batches, padding, has_warned = EachOnce(loader, pool), Padding(ignore_index), False
     echoes, is_quiet = Echoes(batches, pool), not progress or pool.rank > 0
     bar = tqdm(desc="Calibrating", total=_length(loader), leave=False, unit="batch", disable=is_quiet)
-    with calibrating(network, pool) as network, bar:
-        in_step = InStep(network, pool) if pool.is_shared and talks_to_ranks(network) else None
+    with calibrating(network, holder, pool) as network, gathering(holder, network) as call, bar:
+        is_in_step = pool.is_shared and (talks_to_ranks(network) or is_fully_sharded(holder))
+        in_step = InStep(call, network, holder, pool) if is_in_step else None
         for position, batch in enumerate(batches):
             inputs, labels, strata = parts_of(batch, network, unpack, needs_strata)
             _require(labels, needs_labels, "labels", "(inputs, labels)")
             _require(strata, needs_strata, "strata", "(inputs, labels, strata)")
             inputs = on_device_of(network, inputs)
-            output = in_step(inputs) if in_step else call_network(network, inputs, (), {})
+            output = in_step(inputs) if in_step else call_network(call, inputs, (), {})
             logits = logits_in(output, select_logits).detach()
             class_count(logits, dim)
             rows = logits.movedim(dim, -1)

@@ -1,7 +1,7 @@
 """Run one network on all ranks: with the same statistics, and in step if its forward talks to the others."""
 
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -14,10 +14,11 @@ from setvalued_torch.fitting.pool import Pool
 from setvalued_torch.wrapper.fingerprint import fingerprint_of, is_plain, is_sharded
 from setvalued_torch.wrapper.modes import evaluating
 from setvalued_torch.wrapper.network import call_network, on_device_of
+from setvalued_torch.wrapper.shards import fully_sharded_in, is_fully_sharded
 
 
 @contextmanager
-def calibrating(network: nn.Module, pool: Pool) -> Iterator[nn.Module]:
+def calibrating(network: nn.Module, holder: nn.Module, pool: Pool) -> Iterator[nn.Module]:
     """What to call for the output of rank 0's network in eval mode."""
     with evaluating(network) as callable_network:
         own = _take_first_ranks_buffers(network, pool) if pool.is_shared else []
@@ -26,7 +27,7 @@ def calibrating(network: nn.Module, pool: Pool) -> Iterator[nn.Module]:
         finally:
             for buffer, values in own:
                 buffer.data.copy_(values)
-            for module in _fully_sharded(network):
+            for module in fully_sharded_in(holder):
                 module.reshard()  # FSDP2 keeps the root's weights whole until a backward pass
 
 
@@ -76,10 +77,11 @@ def talks_to_ranks(network: nn.Module) -> bool:
 class InStep:
     """Calls the network equally often on all ranks. One that has run out of batches repeats its last."""
 
-    def __init__(self, network: nn.Module, pool: Pool) -> None:
-        self._network, self._pool = network, pool
+    def __init__(self, call: Callable[..., Any], network: nn.Module, holder: nn.Module, pool: Pool) -> None:
+        self._call, self._network, self._pool = call, network, pool
+        self._root: Any = holder if is_fully_sharded(holder) else network
         self._last: Any = None
-        self._order = _fully_sharded(network)
+        self._order = fully_sharded_in(network)
 
     def __call__(self, inputs: Any) -> Any:
         self._last = inputs
@@ -104,28 +106,23 @@ class InStep:
         entered: list[Any] = []
         hooks = [
             module.register_forward_pre_hook(lambda module, _: entered.append(module))
-            for module in _fully_sharded(self._network)
+            for module in fully_sharded_in(self._network)
         ]
         try:
-            output = call_network(self._network, self._last, (), {})
+            output = call_network(self._call, self._last, (), {})
         except Exception:
             # The other ranks are still in their forward, and wait for this rank's shards of the later layers.
             for module in self._order[len(entered) :]:
                 module.unshard()
                 module.reshard()
-            if hasattr(self._network, "reset_iter_state"):
-                self._network.reset_iter_state()  # type: ignore[operator]
+            if hasattr(self._root, "reset_iter_state"):
+                self._root.reset_iter_state()
             raise
         finally:
             for hook in hooks:
                 hook.remove()
         self._order = entered
         return output
-
-
-def _fully_sharded(network: nn.Module) -> list[Any]:
-    """The modules of `fully_shard`, told by their methods, since importing FSDP is slow."""
-    return [module for module in network.modules() if hasattr(type(module), "unshard") and hasattr(module, "reshard")]
 
 
 def _on_cpu(inputs: Any) -> Any:

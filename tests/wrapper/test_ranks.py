@@ -1,11 +1,5 @@
 """Two real gloo processes run every scenario with the real libraries, and each test reads what they saw."""
 
-import datetime
-import os
-import pickle
-import sys
-import warnings
-
 import pytest
 import torch
 import torch.distributed as dist
@@ -14,13 +8,14 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.utils import data
 from torch.utils.data import DataLoader, DistributedSampler
 
+import setvalued_torch as sv
 from setvalued_torch.wrapper.fingerprint import differs, fingerprint_of
-from tests.catalogue import draw, seeded
+from tests.catalogue import draw
 from tests.wrapper.scoring import numbered, numbers_seen, scored
+from tests.wrapper.two_ranks import RANKS, new_network, on_two_ranks, outcome, sharded
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("wrapper ranks")]
 
-RANKS = 2
 SAMPLES = numbered(101)
 LOGITS, LABELS = draw(90)
 
@@ -87,34 +82,6 @@ WARNED_OF = {
 }
 
 
-def outcome(action):
-    """What it returned or raised, and what it warned of."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        try:
-            result = action()
-        except Exception as error:
-            result = f"{type(error).__name__}: {error}"
-    return result, [str(warning.message) for warning in caught if warning.category is UserWarning]
-
-
-def new_network(seed=0):
-    network, generator = nn.Sequential(nn.Linear(10, 10), nn.BatchNorm1d(10), nn.Linear(10, 10)), seeded(seed)
-    for weight in network.parameters():
-        nn.init.normal_(weight, generator=generator)
-    return network
-
-
-def sharded(network):
-    from torch.distributed.device_mesh import init_device_mesh
-    from torch.distributed.fsdp import fully_shard
-
-    mesh = init_device_mesh("cpu", (RANKS,))
-    for layer in [module for module in network.modules() if isinstance(module, nn.Linear)]:
-        fully_shard(layer, mesh=mesh)
-    return fully_shard(network, mesh=mesh)
-
-
 def logits_of(network, batches):
     return [row for batch in scored(network, batches, sync=True) for row in batch.logits.tolist()]
 
@@ -154,12 +121,22 @@ def failing_in_dispatch(rank):
     return numbers_seen(LOADERS["accelerate, dispatched"](), sync=True, unpack=unpack)
 
 
-def scenarios(rank):
+def fitted_through_accelerate():
+    from accelerate import Accelerator
+
+    accelerator, loader = Accelerator(cpu=True), DataLoader(data.TensorDataset(LOGITS[:89], LABELS[:89]), 16)
+    model, loader = accelerator.prepare(sv.SetValuedClassifier(new_network(), sv.AverageError(0.3)), loader)
+    accelerator.unwrap_model(model).calibrate(loader, sync=True, progress=False)
+    return model(LOGITS[89:]).tolist(), accelerator.unwrap_model(model).rule.threshold
+
+
+def scenarios(rank, _):
     equal_shares = DataLoader(SAMPLES[:100].split(50)[rank], 16)
     return {
         **{
             name: outcome(lambda new=new: numbers_seen(new(), sync=True)) for name, new in (LOADERS | WARNED_OF).items()
         },
+        "accelerate's fit": fitted_through_accelerate(),
         "equal shares": outcome(lambda: numbers_seen(equal_shares, sync=True)),
         "dispatch fails": outcome(lambda: failing_in_dispatch(rank)),
         "ddp": drifted(rank, DistributedDataParallel),
@@ -170,22 +147,9 @@ def scenarios(rank):
     }
 
 
-def run_rank(rank, folder):
-    os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
-    os.environ |= {"RANK": str(rank), "LOCAL_RANK": str(rank), "WORLD_SIZE": str(RANKS)}
-    os.environ |= {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": "0"}  # the libraries ask, but find the group made
-    torch.set_num_threads(1)
-    patience = datetime.timedelta(seconds=240)  # a hang becomes an error
-    dist.init_process_group("gloo", f"file://{folder}/store", patience, RANKS, rank)
-    (folder / f"{rank}.pickle").write_bytes(pickle.dumps(scenarios(rank)))
-    dist.destroy_process_group()
-
-
 @pytest.fixture(scope="module")
 def ranks(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("ranks")
-    torch.multiprocessing.spawn(run_rank, (folder,), RANKS)
-    return [pickle.loads((folder / f"{rank}.pickle").read_bytes()) for rank in range(RANKS)]
+    return on_two_ranks(scenarios, tmp_path_factory.mktemp("ranks"))
 
 
 def assert_first_ranks_logits(*shares):
@@ -199,6 +163,13 @@ def test_every_sample_counts_once(name, ranks):
     assert isinstance(first, list), first
     assert sorted(first + second) == list(range(100 if name == "equal shares" else 101))
     assert warned == warned_too == []
+
+
+def test_a_model_and_a_loader_prepared_by_accelerate(ranks):
+    logits = new_network().eval()(LOGITS)
+    rule = sv.AverageError(0.3).fit(logits[:89], LABELS[:89])
+    expected = rule(logits[89:]).tolist(), pytest.approx(rule.threshold, rel=1e-4)
+    assert [seen["accelerate's fit"] for seen in ranks] == [expected] * RANKS
 
 
 @pytest.mark.parametrize("message", WARNED_OF)
