@@ -12,7 +12,7 @@ from setvalued_torch.files.arrays import is_array_file, load_arrays, named_array
 from setvalued_torch.files.class_order import Arrangement
 from setvalued_torch.files.column_flags import listed
 from setvalued_torch.files.decoding import read_lines
-from setvalued_torch.files.headings import key
+from setvalued_torch.files.headings import TOTALS, key
 from setvalued_torch.files.literals import read_literal
 from setvalued_torch.files.names import NameIndex
 from setvalued_torch.files.parquet import is_parquet
@@ -20,6 +20,7 @@ from setvalued_torch.files.tables import all_rows
 from setvalued_torch.files.text_tables import counting, parse_number, parse_whole_number
 
 _COUNT_WORDS = {"count", "counts", "n", "num", "freq", "frequency", "support", "size", "len", "examples", "images"}
+_THOUSANDS = re.compile(r"[1-9]\d{0,2}([,.'\s]\d{3})+")
 # As `uniq -c` writes them, and YAML.
 _LINES = (re.compile(r"(?P<count>\d+) (?P<name>[^\W\d].*)"), re.compile(r"(?P<name>[^:]+): *(?P<count>\d+)"))
 
@@ -27,11 +28,13 @@ _LINES = (re.compile(r"(?P<count>\d+) (?P<name>[^\W\d].*)"), re.compile(r"(?P<na
 def read_class_counts(path: Path, classes: Arrangement) -> Tensor:
     """The counts in the order of the classes. Beside names or numbers of classes, they may come in any order."""
     names, counts = _entries(path, len(classes.order))
+    if names and len(names) == len(classes.order) + 1 and key(names[-1]) in TOTALS:
+        names, counts = names[:-1], counts[:-1]
     if len(counts) != len(classes.order):
         raise ValueError(f"{path} has {len(counts):,} counts for {len(classes.order):,} classes; give one for each.")
     numbers = []
     for place, text in enumerate(counts):
-        number = parse_whole_number(text)
+        number = parse_whole_number(re.sub(r"\D", "", text) if _THOUSANDS.fullmatch(text) else text)
         # 1.000 and 1,000 may each be one or a thousand.
         if number is None or not 0 < number < 2**62 or text[-4:] in (".000", ",000"):
             whose = repr(names[place][:80]) if names else f"class {place}"
@@ -45,7 +48,7 @@ def read_class_counts(path: Path, classes: Arrangement) -> Tensor:
 def checked_class_counts(counts: np.ndarray, n_classes: int, path: Path) -> Tensor:
     """The counts that a score file holds itself."""
     is_vector = counts.shape == (n_classes,) and counts.dtype.kind in "iuf"
-    if not (is_vector and ((counts > 0) & (counts < 2**62)).all() and not (counts % 1).any()):
+    if not (is_vector and ((counts > 0) & (counts < np.float64(2**62))).all() and not (counts % 1).any()):
         raise ValueError(f"{path}: class_counts must be {n_classes:,} whole numbers above 0; or leave it out.")
     return torch.from_numpy(counts.astype(np.int64))
 

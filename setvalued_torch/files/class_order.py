@@ -60,8 +60,11 @@ def arrange(n_columns: int, own: ClassList, given: ClassList | None, fitted: Cla
         _warn_of_unnamed_order(spellings[0], order, fitted.source)
         return Arrangement(order, spellings[0], spellings)
     wanted = fitted.classes
-    if len(wanted.names) != n_columns and not spellings:  # The rule names the two counts.
-        return Arrangement(order, wanted.names, [])
+    if len(wanted.names) != n_columns and not spellings:
+        raise ValueError(
+            f"{own.source} has {n_columns:,} classes, but the rule was fitted on {len(wanted.names):,}, which "
+            f"{fitted.source} names; use the same classifier."
+        )
     matches = (_order_by_name(wanted, ClassNames(names)) for names in spellings)
     found, further = next(((index, match) for index, match in enumerate(matches) if match), (0, None))
     if further is None and spellings:

@@ -21,6 +21,7 @@ _FILES = _words("file files filename file_name filenames fname path filepath fil
 _IDS = _words("id ids uid uuid guid key idx image img image_name name sample example imageid")
 GROUPS = _words("group groups")
 STRATA = _words("stratum strata")
+TOTALS = _words("total totals grand_total")
 _COUNTS = _words("fold kfold folds cv epoch seed index idx unnamed pred preds predicted prediction yhat argmax top1")
 _SETTINGS = _words("seed index split run trial repeat rep step iteration batch version")  # Some also name classes.
 _FILLERS = _words("no num number k n y label class val valid test random row outer inner")

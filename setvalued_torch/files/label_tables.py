@@ -109,7 +109,10 @@ class LabelTable:
         if len(cells) == 1 and len(cells[0]) < 1000 and (both := _FILE_AND_LABEL.fullmatch(cells[0])):
             return Row(line, list(both.groups()))
         if len(cells) > 2 and self._known is not None and self._known.matches(name := " ".join(cells[:-1])):
-            return Row(line, [name, cells[-1]])
+            # In `7,photos/a.jpg,cat`, the first cell would pass for a part of the folder's name.
+            is_whole = self._known.matches(cells[-2]) and re.search(r"[/\\]", cells[-2])
+            is_spaced_folder = any(re.search(r"[/\\]", cell) for cell in cells[:-2])
+            return row if is_whole and not is_spaced_folder else Row(line, [name, cells[-1]])
         return row
 
 

@@ -37,7 +37,7 @@ def read_score_table(path: Path, reading: ReadingOptions, known: list[str] | Non
     else:
         classes = NameIndex([*(known or ()), *layout.label_words(columns)])
         chosen = ScoreColumns(layout.headings, columns, classes, path).choose(layout.candidates, reading.kind)
-        _check_choice(chosen, table, known, reading.kind, path)
+        _check_choice(chosen, table, known, path)
     if faults := [columns.faults[column] for column in chosen if column in columns.faults]:
         raise ValueError(f"{min(faults).message}; mend it. If that column holds no scores, {ASK}.")
 
@@ -77,7 +77,7 @@ def classes_headed(headings: list[str], *, is_bare: bool) -> ClassNames | None:
     return ClassNames(headings, rest if is_prefix else None)
 
 
-def _check_choice(chosen: list[int], table: Table, known: list[str] | None, kind: str, path: Path) -> None:
+def _check_choice(chosen: list[int], table: Table, known: list[str] | None, path: Path) -> None:
     if not chosen:
         found = listed([heading for heading in table.headings if heading]) or "nothing else"
         raise ValueError(f"{path} has no column of scores among {found}; give each class a column of numbers.")
@@ -88,11 +88,11 @@ def _check_choice(chosen: list[int], table: Table, known: list[str] | None, kind
         )
     if table.ends_in_empty_column and len(known or ()) != len(chosen):
         width = len(table.headings)
-        fault = f"{path}: column {width + 1} is empty, so either a class has no scores or the lines end in a delimiter"
-        remedy = f"If the {len(chosen)} before it are all, give --score-columns {chosen[0] + 1}-{width}."
-        if kind == "logits":  # The sum of probabilities shows whether any are missing.
-            raise ValueError(f"{fault}. {remedy}")
-        warnings.warn(f"{fault}. It was left out. {remedy}", stacklevel=2)
+        warnings.warn(
+            f"{path}: left out column {width + 1}, which is empty: either a class has no scores, or the lines end in "
+            f"a delimiter. If the {len(chosen)} before it are all, --score-columns {chosen[0] + 1}-{width} says so.",
+            stacklevel=2,
+        )
 
 
 def _text_array(cells: list[str], path: Path) -> np.ndarray:

@@ -6,9 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from setvalued_torch.files.columns import Columns
-from setvalued_torch.files.headings import key
+from setvalued_torch.files.headings import TOTALS, key
 
-_TOTALS = ("total", "totals", "grand_total")
 _SUMMARIES = ("sum", "mean", "average", "avg", "gesamt", "summe", "somme")
 _MOST_SUMMARY_ROWS = 3
 _ROWS_TO_TELL = 10
@@ -32,11 +31,11 @@ def without_totals(columns: Columns, headings: list[str], path: Path) -> Columns
 def _summary_title(columns: Columns, headings: list[str], row: int, n_examples: int) -> str | None:
     for cells in columns.texts.values():
         word = key(cells[row])
-        if word not in (*_TOTALS, *_SUMMARIES) or cells[row] in cells[:n_examples]:
+        if word not in (*TOTALS, *_SUMMARIES) or cells[row] in cells[:n_examples]:
             continue
         values, sums = columns.numbers[row], columns.numbers[:n_examples].sum(axis=0)
         adds_up = np.isclose(values, sums, rtol=0.01, atol=0.01) | np.isclose(values, sums / n_examples, atol=0.01)
-        if (word in _TOTALS and word not in map(key, headings)) or (
+        if (word in TOTALS and word not in map(key, headings)) or (
             n_examples > 1 and 2 * adds_up.sum() > np.isfinite(values).sum()
         ):
             return cells[row]

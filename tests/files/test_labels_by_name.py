@@ -19,6 +19,8 @@ def read(tmp_path, text, files=FILES, encoding="utf-8"):
         ",file,width,Label\n0,a.jpg,5,2\n1,b.JPEG,5,0\n2,c d.png,5,1\n",
         "C:\\data\\a.jpg\t2\n./b.JPEG\t0\n/data/c d.png\t1\n",
         'a.jpg 2\nb.JPEG  0\n"c d.png" 1\n',
+        "id,path,label\n7,data/a.jpg,2\n8,data/b.JPEG,0\n9,data/c d.png,1\n",
+        "/my data/a.jpg 2\n/my data/b.JPEG 0\n/my data/c d.png 1\n",
         "a.jpg 2\nb.JPEG 0\nc d.png 1\n",
     ],
 )

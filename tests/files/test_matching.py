@@ -123,6 +123,7 @@ def test_files_of_names(name, content):
         "label,count\n2,2\n0,500\n1,30",
         "  2 fox\n500 cat\n 30 dog",
         "  2 2\n500 0\n 30 1",
+        "fox,2\ncat,500\ndog,30\nTotal,532",
         "fox: 2\ncat: 500\ndog: 30",
         "fox,cat,dog\n2,500,30",
         ",name,count\n0,fox,2\n1,cat,500\n2,dog,30",
@@ -148,6 +149,12 @@ def test_bad_counts_are_named(content, message):
     path, names = npz(logits=LOGITS, class_names=CLASSES), text("fox\ndog\ncat", "names.txt")
     with pytest.raises(ValueError, match=message):
         read_scores(path, class_names_path=names, class_counts=text(content, "counts.txt"))
+
+
+def test_counts_with_thousands():
+    counts = text("cat;12.500\ndog;1 030\nfox;2", "counts.csv")
+    read = read_scores(npz(logits=LOGITS, class_names=CLASSES), class_counts=counts)
+    assert read.class_counts.tolist() == [12500, 1030, 2]
 
 
 @pytest.mark.slow

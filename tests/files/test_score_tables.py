@@ -178,6 +178,11 @@ def test_a_row_of_totals_is_left_out_aloud(kind, column):
         assert_is_the_table(read_scores(path, kind), None)
 
 
+def test_an_empty_last_column_is_left_out_aloud():
+    with pytest.warns(UserWarning, match="left out column 4, which is empty"):
+        assert_is_the_table(read_scores(saved(table("logits", end=""), header=False), "logits"), None)
+
+
 def test_an_example_called_mean_stays():
     assert read_scores(saved(table(id=[*IDS[1:], "mean"])), "probabilities").files[-1] == "mean"
 
