@@ -27,6 +27,7 @@ _MODULE_OF = {
     "TemperatureScaling": "scaling.temperature",
     "TopK": "rules.pointwise",
     "VectorScaling": "scaling.vector",
+    "Verdict": "evaluation.verdict",
     "evaluate": "evaluation.evaluation",
     "expected_calibration_error": "evaluation.probability_quality",
     "image_transform": "images.transform",
@@ -45,6 +46,7 @@ if TYPE_CHECKING:
     from setvalued_torch.evaluation.plots import plot_reliability as plot_reliability
     from setvalued_torch.evaluation.probability_quality import expected_calibration_error as expected_calibration_error
     from setvalued_torch.evaluation.probability_quality import negative_log_likelihood as negative_log_likelihood
+    from setvalued_torch.evaluation.verdict import Verdict as Verdict
     from setvalued_torch.images.transform import image_transform as image_transform
     from setvalued_torch.rules.aps import APS as APS
     from setvalued_torch.rules.average_error import AverageError as AverageError

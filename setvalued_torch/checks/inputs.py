@@ -33,7 +33,7 @@ def as_tensor(name: str, values: Array) -> Tensor:
             return torch.from_numpy(native if is_shareable else native.copy())
         if isinstance(values, Sequence) and any(isinstance(row, np.ndarray) for row in values[:1]):
             return torch.from_numpy(np.array(values))
-        return torch.as_tensor(values if isinstance(values, Sequence) else np.array(values))
+        return torch.as_tensor(values if isinstance(values, Sequence) else np.array(values), device="cpu")
     except (TypeError, ValueError, RuntimeError) as error:
         raise ValueError(
             f"The {name} ({type(values).__name__}) are not an array of numbers. {_remedy_for(name, values)}"

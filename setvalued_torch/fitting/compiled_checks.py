@@ -1,5 +1,8 @@
 """Checks that run inside a compiled graph. As Python, they would make every refit compile again."""
 
+from typing import Any
+from weakref import WeakValueDictionary
+
 import torch
 from torch import Tensor
 
@@ -11,6 +14,8 @@ _library = torch.library.Library("setvalued_state", "DEF")
 _library.define("unchanged(Tensor bits, Tensor(a!) seen) -> ()")
 _library.define("equal(Tensor first, Tensor second, Tensor(a!) seen, str message) -> ()")
 require_unchanged, require_equal = torch.ops.setvalued_state.unchanged, torch.ops.setvalued_state.equal
+owners: WeakValueDictionary[int, Any] = WeakValueDictionary()
+"""Each `FittedState` by its id, since only tensors and numbers pass through a graph."""
 
 
 def is_compiled() -> bool:
@@ -19,11 +24,12 @@ def is_compiled() -> bool:
 
 
 def _unchanged(bits: Tensor, seen: Tensor) -> None:
-    """`seen` is the checksum and the length of what the graph's numbers came from, and the buffer's version."""
-    expected, used, version = seen.tolist()
+    """`seen` is the checksum and length of what the graph's numbers came from, the buffer's version, and its owner."""
+    expected, used, version, owner = seen.tolist()
     if not has_values(bits) or (not bits.is_cpu and version_of(bits) == version):
         return
-    if checksum(content_of(bits[: 8 * used])) != expected:
+    # The two also differ if another thread tracked the threshold while the graph took its inputs.
+    if checksum(content_of(bits[: 8 * used])) != expected and not (owner in owners and owners[owner].is_in_step()):
         raise NotFittedError(
             "The fitted state was changed in place, which a compiled graph cannot follow; "
             "call eval() or load_state_dict() on the model first."

@@ -1,6 +1,9 @@
 """Fitted numbers. A buffer holds them, where PyTorch's tools look, and the host keeps them ready for use."""
 
+import os
+import threading
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from typing import Any, NamedTuple, Protocol, Self
 
 import torch
@@ -8,7 +11,7 @@ from torch import Tensor, nn
 
 from setvalued_torch.errors import NotFittedError, warn
 from setvalued_torch.fitting.bits import Sighting, as_bits, checksum, content_of, document_in, framed, has_values
-from setvalued_torch.fitting.compiled_checks import is_compiled, require_unchanged
+from setvalued_torch.fitting.compiled_checks import is_compiled, owners, require_unchanged
 from setvalued_torch.kernels.blocks import is_traced
 
 STATE_VERSION = 2
@@ -23,6 +26,10 @@ _OUTDATED = (
     "This state was saved between update() and finalize(), so it holds the fit from before those rows. Weight "
     "averaging does that to a rule that is fitted during validation. Fit again on the final weights."
 )
+
+_changing = threading.RLock()
+if hasattr(os, "register_at_fork"):  # so that no child is born with it held
+    os.register_at_fork(before=_changing.acquire, after_in_parent=_changing.release, after_in_child=_changing.release)
 
 
 def host_tensor(value: float | list[float]) -> Tensor:
@@ -97,9 +104,11 @@ class FittedState(nn.Module):
 
     def amend(self, **changes: Any) -> None:
         """Change some entries, or drop them with None. A damaged state stays as it is."""
-        if (snapshot := self._current()).fault is None:
+        with _changing:
+            snapshot = self._current()
             state = snapshot.state | self._live_draws() | changes
-            if (state := {name: value for name, value in state.items() if value is not None}) != snapshot.state:
+            state = {name: value for name, value in state.items() if value is not None}
+            if snapshot.fault is None and state != snapshot.state:
                 self.store(state)
 
     def content(self) -> bytes:
@@ -119,22 +128,35 @@ class FittedState(nn.Module):
         self._current()  # an exporter comes by here before it swaps the buffers for ones without values
         return super().named_modules(*arguments, **named)
 
+    def held(self) -> AbstractContextManager[Any]:
+        """While it is held, no other thread changes a state."""
+        return _changing
+
+    def is_in_step(self) -> bool:
+        """Whether the numbers on the host are those of the buffer. This waits for the device."""
+        with _changing:
+            return content_of(self.bits) == self._snapshot.content
+
     def _current(self, look_again: bool = False) -> _Snapshot:
         bits = self._buffers["bits"]
         if is_traced() or bits is None or not has_values(bits):
             return self._snapshot
         if self._sighting is None or not self._sighting.still_holds(bits) or (look_again and not bits.is_cpu):
-            if (content := content_of(bits)) != self._snapshot.content:
-                try:
-                    snapshot = self._read(content)._replace(content=content)
-                except ValueError as error:
-                    snapshot = self._snapshot._replace(content=content, fault=str(error))
-                self._adopt(snapshot, bits)
-                self._warn_if_outdated()
-            self._sighting = Sighting(bits, len(content))
+            with _changing:
+                self._follow(self.bits)
         if (counter := self._counter) is not None and counter is not self._buffers["draws"] and has_values(counter):
             self._count_from(int(counter), bits.device)  # from_pretrained blanks the buffers that are not saved
         return self._snapshot
+
+    def _follow(self, bits: Tensor) -> None:
+        if (content := content_of(bits)) != self._snapshot.content:
+            try:
+                snapshot = self._read(content)._replace(content=content)
+            except ValueError as error:
+                snapshot = self._snapshot._replace(content=content, fault=str(error))
+            self._adopt(snapshot, bits)
+            self._warn_if_outdated()
+        self._sighting = Sighting(bits, len(content))
 
     def _snapshot_of(self, state: State) -> _Snapshot:
         content = framed({"version": STATE_VERSION, "settings": self._settings, "state": state})
@@ -157,14 +179,16 @@ class FittedState(nn.Module):
         """In a new tensor, so that a state_dict taken earlier keeps its fit."""
         with torch.inference_mode(False):
             bits = as_bits(snapshot.content, self._method.room).to(device)
-        self._sighting = Sighting(bits, len(snapshot.content)) if has_values(bits) else None
-        self._buffers["bits"] = bits
-        self._adopt(snapshot, bits)
+        with _changing:
+            self._buffers["bits"] = bits
+            self._adopt(snapshot, bits)
+            self._sighting = Sighting(bits, len(snapshot.content)) if has_values(bits) else None
 
     def _adopt(self, snapshot: _Snapshot, bits: Tensor) -> None:
         self._snapshot = snapshot
         with torch.inference_mode(False):
-            self.seen = torch.tensor([checksum(snapshot.content), len(snapshot.content), -1], device="cpu")
+            self.seen = torch.tensor([checksum(snapshot.content), len(snapshot.content), -1, id(self)], device="cpu")
+        owners[id(self)] = self
         if "draws" in snapshot.state:
             self._count_from(snapshot.state["draws"], bits.device)
 

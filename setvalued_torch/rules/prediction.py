@@ -21,6 +21,15 @@ class Prediction:
     _dim: int = field(repr=False)
     _class_names: Any = field(default=None, repr=False)
 
+    @property
+    def scores(self) -> Tensor:
+        """What the rule was given, after any scaling."""
+        return self._scores
+
+    @property
+    def class_names(self) -> Any:
+        return self._class_names
+
     def with_names(self, names: Any) -> "Prediction":
         """Names that come from free metadata may be anything, so they count only if there is one for each class."""
         are_usable = names is not None and len(names) == self.sets.shape[self._dim]

@@ -7,15 +7,20 @@ from torch import Tensor
 
 from setvalued_torch._public import public
 from setvalued_torch.checks import frames
+from setvalued_torch.checks.arguments import number, whole
 from setvalued_torch.checks.batch import Given, Reading, refuse_negative_probabilities
 from setvalued_torch.checks.inputs import Array, as_tensor, checked_noise, class_count, per_row, warn_of_pixels
 from setvalued_torch.checks.strata import refuse_unknown_strata
 from setvalued_torch.errors import NotFittedError
+from setvalued_torch.evaluation.verdict import Verdict
 from setvalued_torch.fitting.fittable import Fittable
+from setvalued_torch.fitting.pool import Pool
 from setvalued_torch.kernels.arithmetic import probabilities_of, working_type
 from setvalued_torch.kernels.blocks import is_plain_cpu, is_traced
 from setvalued_torch.kernels.noise import Draw, next_draw
 from setvalued_torch.kernels.sets import label_sets
+from setvalued_torch.rules import judging, tracking
+from setvalued_torch.rules.answers import Answers, answers_of, groups_of
 from setvalued_torch.rules.method import Method, Ready
 from setvalued_torch.rules.prediction import Prediction
 
@@ -83,6 +88,41 @@ class Rule(Fittable):
         sets, probabilities, scores = (_in_own_order(tensor, order) for tensor in tensors)
         return Prediction(sets, probabilities, scores, self.dim, own_names if order else batch.class_names)
 
+    def track(self, sets: Array | Prediction, labels: Any = None, rate: float = 0.05, *, sync: bool = False) -> Self:
+        """Move the threshold so that the running error, or mean size, stays at the bound whatever the data do.
+
+        `sets` are those that were given out, however long ago. A size needs no labels. A higher `rate` follows a
+        change sooner and wanders more. With `sync`, all ranks call this together and take the same step.
+        """
+        pool, method = Pool(sync), self.method
+        with pool.failing_together():
+            tracking.refuse_untrackable(method)
+            rate, values = number("rate", rate), self._answers(sets, labels).by_unit()
+            totals, counts = zip(*pool.gather((float(values.sum()), len(values))), strict=True)
+        if rows := sum(counts):
+            with self.fitted.held():
+                threshold = tracking.moved(self.threshold, method, sum(totals), rows, rate)
+                self.fitted.amend(threshold=threshold, is_tracked=True)
+        return self
+
+    def judge(
+        self,
+        sets: Array | Prediction,
+        labels: Any = None,
+        *,
+        strata: Array | int | None = None,
+        calibration_rows: int | None = None,
+    ) -> Verdict:
+        """Whether new rows show the bound to be broken. A size needs no labels.
+
+        With `per_difficulty`, `sets` is the result of `predict`. `calibration_rows` is for a fit that does not
+        know how many rows its threshold had, as in the files of the first release.
+        """
+        answers, state = self._answers(sets, labels), self.fitted.state
+        rows = state.get("rows", None if calibration_rows is None else whole("calibration_rows", calibration_rows, 1))
+        groups = groups_of(answers, sets, strata, self.method, self.ready().recipe, self.class_names)
+        return judging.verdict_on(answers, groups, self.method, rows, state.get("is_tracked", False))
+
     def save_calibration(self, path: str | os.PathLike[str]) -> None:
         """Write the rule and its fit as JSON."""
         from setvalued_torch.rules.calibration_file import Calibration, write_calibration  # it imports every rule
@@ -111,9 +151,13 @@ class Rule(Fittable):
         if (ready := self.fitted.ready()) is None:
             raise NotFittedError(
                 f"{type(self).__name__} has no threshold yet; call fit() first, or finalize() after update(), "
-                "or calibrate() on its classifier."
+                "or calibrate() on its classifier. To start tracking, a fit on the first batch is enough."
             )
         return ready
+
+    def _answers(self, sets: Array | Prediction, labels: Any) -> Answers:
+        of_error = judging.bounds_error(self.method)
+        return answers_of(sets, labels, self.method, self.ready().classes, self.class_names, of_error)
 
     def _noise_for(self, scores: Tensor, noise: Array | None) -> Tensor | Draw | None:
         if noise is None:

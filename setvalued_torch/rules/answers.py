@@ -1,0 +1,100 @@
+"""Sets that a rule gave out, with the labels that came back, as a number for each independent row or example."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from setvalued_torch.checks import frames
+from setvalued_torch.checks.batch import Reading
+from setvalued_torch.checks.class_names import in_class_order
+from setvalued_torch.checks.inputs import Array, as_tensor, class_count, row_shape, rows_not_ignored
+from setvalued_torch.checks.strata import refuse_unknown_strata
+from setvalued_torch.errors import Message
+from setvalued_torch.evaluation.outcomes import set_outcomes
+from setvalued_torch.kernels.recipe import Recipe
+from setvalued_torch.rules.method import Method
+from setvalued_torch.rules.prediction import Prediction
+
+
+class Answers(NamedTuple):
+    """The first three have an entry for each row that counts."""
+
+    values: np.ndarray
+    """Whether the true label was missed, for a bound on the error. The set's size otherwise."""
+    labels: np.ndarray
+    examples: np.ndarray | None
+    counted: Tensor
+    """Which rows count, in the shape of the labels."""
+
+    def by_unit(self, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """The values of these rows, or their mean in each example."""
+        if self.examples is None:
+            return self.values[rows]
+        places = np.unique(self.examples[rows], return_inverse=True)[1]
+        return np.bincount(places, self.values[rows]) / np.bincount(places)
+
+
+def answers_of(
+    sets: Array | Prediction, labels: Any, method: Method, classes: int, names: frames.Names | None, of_error: bool
+) -> Answers:
+    """`classes` and `names` are those of the fit."""
+    reading, mask = method.reading, _mask_of(sets)
+    if mask.dtype != torch.bool:
+        raise ValueError(f"The sets are {mask.dtype}; pass the bool mask that the rule gave, not scores.")
+    if (given := class_count(mask.view(torch.uint8), reading.dim)) != classes and classes:
+        raise ValueError(f"These sets have {given} classes, but the rule was fitted on {classes}; pass its own sets.")
+    if not of_error:  # labels only mark the padding
+        counted = None if labels is None else rows_not_ignored(labels, mask, reading.dim, reading.ignore_index)
+        counted = mask.new_ones(row_shape(mask, reading.dim)) if counted is None else counted
+        outcomes = set_outcomes(mask, counted.long() - 1, reading.dim, ignore_index=-1)
+    elif labels is None:
+        raise ValueError(Message("The bound is on the error, which only the true labels show; give $labels."))
+    else:
+        outcomes = set_outcomes(mask, _as_indices(labels, sets, names, reading), reading.dim, reading.ignore_index)
+    counted = outcomes.counted.cpu()
+    examples = counted.nonzero()[:, 0].numpy() if reading.unit == "example" and counted.ndim else None
+    values = ~outcomes.hits if of_error else outcomes.sizes
+    return Answers(values.cpu().numpy(), outcomes.labels.cpu().numpy(), examples, counted)
+
+
+def groups_of(
+    answers: Answers,
+    sets: Array | Prediction,
+    strata: Array | int | None,
+    method: Method,
+    recipe: Recipe,
+    names: frames.Names | None,
+) -> np.ndarray | None:
+    """Which threshold each row that counts was held to; None if there is only one."""
+    method.partition.check(strata)
+    if method.strata:
+        groups = method.strata_of(strata, _mask_of(sets)).cpu()[answers.counted]
+        refuse_unknown_strata(groups, method.strata)
+        return groups.numpy()
+    if recipe.shared_by == "difficulty":
+        if not isinstance(sets, Prediction):
+            raise ValueError("A mask does not show how difficult its rows were; pass the result of predict().")
+        return method.levels(sets.scores, recipe)[answers.counted].numpy()
+    if recipe.shared_by != "class":
+        return None
+    own_names = sets.class_names if isinstance(sets, Prediction) else None
+    order = frames.column_order(own_names, names) if isinstance(own_names, list) else None  # a table may have its own
+    return np.argsort(order)[answers.labels] if order else answers.labels
+
+
+def _mask_of(sets: Array | Prediction) -> Tensor:
+    return sets.sets if isinstance(sets, Prediction) else as_tensor("sets", sets)
+
+
+def _as_indices(labels: Any, sets: Array | Prediction, names: frames.Names | None, reading: Reading) -> Any:
+    """Labels that name a table's columns. A bare mask does not say in which order its table had them."""
+    if isinstance(labels, Tensor) or not names:
+        return labels
+    if isinstance(sets, Prediction) and sets.class_names is not None:
+        own = list(in_class_order(sets.class_names, len(names)))
+        return frames.label_indices(labels, None, own, reading.ignore_index, is_whole=True)
+    if not np.array_equal(frames.label_indices(labels, None, names, reading.ignore_index, is_whole=True), labels):
+        raise ValueError("The labels are names, and a mask has none; pass the result of predict() as the sets.")
+    return labels

@@ -1,0 +1,122 @@
+"""Tell a broken bound from bad luck, in the calibration rows or in the new ones."""
+
+import math
+from dataclasses import replace
+from statistics import NormalDist
+
+import numpy as np
+
+from setvalued_torch.errors import Message
+from setvalued_torch.evaluation import luck
+from setvalued_torch.evaluation.interval import wilson_interval
+from setvalued_torch.evaluation.verdict import Outcome, Verdict
+from setvalued_torch.rules.answers import Answers
+from setvalued_torch.rules.method import Method
+from setvalued_torch.rules.targets.error import Error
+from setvalued_torch.rules.targets.fixed import Best, Mass
+from setvalued_torch.rules.targets.size import Size
+
+FALSE_ALARMS = 0.01
+DOUBT = 0.05  # of the interval that says whether a value is above the bound at all
+ASSUMED_ROWS = 1000
+TRACKED_ROWS = 100  # a tracked threshold wanders about as far as one fitted on so many
+
+
+def bounds_error(method: Method) -> bool:
+    if not isinstance(method.target, Error | Mass | Size | Best):
+        raise ValueError("This rule bounds neither error nor size, so there is no bound to judge; use evaluate().")
+    return isinstance(method.target, Error | Mass)
+
+
+def verdict_on(
+    answers: Answers, groups: np.ndarray | None, method: Method, rows: int | list[int] | None, is_tracked: bool
+) -> Verdict:
+    """`rows` are those of the calibration, in all or by group, where they are known."""
+    if len(answers.values) == 0:
+        raise ValueError("There are no rows to judge; give at least one whose label is not ignore_index.")
+    assumed = []
+    if method.is_fitted and is_tracked:
+        rows = TRACKED_ROWS
+        assumed.append(f"The threshold was tracked, so it is given the luck of a calibration on {rows} rows.")
+    elif method.is_fitted and rows is None:
+        rows = ASSUMED_ROWS
+        text = f"The calibration does not say how many rows it had, so {rows:,} were assumed"
+        assumed.append(Message(f"{text}; give $calibration_rows if you know."))
+    if method.reading.unit is None and answers.counted.ndim > 1:
+        assumed.append("Rows were taken as independent. Pixels and tokens are not, and can raise a false alarm.")
+    target = method.target
+    if isinstance(target, Size | Best):
+        assert not isinstance(rows, list)
+        verdict = _on_size(answers.values, target, rows)
+    elif groups is None:
+        assert not isinstance(rows, list)
+        verdict = _on_error(answers.by_unit(), method, rows)[0]
+    else:
+        assert rows is not None
+        verdict = _on_groups(answers, groups, method, rows)
+    return replace(verdict, assumed=tuple(assumed))
+
+
+def _outcome(is_above: bool, p_value: float, false_alarms: float) -> Outcome:
+    return "within" if not is_above else "broken" if p_value <= false_alarms else "luck"
+
+
+def _on_size(sizes: np.ndarray, target: Size | Best, rows: int | None) -> Verdict:
+    bound, mean = target.size if isinstance(target, Size) else target.k, float(sizes.mean())
+    spread = sizes.std(ddof=1) if len(sizes) > 1 else math.inf
+    reach = float(NormalDist().inv_cdf(1 - DOUBT / 2) * spread / math.sqrt(len(sizes)))
+    p_value = float(sizes.max() <= bound) if rows is None else luck.size_chance(sizes, bound, rows)
+    outcome = _outcome(p_value == 0 or luck.size_chance(sizes, bound, math.inf) <= DOUBT / 2, p_value, FALSE_ALARMS)
+    return Verdict(outcome, "size", bound, mean, (max(0.0, mean - reach), mean + reach), p_value, len(sizes), rows)
+
+
+def _on_error(losses: np.ndarray, method: Method, rows: int | None, tests: int = 1) -> tuple[Verdict, np.ndarray]:
+    """With the chances of each number of misses. `tests` share the false alarms.
+
+    An example's share of misses varies no more than a row's hit or miss, so the same law is cautious for it.
+    """
+    target, count, error = method.target, len(losses), float(losses.mean())
+    assert isinstance(target, Error | Mass)
+    if isinstance(target, Mass) or rows is None:
+        chances = luck.fixed_miss_chances(count, target.error)
+    else:
+        promise = target.promise
+        rows = max(rows, promise.rows_needed())  # with fewer, the sets are full
+        allowed = promise.loss_allowed(rows) if method.reading.unit == "example" else rows - promise.rows_to_cover(rows)
+        chances = luck.miss_chances(count, rows, float(allowed))
+    p_value = luck.at_least(chances, losses.sum())
+    is_above = wilson_interval(error, count, 1 - DOUBT / tests)[0] > target.error
+    outcome = _outcome(is_above, p_value, FALSE_ALARMS / tests)
+    outcome = "within" if outcome == "luck" and rows is None else outcome
+    return Verdict(outcome, "error", target.error, error, wilson_interval(error, count), p_value, count, rows), chances
+
+
+def _on_groups(answers: Answers, groups: np.ndarray, method: Method, rows: int | list[int]) -> Verdict:
+    """Half of the false alarms go to the groups, and half to their sum, which sees a drift too small for any one."""
+    present, counts = np.unique(groups, return_counts=True)
+    members = np.split(groups.argsort(kind="stable"), counts.cumsum()[:-1])
+    verdicts, chances = [], []
+    for group, own in zip(present.tolist(), members, strict=True):
+        own_rows = rows[group] if isinstance(rows, list) else rows * len(own) // len(groups)
+        verdict, own_chances = _on_error(answers.by_unit(own), method, own_rows, 2 * len(present))
+        verdicts.append(replace(verdict, group=f"{method.partition.singular} {group}", calibration_rows=own_rows))
+        chances.append(own_chances)
+    worst_first = sorted(verdicts, key=lambda each: (("broken", "luck", "within").index(each.outcome), each.p_value))
+    worst, count = worst_first[0], sum(each.rows for each in verdicts)
+    error = sum(each.value * each.rows for each in verdicts) / count
+    # An example that has rows in several groups ties their misses together, so that only the groups are tested.
+    are_independent = count == len(answers.by_unit())
+    pooled = luck.at_least(luck.chances_of_sum(chances), round(error * count, 6)) if are_independent else 1.0
+    interval = wilson_interval(error, len(answers.by_unit()))
+    outcomes = (_outcome(interval[0] > worst.bound, pooled, FALSE_ALARMS / 2), worst.outcome)
+    return replace(
+        worst,
+        outcome=min(outcomes, key=("broken", "luck", "within").index),
+        value=error,
+        interval=interval,
+        p_value=min(1.0, 2 * pooled, 2 * len(present) * min(each.p_value for each in verdicts)),
+        rows=len(answers.by_unit()),
+        calibration_rows=sum(rows) if isinstance(rows, list) else rows,
+        group=None,
+        groups=tuple(worst_first),
+    )
