@@ -1,25 +1,42 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# One thread for each worker, or they would fight over the cores.
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 8 --dist worksteal
 
-.PHONY: demo test
+.PHONY: demo quick test gpu lint
 
 demo: $(VENV)/.experiments
-	$(BIN)/setvalued demo
+	@$(BIN)/setvalued demo
 
-test: $(VENV)/.dev
+quick: lint
+	$(PYTEST) -q -m "not slow"
+
+test: lint
+	$(PYTEST)
+
+gpu: $(VENV)/.dev
+	$(BIN)/python scripts/check_gpu.py
+
+lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports --no-logo
 	$(BIN)/mypy
-	$(BIN)/pytest
+
+define install
+	@echo "Installing into $(VENV). The first time, this downloads PyTorch and takes a few minutes."
+	@$(BIN)/python -m pip install -e ".[$(1)]" > $(VENV)/install.log 2>&1 || { cat $(VENV)/install.log; exit 1; }
+endef
 
 $(BIN)/python:
-	$(PYTHON) -m venv $(VENV)
+	@$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.experiments: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -e ".[experiments]"
-	touch $@
+	$(call install,experiments)
+	@touch $@
 
+$(VENV)/.dev: EXTRAS := experiments,dev
 $(VENV)/.dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -e ".[experiments,dev]"
-	touch $@ $(VENV)/.experiments
+	$(call install,$(EXTRAS))
+	@touch $@ $(VENV)/.experiments
