@@ -74,7 +74,7 @@ class LabelledFolder:
         if ids and not classes.isdisjoint(ids) and not classes.issubset(output_names or ()):
             by_id = OutputNames(ids)
             indices = {name: self._look_up(name, by_id) for name in classes}
-        elif kept and (numbers := _imagenet_or_own_numbers(classes)):
+        elif kept and (numbers := _imagenet_or_own_numbers(classes, kept)):
             indices = self._among_kept(numbers, kept)
         else:
             indices, names = self._number_classes(n_outputs, output_names)
@@ -94,7 +94,7 @@ class LabelledFolder:
         if counts_kept and indices != numbers:
             raise ValueError(
                 f"the numbers in {self.source} could count the network's outputs or the lines of --classes; "
-                "put that file in the network's order."
+                "label the images by name or by WordNet id instead."
             )
         return indices
 
@@ -151,9 +151,9 @@ class LabelledFolder:
         return indices[0]
 
 
-def _imagenet_or_own_numbers(classes: set[str]) -> dict[str, int]:
-    """The number of each class, if all are WordNet ids or all are numbers; else nothing."""
-    if all(map(WORDNET_ID.fullmatch, classes)):
+def _imagenet_or_own_numbers(classes: set[str], kept: Sequence[int]) -> dict[str, int]:
+    """The number of each class, if all are numbers, or WordNet ids for a network of ImageNet's size; else nothing."""
+    if max(kept) < N_CLASSES and all(map(WORDNET_ID.fullmatch, classes)):
         return {name: wordnet_indices().get(name, -1) for name in classes}
     numbers = {name: number for name in classes if (number := parse_whole_number(name)) is not None}
     return numbers if len(numbers) == len(classes) else {}

@@ -78,7 +78,7 @@ def _read_record(path: Path, image: str) -> Record:
     except (ElementTree.ParseError, LookupError, ValueError) as error:
         raise ValueError(f"{path} is not well-formed XML ({error}); unpack it again.") from error
     observation, class_id, species = (
-        root.findtext(f"{{*}}{tag}", "").strip() for tag in ("ObservationId", "ClassId", "Species")
+        " ".join(root.findtext(f"{{*}}{tag}", "").split()) for tag in ("ObservationId", "ClassId", "Species")
     )
     if not class_id.isdecimal() or len(class_id) > 18:
         raise ValueError(

@@ -150,6 +150,13 @@ def test_classes_restrict_a_network_to_some_outputs(folder, output, settings, cl
     np.testing.assert_allclose(arrays["logits"], plain_logits(folder / file for file in arrays["files"]), atol=1e-4)
 
 
+@pytest.mark.parametrize("folders", [["0", "1", "2"], ["n01440764", "n01443537", "n01484850"]])
+def test_a_first_output_for_the_background_can_be_dropped(folder, output, settings, folders):
+    spread_over([1, 2, 3], 1001, settings.weights)
+    (path := folder.with_name("classes.txt")).write_text("\n".join(map(str, range(1, 1001))))
+    assert write_folder_logits(renamed(folder, folders), output, replace(settings, classes=path))["top1"] == 1
+
+
 def test_a_network_that_gives_nan_is_stopped(folder, output, settings):
     torch.save(colour_network().state_dict() | {"fc.bias": torch.tensor([0, torch.nan, 0])}, settings.weights)
     with pytest.raises(ValueError, match=r"NaN or infinity for .*000\.png"):
