@@ -41,7 +41,9 @@ def from_images(calibration: Calibration, args: argparse.Namespace) -> Scored:
     if "weights_sha256" not in fitted:  # It was saved from Python.
         model = calibration.model
         warn_of_other_weights(runner.network.module, model.scaling.fitted.state, model.rule.fitted.state)
-    columns, names = _in_fitted_order(calibration, runner.network, is_recorded and not args.classes, args.class_names)
+    keeps_the_same = "kept_outputs" in fitted and fitted["kept_outputs"] == runner.provenance.get("kept_outputs")
+    is_as_fitted = is_recorded and (keeps_the_same or not args.classes)
+    columns, names = _in_fitted_order(calibration, runner.network, is_as_fitted, args.class_names)
     if columns and max(columns) >= runner.network.n_outputs:
         raise ValueError(f"{calibration.path} names more classes than its network has; fit again.")
     logits = torch.from_numpy(logits_of_images(files, runner))

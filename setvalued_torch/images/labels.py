@@ -71,15 +71,19 @@ class LabelledFolder:
         """
         classes = set(self.classes)
         names = output_names
+        is_nameless = kept is not None and output_names == list(map(str, kept))
         if ids and not classes.isdisjoint(ids) and not classes.issubset(output_names or ()):
             by_id = OutputNames(ids)
             indices = {name: self._look_up(name, by_id) for name in classes}
         elif kept and (numbers := _imagenet_or_own_numbers(classes, kept)):
             indices = self._among_kept(numbers, kept)
+            if is_nameless and indices == numbers and not set(kept).issuperset(numbers.values()):
+                names = list(map(str, range(n_outputs)))  # The classes go by the user's numbers, not the network's.
         else:
-            indices, names = self._number_classes(n_outputs, output_names)
+            indices, found = self._number_classes(n_outputs, output_names)
+            names = found if is_nameless else output_names or found
         labels = [indices[name] for name in self.classes[:limit]]
-        return Rows(self.files[:limit], labels, output_names or names or ())
+        return Rows(self.files[:limit], labels, names or ())
 
     def _among_kept(self, numbers: dict[str, int], kept: Sequence[int]) -> dict[str, int]:
         """Numbers are those of the whole network's outputs, or else count the kept ones."""

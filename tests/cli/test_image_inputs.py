@@ -108,6 +108,15 @@ def test_averaged_weights_and_kept_outputs_are_remembered():
     assert predicted("fitted.json photos") == predicted("fitted.json photos.npz")
 
 
+def test_labels_that_count_the_kept_outputs_stay_their_names():
+    Path("some.txt").write_text("1\n2\n")
+    shutil.rmtree("photos/blue")
+    Path("photos/green").rename("photos/0")
+    Path("photos/red").rename("photos/1")
+    calibrate("--classes some.txt")
+    assert best_names("fitted.json photos") == best_names("fitted.json photos --classes some.txt") == ["0", "1", "1"]
+
+
 def test_the_networks_classes_are_matched_to_the_calibrations_by_name(capsys):
     np.savez("table.npz", logits=5 * np.eye(3), class_names=["red", "Blue", "green"])
     setvalued("fit table.npz --rule top-k --k 1 -o fitted.json")

@@ -150,11 +150,15 @@ def test_classes_restrict_a_network_to_some_outputs(folder, output, settings, cl
     np.testing.assert_allclose(arrays["logits"], plain_logits(folder / file for file in arrays["files"]), atol=1e-4)
 
 
-@pytest.mark.parametrize("folders", [["0", "1", "2"], ["n01440764", "n01443537", "n01484850"]])
-def test_a_first_output_for_the_background_can_be_dropped(folder, output, settings, folders):
+@pytest.mark.parametrize(
+    ("folders", "first"),
+    [(["0", "1", "2"], "0"), (["n01440764", "n01443537", "n01484850"], "tench")],
+)
+def test_a_first_output_for_the_background_can_be_dropped(folder, output, settings, folders, first):
     spread_over([1, 2, 3], 1001, settings.weights)
     (path := folder.with_name("classes.txt")).write_text("\n".join(map(str, range(1, 1001))))
     assert write_folder_logits(renamed(folder, folders), output, replace(settings, classes=path))["top1"] == 1
+    assert read_arrays(output)["class_names"][0] == first
 
 
 def test_a_network_that_gives_nan_is_stopped(folder, output, settings):
