@@ -54,6 +54,16 @@ def parts_of(batch: Any, network: nn.Module, unpack: Unpack | None, needs_strata
     return Parts(inputs, labels, strata)
 
 
+def strata_apart(inputs: Any, named: dict[str, Any], strata: Any, is_wanted: bool) -> tuple[Any, dict[str, Any], Any]:
+    """A call's inputs, its keywords for the network, and the strata for the rule, which may be among the inputs."""
+    if not is_wanted:
+        return inputs, named if strata is None else named | {STRATA_KEY: strata}, None
+    if isinstance(inputs, Mapping) and STRATA_KEY in inputs:
+        strata = inputs[STRATA_KEY] if strata is None else strata
+        inputs = {key: inputs[key] for key in inputs if key != STRATA_KEY}
+    return inputs, named, strata
+
+
 def shape_of(inputs: Any) -> tuple[int, ...]:
     """That of the first array among the inputs, or () if there is none."""
     values = inputs.values() if isinstance(inputs, Mapping) else [inputs]

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from contextlib import closing
 from typing import Any, Literal, Self
 
@@ -11,15 +11,13 @@ from torch import Tensor, nn
 from setvalued_torch import _version_1
 from setvalued_torch._public import public
 from setvalued_torch.checks.arguments import flag, not_allowed, number, whole
-from setvalued_torch.checks.batch import Batch, Given, Reading, refuse_negative_probabilities
 from setvalued_torch.checks.inputs import Array
-from setvalued_torch.errors import Message, NotFittedError
+from setvalued_torch.errors import NotFittedError
 from setvalued_torch.fitting.bits import ROOM, as_bits, framed, has_values
 from setvalued_torch.fitting.compiled_checks import is_compiled, require_equal
 from setvalued_torch.fitting.pipeline import Fit
 from setvalued_torch.fitting.pool import Pool
 from setvalued_torch.fitting.state import STATE_VERSION
-from setvalued_torch.kernels.arithmetic import logits_of, probabilities_of
 from setvalued_torch.kernels.blocks import is_traced
 from setvalued_torch.rules.calibration_file import Calibration, read_calibration, write_calibration
 from setvalued_torch.rules.prediction import Prediction
@@ -27,13 +25,15 @@ from setvalued_torch.rules.rule import Rule, beside_rows
 from setvalued_torch.scaling.scaling import Scale, Scaling
 from setvalued_torch.scaling.temperature import TemperatureScaling
 from setvalued_torch.scaling.vector import VectorScaling
-from setvalued_torch.wrapper.batches import Unpack
+from setvalued_torch.wrapper.batches import Unpack, strata_apart
+from setvalued_torch.wrapper.collecting import collect
 from setvalued_torch.wrapper.fingerprint import fingerprint_of
 from setvalued_torch.wrapper.joint_fit import JointFit
 from setvalued_torch.wrapper.loaders import scored_batches
 from setvalued_torch.wrapper.modes import evaluating, set_mode
 from setvalued_torch.wrapper.network import Selector, call_network, logits_in, on_device_of
-from setvalued_torch.wrapper.origin import known_fingerprint, origin, warn_of_other_weights
+from setvalued_torch.wrapper.origin import WeightsWatch, known_fingerprint, origin
+from setvalued_torch.wrapper.score_kinds import ScoreKinds
 from setvalued_torch.wrapper.shards import gathering
 
 _STALE = "The temperature is not the one that the threshold was fitted at; call calibrate(loader) first."
@@ -59,9 +59,8 @@ class SetValuedClassifier(nn.Module):
     scaling: Scaling
     _gives_logits: bool | None = None
     """What the network gives, where that is not what the rule takes."""
-    _weights_checked: Scale | None = None
     _scores_checked: Scale | None = None
-    """The fit that was last checked against this network. One that comes from elsewhere is checked once."""
+    """The fit that the kind of the network's scores was last checked against."""
 
     def __init__(
         self,
@@ -88,6 +87,7 @@ class SetValuedClassifier(nn.Module):
         else:
             scaling.fitted.amend(fits_temperature=True)
         self.metadata: dict[str, Any] = {}
+        self._weights = WeightsWatch()
 
     @property
     def temperature(self) -> float:
@@ -109,28 +109,31 @@ class SetValuedClassifier(nn.Module):
         names = self.metadata.get("class_names")
         return names if isinstance(names, list | tuple | dict) else self.rule.class_names
 
-    def forward(self, inputs: Any = None, *more: Any, noise: Array | None = None, **named: Any) -> Tensor:
+    def forward(
+        self, inputs: Any = None, *more: Any, noise: Array | None = None, strata: Any = None, **named: Any
+    ) -> Tensor:
         """The sets as a bool mask. `noise` and `strata` go to a rule that takes them, and all else to the network."""
-        scale = self._ready_scale()
-        inputs, strata = self._without_strata(inputs, named)
+        scale, rule, kinds = self._ready_scale(), self.rule, self._kinds()
+        inputs, named, strata = strata_apart(inputs, named, strata, bool(rule.method.strata))
         with evaluating(self.network) as network:
             scores = logits_in(call_network(network, inputs, more, named), self.select_logits)
         if not is_traced() and scale is not self._scores_checked and has_values(scores):
-            self._check_kind(scores, scale)
-        rule = self.rule
-        scores = scale.scores(self._as_the_rule_takes(scores), rule.from_logits, rule.dim)
-        return rule(scores, **beside_rows(noise, strata))
+            kinds.check(scores)
+            self._scores_checked = scale
+        return rule(scale.scores(kinds.as_taken(scores), rule.from_logits, rule.dim), **beside_rows(noise, strata))
 
-    def predict(self, inputs: Any = None, *more: Any, noise: Array | None = None, **named: Any) -> Prediction:
+    def predict(
+        self, inputs: Any = None, *more: Any, noise: Array | None = None, strata: Any = None, **named: Any
+    ) -> Prediction:
         """The sets with their probabilities. The inputs are moved to the network's device, and a bad row is named."""
-        scale, rule = self._ready_scale(), self.rule
-        inputs, strata = self._without_strata(inputs, named)
+        scale, rule, kinds = self._ready_scale(), self.rule, self._kinds()
+        inputs, named, strata = strata_apart(inputs, named, strata, bool(rule.method.strata))
         with evaluating(self.network) as network, gathering(self, network) as call:
             inputs, named, *rest = (on_device_of(network, part) for part in (inputs, named, *more))
             output = call_network(call, inputs, tuple(rest), named)
         scores = logits_in(output, self.select_logits).detach()
-        if (scaled := scale.scores(self._as_the_rule_takes(scores), rule.from_logits, rule.dim)) is not scores:
-            self._as_given(scores).checked()  # scaling hides whether the rows sum to 1
+        if (scaled := scale.scores(kinds.as_taken(scores), rule.from_logits, rule.dim)) is not scores:
+            kinds.as_given(scores).checked()  # scaling hides whether the rows sum to 1
         return rule.predict(scaled, **beside_rows(noise, strata)).with_names(self.class_names)
 
     def calibrate(
@@ -153,14 +156,29 @@ class SetValuedClassifier(nn.Module):
         with pool.failing_together():
             fixed = None if fits else {"temperature": self.temperature}
             solver = JointFit(rule.method, self.scaling.method, fixed, whole("seed", seed, 0))
+            batches = scored_batches(
+                self.network,
+                loader,
+                holder=self,
+                unpack=unpack,
+                select_logits=self.select_logits,
+                dim=rule.dim,
+                ignore_index=rule.ignore_index,
+                needs_labels=solver.needs_labels,
+                needs_strata=(has_strata := bool(rule.method.strata)),
+                pool=pool,
+                progress=progress,
+            )
             with closing(Fit(solver)) as fit:
-                self._collect(loader, fit, pool, unpack, progress)
+                is_one_batch = isinstance(loader, list) and len(loader) == 1
+                collect(fit, batches, self._kinds(), has_strata=has_strata, is_one_batch=is_one_batch)
                 state = fit.solve(pool)
             fingerprint = fingerprint_of(self.network) if fits or rule.method.is_fitted else None
         names = rule.class_names if len(rule.class_names or ()) == state["rule"]["classes"] else None
         rule.store(state["rule"] | ({"class_names": names} if names else {}))
         self.scaling.store(state["scaling"] | {"fits_temperature": fits} | origin(fingerprint, state["rule"]))
-        self._weights_checked = self._scores_checked = self.scaling.ready()
+        self._scores_checked = self.scaling.ready()
+        self._weights.vouch(self.network, self._scores_checked)
         return self
 
     def save_calibration(self, path: str | os.PathLike[str]) -> None:
@@ -207,13 +225,14 @@ class SetValuedClassifier(nn.Module):
         (object if name == "temperature" else nn.Module).__setattr__(self, name, value)
 
     def __getstate__(self) -> dict[str, Any]:
-        plain = {name: value for name, value in super().__getstate__().items() if not isinstance(value, Scale)}
+        checks = ("_weights", "_scores_checked")
+        plain = {name: value for name, value in super().__getstate__().items() if name not in checks}
         return plain | {"stored": {"version": STATE_VERSION}}
 
     def __setstate__(self, plain: dict[str, Any]) -> None:
         plain = dict(plain)
         scaling = None if plain.pop("stored", None) else _version_1.pickled_wrapper(plain)
-        super().__setstate__(plain)
+        super().__setstate__(plain | {"_weights": WeightsWatch()})
         if scaling is not None:
             self.scaling = TemperatureScaling().train(self.training)
             self.scaling.fitted.store(scaling)
@@ -225,51 +244,9 @@ class SetValuedClassifier(nn.Module):
             state_dict[prefix + "scaling.fitted.bits"] = as_bits(framed(document), ROOM)
         super()._load_from_state_dict(state_dict, prefix, *rest)
 
-    def _collect(self, loader: Iterable[Any], fit: Fit, pool: Pool, unpack: Unpack | None, progress: bool) -> None:
-        batches = scored_batches(
-            self.network,
-            loader,
-            holder=self,
-            unpack=unpack,
-            select_logits=self.select_logits,
-            dim=self.rule.dim,
-            ignore_index=self.rule.ignore_index,
-            needs_labels=fit.solver.needs_labels,
-            needs_strata=bool(self.rule.method.strata),
-            pool=pool,
-            progress=progress,
-        )
-        seen = 0
-        with closing(batches):  # type: ignore[type-var]
-            for position, batch in enumerate(batches):
-                scores, strata = (
-                    self._as_the_rule_takes(batch.logits),
-                    batch.strata if self.rule.method.strata else None,
-                )
-                try:
-                    fit.add(Given(scores, batch.labels, None, batch.counted, strata, batch.samples))
-                except ValueError as error:
-                    if isinstance(loader, list) and len(loader) == 1:
-                        raise
-                    where = f"Batch {position}, which starts at sample {seen}: "
-                    raise ValueError(Message.of(error).prefixed(where)) from None
-                seen += batch.samples or len(batch.logits)
-
-    def _without_strata(self, inputs: Any, named: dict[str, Any]) -> tuple[Any, Any]:
-        """Take the strata from the keywords, or from a dict of inputs. A rule that has none leaves them."""
-        if not self.rule.method.strata:
-            return inputs, None
-        if isinstance(inputs, Mapping) and "strata" in inputs:
-            return {name: inputs[name] for name in inputs if name != "strata"}, named.pop("strata", inputs["strata"])
-        return inputs, named.pop("strata", None)
-
-    def _as_the_rule_takes(self, scores: Tensor) -> Tensor:
-        scores, dim = scores.detach() if scores.requires_grad else scores, self.rule.dim
-        if self._gives_logits in (None, self.rule.from_logits):
-            return scores
-        if self._gives_logits:
-            return probabilities_of(scores.movedim(dim, -1), from_logits=True).movedim(-1, dim)
-        return logits_of(scores, from_logits=False)
+    def _kinds(self) -> ScoreKinds:
+        rule, gives_logits = self.rule, self._gives_logits
+        return ScoreKinds(rule.from_logits if gives_logits is None else gives_logits, rule.from_logits, rule.dim)
 
     def _ready_scale(self) -> Scale:
         scale, fitted_under = self.scaling.ready(), self.rule.ready().scale
@@ -277,18 +254,6 @@ class SetValuedClassifier(nn.Module):
             require_equal(scale.mark, fitted_under, self.scaling.fitted.seen, _STALE)
         elif fitted_under is not None and self.scaling.fitted.plain().mark != self.rule.fitted.plain().scale:
             raise NotFittedError(_STALE)
-        if not is_traced() and scale is not self._weights_checked:
-            self._weights_checked = scale
-            warn_of_other_weights(self.network, self.scaling.fitted.state, self.rule.fitted.state)
+        if not is_traced() and self._weights.is_due(self.network, scale):
+            self._weights.compare(self.network, scale, self.scaling.fitted.state, self.rule.fitted.state)
         return scale
-
-    def _check_kind(self, scores: Tensor, scale: Scale) -> None:
-        """Probabilities for logits, or the reverse, give wrong sets. This waits for the device, so it is done once."""
-        if not (batch := self._as_given(scores)).from_logits:
-            refuse_negative_probabilities(scores)
-        batch.warn_of_probabilities()
-        self._scores_checked = scale
-
-    def _as_given(self, scores: Tensor) -> Batch:
-        are_logits = self.rule.from_logits if self._gives_logits is None else self._gives_logits
-        return Reading(self.rule.dim, are_logits).batch(Given(scores))

@@ -1,6 +1,6 @@
 """One pass of a network over a loader, in which every sample counts once and no padding does."""
 
-from collections.abc import Iterable, Iterator, Sized
+from collections.abc import Generator, Iterable, Sized
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -42,7 +42,7 @@ def scored_batches(
     needs_strata: bool = False,
     pool: Pool,
     progress: bool,
-) -> Iterator[Scored]:
+) -> Generator[Scored, None, None]:
     """The network stays in eval mode until the generator ends or is closed. Every rank of the pool must run it.
 
     `holder` is the classifier around the network.

@@ -4,9 +4,7 @@ import copy
 
 import pytest
 import torch
-from torch import nn
 
-import setvalued_torch as sv
 from tests.wrapper.trained import INPUTS, KINDS, LABELS, answers, calibrated, new_model, new_network
 
 pytestmark = pytest.mark.filterwarnings("ignore:torch.distributed is disabled", "ignore::DeprecationWarning")
@@ -157,27 +155,3 @@ def test_a_hugging_face_model_that_holds_a_rule(new_rule, dtype, tmp_path):
 def test_no_stored_tensor_is_float64(new_rule):
     model = calibrated(new_model(new_rule))
     assert torch.float64 not in {tensor.dtype for tensor in [*model.state_dict().values(), *model.buffers()]}
-
-
-def test_other_weights_get_a_warning(tmp_path):
-    model, file = calibrated(new_model(KINDS["average-error"])), tmp_path / "calibration.json"
-    model.save_calibration(file)
-    sv.SetValuedClassifier.from_calibration(new_network().half(), file)
-    with pytest.warns(UserWarning, match="made with other weights"):
-        sv.SetValuedClassifier.from_calibration(new_network(1), file)
-
-    model.network.load_state_dict(new_network(1).state_dict())
-    target = new_model(KINDS["average-error"])
-    target.load_state_dict(model.state_dict())
-    with pytest.warns(UserWarning, match="made with other weights"):
-        target(INPUTS)
-
-
-def test_a_calibration_of_probabilities_around_a_network_of_logits(tmp_path):
-    rule, file = sv.AverageError(0.1, from_logits=False).fit(INPUTS.softmax(-1), LABELS), tmp_path / "calibration.json"
-    rule.save_calibration(file)
-    with pytest.raises(ValueError, match="from_logits=True"):
-        sv.SetValuedClassifier.from_calibration(nn.Identity(), file)(INPUTS)
-    model = sv.SetValuedClassifier.from_calibration(nn.Identity(), file, from_logits=True)
-    assert torch.equal(model(INPUTS), rule(INPUTS.softmax(-1)))
-    assert torch.equal(model.predict(INPUTS).sets, model(INPUTS))

@@ -1,0 +1,27 @@
+"""Add a loader's batches to a fit, and say which batch a bad row is in."""
+
+from collections.abc import Generator
+from contextlib import closing
+
+from setvalued_torch.checks.batch import Given
+from setvalued_torch.errors import Message
+from setvalued_torch.fitting.pipeline import Fit
+from setvalued_torch.wrapper.loaders import Scored
+from setvalued_torch.wrapper.score_kinds import ScoreKinds
+
+
+def collect(
+    fit: Fit, batches: Generator[Scored, None, None], kinds: ScoreKinds, *, has_strata: bool, is_one_batch: bool
+) -> None:
+    seen = 0
+    with closing(batches):
+        for position, batch in enumerate(batches):
+            scores, strata = kinds.as_taken(batch.logits), batch.strata if has_strata else None
+            try:
+                fit.add(Given(scores, batch.labels, None, batch.counted, strata, batch.samples))
+            except ValueError as error:
+                if is_one_batch:
+                    raise
+                where = f"Batch {position}, which starts at sample {seen}: "
+                raise ValueError(Message.of(error).prefixed(where)) from None
+            seen += batch.samples or len(batch.logits)

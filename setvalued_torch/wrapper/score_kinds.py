@@ -1,0 +1,31 @@
+"""Hand a network's logits or probabilities to a rule that may take the other."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from setvalued_torch.checks.batch import Batch, Given, Reading, refuse_negative_probabilities
+from setvalued_torch.kernels.arithmetic import logits_of, probabilities_of
+
+
+class ScoreKinds(NamedTuple):
+    gives_logits: bool
+    takes_logits: bool
+    dim: int
+
+    def as_taken(self, scores: Tensor) -> Tensor:
+        scores = scores.detach() if scores.requires_grad else scores
+        if self.gives_logits == self.takes_logits:
+            return scores
+        if self.gives_logits:
+            return probabilities_of(scores.movedim(self.dim, -1), from_logits=True).movedim(-1, self.dim)
+        return logits_of(scores, from_logits=False)
+
+    def as_given(self, scores: Tensor) -> Batch:
+        return Reading(self.dim, self.gives_logits).batch(Given(scores))
+
+    def check(self, scores: Tensor) -> None:
+        """One kind passed off as the other gives wrong sets. This waits for the device."""
+        if not self.gives_logits:
+            refuse_negative_probabilities(scores)
+        self.as_given(scores).warn_of_probabilities()
