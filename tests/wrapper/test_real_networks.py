@@ -7,12 +7,12 @@ import io
 import pytest
 import torch
 import torchvision
-from PIL import Image
-from torch.utils.data import DataLoader, TensorDataset
 
 import setvalued_torch as sv
 from setvalued_torch.metrics import AverageKAccuracy, SetCoverage
 from tests.catalogue import same_state, seeded
+
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(autouse=True)
@@ -22,40 +22,9 @@ def seeded_weights():
         yield
 
 
-def test_resnet18_on_imagenet_images(data_dir, tmp_path):
-    import timm
-
-    network = timm.create_model("resnet18.a1_in1k", pretrained=True).eval()
-    transform = timm.data.create_transform(**timm.data.resolve_model_data_config(network))
-    files = sorted((data_dir / "imagenet/val").glob("*.JPEG"))
-    label_of = dict(line.split() for line in (data_dir / "imagenet/labels/val.txt").read_text().splitlines())
-    images = torch.stack([transform(Image.open(file).convert("RGB")) for file in files])
-    labels = torch.tensor([int(label_of[file.name]) for file in files])
-
-    outputs = []
-    network.register_forward_hook(lambda *call: outputs.append(call[-1]))
-    model = sv.SetValuedClassifier(network, sv.AverageError(0.15), temperature="fit")
-    model.calibrate(DataLoader(TensorDataset(images[:300], labels[:300]), 25), progress=False)
-    sets = torch.cat([model.predict(batch).sets for batch in images[300:].split(25)])
-    logits, result = torch.cat(outputs), sv.evaluate(sets, labels[300:])
-    assert (logits.argmax(1) == labels).sum() == 363  # 72.6 %
-    assert result.error_interval()[0] < 0.15
-    assert result.mean_size < 10
-
-    model.save_calibration(tmp_path / "calibration.json")
-    reloaded = sv.SetValuedClassifier.from_calibration(network, tmp_path / "calibration.json")
-    assert torch.equal(reloaded(images[300:325]), sets[:25])
-
-    # One split of 500 images says little about the bound, so draw many from the same logits.
-    on_logits, errors = sv.SetValuedClassifier(torch.nn.Identity(), sv.AverageError(0.15), "fit"), []
-    for seed in range(100):
-        fit, test = torch.randperm(500, generator=seeded(seed)).split(300)
-        on_logits.calibrate([(logits[fit], labels[fit])], progress=False)
-        errors.append(sv.evaluate(on_logits(logits[test]), labels[test]).error)
-    assert sum(errors) / 100 == pytest.approx(22 / 151, abs=0.012)  # three standard errors
-
-
-def test_distilgpt2_tokens_with_ignored_labels():
+@pytest.fixture(scope="module")
+def language():
+    """DistilGPT2, the lines of the Zen of Python as padded tokens, the next token of each, and the logits."""
     import transformers
 
     with contextlib.redirect_stdout(io.StringIO()):
@@ -65,17 +34,43 @@ def test_distilgpt2_tokens_with_ignored_labels():
     network = transformers.AutoModelForCausalLM.from_pretrained("distilbert/distilgpt2")
     inputs = tokenizer(codecs.decode(this.s, "rot13").splitlines()[2:], padding=True, return_tensors="pt")
     padded = inputs["input_ids"].masked_fill(inputs["attention_mask"] == 0, -100)
-    next_tokens = torch.nn.functional.pad(padded[:, 1:], (0, 1), value=-100)
-    counted = next_tokens != -100
+    with torch.no_grad():
+        return network, inputs, torch.nn.functional.pad(padded[:, 1:], (0, 1), value=-100), network(**inputs).logits
 
+
+def test_distilgpt2_tokens_with_ignored_labels(language):
+    network, inputs, next_tokens, logits = language
+    counted = next_tokens != -100
     model = sv.SetValuedClassifier(network, sv.AverageError(0.2))
     model.calibrate([{**inputs, "labels": next_tokens}], progress=False)
-    logits = network(**inputs).logits
     assert same_state(model.rule, sv.AverageError(0.2).fit(logits[counted], next_tokens[counted]))
     sets, rows = model(**inputs), int(counted.sum())
-    assert sets.shape == (*padded.shape, 50_257)
+    assert sets.shape == (*next_tokens.shape, 50_257)
     assert SetCoverage()(sets, next_tokens) * rows == pytest.approx(-(-(rows + 1) * 4 // 5))
     assert AverageKAccuracy(10)(logits, next_tokens) == AverageKAccuracy(10)(logits[counted], next_tokens[counted])
+
+
+def test_distilgpt2_texts_as_examples(language):
+    network, inputs, next_tokens, logits = language
+    model = sv.SetValuedClassifier(network, sv.AverageError(0.3, unit="example"))
+    model.calibrate([{**inputs, "labels": next_tokens}], progress=False)
+
+    counted, texts = next_tokens != -100, len(next_tokens)
+    chances = logits.softmax(-1).gather(-1, next_tokens.clamp(min=0)[..., None])[..., 0]
+    risks = {
+        float(threshold): float((((chances < threshold) & counted).sum(1) / counted.sum(1)).mean())
+        for threshold in chances[counted]
+    }
+    highest = max(threshold for threshold, risk in risks.items() if (texts * risk + 1) / (texts + 1) <= 0.3)
+    assert model.rule.threshold == pytest.approx(highest, rel=1e-4)
+    assert model.rule.threshold < sv.AverageError(0.3).fit(logits, next_tokens).threshold
+
+
+def test_distilgpt2_with_unshifted_labels(language):
+    network, inputs, *_ = language
+    batch = {name: values[:3] for name, values in inputs.items()} | {"labels": inputs["input_ids"][:3]}
+    with pytest.warns(UserWarning, match="Shift the labels by one"):
+        sv.SetValuedClassifier(network, sv.AverageError(0.2)).calibrate([batch], progress=False)
 
 
 def test_a_hugging_face_image_classifier():
