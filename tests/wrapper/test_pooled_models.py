@@ -10,6 +10,7 @@ from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 
 import setvalued_torch as sv
 from tests.catalogue import RULES, noise_for
+from tests.wrapper import keywords
 from tests.wrapper.trained import INPUTS, LABELS, new_network
 from tests.wrapper.two_ranks import RANKS, on_two_ranks, outcome, sharded
 
@@ -107,7 +108,22 @@ def fitted_on_the_first_rank_alone(rank):
     return (model if rank is None else DistributedDataParallel(model))(INPUTS, **noise).tolist()
 
 
-SCENARIOS = {
+def with_keywords(name, rank):
+    model = keywords.calibrated(keywords.new_model(name), rank=rank)
+    return model(**keywords.request(model, 50)).tolist()
+
+
+def tracked_in_step(rank):
+    model = sv.SetValuedClassifier(new_network(), sv.AverageSize(2)).calibrate(BATCHES, progress=False)
+    parallel = model if rank is None else DistributedDataParallel(model)
+    for batch in (2 * INPUTS).split(40):
+        with torch.no_grad():
+            sets = parallel(batch if rank is None else batch.split([25, 15])[rank])
+        model.rule.track(sets, sync=rank is not None)
+    return fit_of(model)
+
+
+SCENARIOS = {name: partial(with_keywords, name) for name in keywords.MODELS} | {
     scenario.__name__: scenario
     for scenario in (
         flattened_texts,
@@ -116,6 +132,7 @@ SCENARIOS = {
         sharded_classifier,
         sent_from_the_first_rank,
         fitted_on_the_first_rank_alone,
+        tracked_in_step,
     )
 }
 CHECKPOINTS = {f"checkpoint of {name}": partial(checkpointed, name) for name in ("per-class", "aps")}

@@ -1,5 +1,7 @@
 """Small models to train, save and load."""
 
+from functools import partial
+
 import torch
 from torch import nn
 
@@ -7,8 +9,9 @@ import setvalued_torch as sv
 from tests.catalogue import RULES, draw, noise_for, seeded
 
 INPUTS, LABELS = draw(600)
-KINDS = {name: RULES[name] for name in ("top-k", "average-error", "per-class", "aps", "raps-tuned")}
-"""A rule for each kind of state."""
+KINDS = {name: RULES[name] for name in ("top-k", "average-error", "per-class", "raps-tuned")}
+KINDS["by difficulty"] = partial(sv.APS, 0.2, per_difficulty=2)
+"""A rule for each kind of state. The last also gets a vector scaling."""
 
 
 def new_network(seed=0):
@@ -20,7 +23,8 @@ def new_network(seed=0):
 
 
 def new_model(new_rule, seed=0):
-    return sv.SetValuedClassifier(new_network(seed), new_rule(), "fit")
+    scaling = sv.VectorScaling() if new_rule is KINDS["by difficulty"] else None
+    return sv.SetValuedClassifier(new_network(seed), new_rule(), "fit", scaling=scaling)
 
 
 def calibrated(model, rows=600):
