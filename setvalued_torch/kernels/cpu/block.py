@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from setvalued_torch.kernels.arithmetic import MassTest, pointwise_test, widened
-from setvalued_torch.kernels.cpu import rows
+from setvalued_torch.kernels.cpu.loops import rows
 from setvalued_torch.kernels.recipe import Recipe
 
 

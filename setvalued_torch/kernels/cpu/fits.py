@@ -9,8 +9,8 @@ from torch import Tensor
 from setvalued_torch.kernels import portable
 from setvalued_torch.kernels.arithmetic import IMPOSSIBLE, logits_of, widened
 from setvalued_torch.kernels.blocks import Index, block_at
-from setvalued_torch.kernels.cpu import sums
 from setvalued_torch.kernels.cpu.block import Block
+from setvalued_torch.kernels.cpu.loops import sums
 from setvalued_torch.kernels.cpu.threads import each_block
 from setvalued_torch.kernels.recipe import Recipe
 

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from setvalued_torch.kernels.arithmetic import MassTest, pointwise_test, widened
-from setvalued_torch.kernels.cpu import rows, sums, tiles
 from setvalued_torch.kernels.cpu.block import Block
 from setvalued_torch.kernels.cpu.fits import row_difficulty
-from setvalued_torch.kernels.cpu.lanes import LANES
+from setvalued_torch.kernels.cpu.loops import rows, sums, tiles
+from setvalued_torch.kernels.cpu.loops.lanes import LANES
 from setvalued_torch.kernels.cpu.masks import filled_mask
 from setvalued_torch.kernels.noise import Draw, column_weights, seed_key
 from setvalued_torch.kernels.recipe import Recipe

@@ -6,9 +6,9 @@ from numba.extending import register_jitable
 
 from setvalued_torch.kernels import noise
 from setvalued_torch.kernels.arithmetic import IMPOSSIBLE, LOWEST, UNITS_IN_ONE
-from setvalued_torch.kernels.cpu.exponential import exp, floored
-from setvalued_torch.kernels.cpu.jit import loop, step
-from setvalued_torch.kernels.cpu.lanes import (
+from setvalued_torch.kernels.cpu.loops.exponential import exp, floored
+from setvalued_torch.kernels.cpu.loops.jit import loop, step
+from setvalued_torch.kernels.cpu.loops.lanes import (
     LANES,
     Value,
     as_bits,
@@ -22,8 +22,8 @@ from setvalued_torch.kernels.cpu.lanes import (
     truncated,
     where,
 )
-from setvalued_torch.kernels.cpu.memory import load, store
-from setvalued_torch.kernels.cpu.search import lane_maxima
+from setvalued_torch.kernels.cpu.loops.memory import load, store
+from setvalued_torch.kernels.cpu.loops.search import lane_maxima
 
 register_jitable(noise.stirred)
 register_jitable(noise.noise_steps)

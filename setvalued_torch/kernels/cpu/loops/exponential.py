@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from setvalued_torch.kernels.arithmetic import LOWEST
-from setvalued_torch.kernels.cpu.jit import step
-from setvalued_torch.kernels.cpu.lanes import Value, multiply_add, viewed, where
+from setvalued_torch.kernels.cpu.loops.jit import step
+from setvalued_torch.kernels.cpu.loops.lanes import Value, multiply_add, viewed, where
 
 _ROUNDER = 1.5 * 2**23  # adding this leaves the nearest integer in the last bits
 _LN2_HEAD = 0.693359375  # so short that its product with that integer is exact

@@ -7,7 +7,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from setvalued_torch.kernels.cpu.lanes import LANES, MASK, Lanes, Value, broadcast
+from setvalued_torch.kernels.cpu.loops.lanes import LANES, MASK, Lanes, Value, broadcast
 
 _INT32 = ir.IntType(32)
 

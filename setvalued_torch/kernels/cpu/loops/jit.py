@@ -11,6 +11,7 @@ import numba
 import numpy as np
 from numba.core.compiler_lock import global_compiler_lock
 
+from setvalued_torch.kernels import arithmetic, noise
 from setvalued_torch.kernels.cpu import CompilerError
 
 if numba.config.DISABLE_JIT:
@@ -39,12 +40,8 @@ def loop(signature: str) -> Callable[[Callable[..., Any]], Callable[[np.dtype], 
 
         @functools.cache
         def compiled(real: np.dtype) -> Callable[..., Any]:
-            for cache in (True, False):  # a cache may be unwritable, full or damaged
-                try:
-                    return numba.njit(signature.replace("real", real.name), cache=cache, **_OPTIONS)(function)
-                except Exception as error:
-                    failure = error
-            raise CompilerError(f"Numba cannot compile {function.__name__} ({failure})") from failure
+            with global_compiler_lock:  # threads that come together wait for the first
+                return _compile(function, signature.replace("real", real.name))
 
         return compiled
 
@@ -52,6 +49,16 @@ def loop(signature: str) -> Callable[[Callable[..., Any]], Callable[[np.dtype], 
 
 
 @functools.cache
+def _compile(function: Callable[..., Any], signature: str) -> Callable[..., Any]:
+    for cache in (True, False):  # a cache may be unwritable, full or damaged
+        try:
+            return numba.njit(signature, cache=cache, **_OPTIONS)(function)
+        except Exception as error:
+            failure = error
+    raise CompilerError(f"Numba cannot compile {function.__name__} ({failure})") from failure
+
+
+@functools.cache
 def _checksum_of_sources() -> int:
-    here = Path(__file__).parent
-    return zlib.crc32(b"".join(file.read_bytes() for file in sorted([*here.glob("*.py"), *here.parent.glob("*.py")])))
+    files = [*sorted(Path(__file__).parent.glob("*.py")), Path(arithmetic.__file__), Path(noise.__file__)]
+    return zlib.crc32(b"".join(file.read_bytes() for file in files))

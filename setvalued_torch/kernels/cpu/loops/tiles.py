@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from setvalued_torch.kernels.arithmetic import UNITS_IN_ONE
-from setvalued_torch.kernels.cpu.exponential import exp, floored
-from setvalued_torch.kernels.cpu.jit import loop, step
-from setvalued_torch.kernels.cpu.lanes import LANES, Value, spread, where
-from setvalued_torch.kernels.cpu.memory import load, store
-from setvalued_torch.kernels.cpu.rows import odds_rounding
+from setvalued_torch.kernels.cpu.loops.exponential import exp, floored
+from setvalued_torch.kernels.cpu.loops.jit import loop, step
+from setvalued_torch.kernels.cpu.loops.lanes import LANES, Value, spread, where
+from setvalued_torch.kernels.cpu.loops.memory import load, store
+from setvalued_torch.kernels.cpu.loops.rows import odds_rounding
 
 EPSILON = float(np.finfo(np.float32).eps)
 NEGLIGIBLE = 1e-34  # more than the floor under the exponents adds to a probability

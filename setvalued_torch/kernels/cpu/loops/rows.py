@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from setvalued_torch.kernels.arithmetic import UNITS_IN_ONE
-from setvalued_torch.kernels.cpu.jit import loop, step
-from setvalued_torch.kernels.cpu.lanes import (
+from setvalued_torch.kernels.cpu.loops.jit import loop, step
+from setvalued_torch.kernels.cpu.loops.lanes import (
     LANES,
     Value,
     count,
@@ -18,8 +18,8 @@ from setvalued_torch.kernels.cpu.lanes import (
     total,
     where,
 )
-from setvalued_torch.kernels.cpu.memory import load, store
-from setvalued_torch.kernels.cpu.search import (
+from setvalued_torch.kernels.cpu.loops.memory import load, store
+from setvalued_torch.kernels.cpu.loops.search import (
     Equals,
     RowTest,
     conformity,

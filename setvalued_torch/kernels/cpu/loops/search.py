@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from setvalued_torch.kernels.arithmetic import UNITS_IN_ONE
-from setvalued_torch.kernels.cpu.jit import step
-from setvalued_torch.kernels.cpu.lanes import (
+from setvalued_torch.kernels.cpu.loops.jit import step
+from setvalued_torch.kernels.cpu.loops.lanes import (
     LANES,
     Value,
     count,
@@ -23,7 +23,7 @@ from setvalued_torch.kernels.cpu.lanes import (
     truncated,
     where,
 )
-from setvalued_torch.kernels.cpu.memory import load
+from setvalued_torch.kernels.cpu.loops.memory import load
 
 
 class RowTest(NamedTuple):
