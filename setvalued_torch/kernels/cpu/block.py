@@ -46,7 +46,9 @@ class Block:
     ) -> np.ndarray:
         sets, (weight, free_ranks) = self._mask(sets), test.penalty or (0.0, 0.0)
         numbers = float(weight), float(free_ranks), test.total_is_one, test.min_size
-        rows.mass_prefix(self.real)(self.scores, self.probabilities, levels, noise, *numbers, sets)
+        rows.mass_prefix(self.real)(
+            self.scores, self.probabilities, levels, noise, *numbers, np.empty(sets.shape[1], self.real), sets
+        )
         return sets
 
     def mass_by_class(self, levels: np.ndarray, noise: np.ndarray, test: MassTest, sets: np.ndarray) -> np.ndarray:

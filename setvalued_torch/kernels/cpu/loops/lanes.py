@@ -10,6 +10,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 LANES = 16
@@ -82,6 +83,9 @@ for _operator in [
 ]:
     _define(*_operator)
 
+type_callable(operator.invert)(lambda _: lambda mask: MASK if mask == MASK else None)
+lower_builtin(operator.invert, Lanes)(lambda _, builder, __, values: builder.not_(values[0]))
+
 
 @intrinsic
 def spread(_: Any, number: Value) -> Any:
@@ -138,10 +142,20 @@ def multiply_add(_: Any, lanes: Value, factor: Value, term: Value) -> Any:
 
 
 @intrinsic
-def truncated(_: Any, floats: Value) -> Any:
-    """As int64."""
-    result = Lanes(types.int64)
-    return result(floats), lambda context, builder, _, values: builder.fptosi(values[0], context.get_value_type(result))
+def whole_part(_: Any, floats: Value) -> Any:
+    def build(_: Any, builder: Any, __: Any, values: Any) -> Value:
+        vector = values[0].type
+        name = f"llvm.trunc.v{LANES}{vector.element.intrinsic_name}"
+        function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(vector, [vector]), name)
+        return builder.call(function, values)
+
+    return floats(floats), build
+
+
+@intrinsic
+def as_float64(_: Any, floats: Value) -> Any:
+    wide = Lanes(types.float64)
+    return wide(floats), lambda context, builder, _, values: builder.fpext(values[0], context.get_value_type(wide))
 
 
 @intrinsic

@@ -19,16 +19,9 @@ from setvalued_torch.kernels.cpu.loops.lanes import (
     where,
 )
 from setvalued_torch.kernels.cpu.loops.memory import load, store
-from setvalued_torch.kernels.cpu.loops.search import (
-    Equals,
-    RowTest,
-    conformity,
-    kth_largest,
-    lane_maxima,
-    passing_prefix,
-    penalty,
-    to_units,
-)
+from setvalued_torch.kernels.cpu.loops.scans import best_and_mass, lane_maxima
+from setvalued_torch.kernels.cpu.loops.search import Equals, kth_largest, passing_prefix
+from setvalued_torch.kernels.cpu.loops.units import RowTest, conformity, penalty, to_units
 
 
 @loop("void(real[:, ::1], int64, boolean[:, ::1])")
@@ -37,7 +30,7 @@ def top(scores: np.ndarray, size: int, sets: np.ndarray) -> None:
         _write_top(scores[row], size, sets[row])
 
 
-@loop("void(real[:, ::1], real[:, ::1], real[:], real[:], real, real, boolean, int64, boolean[:, ::1])")
+@loop("void(real[:, ::1], real[:, ::1], real[:], real[:], real, real, boolean, int64, real[::1], boolean[:, ::1])")
 def mass_prefix(
     scores: np.ndarray,
     probabilities: np.ndarray,
@@ -47,13 +40,14 @@ def mass_prefix(
     free_ranks: float,
     total_is_one: bool,
     min_size: int,
+    scratch: np.ndarray,
     sets: np.ndarray,
 ) -> None:
-    """`levels` and `noise` have a number for each row, or one for all."""
+    """`levels` and `noise` have a number for each row, or one for all. `scratch` is as long as a row."""
     rounding = (scores.shape[1] + 8) * np.finfo(scores.dtype).eps  # the most that a row's sum can be off
     for row in range(len(scores)):
         test = RowTest(_of_row(levels, row), _of_row(noise, row), weight, free_ranks, total_is_one)
-        best, mass = _best_and_mass(probabilities[row])
+        best, mass = best_and_mass(probabilities[row])
         if not math.isfinite(mass):
             _fill(sets[row])
             continue
@@ -63,7 +57,7 @@ def mass_prefix(
         if best > 0.55 * mass and abs(first) > doubt and whole - best - penalty(2, test) < test.level - doubt:
             size, equals = int(first > 0 or min_size > 0), Equals(best, 0, 1)
         else:
-            size, equals = passing_prefix(probabilities[row], best, mass, test)
+            size, equals = passing_prefix(probabilities[row], best, mass, test, scratch)
         if size < min_size:
             _write_top(scores[row], min_size, sets[row])
         elif size == equals.reaching:
@@ -97,7 +91,7 @@ def mass_by_class(
     """With a level for each class, a set is no prefix. `rising` sorts each row, with its equals in any order."""
     classes, runs, ranks, tails = scores.shape[1], scratch[0], scratch[1], scratch[2]
     for row in range(len(scores)):
-        if not math.isfinite(_best_and_mass(probabilities[row])[1]):
+        if not math.isfinite(best_and_mass(probabilities[row])[1]):
             _fill(sets[row])
             continue
         test, above, run = RowTest(levels[0], _of_row(noise, row), weight, free_ranks, total_is_one), 0, 0
@@ -136,7 +130,7 @@ def reaching(
             some = load(values[row], start, 0)
             if len(frequencies):
                 some = some / load(frequencies, start, 1)
-            store(sets[row], start, (some < (load(levels, start, 0) if by_class else level)) ^ True)
+            store(sets[row], start, ~(some < (load(levels, start, 0) if by_class else level)))
 
 
 @loop("boolean(real[:, ::1], float64[::1], int64[::1])")
@@ -166,15 +160,6 @@ def odds_rounding(classes: int) -> int:
 @step
 def _of_row(numbers: np.ndarray, row: int) -> float:
     return numbers[min(row, len(numbers) - 1)]
-
-
-@step
-def _best_and_mass(probabilities: np.ndarray) -> tuple[float, float]:
-    maxima = mass = spread(probabilities.dtype.type(0))
-    for start in range(0, len(probabilities), LANES):
-        some = load(probabilities, start, 0)
-        maxima, mass = maximum(some, maxima), mass + some
-    return largest(maxima), total(mass)
 
 
 @step

@@ -3,37 +3,27 @@
 Every pass shrinks the bracket by a value at least, so the search ends on any input.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from setvalued_torch.kernels.arithmetic import UNITS_IN_ONE
 from setvalued_torch.kernels.cpu.loops.jit import step
-from setvalued_torch.kernels.cpu.loops.lanes import (
-    LANES,
-    Value,
-    count,
-    largest,
-    least,
-    maximum,
-    minimum,
-    spread,
-    total,
-    truncated,
-    where,
-)
+from setvalued_torch.kernels.cpu.loops.lanes import LANES, Value, largest, where
 from setvalued_torch.kernels.cpu.loops.memory import load
+from setvalued_torch.kernels.cpu.loops.scans import gather, split
+from setvalued_torch.kernels.cpu.loops.units import (
+    RowTest,
+    conformity,
+    empty_tally,
+    penalty,
+    tallied,
+    to_units,
+    units_in,
+)
 
-
-class RowTest(NamedTuple):
-    """`arithmetic.MassTest` for one row, with numbers of the row's own type."""
-
-    level: float
-    noise: float
-    weight: float
-    free_ranks: float
-    total_is_one: bool
+SPARSE = 12  # once the bracket holds one value in so many, copying them out is quicker than passing over the rest
+WORTH_COPYING = 2048  # values; a pass over fewer is quicker than the branches that the copying mispredicts
 
 
 class Equals(NamedTuple):
@@ -45,16 +35,6 @@ class Equals(NamedTuple):
 
 
 @step
-def lane_maxima(values: np.ndarray) -> tuple[Value, bool]:
-    """The largest value that falls in each lane, and whether the row is usable."""
-    maxima, ordered = spread(values.dtype.type(-np.inf)), spread(True)
-    for start in range(0, len(values), LANES):
-        some = load(values, start, -np.inf)
-        maxima, ordered = maximum(some, maxima), ordered & (some == some)
-    return maxima, count(ordered) == LANES and math.isfinite(largest(maxima))
-
-
-@step
 def kth_largest(scores: np.ndarray, size: int, maxima: Value) -> Equals:
     """The value at rank `size`. If just `size` scores reach it, the count of those above may fall short."""
     real = scores.dtype.type
@@ -63,7 +43,7 @@ def kth_largest(scores: np.ndarray, size: int, maxima: Value) -> Equals:
         maxima = where(maxima < largest(maxima), maxima, -np.inf)
     pivot = largest(maxima)
     while low < high and reaching != size:
-        passed, _, least_in, most_out = _split(scores, pivot if low < pivot <= high else high, real(-np.inf))
+        passed, _, least_in, most_out = split(scores, pivot if low < pivot <= high else high, real(-np.inf))
         if passed < size:
             high, above = most_out, passed
         else:
@@ -73,16 +53,18 @@ def kth_largest(scores: np.ndarray, size: int, maxima: Value) -> Equals:
 
 
 @step
-def passing_prefix(probabilities: np.ndarray, best: float, mass: float, test: RowTest) -> tuple[int, Equals]:
+def passing_prefix(
+    probabilities: np.ndarray, best: float, mass: float, test: RowTest, scratch: np.ndarray
+) -> tuple[int, Equals]:
     """How many labels pass, and the equal probabilities at which they end.
 
     Sums of floats find those, and mostly leave no doubt of the size. Otherwise a sum of units settles it, and
     where that shows that rounding has misled the search, it runs again in units.
     """
     classes, size = len(probabilities), 0
-    for exact in (False, True):
-        equals, rest = _last_equals(probabilities, best, mass, test, exact)
-        rounding = (classes / LANES + 8) * np.finfo(probabilities.dtype).eps
+    rounding = (classes / LANES + 16) * np.finfo(probabilities.dtype).eps
+    for in_units in (False, True):
+        equals, rest = _last_equals(probabilities, best, mass, test, in_units, scratch)
         doubt = to_units(rounding * (mass + 1 if test.total_is_one else rest)) + classes
         size = _size(equals, to_units(rest) - doubt, classes, test)
         if size < 0 or size != _size(equals, to_units(rest) + doubt, classes, test):
@@ -90,6 +72,39 @@ def passing_prefix(probabilities: np.ndarray, best: float, mass: float, test: Ro
         if size >= 0:
             break
     return max(size, 0), equals
+
+
+@step
+def _last_equals(
+    row: np.ndarray, best: float, mass: float, test: RowTest, in_units: bool, scratch: np.ndarray
+) -> tuple[Equals, float]:
+    """The labels that take the tail below the level, and about how much mass lies below them."""
+    real = row.dtype.type
+    low, high, reaching, above = real(0), best, len(row), 0
+    rest, shortfall, surplus = 1.0 - mass if test.total_is_one else 0.0, 0.0, 0.0
+    values, dropped_above, dropped_mass = row, above, rest
+    while low < high:
+        if len(values) > max(WORTH_COPYING, SPARSE * (reaching - above)):
+            values, dropped_above, dropped_mass = scratch[: gather(values, low, high, scratch)], above, rest
+        if high < 4 * low and surplus > 0 and reaching - above > 3:  # here the tail is nearly a straight line
+            pivot = real(low + (high - low) * min(max(shortfall / (shortfall + surplus), 0.03), 0.97))
+        elif test.level > 0 or above == 0:  # the cutoff is seldom below the mean of what is left out
+            mean = real((test.level if test.level > 0 else high) / len(row))
+            pivot = _halfway(max(low, mean if mean < high else low), high)
+        else:
+            pivot = _halfway(low, high)
+        pivot = pivot if low < pivot <= high else high
+        passed, left_out, least_in, most_out = split(values, pivot, real(0))
+        passed, tail = passed + dropped_above, left_out + dropped_mass
+        if in_units:
+            kept = conformity(_units_below(row, pivot, test.total_is_one), real(0), passed, test)
+        else:
+            kept = real(tail - penalty(passed, test))
+        if kept >= test.level:
+            high, above, surplus = most_out, passed, kept - test.level
+        else:
+            low, reaching, shortfall, rest = least_in, passed, test.level - kept, tail
+    return Equals(low, above, reaching), rest
 
 
 @step
@@ -107,74 +122,12 @@ def _size(equals: Equals, units_below: int, classes: int, test: RowTest) -> int:
 
 
 @step
-def to_units(mass: float) -> int:
-    return np.int64(np.float64(mass) * UNITS_IN_ONE)
-
-
-@step
-def penalty(rank: int, test: RowTest) -> float:
-    real = type(test.weight)
-    return max(real(rank) - test.free_ranks, real(0)) * test.weight
-
-
-@step
-def conformity(tail: int, probability: float, rank: int, test: RowTest) -> float:
-    """`arithmetic.conformity`, rounding for rounding."""
-    real = type(probability)
-    return real(tail - to_units(test.noise * probability)) * real(1 / UNITS_IN_ONE) - penalty(rank, test)
-
-
-@step
-def _last_equals(values: np.ndarray, best: float, mass: float, test: RowTest, exact: bool) -> tuple[Equals, float]:
-    """The labels that take the tail below the level, and about how much mass lies below them."""
-    real = values.dtype.type
-    low, high, reaching, above = real(0), best, len(values), 0
-    missing = 1.0 - mass if test.total_is_one else 0.0
-    rest, shortfall, surplus = missing, 0.0, 0.0
-    while low < high:
-        if high < 4 * low and surplus > 0 and reaching - above > 3:  # here the tail is nearly a straight line
-            pivot = real(low + (high - low) * min(max(shortfall / (shortfall + surplus), 0.03), 0.97))
-        elif test.level > 0 or above == 0:  # the cutoff is seldom below the mean of what is left out
-            mean = real((test.level if test.level > 0 else high) / len(values))
-            pivot = _halfway(max(low, mean if mean < high else low), high)
-        else:
-            pivot = _halfway(low, high)
-        pivot = pivot if low < pivot <= high else high
-        passed, tail, least_in, most_out = _split(values, pivot, real(0))
-        if exact:
-            kept = conformity(_units_below(values, pivot, test.total_is_one), real(0), passed, test)
-        else:
-            kept = real(tail + missing - penalty(passed, test))
-        if kept >= test.level:
-            high, above, surplus = most_out, passed, kept - test.level
-        else:
-            low, reaching, shortfall, rest = least_in, passed, test.level - kept, tail + missing
-    return Equals(low, above, reaching), rest
-
-
-@step
-def _split(values: np.ndarray, pivot: float, lowest: float) -> tuple[int, float, float, float]:
-    """How many values reach the pivot, the sum of the others, and the nearest value on each side."""
-    real = values.dtype.type
-    passed, rest, least_in, most_out = 0, spread(real(0)), spread(real(np.inf)), spread(lowest)
-    for start in range(0, len(values), LANES):
-        some = load(values, start, lowest)
-        is_in = some >= pivot
-        passed += count(is_in)
-        left_out = where(is_in ^ True, some, lowest)
-        rest, most_out = rest + left_out, maximum(left_out, most_out)
-        least_in = minimum(where(is_in, some, np.inf), least_in)
-    return passed, total(rest), least(least_in), largest(most_out)
-
-
-@step
 def _units_below(probabilities: np.ndarray, pivot: float, total_is_one: bool) -> int:
-    units = spread(0)
+    tally = empty_tally()
     for start in range(0, len(probabilities), LANES):
         some = load(probabilities, start, 0)
-        counted = (some < pivot) ^ total_is_one
-        units = units + truncated(where(counted, some, 0) * UNITS_IN_ONE)
-    return UNITS_IN_ONE - total(units) if total_is_one else total(units)
+        tally = tallied(tally, where((some < pivot) ^ total_is_one, some, 0))
+    return UNITS_IN_ONE - units_in(tally) if total_is_one else units_in(tally)
 
 
 @step
@@ -183,9 +136,8 @@ def _halfway(low: float, high: float) -> float:
     if isinstance(low, np.float32):
         bits = _middle(np.float32(low).view(np.int32), np.float32(high).view(np.int32), 2**31 - 1)
         return np.int32(bits).view(np.float32)
-    return np.int64(_middle(np.float64(low).view(np.int64), np.float64(high).view(np.int64), 2**63 - 1)).view(
-        np.float64
-    )
+    bits = _middle(np.float64(low).view(np.int64), np.float64(high).view(np.int64), 2**63 - 1)
+    return np.int64(bits).view(np.float64)
 
 
 @step

@@ -19,11 +19,11 @@ from setvalued_torch.kernels.cpu.loops.lanes import (
     multiply_add,
     spread,
     total,
-    truncated,
     where,
 )
 from setvalued_torch.kernels.cpu.loops.memory import load, store
-from setvalued_torch.kernels.cpu.loops.search import lane_maxima
+from setvalued_torch.kernels.cpu.loops.scans import gather, lane_maxima
+from setvalued_torch.kernels.cpu.loops.units import empty_tally, tallied, units_in
 
 register_jitable(noise.stirred)
 register_jitable(noise.noise_steps)
@@ -76,16 +76,15 @@ def standing(
 ) -> None:
     for row in range(len(scores)):
         label = min(max(labels[row], 0), scores.shape[1] - 1)
-        own, units, rank = scores[row, label], spread(0), 1
+        own, tally, rank = scores[row, label], empty_tally(), 1
         for start in range(0, scores.shape[1], LANES):
             some = load(scores[row], start, np.nan)
             if total_is_one and not count(some >= own):
                 continue
             above = (some > own) | ((some == own) & (lane_numbers() < label - start))
             rank += count(above)
-            counted = where(above ^ (not total_is_one), load(probabilities[row], start, 0), 0)
-            units = units + truncated(counted * UNITS_IN_ONE)
-        tails[row] = UNITS_IN_ONE - total(units) if total_is_one else total(units)
+            tally = tallied(tally, where(above ^ (not total_is_one), load(probabilities[row], start, 0), 0))
+        tails[row] = UNITS_IN_ONE - units_in(tally) if total_is_one else units_in(tally)
         own_probabilities[row], ranks[row] = probabilities[row, label], rank
 
 
@@ -105,17 +104,10 @@ def without_best(logits: np.ndarray, others: np.ndarray, gaps: np.ndarray) -> No
 @loop("UniTuple(int64, 2)(real[::1], real, real, real[::1])")
 def within(values: np.ndarray, low: float, high: float, found: np.ndarray) -> tuple[int, int]:
     """Writes the values from `low` to `high` to `found`. Returns their number, and that of those above."""
-    kept = above = 0
-    for first in range(0, len(values), 4 * LANES):
-        inside = 0
-        for start in range(first, min(first + 4 * LANES, len(values)), LANES):
-            some = load(values, start, np.nan)
-            inside |= as_bits((some >= low) & (some <= high)) << (start - first)
-            above += count(some > high)
-        while inside:
-            found[kept] = values[first + trailing_zeros(inside)]
-            kept, inside = kept + 1, inside & (inside - 1)
-    return kept, above
+    reaching, kept = gather(values, low, values.dtype.type(np.inf), found), 0
+    for value in found[:reaching]:
+        found[kept], kept = value, kept + (value <= high)
+    return kept, reaching - kept
 
 
 @loop("void(real[:, ::1], int64[:], real, float64[::1])")

@@ -108,7 +108,7 @@ def _probabilities(tile: np.ndarray, at: int, classes: int, plan: Plan, chances:
         for label in range(classes if plan.from_logits else 0):
             store(chances, label * LANES, load(chances, label * LANES, 0) * scale)
         store(chances, classes * LANES, mass * scale if plan.from_logits else mass)
-    return (ordered & (best > -np.inf) & (best < np.inf)) ^ True
+    return ~(ordered & (best > -np.inf) & (best < np.inf))
 
 
 @step
@@ -184,4 +184,4 @@ def _standing(tile: np.ndarray, at: int, label: int, classes: int, chances: np.n
 @step
 def _is_near(value: Value, level: Value, slack: Value) -> Value:
     """True for NaN too."""
-    return ((value > level + slack) | (value < level - slack)) ^ True
+    return ~((value > level + slack) | (value < level - slack))
