@@ -24,21 +24,23 @@ def block_rows(rows: Tensor) -> int:
 
 def block_indices(rows: Tensor, most_rows: int | None = None) -> list[Index]:
     """Indices that cover `rows`, in order and without a copy."""
-    return list(_cut(rows.shape[:-1], most_rows or block_rows(rows))) if rows.numel() else []
+    return list(cut(rows.shape[:-1], most_rows or block_rows(rows))) if rows.numel() else []
 
 
-def _cut(shape: Sequence[int], most_rows: int) -> Iterator[Index]:
+def cut(shape: Sequence[int], most_rows: int) -> Iterator[Index]:
+    """Indices that cover rows laid out in `shape`, with at most so many in each."""
     if math.prod(shape) <= most_rows:
         yield ()
     elif step := most_rows // math.prod(shape[1:]):
         yield from ((slice(start, start + step),) for start in range(0, shape[0], step))
     else:
-        yield from ((first, *rest) for first in range(shape[0]) for rest in _cut(shape[1:], most_rows))
+        yield from ((first, *rest) for first in range(shape[0]) for rest in cut(shape[1:], most_rows))
 
 
 def block_at(rows: Tensor, index: Index) -> Tensor:
     """One block as a matrix, and as a view where the strides allow."""
-    return rows[index].reshape(-1, rows.shape[-1])
+    block = rows[index] if index else rows
+    return block if block.ndim == 2 else block.reshape(-1, rows.shape[-1])
 
 
 def map_blocks(work: Callable[[Index], Result], rows: Tensor) -> list[Result]:

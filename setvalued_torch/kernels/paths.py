@@ -43,15 +43,19 @@ class Path(Protocol):
 def path_for(scores: Tensor) -> Path:
     """The kernels for an eager tensor. What the named ones cannot take goes to the portable ones."""
     named = os.environ.get(VARIABLE) or "auto"
-    if named not in ("auto", "cpu", "triton", "portable"):
-        raise ValueError(f"{VARIABLE}={named} names no kernels; set it to cpu, triton or portable, or unset it.")
     if named in ("auto", "cpu") and is_plain_cpu(scores):
         return cpu
+    if named not in ("auto", "cpu", "triton", "portable"):
+        raise ValueError(f"{VARIABLE}={named} names no kernels; set it to cpu, triton or portable, or unset it.")
     if named == "triton" or (named == "auto" and scores.is_cuda):
         triton = _triton()
         if triton is not None and triton.serves(scores):
             return cast(Path, importlib.import_module("setvalued_torch.kernels.triton.path"))
     return portable
+
+
+def is_for_cpu_loops(scores: Tensor) -> bool:
+    return scores.is_cpu and path_for(scores) is cpu
 
 
 @functools.cache

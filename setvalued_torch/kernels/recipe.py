@@ -42,6 +42,6 @@ class Recipe(NamedTuple):
         """Whether a label's place in its row counts: for a floor, a cap or an adaptive score."""
         return self.adaptive or self.min_size > 0 or self.pointwise_error is not None or self.max_size is not None
 
-    def is_bare_softmax(self) -> bool:
-        """Whether labels are judged by their softmax alone."""
-        return self.from_logits and self.frequencies is None and self.function is None and not self.ranks_labels()
+    def is_bare(self) -> bool:
+        """Whether labels are judged by their probability alone."""
+        return self.frequencies is None and self.function is None and not self.ranks_labels()

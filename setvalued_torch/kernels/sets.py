@@ -56,6 +56,11 @@ def contested_conformity(scores: Tensor, recipe: Recipe) -> tuple[Tensor, int]:
     return path_for(scores).contested_conformity(scores, recipe)
 
 
+def values_within(values: Tensor, low: float, high: float) -> tuple[Tensor, int]:
+    """The entries from `low` to `high`, flat, and a count of those above."""
+    return path_for(values).values_within(values, low, high)
+
+
 def row_difficulty(scores: Tensor, from_logits: bool) -> Tensor:
     """The log-odds against each row's best label: finite, and distinct even where its probability rounds to 1."""
     return path_for(scores).row_difficulty(scores, from_logits)

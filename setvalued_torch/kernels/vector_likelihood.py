@@ -2,13 +2,11 @@
 
 import math
 
-import torch
 from torch import Tensor
 
-from setvalued_torch.kernels.arithmetic import IMPOSSIBLE, at_label, beside, logits_of
-
-CACHED_ENTRIES = 2**17  # with its temporaries, such a piece stays in the cores' own caches
-SHORT_ROW = 16  # fewer classes than this do not fill a vector register
+from setvalued_torch.kernels import cpu, portable
+from setvalued_torch.kernels.arithmetic import IMPOSSIBLE, beside, logits_of
+from setvalued_torch.kernels.paths import is_for_cpu_loops
 
 
 def weighted_logits(logits: Tensor, weights: Tensor, biases: Tensor, dim: int) -> Tensor:
@@ -25,35 +23,8 @@ def loss_sums(
     """Sums over the rows, for each class, as float64 on the host. `vectors` are the weights and the biases.
 
     The lines are the loss in equal parts, its slopes in the weight and in the bias, and if asked for, its second
-    derivatives in weight and weight, weight and bias, and bias and bias. A row
-    whose true label is impossible is left out.
+    derivatives in weight and weight, weight and bias, and bias and bias. A row whose true label is impossible is
+    left out.
     """
-    rows = max(1, CACHED_ENTRIES // scores.shape[1]) if scores.is_cpu else len(scores)
-    pieces = zip(scores.split(rows), labels.split(rows), strict=True)
-    sums = [
-        _piece_sums(logits_of(each, from_logits), own, temperature, vectors, with_curvature) for each, own in pieces
-    ]
-    return torch.stack(sums).cpu().sum(0, dtype=torch.float64)
-
-
-def _piece_sums(logits: Tensor, labels: Tensor, temperature: float, vectors: Tensor, with_curvature: bool) -> Tensor:
-    if has_impossible := bool(logits.amin() <= IMPOSSIBLE):
-        is_counted = at_label(logits, labels).squeeze(-1) > IMPOSSIBLE
-        logits, labels = logits[is_counted], labels[is_counted]
-    classes, rows = (0, 1) if logits.shape[1] < SHORT_ROW else (1, 0)  # the two dimensions from here on
-    logits, places = logits.movedim(1, classes).contiguous(), labels.unsqueeze(classes)
-    weights, biases = vectors.to(logits).unsqueeze(1 + rows)
-    logs = (logits / temperature).log_softmax(classes)
-    weighted = torch.addcmul(biases, logs, weights)
-    if has_impossible:
-        impossible = logits <= IMPOSSIBLE
-        logs, weighted = logs.masked_fill_(impossible, 0), weighted.masked_fill_(impossible, -math.inf)
-    own = weighted.log_softmax(classes).gather(classes, places).flatten()
-    probabilities, curvature = weighted.softmax(classes), []
-    if with_curvature:
-        spread = torch.addcmul(probabilities, probabilities, probabilities, value=-1)
-        curvature = [spread.sum(rows), spread.mul_(logs).sum(rows), spread.mul_(logs).sum(rows)][::-1]
-    residuals = probabilities.scatter_add_(classes, places, logs.new_full(places.shape, -1))
-    slope_in_bias = residuals.sum(rows)
-    loss = (-own.sum() / len(slope_in_bias)).expand_as(slope_in_bias)
-    return torch.stack([loss, residuals.mul_(logs).sum(rows), slope_in_bias, *curvature])
+    path = cpu if is_for_cpu_loops(scores) else portable
+    return path.vector_loss_sums(logits_of(scores, from_logits), labels, temperature, vectors, with_curvature)

@@ -4,12 +4,23 @@ import pytest
 import torch
 
 from setvalued_torch.kernels import blocks, cpu, portable
+from setvalued_torch.kernels.cpu import sets as cpu_sets
+from setvalued_torch.kernels.cpu import threads, threshold
 from setvalued_torch.kernels.noise import Draw
 from tests.catalogue import draw, seeded
 from tests.kernels.recipes import recipes, usable_logits, with_unusable_rows
 
 every_type = pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
 logits_or_not = pytest.mark.parametrize("from_logits", [True, False])
+
+
+@pytest.fixture(autouse=True)
+def _few_rows_count_as_many(monkeypatch):
+    monkeypatch.setattr(cpu_sets, "WORTH_TILES", 16)
+    monkeypatch.setattr(threads, "WORTH_THREADS", 0)
+    monkeypatch.setattr(threads, "WORTH_A_TASK", 0)
+    monkeypatch.setattr(threshold, "FEW_ROWS", 2)
+    monkeypatch.setattr(cpu, "FEW_ENTRIES", 0)
 
 
 def scores_of(classes, from_logits, dtype):
@@ -40,8 +51,9 @@ def test_sets(classes, from_logits, dtype):
     assert_same_sets(scores, from_logits, noises=[None, noise, Draw(0, torch.tensor(7))])
 
 
-def test_sets_of_wide_rows():
-    assert_same_sets(usable_logits(9001, rows=1), from_logits=True)
+@pytest.mark.parametrize(("classes", "dtype"), [(9001, torch.float32), (2500, torch.float64)], ids=str)
+def test_sets_of_wide_rows(classes, dtype):
+    assert_same_sets(usable_logits(classes, rows=1).to(dtype), from_logits=True)
 
 
 LAYOUTS = {
@@ -112,3 +124,14 @@ def test_moments_are_those_of_float64(classes, inverse_temperature):
     logits[::3, 0] = -torch.inf
     exact = portable.gap_moments(logits.double(), labels, inverse_temperature)
     torch.testing.assert_close(cpu.gap_moments(logits, labels, inverse_temperature), exact, rtol=1e-6, atol=0)
+
+
+@pytest.mark.parametrize("with_curvature", [False, True])
+@pytest.mark.parametrize("classes", [2, 16, 333])
+def test_vector_sums_are_those_of_float64(classes, with_curvature):
+    logits, labels = draw(200, classes)
+    logits[::3, 0] = -torch.inf
+    vectors = torch.randn(2, classes, dtype=torch.float64, generator=seeded(1))  # weights of either sign
+    exact = portable.vector_loss_sums(logits.double(), labels, 1.3, vectors, with_curvature)
+    ours = cpu.vector_loss_sums(logits, labels, 1.3, vectors, with_curvature)
+    assert ((ours - exact).abs() <= 1e-5 * exact.abs().amax(1, keepdim=True)).all()

@@ -1,6 +1,7 @@
 """The CPU path: torch's softmax on a block in the cache, then loops compiled by Numba.
 
-Numba is imported on first need. If it fails, the portable path takes over.
+`sets` and `fits` cut the rows into blocks, hand those to `threads`, and run the `loops` on each. A bare `threshold`
+needs no loop. So Numba is imported on first need, and if it fails, the portable path takes over.
 """
 
 import functools
@@ -13,6 +14,7 @@ from torch import Tensor
 from setvalued_torch.errors import warn
 from setvalued_torch.kernels import portable
 from setvalued_torch.kernels.arithmetic import probabilities_of
+from setvalued_torch.kernels.cpu.masks import FEW_ENTRIES
 from setvalued_torch.kernels.cpu.threshold import label_softmax, softmax_at_least
 from setvalued_torch.kernels.noise import Draw
 from setvalued_torch.kernels.recipe import Recipe
@@ -26,13 +28,13 @@ _failures: list[CompilerError] = []
 
 
 def label_sets(scores: Tensor, recipe: Recipe, dim: int, noise: Tensor | Draw | None, strata: Tensor | None) -> Tensor:
-    if isinstance(recipe.threshold, float) and recipe.is_bare_softmax():
+    if isinstance(recipe.threshold, float) and recipe.from_logits and recipe.is_bare():
         return softmax_at_least(scores, recipe.threshold, dim)
     return _compiled("sets", "label_sets", scores, recipe, dim, noise, strata)
 
 
 def label_conformity(scores: Tensor, labels: Tensor, recipe: Recipe) -> Tensor:
-    if recipe.is_bare_softmax():
+    if recipe.from_logits and recipe.is_bare():
         return label_softmax(scores, labels)
     return _compiled("fits", "label_conformity", scores, labels, recipe)
 
@@ -42,8 +44,8 @@ def label_standing(scores: Tensor, labels: Tensor, recipe: Recipe) -> tuple[Tens
 
 
 def contested_conformity(scores: Tensor, recipe: Recipe) -> tuple[Tensor, int]:
-    if recipe.is_bare_softmax():
-        return probabilities_of(scores, from_logits=True), 0
+    if recipe.is_bare():
+        return probabilities_of(scores, recipe.from_logits), 0
     return _compiled("fits", "contested_conformity", scores, recipe)
 
 
@@ -52,11 +54,19 @@ def row_difficulty(scores: Tensor, from_logits: bool) -> Tensor:
 
 
 def values_within(values: Tensor, low: float, high: float) -> tuple[Tensor, int]:
+    if values.numel() < FEW_ENTRIES:  # not worth starting Numba for
+        return portable.values_within(values, low, high)
     return _compiled("fits", "values_within", values, low, high)
 
 
 def gap_moments(logits: Tensor, labels: Tensor, inverse_temperature: float) -> Tensor:
     return _compiled("fits", "gap_moments", logits, labels, inverse_temperature)
+
+
+def vector_loss_sums(
+    logits: Tensor, labels: Tensor, temperature: float, vectors: Tensor, with_curvature: bool
+) -> Tensor:
+    return _compiled("fits", "vector_loss_sums", logits, labels, temperature, vectors, with_curvature)
 
 
 def _compiled(module: str, name: str, *arguments: Any) -> Any:

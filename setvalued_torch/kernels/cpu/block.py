@@ -14,18 +14,17 @@ from setvalued_torch.kernels.recipe import Recipe
 class Block:
     """Each method writes to `sets`, or to a new mask, and returns it. An unusable row comes out full."""
 
-    def __init__(self, scores: Tensor, recipe: Recipe) -> None:
-        self.tensor = widened(scores).contiguous()
-        self.scores = self.probabilities = self.tensor.numpy()
+    def __init__(self, scores: Tensor, recipe: Recipe, with_softmax: bool = True) -> None:
+        self.tensor = tensor = widened(scores).contiguous()
+        self.scores = tensor.numpy()
+        self.probabilities = tensor.softmax(-1).numpy() if with_softmax and recipe.from_logits else self.scores
         self.real, self.recipe = self.scores.dtype, recipe
 
-    def with_probabilities(self) -> "Block":
-        if self.recipe.from_logits:
-            self.probabilities = self.tensor.softmax(-1).numpy()
-        return self
+    def new_mask(self) -> np.ndarray:
+        return np.empty(self.scores.shape, bool)
 
     def top(self, size: int, sets: np.ndarray | None = None) -> np.ndarray:
-        sets = self._mask(sets)
+        sets = self.new_mask() if sets is None else sets
         rows.top(self.real)(self.scores, size, sets)
         return sets
 
@@ -34,21 +33,20 @@ class Block:
         error, min_size = self.recipe.pointwise_error, self.recipe.min_size
         if error:
             test = pointwise_test(error, min_size, self.tensor.dtype)
-            return self.mass_prefix(np.array([test.level], self.real), np.zeros(1, self.real), test, sets)
+            level, noise = np.array((test.level,), self.real), np.zeros(1, self.real)
+            return self.mass_prefix(level, noise, test, self.new_mask() if sets is None else sets)
         if error is None:
             return self.top(min_size, sets) if min_size else None
         sets = self.top(min_size, sets)
         sets |= self.scores > (-math.inf if self.recipe.from_logits else 0)  # a probability can underflow to zero
         return sets
 
-    def mass_prefix(
-        self, levels: np.ndarray, noise: np.ndarray, test: MassTest, sets: np.ndarray | None = None
-    ) -> np.ndarray:
-        sets, (weight, free_ranks) = self._mask(sets), test.penalty or (0.0, 0.0)
+    def mass_prefix(self, levels: np.ndarray, noise: np.ndarray, test: MassTest, sets: np.ndarray) -> np.ndarray:
+        """The labels that pass `test`, with a level and a noise for each row, or one for all."""
+        weight, free_ranks = test.penalty or (0.0, 0.0)
         numbers = float(weight), float(free_ranks), test.total_is_one, test.min_size
-        rows.mass_prefix(self.real)(
-            self.scores, self.probabilities, levels, noise, *numbers, np.empty(sets.shape[1], self.real), sets
-        )
+        scratch = np.empty(sets.shape[1], self.real)
+        rows.mass_prefix(self.real)(self.scores, self.probabilities, levels, noise, *numbers, scratch, sets)
         return sets
 
     def mass_by_class(self, levels: np.ndarray, noise: np.ndarray, test: MassTest, sets: np.ndarray) -> np.ndarray:
@@ -67,6 +65,3 @@ class Block:
             self.probabilities, self.recipe.from_logits, values, frequencies, levels, by_class, sets
         )
         return sets
-
-    def _mask(self, sets: np.ndarray | None) -> np.ndarray:
-        return np.empty(self.scores.shape, bool) if sets is None else sets

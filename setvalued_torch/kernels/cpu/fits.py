@@ -10,7 +10,8 @@ from setvalued_torch.kernels import portable
 from setvalued_torch.kernels.arithmetic import IMPOSSIBLE, logits_of, widened
 from setvalued_torch.kernels.blocks import Index, block_at
 from setvalued_torch.kernels.cpu.block import Block
-from setvalued_torch.kernels.cpu.loops import sums
+from setvalued_torch.kernels.cpu.loops import losses, sums
+from setvalued_torch.kernels.cpu.loops.lanes import LANES
 from setvalued_torch.kernels.cpu.threads import each_block
 from setvalued_torch.kernels.recipe import Recipe
 
@@ -18,19 +19,19 @@ from setvalued_torch.kernels.recipe import Recipe
 def label_conformity(scores: Tensor, labels: Tensor, recipe: Recipe) -> Tensor:
     own, all_labels = _column(scores), labels.numpy()
 
-    def work(index: Index, place: slice) -> None:
-        block = Block(block_at(scores, index), recipe).with_probabilities()
-        places = np.arange(0, block.scores.size, scores.shape[1]) + all_labels[place]
+    def work(index: Index, rows: slice) -> None:
+        block = Block(block_at(scores, index), recipe)
+        places = np.arange(0, block.scores.size, scores.shape[1]) + all_labels[rows]
         if recipe.function is None and recipe.frequencies is not None:  # the other labels need no dividing
             with np.errstate(all="ignore"):
-                frequencies = recipe.frequencies.numpy().astype(block.real)[all_labels[place]]
-                own[place] = _settled(block.probabilities.take(places) / frequencies, block.probabilities[:, 0])
+                frequencies = recipe.frequencies.numpy().astype(block.real)[all_labels[rows]]
+                own[rows] = _settled(block.probabilities.take(places) / frequencies, block.probabilities[:, 0])
         else:
-            own[place] = _conformity(block).take(places)
+            own[rows] = _conformity(block).take(places)
         if recipe.max_size is not None:
-            own[place][~block.top(recipe.max_size).take(places)] = -math.inf
+            own[rows][~block.top(recipe.max_size).take(places)] = -math.inf
         if (floor := block.floor()) is not None:
-            own[place][floor.take(places)] = math.inf
+            own[rows][floor.take(places)] = math.inf
 
     each_block(work, scores, threaded=recipe.function is None)
     return torch.from_numpy(own)
@@ -40,10 +41,10 @@ def label_standing(scores: Tensor, labels: Tensor, recipe: Recipe) -> tuple[Tens
     columns = np.empty(len(scores), np.int64), _column(scores), np.empty(len(scores), np.int64)
     all_labels = labels.long().numpy()
 
-    def work(index: Index, place: slice) -> None:
-        block = Block(block_at(scores, index), recipe).with_probabilities()
-        parts = (column[place] for column in columns)
-        sums.standing(block.real)(block.scores, block.probabilities, all_labels[place], recipe.total_is_one, *parts)
+    def work(index: Index, rows: slice) -> None:
+        block = Block(block_at(scores, index), recipe)
+        parts = (column[rows] for column in columns)
+        sums.standing(block.real)(block.scores, block.probabilities, all_labels[rows], recipe.total_is_one, *parts)
 
     each_block(work, scores)
     tails, probabilities, ranks = map(torch.from_numpy, columns)
@@ -51,7 +52,7 @@ def label_standing(scores: Tensor, labels: Tensor, recipe: Recipe) -> tuple[Tens
 
 
 def contested_conformity(scores: Tensor, recipe: Recipe) -> tuple[Tensor, int]:
-    block = Block(scores, recipe).with_probabilities()
+    block = Block(scores, recipe)
     values = torch.from_numpy(_conformity(block))
     if recipe.max_size is not None:
         values = values.where(torch.from_numpy(block.top(recipe.max_size)), -1)
@@ -63,9 +64,9 @@ def contested_conformity(scores: Tensor, recipe: Recipe) -> tuple[Tensor, int]:
 def row_difficulty(scores: Tensor, from_logits: bool) -> Tensor:
     difficulty = _column(scores)
 
-    def work(index: Index, place: slice) -> None:
+    def work(index: Index, rows: slice) -> None:
         logits = logits_of(block_at(scores, index), from_logits).contiguous().numpy()
-        others, gaps = np.empty_like(logits), difficulty[place]
+        others, gaps = np.empty_like(logits), difficulty[rows]
         sums.without_best(logits.dtype)(logits, others, gaps)
         with np.errstate(invalid="ignore"):
             gaps -= torch.from_numpy(others).softmax(-1).amax(-1).log().numpy()
@@ -86,13 +87,25 @@ def gap_moments(logits: Tensor, labels: Tensor, inverse_temperature: float) -> T
         return portable.gap_moments(logits, labels, inverse_temperature)
     parts, all_labels = {}, labels.long().numpy()
 
-    def work(index: Index, place: slice) -> None:
-        block, parts[place.start] = widened(block_at(logits, index)).contiguous().numpy(), np.zeros(4)
-        sums.gap_moments(block.dtype)(block, all_labels[place], inverse_temperature, parts[place.start])
+    def work(index: Index, rows: slice) -> None:
+        block, parts[rows.start] = widened(block_at(logits, index)).contiguous().numpy(), np.zeros(4)
+        losses.gap_moments(block.dtype)(block, all_labels[rows], inverse_temperature, parts[rows.start])
 
     each_block(work, logits)
     moments = sum((parts[start] for start in sorted(parts)), np.zeros(4))  # in one order, whichever thread was first
     return torch.from_numpy(moments / [1, inverse_temperature, inverse_temperature**2, 1])
+
+
+def vector_loss_sums(
+    logits: Tensor, labels: Tensor, temperature: float, vectors: Tensor, with_curvature: bool
+) -> Tensor:
+    if logits.dtype == torch.float64:  # the loop's eˣ is for float32
+        return portable.vector_loss_sums(logits, labels, temperature, vectors, with_curvature)
+    values, lines = widened(logits).contiguous().numpy(), (6 if with_curvature else 3, logits.shape[1])
+    weights, biases = vectors.numpy().astype(values.dtype)
+    scratch, found = np.zeros((2 + lines[0], lines[1] + LANES), values.dtype), np.zeros(lines)
+    losses.vector_sums(values.dtype)(values, labels.long().numpy(), 1 / temperature, weights, biases, scratch, found)
+    return torch.from_numpy(found)
 
 
 def _column(scores: Tensor) -> np.ndarray:
@@ -100,7 +113,13 @@ def _column(scores: Tensor) -> np.ndarray:
 
 
 def _conformity(block: Block) -> np.ndarray:
-    return portable.fitted_conformity(torch.from_numpy(block.probabilities), block.recipe).numpy()
+    recipe = block.recipe
+    if recipe.from_logits and recipe.function is None and recipe.frequencies is not None:
+        frequencies = recipe.frequencies.numpy().astype(block.real)
+        if frequencies.min() >= np.finfo(block.real).tiny:  # so that a row has NaN only if it has no softmax
+            is_needed_again = recipe.pointwise_error is not None
+            return np.divide(block.probabilities, frequencies, out=None if is_needed_again else block.probabilities)
+    return portable.fitted_conformity(torch.from_numpy(block.probabilities), recipe).numpy()
 
 
 def _settled(conformity: np.ndarray, probabilities: np.ndarray) -> np.ndarray:

@@ -6,26 +6,35 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from setvalued_torch.kernels import blocks
 from setvalued_torch.kernels.blocks import Index, block_at
-from setvalued_torch.kernels.cpu.threads import each_block, is_one_block
+from setvalued_torch.kernels.cpu.threads import each_block
+
+FEW_ENTRIES = 2**16  # below this, the number of steps in Python costs more than their work
 
 Fill = Callable[[Tensor, slice, np.ndarray], None]
 """Takes a matrix of scores, its place among all rows, and the matrix to write its sets to. Strides may be any."""
 
 
 def filled_mask(fill: Fill, scores: Tensor, dim: int, threaded: bool = True) -> Tensor:
-    shape = scores.shape
-    if 0 in shape:
-        return scores.new_empty(shape, dtype=torch.bool)
-    sets = np.empty(shape, bool)
-    if len(shape) == 2 and dim in (1, -1) and (shape[0] == 1 or is_one_block(scores)):
-        fill(scores, slice(0, shape[0]), sets)
+    sets = np.empty(scores.shape, bool)
+    classes = sets.shape[dim]
+    count = sets.size // classes
+    if (dim + 1) % sets.ndim == 0 and 0 < count <= blocks.CPU_BLOCK_ROWS and sets.size <= blocks.CPU_BLOCK_ENTRIES:
+        # One block, with the classes last. A call on a few rows takes no longer than cutting them would.
+        if sets.ndim == 2:
+            fill(scores, slice(0, count), sets)
+        else:
+            fill(scores.reshape(count, classes), slice(0, count), sets.reshape(count, classes))
         return torch.from_numpy(sets)
-    rows, row_sets = scores.movedim(dim, -1), np.moveaxis(sets, dim, -1)
+
+    order = [*range(sets.ndim)]
+    order.append(order.pop(dim))
+    rows, row_sets = scores.permute(order), sets.transpose(order)
 
     def work(index: Index, place: slice) -> None:
         target = row_sets[index]
-        matrix = target.reshape(-1, target.shape[-1])
+        matrix = target.reshape(-1, classes)
         fill(block_at(rows, index), place, matrix)
         if not np.may_share_memory(matrix, target):
             target[...] = matrix.reshape(target.shape)

@@ -1,46 +1,53 @@
-"""The commonest recipe, softmax ≥ one number, which needs no compiled loop and so starts at once."""
+"""The commonest recipe, softmax ≥ one number, which needs no compiled loop and so starts at once.
+
+Softmax turns the whole of an unusable row into NaN, which is not below anything, so such a row comes out full.
+"""
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from setvalued_torch.kernels.arithmetic import widened
+from setvalued_torch.kernels.arithmetic import probabilities_of, widened
 from setvalued_torch.kernels.blocks import Index, block_at
-from setvalued_torch.kernels.cpu.masks import filled_mask
+from setvalued_torch.kernels.cpu.masks import FEW_ENTRIES, filled_mask
 from setvalued_torch.kernels.cpu.threads import each_block
 
-FEW_ENTRIES = 2**13  # below this, the number of calls costs more than their work
 SHORT_ROW = 32  # shorter rows fill vector registers badly, so the work is better done class by class
+FEW_ROWS = 256
 
 
 def softmax_at_least(logits: Tensor, threshold: float, dim: int) -> Tensor:
-    # Softmax turns the whole of an unusable row into NaN, which is not below anything.
-    if 0 < logits.numel() < FEW_ENTRIES and (dim == -1 or dim == logits.ndim - 1):
-        return torch.from_numpy(~(widened(logits).softmax(-1).numpy() < threshold))
+    entries = logits.numel()
+    if entries <= FEW_ROWS * SHORT_ROW or (entries < FEW_ENTRIES and entries <= FEW_ROWS * logits.shape[dim]):
+        if dim == -1:
+            return torch.from_numpy(~(widened(logits).softmax(-1).numpy() < threshold))
+        below = widened(logits).transpose(dim, -1).softmax(-1).numpy() < threshold
+        return torch.from_numpy(np.logical_not(below.swapaxes(dim, -1), order="C"))
 
     def fill(block: Tensor, _: slice, sets: np.ndarray) -> None:
-        block = widened(block)
-        if block.shape[1] < SHORT_ROW or block.stride(1) != 1:
-            _class_by_class(block, threshold, sets)
-            return
-        probabilities = block.softmax(-1).numpy()
-        np.greater_equal(probabilities, threshold, out=sets)
-        sets[np.isnan(probabilities[:, 0])] = True
+        is_by_class = sets.shape[1] < SHORT_ROW or block.stride(1) != 1
+        (_class_by_class if is_by_class else _row_by_row)(widened(block), threshold, sets)
 
     return filled_mask(fill, logits, dim)
 
 
 def label_softmax(logits: Tensor, labels: Tensor) -> Tensor:
     """Each row's probability of its label."""
-    own = np.empty(len(logits), np.float64 if logits.dtype == torch.float64 else np.float32)
     places = labels.numpy()
+    own = np.empty(len(places), np.float64 if logits.dtype == torch.float64 else np.float32)
 
-    def work(index: Index, place: slice) -> None:
-        probabilities = widened(block_at(logits, index)).softmax(-1).numpy()
-        own[place] = probabilities.take(np.arange(0, probabilities.size, logits.shape[1]) + places[place])
+    def work(index: Index, rows: slice) -> None:
+        probabilities = probabilities_of(block_at(logits, index), from_logits=True).numpy()
+        own[rows] = probabilities.take(np.arange(0, probabilities.size, probabilities.shape[1]) + places[rows])
 
     each_block(work, logits)
     return torch.from_numpy(own)
+
+
+def _row_by_row(logits: Tensor, threshold: float, sets: np.ndarray) -> None:
+    probabilities = logits.softmax(-1).numpy()
+    np.greater_equal(probabilities, threshold, out=sets)
+    sets[np.isnan(probabilities[:, 0])] = True
 
 
 def _class_by_class(logits: Tensor, threshold: float, sets: np.ndarray) -> None:
@@ -48,7 +55,7 @@ def _class_by_class(logits: Tensor, threshold: float, sets: np.ndarray) -> None:
     by_class = logits.T.softmax(0).numpy()
     precision = np.finfo(by_class.dtype)
     doubt = min(abs(threshold), 2) * (len(by_class) + 64) * precision.eps + precision.tiny
-    below = by_class < threshold - doubt
-    rows = np.flatnonzero((below != (by_class < threshold + doubt)).any(0))
-    below[:, rows] = (logits[torch.from_numpy(rows)].softmax(-1).numpy() < threshold).T
+    below, perhaps_below = by_class < threshold - doubt, by_class < threshold + doubt
+    if len(rows := np.not_equal(below, perhaps_below, out=perhaps_below).any(0).nonzero()[0]):
+        below[:, rows] = (torch.from_numpy(logits.numpy()[rows]).softmax(-1).numpy() < threshold).T
     np.logical_not(below, out=sets.T)

@@ -9,6 +9,7 @@ from setvalued_torch.kernels.portable.fits import (
     values_within,
 )
 from setvalued_torch.kernels.portable.sets import label_sets, row_difficulty, traced_sets
+from setvalued_torch.kernels.portable.vectors import vector_loss_sums
 
 __all__ = [
     "contested_conformity",
@@ -20,4 +21,5 @@ __all__ = [
     "row_difficulty",
     "traced_sets",
     "values_within",
+    "vector_loss_sums",
 ]

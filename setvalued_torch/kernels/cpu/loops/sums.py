@@ -5,8 +5,7 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 from numba.extending import register_jitable
 
 from setvalued_torch.kernels import noise
-from setvalued_torch.kernels.arithmetic import IMPOSSIBLE, LOWEST, UNITS_IN_ONE
-from setvalued_torch.kernels.cpu.loops.exponential import exp, floored
+from setvalued_torch.kernels.arithmetic import UNITS_IN_ONE
 from setvalued_torch.kernels.cpu.loops.jit import loop, step
 from setvalued_torch.kernels.cpu.loops.lanes import (
     LANES,
@@ -16,7 +15,6 @@ from setvalued_torch.kernels.cpu.loops.lanes import (
     lane_numbers,
     largest,
     leading_words,
-    multiply_add,
     spread,
     total,
     where,
@@ -108,28 +106,3 @@ def within(values: np.ndarray, low: float, high: float, found: np.ndarray) -> tu
     for value in found[:reaching]:
         found[kept], kept = value, kept + (value <= high)
     return kept, reaching - kept
-
-
-@loop("void(real[:, ::1], int64[:], real, float64[::1])")
-def gap_moments(logits: np.ndarray, labels: np.ndarray, inverse_temperature: float, sums: np.ndarray) -> None:
-    """Adds the sums of `likelihood.gap_moments`, with the mean and the variance of the tempered gaps."""
-    for row in range(len(logits)):
-        own = logits[row, min(max(labels[row], 0), logits.shape[1] - 1)]
-        maxima, is_usable = lane_maxima(logits[row])
-        if not is_usable:
-            sums[0] = np.nan
-        if not own > IMPOSSIBLE:
-            continue
-        best = largest(maxima)
-        mass = first = second = spread(np.float32(0))
-        for start in range(0, logits.shape[1], LANES):
-            gaps = floored((load(logits[row], start, -np.inf) - best) * inverse_temperature)
-            weights = where(gaps > LOWEST, exp(gaps), 0)
-            weighted = weights * gaps
-            mass, first, second = mass + weights, first + weighted, multiply_add(weighted, gaps, second)
-        whole = np.float64(total(mass))
-        mean = total(first) / whole
-        sums[0] += best - own
-        sums[1] -= mean
-        sums[2] += total(second) / whole - mean * mean
-        sums[3] += 1

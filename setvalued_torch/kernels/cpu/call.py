@@ -1,0 +1,79 @@
+"""What the blocks of one call share: its thresholds, strata and noise, as arrays of the working type."""
+
+import functools
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from setvalued_torch.kernels.arithmetic import widened
+from setvalued_torch.kernels.cpu.fits import row_difficulty
+from setvalued_torch.kernels.cpu.loops import rows as row_loops
+from setvalued_torch.kernels.cpu.loops import sums
+from setvalued_torch.kernels.noise import Draw, column_weights, seed_key
+from setvalued_torch.kernels.recipe import Recipe
+
+Rows = slice | np.ndarray
+"""Some of the call's rows, by their numbers in row-major order."""
+
+_NO_ROWS = np.empty(0, np.int64)
+
+
+class Call:
+    def __init__(self, recipe: Recipe, real: np.dtype, noise: Tensor | Draw | None, strata: Tensor | None) -> None:
+        self.recipe, self.real = recipe, real
+        self.thresholds, self.frequencies = self._array(recipe.threshold), self._array(recipe.frequencies)
+        self._noise = _flat(widened(noise.detach())) if isinstance(noise, Tensor) else noise
+        self._strata = _flat(strata) if strata is not None and recipe.shared_by == "stratum" else None
+
+    def levels(self, rows: Rows) -> np.ndarray:
+        """With strata, a threshold for each row. Otherwise the recipe's own."""
+        return self.thresholds if self._strata is None else self.thresholds.take(self._strata[rows], mode="clip")
+
+    def levels_by_difficulty(self, scores: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
+        """A threshold for each row. The probabilities at hand tell its level, unless it is close to an edge."""
+        levels = np.empty(len(scores), np.int64)
+        if row_loops.difficulty_levels(self.real)(probabilities, self.odds_edges(), levels):
+            doubtful = np.flatnonzero(levels < 0)
+            difficulty = row_difficulty(torch.from_numpy(scores[doubtful]), self.recipe.from_logits)
+            levels[doubtful] = self._array(self.recipe.edges).searchsorted(difficulty.numpy())
+        return self.thresholds.take(levels, mode="clip")
+
+    def odds_edges(self) -> np.ndarray:
+        """The edges between levels of difficulty, which are log-odds, as odds."""
+        return np.exp(self._array(self.recipe.edges).astype(np.float64).clip(-700, 80))
+
+    def noise(self, scores: np.ndarray, rows: Rows) -> np.ndarray:
+        """A u for each row, or a single 1."""
+        if self._noise is None:
+            return self._array(1.0)
+        if not isinstance(self._noise, Draw):
+            return np.ascontiguousarray(self._noise[rows], self.real)
+        (count, classes), (seed, start) = scores.shape, self._noise
+        first, offsets = (rows.start, _NO_ROWS) if isinstance(rows, slice) else (0, rows)
+        scores = scores if scores.itemsize in scores.strides else np.ascontiguousarray(scores)
+        digests, drawn = np.empty(count, np.int32), np.empty(count, self.real)
+        sums.drawn_noise(self.real)(scores, _weights(classes), _key(seed), int(start) + first, offsets, digests, drawn)
+        return drawn
+
+    def fill_unknown_strata(self, rows: slice, sets: np.ndarray) -> None:
+        if self._strata is not None:
+            strata = self._strata[rows]
+            sets[(strata < 0) | (strata >= len(self.thresholds))] = True
+
+    def _array(self, numbers: float | Tensor | None) -> np.ndarray:
+        if numbers is None or isinstance(numbers, float | int):
+            return np.array(() if numbers is None else (numbers,), self.real)
+        return numbers.numpy().astype(self.real).reshape(-1)
+
+
+def _flat(tensor: Tensor) -> np.ndarray:
+    return (tensor if tensor.is_cpu else tensor.cpu()).numpy().reshape(-1)
+
+
+_key = functools.lru_cache(16)(seed_key)
+
+
+@functools.lru_cache(4)
+def _weights(classes: int) -> np.ndarray:
+    return column_weights(np.arange(classes)).astype(np.int32)

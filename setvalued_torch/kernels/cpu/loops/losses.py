@@ -1,0 +1,122 @@
+"""The sums that fit a scaling, in float32. A row whose true label is impossible is left out."""
+
+import math
+
+import numpy as np
+
+from setvalued_torch.kernels.arithmetic import IMPOSSIBLE, LOWEST
+from setvalued_torch.kernels.cpu.loops.exponential import exp, floored
+from setvalued_torch.kernels.cpu.loops.jit import loop, step
+from setvalued_torch.kernels.cpu.loops.lanes import LANES, Value, largest, maximum, multiply_add, spread, total, where
+from setvalued_torch.kernels.cpu.loops.memory import load, store
+from setvalued_torch.kernels.cpu.loops.scans import lane_maxima
+
+ROWS_IN_FLOAT32 = 64  # so many rows are summed before their sum goes to float64
+
+
+@loop("void(real[:, ::1], int64[:], real, float64[::1])")
+def gap_moments(logits: np.ndarray, labels: np.ndarray, inverse_temperature: float, sums: np.ndarray) -> None:
+    """Adds the sums of `likelihood.gap_moments`, with the mean and the variance of the tempered gaps."""
+    for row in range(len(logits)):
+        own = logits[row, min(max(labels[row], 0), logits.shape[1] - 1)]
+        maxima, is_usable = lane_maxima(logits[row])
+        if not is_usable:
+            sums[0] = np.nan
+        if not own > IMPOSSIBLE:
+            continue
+        best = largest(maxima)
+        mass = first = second = spread(np.float32(0))
+        for start in range(0, logits.shape[1], LANES):
+            gaps = floored((load(logits[row], start, -np.inf) - best) * inverse_temperature)
+            weights = _exp_or_zero(gaps)
+            weighted = weights * gaps
+            mass, first, second = mass + weights, first + weighted, multiply_add(weighted, gaps, second)
+        whole = np.float64(total(mass))
+        mean = total(first) / whole
+        sums[0] += best - own
+        sums[1] -= mean
+        sums[2] += total(second) / whole - mean * mean
+        sums[3] += 1
+
+
+@loop("void(real[:, ::1], int64[:], real, real[::1], real[::1], real[:, ::1], float64[:, ::1])")
+def vector_sums(
+    logits: np.ndarray,
+    labels: np.ndarray,
+    inverse_temperature: float,
+    weights: np.ndarray,
+    biases: np.ndarray,
+    scratch: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    """Adds the lines of `vector_likelihood.loss_sums`. `scratch` is zeros: two more lines, each `LANES` longer."""
+    (rows, classes), loss = logits.shape, 0.0
+    logs, odds, recent = scratch[0], scratch[1], scratch[2:]
+    for row in range(rows):
+        label = min(max(labels[row], 0), classes - 1)
+        if logits[row, label] > IMPOSSIBLE:
+            best = _write_weighted(logits[row], inverse_temperature, weights, biases, logs, odds)
+            gap, mass = best - odds[label], spread(np.float32(0))
+            for start in range(0, classes, LANES):
+                some = _exp_or_zero(floored(load(odds, start, 0) - best))
+                store(odds, start, some)
+                mass = mass + some
+            loss += gap + math.log(np.float64(total(mass)))
+            _add_derivatives(logs, odds, np.float32(1) / total(mass), classes, recent)
+            sums[1, label] -= logs[label]
+            sums[2, label] -= 1
+        if (row + 1) % ROWS_IN_FLOAT32 == 0 or row == rows - 1:
+            for line in range(1, len(sums)):
+                for column in range(classes):
+                    sums[line, column] += recent[line, column]
+                    recent[line, column] = 0
+    for column in range(classes):
+        sums[0, column] += loss / classes
+
+
+@step
+def _write_weighted(
+    logits: np.ndarray,
+    inverse_temperature: float,
+    weights: np.ndarray,
+    biases: np.ndarray,
+    logs: np.ndarray,
+    weighted: np.ndarray,
+) -> float:
+    """Writes the tempered log-probabilities and the new logits, and returns the best of those."""
+    best, mass = largest(lane_maxima(logits)[0]), spread(np.float32(0))
+    for start in range(0, len(logits), LANES):
+        mass = mass + exp(floored((load(logits, start, -np.inf) - best) * inverse_temperature))
+    log_mass, maxima = math.log(total(mass)), spread(np.float32(-np.inf))
+    for start in range(0, len(logits), LANES):
+        some = load(logits, start, -np.inf)
+        log = where(some > IMPOSSIBLE, (some - best) * inverse_temperature - log_mass, 0)
+        new = where(some > IMPOSSIBLE, multiply_add(log, load(weights, start, 0), load(biases, start, 0)), -np.inf)
+        store(logs, start, log)
+        store(weighted, start, new)
+        maxima = maximum(new, maxima)
+    return largest(maxima)
+
+
+@step
+def _add_derivatives(logs: np.ndarray, odds: np.ndarray, scale: float, classes: int, lines: np.ndarray) -> None:
+    """Of the logarithm of the row's mass, in each weight and bias. The true label's part of the loss is not in it."""
+    for start in range(0, classes, LANES):
+        log, probability = load(logs, start, 0), load(odds, start, 0) * scale
+        _add(lines[1], start, probability * log)
+        _add(lines[2], start, probability)
+        if len(lines) > 3:
+            variance = probability - probability * probability
+            _add(lines[3], start, variance * log * log)
+            _add(lines[4], start, variance * log)
+            _add(lines[5], start, variance)
+
+
+@step
+def _add(line: np.ndarray, start: int, terms: Value) -> None:
+    store(line, start, load(line, start, 0) + terms)
+
+
+@step
+def _exp_or_zero(exponents: Value) -> Value:
+    return where(exponents > LOWEST, exp(exponents), 0)
