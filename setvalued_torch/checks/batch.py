@@ -21,7 +21,7 @@ from setvalued_torch.checks.keywords import Part
 from setvalued_torch.checks.strata import strata_by_row
 from setvalued_torch.errors import Message, warn
 from setvalued_torch.kernels.arithmetic import widened, working_type
-from setvalued_torch.kernels.blocks import Index, block_at, block_indices
+from setvalued_torch.kernels.blocks import Index, block_at, block_indices, cut
 
 SUM_TOLERANCE = 0.02  # probabilities saved in half precision, or with few digits, miss 1 by less
 _WHERE = "[[ where the rule is made, or to the from_calibration or the function that takes them]]"
@@ -108,7 +108,7 @@ class Batch(NamedTuple):
     def warn_of_probabilities(self) -> None:
         if not self.from_logits or not self.rows.numel():
             return
-        first = widened(self.block(block_indices(self.rows, 64)[0]).scores)  # enough to tell
+        first = widened(self.block(next(cut(self.rows.shape[:-1], 64))).scores)  # enough to tell
         if len(first) and first.min() >= 0 and ((first.sum(-1) - 1).abs() <= SUM_TOLERANCE).all():
             text = f"These logits are non-negative and sum to 1. If they are probabilities, pass $from_logits={_WHERE}."
             warn(Message(text, from_logits=False))

@@ -1,6 +1,7 @@
 """The one way from batches to a fitted state: check, keep, pool, solve. The caller stores the result."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any, Protocol
 
 from torch import Tensor
@@ -15,6 +16,8 @@ from setvalued_torch.fitting.sample import Sample
 from setvalued_torch.fitting.spill import Columns, Spill
 from setvalued_torch.fitting.state import State
 from setvalued_torch.kernels.blocks import Index, block_indices
+from setvalued_torch.kernels.cpu.threads import are_worthwhile
+from setvalued_torch.kernels.paths import is_for_cpu_loops
 
 EXAMPLES_OF_A_RANK = 2**40  # so that no two ranks give an example the same number
 
@@ -37,6 +40,10 @@ class Solver(Protocol):
     def summarise(self) -> Callable[[Block], Columns] | None:
         """A function to the few numbers that `solve` needs of each row, or None if it needs whole rows."""
 
+    @property
+    def calls_user(self) -> bool:
+        """Whether it runs a user's function, which has to stay on the user's thread."""
+
     def check(self, batch: Batch) -> None: ...
     def watches(self, first: Batch) -> list[Watch]: ...
     def solve(self, sample: Sample) -> State: ...
@@ -53,13 +60,14 @@ class Fit:
         self.failure: Exception | None = None
         self._watches: list[Watch] = []
         self._spill = Spill()
-        self._read: Callable[[], Iterator[Columns]] = self._spill.__iter__
+        self._borrowed: Callable[[], Iterator[Block]] | None = None
+        self._batches, self._is_on_cpu = 0, True
 
     def add(self, given: Given, *, defers_errors: bool = False) -> None:
         """Keep a copy of the rows. A rank that raised alone would leave the others waiting, so errors can wait."""
         try:
-            batch = self._checked(given, is_whole=False)
-            self._spill.add(lambda index: self._kept(batch, index, is_new=True), batch.rows)
+            batch, kept = self._checked(given, is_whole=False), self.solver.summarise or tuple
+            self._spill.add(lambda index: kept(self._block(batch, index, is_new=True)), batch.rows)
             self._count(batch)
         except (ValueError, OSError) as error:
             if not defers_errors:
@@ -71,12 +79,13 @@ class Fit:
         batch = self._checked(given, is_whole=True)
         indices, checked = block_indices(batch.rows), set()
 
-        def read() -> Iterator[Columns]:
+        def read() -> Iterator[Block]:
             for position, index in enumerate(indices):
-                yield self._kept(batch, index, is_new=position not in checked)
+                block = self._block(batch, index, is_new=position not in checked)
                 checked.add(position)
+                yield block
 
-        self._read = read
+        self._borrowed = read
         self._count(batch)
 
     def sample(self, pool: Pool) -> Sample:
@@ -86,8 +95,12 @@ class Fit:
         if any(names != named[0] for names in named):
             raise ValueError("The ranks' tables have other columns, or another order of them; give them all the same.")
         self.class_names = named[0] if named else None
-        read = self._read if self.solver.summarise else lambda: (Block(*block) for block in self._read())  # type: ignore[arg-type]
-        return Sample.pooled(read, self.count, self.classes, pool)
+        summarise = self.solver.summarise
+        if summarise and not self._borrowed:
+            return Sample.pooled(self._spill.__iter__, self.count, self.classes, pool)
+        read = self._borrowed or (lambda: (Block(*block) for block in self._spill))  # type: ignore[arg-type]
+        sample = replace(Sample.pooled(read, self.count, self.classes, pool), is_threaded=self._suits_threads())
+        return sample.map(summarise) if summarise else sample
 
     def solve(self, pool: Pool) -> State:
         try:
@@ -100,7 +113,7 @@ class Fit:
 
     def close(self) -> None:
         self._spill.close()
-        self._read = self._spill.__iter__  # lets go of borrowed rows
+        self._borrowed = None
 
     def saved(self) -> dict[str, Any]:
         """Plain values, for a pickle."""
@@ -143,18 +156,28 @@ class Fit:
                 "call reset() before changing the network."
             )
 
-    def _kept(self, batch: Batch, index: Index, is_new: bool) -> Columns:
+    def _block(self, batch: Batch, index: Index, is_new: bool) -> Block:
         if is_new:
             batch.check(index)
-        block, summarise = batch.block(index), self.solver.summarise
+        block = batch.block(index)
         if is_new and len(block.scores):
             for watch in self._watches:
                 watch.add(block.scores, block.labels)
-        return block if summarise is None else summarise(block)
+        return block
 
     def _count(self, batch: Batch) -> None:
         self.count, self.examples = self.count + batch.size, self.examples + len(batch.rows)
         self.classes, self.class_names = batch.rows.shape[-1], batch.class_names
+        self._batches, self._is_on_cpu = self._batches + 1, self._is_on_cpu and is_for_cpu_loops(batch.rows)
+
+    def _suits_threads(self) -> bool:
+        entries = self.count * (self.classes or 0)
+        return (
+            self._is_on_cpu
+            and self._batches > 0
+            and are_worthwhile(entries, self._batches)
+            and not self.solver.calls_user
+        )
 
     def _voice_suspicions(self) -> None:
         for watch in self._watches:

@@ -11,6 +11,7 @@ from torch import Tensor
 from setvalued_torch.fitting.chance import generator_for, random_share
 from setvalued_torch.fitting.pool import Pool
 from setvalued_torch.kernels.arithmetic import at_label, widened
+from setvalued_torch.kernels.cpu.threads import in_order
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,8 @@ class Sample:
     count: int
     classes: int
     pool: Pool
+    is_threaded: bool = False
+    """Whether the blocks are on the CPU, large, and free to go to other threads."""
 
     @classmethod
     def pooled(cls, read: Callable[[], Iterable[Any]], count: int, classes: int | None, pool: Pool) -> "Sample":
@@ -36,8 +39,12 @@ class Sample:
     def __iter__(self) -> Iterator[Any]:
         return (block for block in self.read() if len(block[0]))
 
+    def each(self, function: Callable[[Any], Any]) -> Iterator[Any]:
+        """The function of each block, in order. It may run on other threads."""
+        return in_order(function, self) if self.is_threaded else map(function, self)
+
     def map(self, function: Callable[[Any], Any]) -> "Sample":
-        return replace(self, read=lambda: map(function, self))
+        return replace(self, read=lambda: self.each(function))
 
     def columns(self) -> list[Any]:
         """Each column over all ranks, as one array on the host, or None. For blocks of a few numbers a row."""

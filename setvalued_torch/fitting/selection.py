@@ -1,53 +1,59 @@
 """Exact order statistics of more probabilities than memory holds, over all ranks."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
 
 from setvalued_torch.fitting.pool import Pool
+from setvalued_torch.fitting.sample import Sample
 from setvalued_torch.kernels.blocks import CPU_BLOCK_ENTRIES
-from setvalued_torch.kernels.paths import path_for
+from setvalued_torch.kernels.recipe import Recipe
+from setvalued_torch.kernels.sets import contested_conformity, values_within
 
 MOST_HELD = 2**22  # values that stay in memory between passes
 MOST_GATHERED = 2**20  # values that the ranks exchange for the last step
 DIGIT_BITS = 16
-
-Blocks = Callable[[], Iterable[Tensor]]
+FIRST_VALUES = 2**19
 
 
 class Survivors:
-    """This rank's values from `low` to `high`, as arrays. Few are held; many are found again on each pass."""
+    """This rank's contested conformities from `low` to `high`, as arrays.
 
-    def __init__(self, blocks: Blocks, low: float, high: float = math.inf) -> None:
-        self._blocks, self._low, self._high = blocks, low, high
-        self.count = self.above = 0
+    Few are held; many are found again on each pass.
+    """
+
+    def __init__(self, sample: Sample, recipe: Recipe, low: float, high: float = math.inf) -> None:
+        self._sample, self._recipe, self._low, self._high = sample, recipe, low, high
+        self.count = self.above = self.in_floors = 0
         # One array, whose untouched pages cost nothing. Many small ones would fragment the heap between the blocks.
         self._held = np.empty(MOST_HELD)
-        for values, above in self._find():
+        for values, above, in_floors in sample.each(self._found_in):
             if self.count + len(values) <= MOST_HELD:
                 self._held[self.count : self.count + len(values)] = values
-            self.count, self.above = self.count + len(values), self.above + above
+            self.count += len(values)
+            self.above += above
+            self.in_floors += in_floors
 
     def __iter__(self) -> Iterator[np.ndarray]:
         if self.count > MOST_HELD:
-            return (values.astype(np.float64) for values, _ in self._find())
+            return (values.astype(np.float64) for values, *_ in self._sample.each(self._found_in))
         return iter(np.array_split(self._held[: self.count], 1 + self.count // CPU_BLOCK_ENTRIES))
 
-    def _find(self) -> Iterator[tuple[np.ndarray, int]]:
-        for block in self._blocks():
-            values, above = path_for(block).values_within(block, self._low, self._high)
-            yield np.abs(values.cpu().numpy()), above  # abs, since -0.0 has other bits than 0.0
+    def _found_in(self, block: Any) -> tuple[np.ndarray, int, int]:
+        contested, in_floors = contested_conformity(block[0], self._recipe)
+        values, above = values_within(contested, self._low, self._high)
+        return np.abs(values.cpu().numpy()), above, in_floors  # abs, since -0.0 has other bits than 0.0
 
 
-def first_values(blocks: Blocks) -> np.ndarray:
-    """About one block's worth of values from the start, flat. They guide a search, never its result."""
-    parts, count = [np.empty(0, np.float32)], 0
-    for block in blocks():
-        parts.append(block.flatten()[: CPU_BLOCK_ENTRIES // 2].cpu().numpy())
-        if (count := count + block.numel()) >= CPU_BLOCK_ENTRIES // 2:
+def first_values(sample: Sample, recipe: Recipe) -> np.ndarray:
+    """The contested conformities of the first rows, flat. They guide a search, never its result."""
+    parts, wanted = [np.empty(0, np.float32)], math.ceil(FIRST_VALUES / sample.classes)
+    for scores, *_ in sample:
+        parts.append(contested_conformity(scores[:wanted], recipe)[0].flatten().cpu().numpy())
+        if (wanted := wanted - len(scores)) <= 0:
             break
     return np.concatenate(parts)
 
@@ -60,14 +66,23 @@ class Cut(NamedTuple):
     """The least of them. If there are none, a number above every value."""
 
 
-def cut_at(blocks: Blocks, budget: Callable[[], int], share: float, entries: int, pool: Pool) -> Cut:
-    """Cut the non-negative values of `blocks`, of which `budget()` may pass: about `share` of all `entries`.
+def cut_in_memory(blocks: Sequence[Tensor], budget: int) -> Cut:
+    """Cut values that are at hand, in tensors of any shape. Negative ones are left out."""
+    columns = [(block.reshape(-1, 1),) for block in blocks]
+    sample = Sample(lambda: columns, max(1, sum(block.numel() for block in blocks)), 1, Pool(sync=False))
+    return cut_at(sample, Recipe(from_logits=False), lambda _: budget, budget / sample.count)
 
-    The budget is asked for after a full pass, so that it can depend on what the pass saw.
+
+def cut_at(sample: Sample, recipe: Recipe, budget: Callable[[int], int], share: float) -> Cut:
+    """Cut the contested conformities, of which about `share` will pass.
+
+    `budget` takes the total size of the floors, which a full pass finds, and tells how many values may pass.
     """
-    for low, high in _brackets(first_values(blocks), share, entries, pool):
-        survivors = Survivors(blocks, low, high)
-        count, above, allowed = pool.sum(survivors.count), pool.sum(survivors.above), budget()
+    pool = sample.pool
+    for low, high in _brackets(first_values(sample, recipe), share, sample.count * sample.classes, pool):
+        survivors = Survivors(sample, recipe, low, high)
+        count, above = pool.sum(survivors.count), pool.sum(survivors.above)
+        allowed = budget(pool.sum(survivors.in_floors))
         if low == 0 and above + count <= allowed:
             return Cut(above + count, 0.0)
         if allowed == 0:

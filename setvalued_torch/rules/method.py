@@ -123,6 +123,10 @@ class Method:
             return lambda block: (block.scores[:0, 0],)
         return self._summary if self.needs_labels and not self._is_tuned() else None
 
+    @property
+    def calls_user(self) -> bool:
+        return self.recipe({}).function is not None
+
     def solve(self, sample: Sample) -> State:
         if isinstance(self.target, Fixed):
             sample.columns()  # reading the rows checks them

@@ -54,6 +54,7 @@ class ScalingMethod:
     needs_labels: ClassVar[bool] = True
     is_fitted: ClassVar[bool] = True
     summarise: ClassVar[None] = None
+    calls_user: ClassVar[bool] = False
     room: ClassVar[int] = ROOM
 
     def settings(self, arguments: dict[str, Any]) -> State:

@@ -9,7 +9,7 @@ import numpy as np
 
 from setvalued_torch._public import public
 from setvalued_torch.checks.arguments import number
-from setvalued_torch.checks.batch import Reading
+from setvalued_torch.checks.batch import Block, Reading
 from setvalued_torch.errors import warn
 from setvalued_torch.fitting.sample import Sample
 from setvalued_torch.fitting.state import State
@@ -96,9 +96,11 @@ def best_temperature(sample: Sample, from_logits: bool) -> float:
 
 
 def _moments(sample: Sample, from_logits: bool, inverse_temperature: float) -> list[float]:
-    sums = np.zeros(4)
-    for scores, labels, *_ in sample:
-        sums += gap_moments(logits_of(scores, from_logits), labels, inverse_temperature).numpy()
+    def of_block(block: Block) -> np.ndarray:
+        assert block.labels is not None
+        return gap_moments(logits_of(block.scores, from_logits), block.labels, inverse_temperature).numpy()
+
+    sums = sum(sample.each(of_block), np.zeros(4))
     *moments, rows = sample.pool.sum(sums).tolist()
     if rows == 0:
         raise ValueError("Every true label has probability 0, which no temperature changes; check the labels.")

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from setvalued_torch._public import public
 from setvalued_torch.checks.arguments import number
-from setvalued_torch.checks.batch import Reading
+from setvalued_torch.checks.batch import Block, Reading
 from setvalued_torch.fitting.bits import ROOM_BY_CLASS
 from setvalued_torch.fitting.sample import Sample
 from setvalued_torch.fitting.state import State
@@ -84,10 +84,12 @@ def _best_vectors(sample: Sample, from_logits: bool, temperature: float) -> np.n
     start = np.stack([np.ones(classes), np.zeros(classes)])
 
     def sums_at(vectors: np.ndarray, with_curvature: bool) -> np.ndarray:
-        own, given = np.zeros((6 if with_curvature else 3, classes)), torch.from_numpy(vectors)
-        for scores, labels, *_ in sample:
-            own += loss_sums(scores, labels, from_logits, temperature, given, with_curvature).numpy()
-        return sample.pool.sum(own)
+        def of_block(block: Block) -> np.ndarray:
+            assert block.labels is not None
+            given = torch.from_numpy(vectors)
+            return loss_sums(block.scores, block.labels, from_logits, temperature, given, with_curvature).numpy()
+
+        return sample.pool.sum(sum(sample.each(of_block), np.zeros((6 if with_curvature else 3, classes))))
 
     def measure(vectors: np.ndarray) -> tuple[float, np.ndarray]:
         sums, shift = sums_at(vectors, with_curvature=False), vectors - start

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,8 +10,7 @@ from torch import Tensor
 from setvalued_torch.checks.arguments import as_typed
 from setvalued_torch.evaluation.error_size import POINTWISE_ERROR, TOP_K
 from setvalued_torch.evaluation.ranking import Ranking
-from setvalued_torch.fitting.pool import Pool
-from setvalued_torch.fitting.selection import cut_at
+from setvalued_torch.fitting.selection import cut_in_memory
 from setvalued_torch.kernels.blocks import map_blocks
 from setvalued_torch.kernels.recipe import Recipe
 from setvalued_torch.kernels.sets import contested_conformity, label_conformity
@@ -87,7 +85,7 @@ def _size_thresholds(contested: Sequence[Tensor], budgets: Iterable[int]) -> dic
     for budget in sorted(budgets, reverse=True):
         if cut is None or budget < max(1, cut.admitted):
             entries = max(1, sum(block.numel() for block in contested))
-            cut = cut_at(partial(iter, contested), partial(int, budget), budget / entries, entries, Pool(sync=False))
+            cut = cut_in_memory(contested, budget)
             if 2 * cut.admitted < entries:
                 contested = [block[block >= cut.threshold] for block in contested]
         thresholds[budget] = cut.threshold

@@ -31,6 +31,7 @@ class _Accuracy:
     k: float
     needs_labels = True
     summarise = None
+    calls_user = False
 
     def check(self, batch: Batch) -> None:
         if self.k > (classes := batch.rows.shape[-1]):

@@ -36,6 +36,10 @@ class JointFit:
         """Rows shrink to the rule's summaries at once, unless the scaling is still to be found."""
         return None if self.fixed is None or self.rule.summarise is None else self._kept_under(self.fixed)
 
+    @property
+    def calls_user(self) -> bool:
+        return self.rule.calls_user
+
     def check(self, batch: Batch) -> None:
         self.rule.check(batch)
 

@@ -1,11 +1,10 @@
 """Fit the threshold to the best F-beta score."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
 from fractions import Fraction
 
 import numpy as np
-from torch import Tensor
 
 from setvalued_torch.checks.arguments import as_typed
 from setvalued_torch.checks.keywords import Part
@@ -14,7 +13,6 @@ from setvalued_torch.fitting.sample import Sample
 from setvalued_torch.fitting.selection import Survivors, first_values
 from setvalued_torch.kernels.arithmetic import UNITS_IN_ONE
 from setvalued_torch.kernels.recipe import Recipe
-from setvalued_torch.kernels.sets import contested_conformity
 
 
 @dataclass(frozen=True)
@@ -22,15 +20,12 @@ class FScore(Part):
     beta: float
 
     def threshold(self, sample: Sample, recipe: Recipe) -> float:
-        def probabilities() -> Iterator[Tensor]:
-            return (contested_conformity(block[0], recipe)[0] for block in sample)
-
         weight = as_typed(self.beta) ** 2
-        first = first_values(probabilities).astype(np.float64)
+        first = first_values(sample, recipe).astype(np.float64)
         guess = _root([first], weight * len(first) / sample.classes, Pool(sync=False)) if len(first) else 1.0
         bound = min(sample.pool.gather(guess)) / 2
         # Leaving out values can only lower the root, so a root under the bound is itself a safe bound.
-        while (root := _root(Survivors(probabilities, bound), weight * sample.count, sample.pool)) < bound:
+        while (root := _root(Survivors(sample, recipe, bound), weight * sample.count, sample.pool)) < bound:
             bound = root / 2
         return root
 

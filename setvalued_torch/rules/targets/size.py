@@ -1,10 +1,7 @@
 """Fit the threshold to a mean size."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
-
-from torch import Tensor
 
 from setvalued_torch.checks.arguments import as_typed
 from setvalued_torch.checks.keywords import Part
@@ -12,7 +9,6 @@ from setvalued_torch.errors import InfeasibleError, Message, warn
 from setvalued_torch.fitting.sample import Sample
 from setvalued_torch.fitting.selection import cut_at
 from setvalued_torch.kernels.recipe import Recipe
-from setvalued_torch.kernels.sets import contested_conformity
 
 NOTABLE_SHORTFALL = 0.1  # the share of the budget that ties may cost without a warning
 
@@ -23,19 +19,11 @@ class Size(Part):
 
     def threshold(self, sample: Sample, recipe: Recipe) -> float:
         budget = math.floor(sample.count * as_typed(self.size))
-        own_floors = floors = 0
+        floors = 0
 
-        def contested() -> Iterator[Tensor]:
-            nonlocal own_floors
-            own_floors = 0
-            for scores, *_ in sample:
-                values, in_floors = contested_conformity(scores, recipe)
-                own_floors += in_floors
-                yield values
-
-        def beyond_floors() -> int:
+        def beyond_floors(in_floors: int) -> int:
             nonlocal floors
-            floors = sample.pool.sum(own_floors)
+            floors = in_floors
             if floors > budget:
                 least = math.ceil(floors * 10_000 / sample.count) / 10_000
                 text = (
@@ -45,7 +33,7 @@ class Size(Part):
                 raise InfeasibleError(Message(text, size=self.size))
             return budget - floors
 
-        cut = cut_at(contested, beyond_floors, self.size / sample.classes, sample.count * sample.classes, sample.pool)
+        cut = cut_at(sample, recipe, beyond_floors, self.size / sample.classes)
         reached = floors + cut.admitted
         if cut.threshold > 0 and reached < (1 - NOTABLE_SHORTFALL) * budget:
             text = (
