@@ -1,0 +1,87 @@
+"""A new process, in which Numba is still to be loaded: when it is, where its cache goes, and what if it fails."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import setvalued_torch as sv
+
+pytestmark = pytest.mark.slow
+
+START = """
+import sys, warnings, torch, setvalued_torch as sv
+logits = torch.randn(300, 50, generator=torch.Generator().manual_seed(0))
+
+def top_k_is_right(_=None):
+    return torch.equal(sv.TopK(3)(logits), logits >= logits.topk(3).values[:, -1:])
+
+def cache_hits():
+    from setvalued_torch.kernels.cpu.loops import rows
+    return sum(rows.top(logits.numpy().dtype).stats.cache_hits.values())
+"""
+
+
+@pytest.fixture
+def package(tmp_path):
+    """A copy, with no cache."""
+    return shutil.copytree(Path(sv.__file__).parent, tmp_path / "setvalued_torch", ignore=lambda *_: ["__pycache__"])
+
+
+def printed(program, package, **variables):
+    environment = {name: value for name, value in os.environ.items() if not name.startswith(("NUMBA", "SETVALUED"))}
+    command, environment = [sys.executable, "-c", START + program], environment | variables
+    done = subprocess.run(command, env=environment, cwd=package.parent, capture_output=True, text=True, timeout=600)
+    assert (done.returncode, done.stderr) == (0, "")
+    return done.stdout.split()
+
+
+def test_a_second_start_loads_the_cache_and_a_damaged_one_does_no_harm(package):
+    program = "print(top_k_is_right(), cache_hits())"
+    assert [printed(program, package) for _ in range(2)] == [["True", "0"], ["True", "1"]]
+    for file in package.rglob("*.nbc"):
+        file.write_bytes(file.read_bytes()[:100])
+    assert printed(program, package) == ["True", "0"]
+
+
+def test_first_need_comes_late_from_many_threads_and_with_nothing_writable(package):
+    for folder in [package, *(path for path in package.rglob("*") if path.is_dir())]:
+        (folder / "__pycache__").touch()  # not even root can make a folder where a file is
+    program = """
+from concurrent.futures import ThreadPoolExecutor
+import atexit
+for rule in (sv.Penalized(0.1), sv.AverageError(0.1), sv.AverageSize(2)):
+    rule.fit(logits, logits.argmax(1))(logits)
+print("numba" in sys.modules)
+print(all(ThreadPoolExecutor(8).map(top_k_is_right, range(8))))
+torch.set_num_threads(2)
+logits = logits.repeat(400, 1)
+print(top_k_is_right())
+atexit.register(lambda: print(top_k_is_right()))  # when pools take no more work
+"""
+    nowhere = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "TMPDIR"], str(package / "__init__.py" / "nowhere"))
+    assert printed(program, package, **nowhere) == ["False", "True", "True", "True"]
+    assert not list(package.parent.rglob("*.nbi"))
+
+
+@pytest.mark.parametrize(
+    "fault",
+    [
+        "sys.modules['numba'] = None",
+        "import numpy; numpy.__version__ = '99.0.0'",
+        "import numba; numba.core.dispatcher.Dispatcher.compile = None",
+    ],
+    ids=["missing", "refuses NumPy", "cannot compile"],
+)
+def test_without_numba_there_is_one_warning_and_the_same_sets(fault, package):
+    program = f"""
+{fault}
+with warnings.catch_warnings(record=True) as caught:
+    warnings.simplefilter("always")
+    print(top_k_is_right(), top_k_is_right(), sv.APS(0.1).fit(logits, logits.argmax(1))(logits).any().item())
+print(["SETVALUED_KERNELS=portable" in str(warning.message) for warning in caught])
+"""
+    assert printed(program, package) == ["True", "True", "True", "[True]"]
