@@ -19,10 +19,11 @@ def with_classes(network: Network, path: Path) -> Network:
     if len(keys) == network.n_outputs:
         # Outputs that go by these names already keep them, in whatever order the file has them.
         order = _outputs_named(keys, network) if network.class_names else []
-        is_reordered = order != sorted(order) == list(range(network.n_outputs))
-        return replace(
-            network, class_names=listed.names, class_ids=listed.aliases, kept_outputs=order if is_reordered else None
-        )
+        if order != sorted(order) == list(range(network.n_outputs)):
+            listed = listed.taken(sorted(range(len(order)), key=order.__getitem__))
+            note = f"matched {path} to the network's classes by name; class numbers follow the network, not the file."
+            network = replace(network, notes=[*network.notes, note])
+        return replace(network, class_names=listed.names, class_ids=listed.aliases)
 
     numbered = all(key.isdecimal() and len(key) < 10 for key in keys)
     kept = list(map(int, keys)) if numbered else _outputs_named(keys, network)

@@ -18,7 +18,7 @@ class Network:
         published: Tells a model zoo's weights from a user's own.
         n_outputs: How many classes it answers with.
         class_ids: Their WordNet ids or numbers, if a file of classes gave them.
-        kept_outputs: Which outputs of the module those are, if not all in their order.
+        kept_outputs: Which outputs of the module those are, if not all.
         notes: What was assumed, to tell the user.
     """
 

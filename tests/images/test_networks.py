@@ -8,6 +8,7 @@ import torch
 from torchvision import models, transforms
 
 from setvalued_torch.images.networks import load_network
+from setvalued_torch.images.outputs import with_classes
 from setvalued_torch.images.preprocessing import Preprocessing
 from setvalued_torch.images.settings import NetworkSettings
 from tests.pictures import MODEL, picture, seeded_model
@@ -102,6 +103,14 @@ def test_a_timm_checkpoint_loads_with_timms_preprocessing_to_the_bit(tmp_path):
     transform = timm.data.create_transform(**timm.data.resolve_model_data_config(original))
     assert torch.equal(preprocessed(network)[0], transform(picture()))
     torch.testing.assert_close(network.module.state_dict(), original.state_dict(), rtol=0, atol=0)
+
+
+def test_published_classes_in_another_order_keep_their_outputs(settings, tmp_path):
+    network = replace(load_network(settings), class_names=["blue", "green", "red"])
+    (tmp_path / "classes.txt").write_text("Red\nBlue\nGreen\n")
+    network = with_classes(network, tmp_path / "classes.txt")
+    assert (network.class_names, network.kept_outputs) == (["Blue", "Green", "Red"], None)
+    assert "by name" in network.notes[-1]
 
 
 def test_a_file_names_the_outputs(settings, tmp_path):
