@@ -21,6 +21,7 @@ EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if EXAMPLE.search(page.read_text())], ids=lambda page: page.name
 )
+@pytest.mark.slow
 def test_examples_run(page, tmp_path, monkeypatch, capsys):
     """A `print` that ends in a comment prints what the comment says."""
     monkeypatch.chdir(tmp_path)

@@ -33,8 +33,8 @@ class VectorScaling(Scaling):
     near 1 and the biases near 0 unless there are many rows for each class. Where they would mostly fit noise, they
     stay exactly there.
 
-    >>> logits, labels = [[1.0, 0.0]] * 400 + [[3.0, 0.0]] * 400, [1, 1, 1, 0] * 100 + [0, 0, 0, 1] * 100
-    >>> VectorScaling().fit(logits, labels)([[1.0, 0.0], [3.0, 0.0]]).argmax(-1)
+    >>> logits, labels = [[2.0, 0.0]] * 400 + [[4.0, 0.0]] * 400, [1, 1, 1, 0] * 100 + [0, 0, 0, 1] * 100
+    >>> VectorScaling().fit(logits, labels)([[2.0, 0.0], [4.0, 0.0]]).argmax(-1)
     tensor([1, 0])
     """
 

@@ -1,1 +1,1 @@
-"""A network, a scaling and a rule as one module, with its loaders and its calibration file."""
+"""A network, a scaling and a rule as one module, with its loaders."""
