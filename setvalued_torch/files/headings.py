@@ -21,6 +21,8 @@ _FILES = _words("file files filename file_name filenames fname path filepath fil
 _IDS = _words("id ids uid uuid guid key idx image img image_name name sample example imageid")
 GROUPS = _words("group groups")
 STRATA = _words("stratum strata")
+_ID_ENDINGS = ("_id", "_path", "_file")
+_ROLES = frozenset().union(*_LABELS, _FILES, _IDS, GROUPS, STRATA)
 TOTALS = _words("total totals grand_total")
 _COUNTS = _words("fold kfold folds cv epoch seed index idx unnamed pred preds predicted prediction yhat argmax top1")
 _SETTINGS = _words("seed index split run trial repeat rep step iteration batch version")  # Some also name classes.
@@ -28,6 +30,8 @@ _FILLERS = _words("no num number k n y label class val valid test random row out
 _MEASURES = _words("confidence conf entropy margin uncertainty certainty max maxprob nll logloss")
 _AMOUNTS = _words("loss score prob proba probability weight error time latency age total sum max")
 
+_LONGEST = 200  # A longer heading has no usual meaning.
+_WORD, _HUMP = re.compile(r"[^\W_]+"), re.compile(r"(?<=[a-z])(?=[A-Z][a-z]|ID)")
 _SCORE_WORD = r"probabilit(?:y|ies)|probas?|probs?|logits?|scores?|pred(?:iction)?s?|oof"
 _PREFIXED = re.compile(rf"(\.?(?:[^\W_]+[_ ])*?(?:{_SCORE_WORD})[_ .:=-]+(?:(?:{_SCORE_WORD})[_ ])?|p_)(.+)", re.I)
 _BRACKETED = re.compile(rf"((?:{_SCORE_WORD}|p|pr) ?[(\[](?:[\w ]+= ?)?)(.+)[)\]]", re.I)
@@ -48,7 +52,7 @@ def split_affix(heading: str) -> Affixed | None:
     >>> [split_affix(heading).name for heading in ("prob_cat", ".pred_cat", "P(cat)", "cat logit", "y_pred_proba_cat")]
     ['cat', 'cat', 'cat', 'cat', 'cat']
     """
-    if len(heading) > 200:
+    if len(heading) > _LONGEST:
         return None
     for pattern in (_PREFIXED, _BRACKETED, _NUMBERED):
         if match := pattern.fullmatch(heading):
@@ -73,7 +77,9 @@ def key(heading: str) -> str:
     >>> key("True label"), key("ImageId"), key("Unnamed: 0")
     ('true_label', 'image_id', 'unnamed_0')
     """
-    return "_".join(re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z][a-z]|ID)", " ", heading).casefold()))
+    if len(heading) > _LONGEST or not heading:
+        return ""
+    return "_".join(_WORD.findall(_HUMP.sub(" ", heading).casefold()))
 
 
 def label_rank(heading: str) -> int | None:
@@ -87,12 +93,13 @@ def id_rank(heading: str) -> int | None:
     name = key(heading)
     if label_rank(heading) is not None:
         return None
-    ranks = (name in _FILES, name == "id", name in _IDS, name.endswith(("_id", "_path", "_file")))
+    ranks = (name in _FILES, name == "id", name in _IDS, name.endswith(_ID_ENDINGS))
     return ranks.index(True) if any(ranks) else None
 
 
 def has_role(heading: str) -> bool:
-    return label_rank(heading) is not None or id_rank(heading) is not None or key(heading) in GROUPS | STRATA
+    name = key(heading)
+    return name in _ROLES or name.endswith(_ID_ENDINGS)
 
 
 def is_bookkeeping(heading: str) -> bool:
@@ -115,7 +122,8 @@ def has_other_words(heading: str) -> bool:
 
 def is_never_a_class(heading: str) -> bool:
     """ImageNet has a class named file, and there are classes named target, group and id."""
-    return label_rank(heading) == 0 or key(heading) in ("label", "labels", "groups", *STRATA)
+    name = key(heading)
+    return name in _LABELS[0] or name in ("label", "labels", "groups", *STRATA)
 
 
 def is_measure(heading: str) -> bool:

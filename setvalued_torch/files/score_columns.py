@@ -30,7 +30,9 @@ class ScoreColumns:
 
     @np.errstate(all="ignore")
     def choose(self, candidates: Sequence[int], kind: str) -> list[int]:
-        self._whole = {column for column in candidates if self._is_whole(column)}
+        has_fraction = (abs(self._rows(candidates) % 1) > 0).any(axis=0).tolist()
+        suspects = (column for column, has in zip(candidates, has_fraction, strict=True) if not has)
+        self._whole = set(filter(self._is_whole, suspects))
         self._fractional = [column for column in candidates if column not in self._whole]
         kept = [column for column in candidates if not self._is_plainly_no_class(column, kind)]
         families = self._families(kept)
@@ -137,10 +139,11 @@ class ScoreColumns:
         heading = self._headings[column]
         if words.is_never_a_class(heading):
             return True
+        if column not in self._whole:
+            return False
         affixed = words.split_affix(heading)
         is_one_of_many = affixed and not words.has_role(affixed.name) and not words.is_bookkeeping(affixed.name)
-        is_counter = column in self._whole and words.is_bookkeeping(heading) and not is_one_of_many
-        is_counter = is_counter or self._is_setting(column)
+        is_counter = (words.is_bookkeeping(heading) and not is_one_of_many) or self._is_setting(column)
         if is_counter and kind == "probabilities" and not self._values(column).any():  # So may a rare class be.
             is_inner = words.is_setting(heading) and 0 < bisect(self._fractional, column) < len(self._fractional)
             is_counter = not is_inner and (words.is_setting(heading) or not words.has_other_words(heading))
@@ -184,8 +187,6 @@ class ScoreColumns:
         return bool(self._headings[column] and self._known.find(self._headings[column]))
 
     def _is_whole(self, column: int) -> bool:
-        if (abs(self._rows([column]) % 1) > 0).any():
-            return False
         finite = self._finite(column)
         return len(finite) > 0 and not (finite % 1).any()
 
@@ -196,5 +197,5 @@ class ScoreColumns:
     def _values(self, column: int) -> np.ndarray:
         return self._columns.values(column)
 
-    def _rows(self, columns: list[int]) -> np.ndarray:
+    def _rows(self, columns: Sequence[int]) -> np.ndarray:
         return self._sample[:, [self._columns.places[column] for column in columns]]

@@ -12,6 +12,7 @@ from setvalued_torch.files import headings as words
 from setvalued_torch.files.column_flags import listed
 from setvalued_torch.files.columns import Table
 from setvalued_torch.files.contents import Contents
+from setvalued_torch.files.decoding import format_suffix
 from setvalued_torch.files.names import ClassNames, NameIndex
 from setvalued_torch.files.reading import ReadingOptions
 from setvalued_torch.files.score_columns import ASK, ScoreColumns
@@ -21,9 +22,13 @@ from setvalued_torch.files.tables import TextTable, open_table
 from setvalued_torch.files.text_tables import counting
 from setvalued_torch.files.totals import without_totals
 
+_OTHER_FORMATS = (".json", ".jsonl", ".pkl", ".pickle", ".joblib", ".feather", ".arrow", ".h5", ".mat", ".safetensors")
+
 
 def read_score_table(path: Path, reading: ReadingOptions, known: list[str] | None, *, with_labels: bool) -> Contents:
     """`known` are the classes that are expected, if any are. `with_labels` says whether its own labels are wanted."""
+    if format_suffix(path) in _OTHER_FORMATS:
+        raise ValueError(f"{path} is not in a format that scores are read from; save them as CSV, Parquet or .npz.")
     table = open_table(path)
     if not table.sample:
         raise ValueError(f"{path} has no rows of scores.")

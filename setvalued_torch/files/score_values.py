@@ -15,7 +15,8 @@ def as_matrix(array: np.ndarray, path: Path) -> np.ndarray:
     if array.dtype.kind not in "biuf":
         raise ValueError(f"{path}: the scores must be real numbers, not {array.dtype}.")
     if array.ndim not in (1, 2) or not array.size:
-        raise ValueError(f"{path}: the scores have shape {array.shape}; save them as (rows, classes).")
+        hint = ", with a row for each pixel or token, and its image or text in an array named groups" * (array.ndim > 2)
+        raise ValueError(f"{path}: the scores have shape {array.shape}; save them as (rows, classes){hint}.")
     with np.errstate(all="ignore"):
         return np.require(array.reshape(len(array), -1), np.float64 if array.itemsize > 4 else np.float32, ["C", "W"])
 
@@ -42,6 +43,8 @@ def check_scores(scores: np.ndarray, kind: str, path: Path) -> None:
     wrong = off.copy()
     wrong[off] = ~sums_to_one(scores[off])
     remedy += ". If some columns are not classes, name those that are with --score-columns"
+    if scores.max() <= 1 < totals.max() and totals.std() > 10 * SUM_TOLERANCE:
+        remedy += ". A sigmoid for each class, as in a multi-label classifier, does not fit"
     if abs(totals[wrong.argmax()] - 100) <= 100 * SUM_TOLERANCE:
         remedy = "if these are percentages, divide them by 100"
     refuse_rows(wrong, f"sums to {totals[wrong.argmax()]:.4g}, not to 1; {remedy}", path)

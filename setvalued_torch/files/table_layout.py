@@ -1,6 +1,7 @@
 """Which columns of a table of scores are read as numbers, and which hold labels, ids, groups and strata."""
 
 import re
+from itertools import islice
 from pathlib import Path
 
 from setvalued_torch.files import headings as words
@@ -10,8 +11,9 @@ from setvalued_torch.files.names import NameIndex
 from setvalued_torch.files.reading import ReadingOptions
 from setvalued_torch.files.text_tables import count_index_columns, parse_number
 
-_MISSING = {"", "na", "n/a", "#n/a", "null", "none", "-", "?"}
+_MISSING = {"", "na", "nan", "n/a", "#n/a", "null", "none", "-", "?"}
 _MEANT_AS_NUMBER = re.compile(r"[-+−]?(\d{1,3}([,.' \xa0]\d{3})+[.,]\d+|[\d.,]+\s?%)|#[A-Z/0]+[!?]")
+_CELLS_TO_TELL = 8
 _SHORT_CELL = 100
 _MOST_SPARE_COLUMNS = 32
 
@@ -54,7 +56,7 @@ class Layout:
         self.numeric = self.scores or self.candidates
         with_role = (column for column in everything if words.has_role(self.headings[column]))
         # Short words and whole numbers may turn out to be ids, labels or the title of a row of totals.
-        spare = [column for column in everything if self._is_word_or_count(column, cells[column][:8])]
+        spare = [column for column in everything if self._is_word_or_count(column, cells[column][:_CELLS_TO_TELL])]
         spare *= len(spare) <= _MOST_SPARE_COLUMNS
         self.textual = sorted({0, *self._flagged.values(), *self._indexes, *with_role, *spare})
 
@@ -96,10 +98,10 @@ class Layout:
 
     def _is_prose(self, column: int, cells: tuple[str, ...]) -> bool:
         """Whether the column is plainly not one of numbers. A faulty column of scores must get its error."""
-        filled = [cell for cell in cells if cell.casefold() not in _MISSING and cell.casefold() != "nan"]
+        filled = list(islice((cell for cell in cells if cell.casefold() not in _MISSING), _CELLS_TO_TELL))
         if not filled:
             heading = self.headings[column]
             is_remark = words.key(heading).rstrip("s") in ("note", "comment", "remark")
             return is_remark or (words.is_bookkeeping(heading) and not words.split_affix(heading))
-        numbers = sum(parse_number(cell) is not None or bool(_MEANT_AS_NUMBER.fullmatch(cell)) for cell in filled[:8])
-        return 2 * numbers < len(filled[:8])
+        numbers = sum(parse_number(cell) is not None or bool(_MEANT_AS_NUMBER.fullmatch(cell)) for cell in filled)
+        return 2 * numbers < len(filled)

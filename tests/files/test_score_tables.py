@@ -111,6 +111,7 @@ def test_a_doubt_names_its_flag(frame, kind, message):
         (table(label=TRUTH, target=BEST), "probabilities", "both 'label' and 'target'.*--label-column"),
         (table(heading="a_prob_{name}").join(table(heading="b_prob_{name}")), "probabilities", "2 sets.*--score-col"),
         (table() * 100, "probabilities", "percentages, divide them by 100"),
+        (1 / (1 + np.exp(-table("logits"))), "probabilities", "sigmoid for each class"),
         (table(label="cat dog"), "probabilities", "multi-label"),
         (table(fold=FOLDS, label=7), "probabilities", "'7' in row 0.*Took scores: cat, dog, fox; labels: label; left"),
     ],
@@ -146,6 +147,12 @@ def test_flags_choose_arrays():
     read = read_scores(path, "logits", score_columns="a", label_column="ground_truth", stratum_column="site")
     assert_is_the_table(read)
     assert (read.strata.tolist(), read.stratum_names) == (TRUTH.tolist(), CLASSES)
+
+
+def test_another_format_is_named():
+    table().to_json("scores.json")
+    with pytest.raises(ValueError, match="save them as CSV"):
+        read_scores("scores.json", "probabilities")
 
 
 def test_a_parquet_column_of_lists():
