@@ -35,6 +35,13 @@ class Answers(NamedTuple):
         places = np.unique(self.examples[rows], return_inverse=True)[1]
         return np.bincount(places, self.values[rows]) / np.bincount(places)
 
+    def in_examples(self, examples: Array) -> "Answers":
+        if self.examples is None:
+            raise ValueError("This rule counts rows; fit it with unit='example', or leave out examples.")
+        if (given := as_tensor("examples", examples).cpu()).shape != self.counted.shape:
+            raise ValueError(f"The examples have shape {tuple(given.shape)}; give a number for each row of the sets.")
+        return self._replace(examples=given[self.counted].numpy())
+
 
 def answers_of(
     sets: Array | Prediction, labels: Any, method: Method, classes: int, names: frames.Names | None, of_error: bool

@@ -111,14 +111,17 @@ class Rule(Fittable):
         labels: Any = None,
         *,
         strata: Array | int | None = None,
+        examples: Array | None = None,
         calibration_rows: int | None = None,
     ) -> Verdict:
         """Whether new rows show the bound to be broken. A size needs no labels.
 
         With `per_difficulty`, `sets` is the result of `predict`. `calibration_rows` is for a fit that does not
-        know how many rows its threshold had, as in the files of the first release.
+        know how many rows its threshold had, as in the files of the first release. With `unit="example"`,
+        `examples` can number the example of each row, so that flat rows need no padding.
         """
         answers, state = self._answers(sets, labels), self.fitted.state
+        answers = answers if examples is None else answers.in_examples(examples)
         rows = state.get("rows", None if calibration_rows is None else whole("calibration_rows", calibration_rows, 1))
         groups = groups_of(answers, sets, strata, self.method, self.ready().recipe, self.class_names)
         return judging.verdict_on(answers, groups, self.method, rows, state.get("is_tracked", False))

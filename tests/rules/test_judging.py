@@ -121,3 +121,16 @@ def test_text_labels_go_by_the_columns_of_the_predicted_table():
     assert rule.judge(rule.predict(table[["dog", "fox", "cat"]]), truth) == rule.judge(rule(logits), labels)
     with pytest.raises(ValueError, match=r"result of predict\(\)"):
         rule.judge(rule(table), truth)
+
+
+def test_flat_rows_with_their_examples_are_judged_as_a_batch():
+    generator = torch.Generator().manual_seed(0)
+    logits, labels = torch.randn(40, 6, 4, generator=generator), torch.randint(4, (40, 6), generator=generator)
+    labels[::2, 2:] = -100
+    rule, order = sv.AverageError(0.2, unit="example").fit(logits, labels), torch.randperm(240, generator=generator)
+    sets, flat_labels = rule(2 * logits).flatten(0, 1)[order], labels.flatten()[order]
+    assert rule.judge(sets, flat_labels, examples=order // 6) == rule.judge(rule(2 * logits), labels)
+    with pytest.raises(ValueError, match="a number for each row"):
+        rule.judge(sets, flat_labels, examples=[0, 1])
+    with pytest.raises(ValueError, match="unit='example'"):
+        sv.AverageError(0.2).fit(logits, labels).judge(sets, flat_labels, examples=order // 6)
