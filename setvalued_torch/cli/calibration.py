@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from setvalued_torch.checks.class_names import in_class_order
 from setvalued_torch.cli.strata import require_strata, stratum_names, stratum_places
+from setvalued_torch.errors import warn
 from setvalued_torch.files.class_order import fitted_classes
 from setvalued_torch.files.column_flags import listed
 from setvalued_torch.files.reading import ReadingOptions
@@ -15,6 +16,8 @@ from setvalued_torch.files.score_file import ScoreFile, read_scores
 from setvalued_torch.files.text_tables import counting
 from setvalued_torch.images.recorded import require_same_network
 from setvalued_torch.wrapper.classifier import SetValuedClassifier
+from setvalued_torch.wrapper.fingerprint import disagree
+from setvalued_torch.wrapper.origin import known_fingerprint
 
 
 class Calibration:
@@ -38,6 +41,12 @@ class Calibration:
         """A score file from the same network, with its columns in the order of these classes."""
         file = read_scores(path, reading, with_labels=with_labels, fitted=fitted_classes(self.class_names, self.path))
         self.check_network(file.provenance)
+        fitted_with = known_fingerprint(self.model.scaling.fitted.state, self.model.rule.fitted.state)
+        if disagree(fitted_with, file.provenance.get("fingerprint")):
+            warn(
+                f"{self.path} was made with other weights than {path}, so its bound may not hold. "
+                "Use the same network, or fit again on this one."
+            )
         self.check_classes(file.scores.shape[1], file.class_names, path)
         return file
 

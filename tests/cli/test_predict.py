@@ -15,6 +15,7 @@ from torchvision import models
 import setvalued_torch as sv
 from setvalued_torch.cli import answers
 from setvalued_torch.cli.main import main
+from setvalued_torch.wrapper.fingerprint import fingerprint_of
 from tests.study.made_up import calibrated
 
 FROZEN = Path(__file__).parents[1] / "frozen"
@@ -103,6 +104,17 @@ def test_labels_in_the_file_are_not_needed():
 def test_a_calibration_saved_from_python():
     sv.SetValuedClassifier(torch.nn.Identity(), sv.TopK(1)).save_calibration("plain.json")
     assert predicted("plain.json bare.npz")[2]["set"] == [{"class": 1, "name": None, "probability": 0.75}]
+
+
+@pytest.mark.filterwarnings("always::UserWarning")
+@pytest.mark.parametrize("is_other", [False, True])
+def test_scores_from_other_weights_than_pythons_get_a_warning(capsys, is_other):
+    networks = [torch.nn.Linear(3, 3), torch.nn.Linear(3, 3)]
+    model = sv.SetValuedClassifier(networks[0], sv.AverageSize(1)).calibrate([torch.eye(3)], progress=False)
+    model.save_calibration("python.json")
+    np.savez("new.npz", logits=CHANCES - 1, provenance=json.dumps({"fingerprint": fingerprint_of(networks[is_other])}))
+    setvalued("predict python.json new.npz")
+    assert ("made with other weights than new.npz" in capsys.readouterr().err) == is_other
 
 
 @pytest.mark.parametrize("holder", ["table", "list", "id2label"])
