@@ -8,6 +8,7 @@ import setvalued_torch as sv
 from setvalued_torch.cli.rule_arguments import add_rule_arguments, given_keywords
 from setvalued_torch.cli.score_flags import add_score_arguments, reading_options
 from setvalued_torch.files.outputs import refuse_overwriting
+from setvalued_torch.study.rule_flags import flag_for
 
 
 def add_parser(commands: argparse._SubParsersAction) -> None:
@@ -45,6 +46,11 @@ def run(args: argparse.Namespace) -> None:
     reading, keywords = reading_options(args), given_keywords(args)
     if args.scaling and args.temperature not in (1, "fit"):
         raise ValueError(f"--scaling {args.scaling} fits its own temperature; leave out --temperature.")
+    for column, keyword in (("stratum_column", "per_stratum"), ("group_column", "unit")):
+        if getattr(args, column) is not None and keyword not in keywords:
+            raise ValueError(
+                f"{flag_for(column)} has no effect without {flag_for(keyword)}; add that, or leave it out."
+            )
     refuse_overwriting(args.output, [args.scores, *reading.paths])
     if args.output.is_file() and args.output.suffix.lower() != ".json":
         raise ValueError(f"{args.output} exists, and would be lost; give an --output that ends in .json.")
@@ -68,7 +74,10 @@ def _fitted(model: "sv.SetValuedClassifier") -> str:
         "k-reg": getattr(rule, "k_reg", None),
         "temperature": None if model.temperature == 1 else model.temperature,
     }
-    text = "".join(f", {name} {value:.6g}" for name, value in numbers.items() if isinstance(value, int | float))
-    groups = rule.method.partition
-    each = groups.plural and f", a threshold for each of {len(rule.threshold):,} {groups.plural}"
-    return (", a threshold for each" if groups.name == "class" else each) + text
+    parts = [f"{name} {value:.6g}" for name, value in numbers.items() if isinstance(value, int | float)]
+    if (groups := rule.method.partition).plural:
+        of_what = "" if groups.name == "class" else f" of {len(rule.threshold):,} {groups.plural}"
+        parts.insert(0, f"a threshold for each{of_what}")
+    if isinstance(model.scaling, sv.VectorScaling):
+        parts.append("vector scaling")
+    return "".join(f", {part}" for part in parts)

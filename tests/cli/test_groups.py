@@ -138,6 +138,8 @@ def test_pac_on_grouped_rows_asks_for_the_unit(capsys, unit, warns):
         ("--per-stratum 5", {"strata": SITES[STRATA]}, "--per-stratum 5 does not suit the 3 strata"),
         ("--per-class --per-difficulty 5", {}, "--per-class and --per-difficulty part the rows in different ways"),
         ("--class-counts", {}, "give --class-counts FILE"),
+        ("--stratum-column site", {"site": STRATA}, "no effect without --per-stratum"),
+        ("--group-column text", {"text": STRATA}, "no effect without --unit"),
         ("--unit example", {}, "named groups"),
         ("--scaling vector --temperature 2", {}, "leave out --temperature"),
     ],
