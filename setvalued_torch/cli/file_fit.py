@@ -47,21 +47,26 @@ def fit_calibration(
     return model
 
 
-def examples_of(file: ScoreFile) -> list[Tensor]:
-    """Matrices of row numbers, with a line for each example."""
+def require_groups(file: ScoreFile) -> np.ndarray:
     if file.groups is None:
         raise ValueError(
             f"--unit example needs to know which rows form one example, and {file.path} does not say; "
             "add an array or a column named groups, or name one with --group-column."
         )
-    return example_rows(file.groups)
+    return file.groups
+
+
+def has_grouped_rows(file: ScoreFile) -> bool:
+    return file.groups is not None and len(np.unique(file.groups)) < len(file.groups)
 
 
 def _batches(file: ScoreFile, rule: sv.Rule) -> Iterable[Sequence[Tensor | None]]:
     columns = (file.scores, file.labels, file.strata) if rule.method.strata else (file.scores, file.labels)
     if rule.arguments.get("unit") != "example":
         return [columns]
-    return ([None if column is None else column[rows] for column in columns] for rows in examples_of(file))
+    return (
+        [None if column is None else column[rows] for column in columns] for rows in example_rows(require_groups(file))
+    )
 
 
 def _class_counts(file: ScoreFile) -> Tensor:
@@ -74,8 +79,7 @@ def _class_counts(file: ScoreFile) -> Tensor:
 
 
 def _warn_of_groups(file: ScoreFile, keywords: dict[str, Any]) -> None:
-    is_unsaid = keywords.get("guarantee") == "pac" and "unit" not in keywords
-    if is_unsaid and file.groups is not None and len(np.unique(file.groups)) < len(file.groups):
+    if keywords.get("guarantee") == "pac" and "unit" not in keywords and has_grouped_rows(file):
         warn(
             f"--guarantee pac counts every row as independent, but {file.path} puts its rows in groups. If those of "
             "one group are alike, it fails more often than --delta. Give --unit example, or else --unit row."

@@ -7,13 +7,13 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from setvalued_torch import __version__
-from setvalued_torch.cli import demo, fit, logits, predict, reproduce, study
+from setvalued_torch.cli import demo, evaluate, fit, logits, predict, reproduce, study
 from setvalued_torch.cli.messages import printing_warnings, report, warn_of_coverage
 from setvalued_torch.errors import NotFittedError
 
 # Each module has add_parser(commands), and imports torch only once it runs, so that --help is instant.
 # Its run(args) may return an exit status.
-COMMANDS = (demo, fit, predict, logits, study, reproduce)
+COMMANDS = (demo, fit, predict, evaluate, logits, study, reproduce)
 
 
 class _Parser(argparse.ArgumentParser):

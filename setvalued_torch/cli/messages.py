@@ -1,5 +1,6 @@
 """Errors and warnings as every command prints them: one line each, with flags for the library's arguments."""
 
+import io
 import sys
 import warnings
 from collections.abc import Iterator
@@ -40,6 +41,12 @@ def warn_of_coverage(error: float | None) -> None:
             f"For a coverage of {error * 100:g} %, give $error {1 - error:g}."
         )
         warn(Message(text, error=error))
+
+
+def tolerate_any_letter() -> None:
+    """Not every terminal has every letter."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
 
 
 def printable(line: str) -> str:

@@ -1,7 +1,6 @@
 """`setvalued predict`: the sets that a saved calibration gives for a score file, or for images."""
 
 import argparse
-import io
 import sys
 from dataclasses import fields
 from functools import partial
@@ -9,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from setvalued_torch.checks.atomic import atomic_path
-from setvalued_torch.cli.messages import counted
+from setvalued_torch.cli.messages import counted, tolerate_any_letter
 from setvalued_torch.cli.network_flags import add_network_arguments
 from setvalued_torch.cli.rule_arguments import add_stratum_argument
 from setvalued_torch.cli.score_flags import add_score_arguments, given_score_flags, reading_options
@@ -76,8 +75,7 @@ def run(args: argparse.Namespace) -> None:
     sets = answers(calibration.model, scored, strata)
     write = _page_writer(calibration, args.upright) if format_name == "html" else WRITERS[format_name]
     if args.output is None:
-        if isinstance(sys.stdout, io.TextIOWrapper):
-            sys.stdout.reconfigure(errors="backslashreplace")  # Not every terminal has every letter.
+        tolerate_any_letter()
         write(sets, sys.stdout)
         return
     encoding = CSV_ENCODING if format_name == "csv" else "utf-8"

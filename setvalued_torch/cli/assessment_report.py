@@ -1,0 +1,104 @@
+"""An assessment as text for people, or as JSON for programs."""
+
+import json
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+from setvalued_torch.cli.assessment import Assessment, Figures
+from setvalued_torch.cli.messages import counted, printable
+
+FORMAT_VERSION = 1
+WORST_SHOWN = 5
+_PLURALS = {"class": "classes", "stratum": "strata"}
+_SEVERITY = {"broken": 0, "luck": 1, "within": 2, None: 2}
+
+
+def as_json(found: Assessment) -> str:
+    overall, verdict = found.overall, found.verdict
+    document = {
+        "format_version": FORMAT_VERSION,
+        "rule": found.rule,
+        "rows": overall.rows,
+        "error": overall.error,
+        "error_interval": overall.error_interval,
+        "mean_size": overall.mean_size,
+        "empty_share": found.empty_share,
+        "verdict": verdict
+        and {
+            "outcome": verdict.outcome,
+            "bounded": verdict.bounded,
+            "bound": verdict.bound,
+            "value": verdict.value,
+            "interval": [end if math.isfinite(end) else None for end in verdict.interval],
+            "p_value": verdict.p_value,
+            "rows": verdict.rows,
+            "calibration_rows": verdict.calibration_rows,
+            "assumed": verdict.assumed,
+        },
+        **{f"by_{kind}": [group._asdict() for group in groups] for kind, groups in found.groups.items()},
+    }
+    return json.dumps(document, indent=2, allow_nan=False)
+
+
+def as_text(found: Assessment) -> str:
+    paragraphs = [_summary(found), *_tables(found), _conclusion(found)]
+    return "\n\n".join("\n".join(map(printable, lines)) for lines in paragraphs)
+
+
+def _summary(found: Assessment) -> Iterator[str]:
+    overall, verdict = found.overall, found.verdict
+    examples = f" in {counted(verdict.rows, 'example')}" if verdict and verdict.rows != overall.rows else ""
+    yield f"{found.calibration} ({found.rule}) on {counted(overall.rows, 'row')}{examples} of {found.scores}"
+    if overall.error_interval:
+        low, high = overall.error_interval
+        yield f"error      {overall.error:.4f}  (95 % interval {low:.4f} to {high:.4f})"
+    yield f"mean size  {overall.mean_size:<6.2f}  ({found.empty_share * 100:.1f} % of the sets are empty)"
+
+
+def _tables(found: Assessment) -> Iterator[list[str]]:
+    for kind, plural in _PLURALS.items():
+        if groups := sorted(found.groups[kind], key=_worst_first):
+            heading = f"worst {WORST_SHOWN} of {len(groups):,} {plural}" if groups[WORST_SHOWN:] else kind
+            yield _table(heading, groups[:WORST_SHOWN])
+    if len(levels := found.groups["difficulty"]) > 1:
+        ends = {0: " (easiest)", len(levels) - 1: " (hardest)"}
+        named = [level._replace(name=level.name + ends.get(place, "")) for place, level in enumerate(levels)]
+        yield _table("difficulty", named)
+
+
+def _worst_first(group: Figures) -> tuple[int, float, float]:
+    """By the least error that its rows allow, or else a class with one row and one miss would always lead."""
+    return _SEVERITY[group.outcome], -(group.error_interval or (0,))[0], -group.mean_size
+
+
+def _table(heading: str, groups: Sequence[Figures]) -> list[str]:
+    columns = {"rows": [f"{group.rows:,}" for group in groups]}
+    if groups[0].error is not None:
+        columns["error"] = [f"{group.error:.4f}" for group in groups]
+    columns["mean size"] = [f"{group.mean_size:.2f}" for group in groups]
+    if groups[0].outcome is not None:
+        columns["verdict"] = [str(group.outcome) for group in groups]
+    names = [heading, *(printable(group.name) for group in groups)]
+    width, lines = max(24, *map(len, names)), zip(*([title, *cells] for title, cells in columns.items()), strict=True)
+    return [
+        name.ljust(width) + "".join(f"{cell:>11}" for cell in cells) for name, cells in zip(names, lines, strict=True)
+    ]
+
+
+def _conclusion(found: Assessment) -> Iterator[str]:
+    if found.verdict is None:
+        yield "This rule bounds neither error nor size, so there is no verdict."
+        return
+    yield from found.verdict.assumed
+    verdict = replace(found.verdict, groups=(), assumed=())
+    above = [(kind, each) for kind, groups in found.groups.items() for each in groups if _SEVERITY[each.outcome] < 2]
+    if not above:
+        yield repr(verdict)
+        return
+    kind, worst = min(above, key=lambda pair: _worst_first(pair[1]))
+    name = f"{'level' if kind == 'difficulty' else kind} {worst.name}"
+    if verdict.value > verdict.bound or worst.outcome != verdict.outcome or worst.error is None:
+        yield f"{verdict!r} The worst is {name}, with error {worst.error:.4g}."
+    else:  # The mean over all rows would seem to contradict the verdict.
+        yield f"{replace(verdict, value=worst.error)!r} That is in {name}; over all rows it is {verdict.value:.4g}."

@@ -1,0 +1,46 @@
+"""`setvalued evaluate`: whether a saved calibration still keeps its bound on new scores."""
+
+import argparse
+from pathlib import Path
+
+from setvalued_torch.cli.messages import tolerate_any_letter
+from setvalued_torch.cli.rule_arguments import add_stratum_argument
+from setvalued_torch.cli.score_flags import add_score_arguments, reading_options
+
+BROKEN = 3
+
+
+def add_parser(commands: argparse._SubParsersAction) -> None:
+    parser = commands.add_parser(
+        "evaluate",
+        help="check whether a calibration keeps its bound on new scores",
+        usage="%(prog)s CALIBRATION SCORES [flags]",
+        description="Measure a calibration's sets on new rows, and say whether they are within its bound, above it "
+        f"by no more than the calibration's luck, or break it. The exit status is {BROKEN} if they break it.",
+    )
+    add = parser.add_argument
+    add("calibration", type=Path, metavar="CALIBRATION", help="a file from `setvalued fit`")
+    add("scores", type=Path, metavar="SCORES", help="scores of new rows; with labels, unless the bound is on size")
+    add("--json", action="store_true", help="print all the numbers as JSON")
+    add(
+        "--calibration-rows", type=int, metavar="N", help="the rows that fitted the threshold, if its file does not say"
+    )
+    add_stratum_argument(parser)
+    add_score_arguments(parser, labels=True)
+    parser.set_defaults(run=run)
+
+
+def run(args: argparse.Namespace) -> int:
+    if args.scores.suffix.lower() == ".json" != args.calibration.suffix.lower():
+        raise ValueError(f"the calibration comes first: setvalued evaluate {args.scores} {args.calibration}")
+
+    from setvalued_torch.cli.assessment import assess
+    from setvalued_torch.cli.assessment_report import as_json, as_text
+    from setvalued_torch.cli.calibration import Calibration
+
+    calibration = Calibration.read(args.calibration)
+    file = calibration.read_scores(args.scores, reading_options(args), with_labels=True)
+    found = assess(calibration, file, args.stratum, args.calibration_rows)
+    tolerate_any_letter()
+    print(as_json(found) if args.json else as_text(found))
+    return BROKEN if found.verdict and found.verdict.outcome == "broken" else 0
