@@ -11,6 +11,7 @@ import torch
 from PIL import Image
 from torchvision import models
 
+import setvalued_torch as sv
 from setvalued_torch.cli.main import main
 from tests.study.made_up import calibrated
 
@@ -21,6 +22,11 @@ def make_the_files_that_the_pages_name():
     logits, labels = calibrated(600, 3)
     np.savez("held_out.npz", logits=logits, labels=labels)
     np.savez("new.npz", logits=logits[:5])
+    np.savez("this_month.npz", logits=logits[::2], labels=labels[::2])
+    np.savez("sites.npz", logits=logits, labels=labels, strata=["lyon", "nice"] * 300)
+    np.savez("tokens.npz", logits=logits, labels=labels, groups=np.arange(600) // 5)
+    np.savetxt("counts.txt", [900, 90, 10], fmt="%d")
+    sv.AverageError(0.1).fit(logits, labels).save_calibration("calibration.json")
     np.save("scores.npy", logits)
     pd.DataFrame(torch.from_numpy(logits).softmax(1).numpy()).to_csv("new.csv")
     pd.DataFrame({"label": np.array(["cat", "dog", "fox"])[labels]}).to_csv("labels.csv")
@@ -34,7 +40,8 @@ def make_the_files_that_the_pages_name():
         torch.save(models.resnet18(num_classes=3).state_dict(), "mine.pt")
 
 
-@pytest.mark.parametrize("page", ["command-line.md", "study.md"])
+@pytest.mark.slow
+@pytest.mark.parametrize("page", ["command-line.md", "monitoring.md", "study.md"])
 def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     make_the_files_that_the_pages_name()
