@@ -77,7 +77,7 @@ def test_probability_quality_equals_independent_implementations():
     assert sv.negative_log_likelihood(logits.softmax(-1), labels, from_logits=False) == pytest.approx(loss)
 
 
-@pytest.mark.parametrize("given", [torch.as_tensor, torch.Tensor.numpy])
+@pytest.mark.parametrize("given", [torch.as_tensor, torch.Tensor.numpy, torch.Tensor.tolist])
 def test_results_stay_on_the_host_whatever_the_default_device(given):
     logits, labels = map(given, draw(50))
     sets, strata = given(sv.TopK(2)(logits)), ["a", "b"] * 25

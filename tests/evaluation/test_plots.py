@@ -131,7 +131,7 @@ def test_a_metric_of_many_classes_ranks_those_seen_and_has_no_legend_to_hide_the
     assert (highest, lowest) == ([steps[0][21:].max(), steps[1][1:].max()], [steps[0][21:].min(), steps[1][1:].min()])
 
 
-@pytest.mark.parametrize("given", [torch.as_tensor, torch.Tensor.numpy])
+@pytest.mark.parametrize("given", [torch.as_tensor, torch.Tensor.numpy, torch.Tensor.tolist])
 def test_pictures_and_metrics_do_not_depend_on_the_default_device(given):
     logits, labels, sets = map(given, (LOGITS, LABELS, SETS))
     metric = SetError(average="none", num_strata=10)

@@ -17,7 +17,7 @@ def draw_bars(axes: Axes, values: np.ndarray, names: Sequence[str], kind: str, h
     if len(seen) <= canvas.MOST_NAMED:
         axes.bar(range(len(seen)), values[seen], color=canvas.SKY)
         axes.set_xlabel(kind)
-        canvas.name_bars(axes, [names[group] for group in seen])
+        canvas.name_bars(axes, [names[group] for group in seen.tolist()])
         return
     ranked = seen[np.argsort(values[seen] if higher_is_better else -values[seen], kind="stable")]
     axes.stairs(values[ranked], fill=True, color=canvas.SKY)
