@@ -2,12 +2,18 @@
 
 from typing import NamedTuple
 
+from torch import Tensor
+
+from setvalued_torch.rules.average_error import AverageError
 from setvalued_torch.rules.guarantee import Guarantee
-from setvalued_torch.study import sweeps
-from setvalued_torch.study.comparison import CLASS_ERROR, GUARANTEED, Compared
-from setvalued_torch.study.trial import Trial
+from setvalued_torch.study import candidates, sweeps
+from setvalued_torch.study.cautions import fit_messages
+from setvalued_torch.study.comparison import Compared
+from setvalued_torch.study.trial import LEVELS, Trial
 
 _CLEARLY_SMALLER = 0.95
+
+Table = dict[str, Compared]
 
 
 class Advice(NamedTuple):
@@ -20,39 +26,100 @@ class Advice(NamedTuple):
 
 
 def advise(trial: Trial, table: list[Compared]) -> list[Advice]:
-    needed = Guarantee("marginal", trial.error, delta=0.05).rows_needed()
-    return [*_for_mean_error(trial, table, needed), _for_each_class(trial, table, needed), _for_size(trial, table)]
+    row_of, needed = {row.rule: row for row in table}, Guarantee("marginal", trial.error, delta=0.05).rows_needed()
+    advice = [
+        *_for_mean_error(trial, row_of, needed),
+        _for_each_class(trial, row_of, needed),
+        _for_size(trial, row_of),
+        _for_each_level(trial, row_of, needed),
+        _for_each_stratum(trial, row_of, needed),
+        _for_groups(trial, row_of, needed),
+        _for_rare_classes(
+            row_of, sweeps.AVERAGE_ERROR, candidates.COUNTED_ERROR, f"Mean error at most {trial.error:g}"
+        ),
+        _for_rare_classes(row_of, sweeps.AVERAGE_SIZE, candidates.COUNTED_SIZE, f"Mean size at most {trial.size:g}"),
+    ]
+    return [one for one in advice if one]
 
 
-def _for_mean_error(trial: Trial, table: list[Compared], needed: int) -> list[Advice]:
+def _for_mean_error(trial: Trial, row_of: Table, needed: int) -> list[Advice]:
     want = f"Mean error at most {trial.error:g}"
     if len(trial.fitting) < needed:
-        return [Advice(want, None, None, f"The bound needs {needed:,} rows to fit on; there are {len(trial.fitting)}.")]
-    guaranteed = [row for row in table if row.rule in GUARANTEED and not row.note]
+        return [_too_few(want, needed, len(trial.fitting), "rows")]
+    guaranteed = [row for row in row_of.values() if row.rule in candidates.GUARANTEED]
+    if _beats_one_threshold(trial, scaled := row_of[candidates.VECTOR_SCALED]):
+        guaranteed.append(scaled)
+    guaranteed = [row for row in guaranteed if not row.note] or [row_of[sweeps.AVERAGE_ERROR]]
     smallest = min(guaranteed, key=lambda row: row.mean_size)
     evenest = min(guaranteed, key=lambda row: (row.hardest_tenth_error, row.mean_size))
-    empty = f" {smallest.empty_share:.1%} of its sets are empty; --min-size 1 prevents that."
     hard = f"Error {evenest.hardest_tenth_error:.3f} on the hardest tenth"
     if evenest is not smallest:
         hard += f", against {smallest.hardest_tenth_error:.3f} for {smallest.rule}"
     return [
-        _take(smallest, f"{want}, with the smallest sets", _reached(smallest) + empty * (smallest.empty_share >= 0.01)),
+        _take(smallest, f"{want}, with the smallest sets", _reached(smallest) + _empties(smallest)),
         _take(evenest, "The same, with the fewest misses on hard examples", f"{_reached(evenest)} {hard}."),
     ]
 
 
-def _for_each_class(trial: Trial, table: list[Compared], needed: int) -> Advice:
-    want = f"Error at most {trial.error:g} in every class"
-    short = int((trial.fitting.labels.bincount(minlength=trial.n_classes) < needed).sum())
-    shortage = f"{short:,} of {trial.n_classes:,} classes have fewer than the {needed:,} rows that each needs to fit on"
-    if 2 * short > trial.n_classes:
-        return Advice(want, None, None, f"{shortage}. Label more rows, or allow more error.")
-    best = min((row for row in table if row.goal == CLASS_ERROR), key=lambda row: row.mean_size)
-    return _take(best, want, _reached(best) + f" {shortage}, and are in every set." * (short > 0))
+def _beats_one_threshold(trial: Trial, row: Compared) -> bool:
+    """At the same error, since a fit that happens to err more has smaller sets by that alone."""
+    if not row.error < 1:
+        return False
+    half, plain = trial.measuring, AverageError(row.error, guarantee="plugin", from_logits=trial.from_logits)
+    with fit_messages():
+        labels_given = int(plain.fit(half.scores, half.labels)(half.scores).count_nonzero())
+    return row.mean_size < _CLEARLY_SMALLER * labels_given / len(half)
 
 
-def _for_size(trial: Trial, table: list[Compared]) -> Advice:
-    row_of = {row.rule: row for row in table}
+def _for_rare_classes(row_of: Table, plain: str, counted: str, bound: str) -> Advice | None:
+    if counted not in row_of:
+        return None
+    best, other = sorted((row_of[plain], row_of[counted]), key=lambda row: (row.mean_class_error, row.mean_size))
+    reason = (
+        f"{_reached(best)} The mean over classes is {best.mean_class_error:.4f}, against "
+        f"{other.mean_class_error:.4f} for {other.rule} at {other.mean_size:,.2f}."
+    )
+    return _take(best, f"{bound}, with rare classes counting as much as common ones", reason)
+
+
+def _for_groups(trial: Trial, row_of: Table, needed: int) -> Advice | None:
+    if (groups := trial.fitting.n_groups) is None:
+        return None
+    want = f"Mean error at most {trial.error:g} over groups, whose rows depend on one another"
+    if groups < needed:
+        return _too_few(want, needed, groups, "groups")
+    row = row_of[candidates.OVER_GROUPS]
+    over_groups = f"The mean over groups is {row.mean_group_error:.4f}. Other guarantees take rows to be independent."
+    return _take(row, want, f"{_reached(row)} {over_groups}")
+
+
+def _for_each_level(trial: Trial, row_of: Table, needed: int) -> Advice:
+    want = f"Error at most {trial.error:g} at each of {LEVELS} levels of difficulty"
+    if len(trial.fitting) < (in_all := LEVELS * needed + LEVELS - 1):  # Each edge between two levels costs a row.
+        return _too_few(want, in_all, len(trial.fitting), "rows")
+    row, plain = row_of[candidates.PER_DIFFICULTY], row_of[sweeps.AVERAGE_ERROR]
+    worst = _worst("level", row.worst_level_error, plain.worst_level_error)
+    return _take(row, want, f"{_reached(row)} {worst}{_empties(row)} {row.note}".rstrip())
+
+
+def _for_each_stratum(trial: Trial, row_of: Table, needed: int) -> Advice | None:
+    if trial.fitting.strata is None or trial.fitting.n_strata is None:
+        return None
+    row, plain = row_of[candidates.PER_STRATUM], row_of[sweeps.AVERAGE_ERROR]
+    worst = _worst("stratum", row.worst_stratum_error, plain.worst_stratum_error)
+    advice = _take(row, f"Error at most {trial.error:g} in every stratum", f"{_reached(row)} {worst}")
+    rows = trial.fitting.strata.bincount(minlength=trial.fitting.n_strata)
+    return _unless_most_are_short(advice, rows, needed, "strata", "get every label")
+
+
+def _for_each_class(trial: Trial, row_of: Table, needed: int) -> Advice:
+    best = min((row for row in row_of.values() if row.goal == candidates.CLASS_ERROR), key=lambda row: row.mean_size)
+    advice = _take(best, f"Error at most {trial.error:g} in every class", _reached(best))
+    rows = trial.fitting.labels.bincount(minlength=trial.n_classes)
+    return _unless_most_are_short(advice, rows, needed, "classes", "are in every set")
+
+
+def _for_size(trial: Trial, row_of: Table) -> Advice:
     top_k = row_of[sweeps.TOP_K]
     best = min(row_of[sweeps.AVERAGE_SIZE], row_of[sweeps.HYBRID_SIZE], key=lambda row: row.error)
     other, is_draw = top_k, top_k.error == best.error
@@ -64,6 +131,26 @@ def _for_size(trial: Trial, table: list[Compared]) -> Advice:
         why = "needs no fit, and bounds every set" if best is top_k else "gives smaller sets"
         reason += f" The errors are equal on these rows, and {best.rule} {why}."
     return _take(best, f"Mean size at most {trial.size:g}, with the least error", reason)
+
+
+def _unless_most_are_short(advice: Advice, rows: Tensor, needed: int, kind: str, fate: str) -> Advice:
+    short = int((rows < needed).sum())
+    shortage = f"{short:,} of {len(rows):,} {kind} have fewer than the {needed:,} rows that each needs to fit on"
+    if 2 * short > len(rows):
+        return Advice(advice.want, None, None, f"{shortage}. Label more rows, or allow more error.")
+    return advice._replace(reason=f"{advice.reason} {shortage}, and {fate}.") if short else advice
+
+
+def _too_few(want: str, needed: int, present: int, kind: str) -> Advice:
+    return Advice(want, None, None, f"The bound needs {needed:,} {kind} to fit on; there are {present:,}.")
+
+
+def _worst(kind: str, error: float, plain_error: float) -> str:
+    return f"The worst {kind} has {error:.3f}, against {plain_error:.3f} with one threshold for all."
+
+
+def _empties(row: Compared) -> str:
+    return f" {row.empty_share:.1%} of its sets are empty; --min-size 1 prevents that." * (row.empty_share >= 0.01)
 
 
 def _take(row: Compared, want: str, reason: str) -> Advice:

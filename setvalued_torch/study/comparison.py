@@ -1,44 +1,27 @@
-"""The report's table: each of the library's rules, at the study's bounds."""
+"""The report's table: each candidate rule, fitted on one half and measured on the other."""
 
 import math
 from typing import NamedTuple
 
-from torch import Tensor
+import numpy as np
+from torch import Tensor, nn
 
 from setvalued_torch.errors import InfeasibleError
 from setvalued_torch.evaluation.evaluation import Evaluation, evaluate
-from setvalued_torch.rules.aps import APS
-from setvalued_torch.rules.average_error import AverageError
-from setvalued_torch.rules.average_size import AverageSize
-from setvalued_torch.rules.f_beta import FBeta
-from setvalued_torch.rules.pointwise import Penalized, PointwiseError, TopK
-from setvalued_torch.rules.raps import RAPS
-from setvalued_torch.rules.rule import Rule
-from setvalued_torch.study import sweeps
+from setvalued_torch.files.examples import example_rows
+from setvalued_torch.kernels.arithmetic import at_label
+from setvalued_torch.scaling.vector import VectorScaling
+from setvalued_torch.study.candidates import Candidate, Scaled, candidates
 from setvalued_torch.study.cautions import fit_messages
 from setvalued_torch.study.rule_flags import flags_of
 from setvalued_torch.study.trial import Trial
-
-MEAN_ERROR = "A bound on the mean error"
-CLASS_ERROR = "A bound on the error of each class"
-ROW_ERROR = "A bound on the error of each example, as far as the probabilities are right"
-SIZE = "A bound on size"
-NO_BOUND = "No bound"
-GUARANTEED = (sweeps.AVERAGE_ERROR, sweeps.CAPPED_ERROR, "APS", "RAPS")
-_COST = 0.05
+from setvalued_torch.wrapper.classifier import SetValuedClassifier
 
 
 class Measurement(NamedTuple):
     sets: Tensor
     evaluation: Evaluation
     warning: str
-
-
-class Candidate(NamedTuple):
-    goal: str
-    name: str
-    rule: Rule
-    tempered: bool = False
 
 
 class Compared(NamedTuple):
@@ -57,66 +40,48 @@ class Compared(NamedTuple):
     worst_class_error: float = math.nan
     class_gap: float = math.nan
     hardest_tenth_error: float = math.nan
-
-
-def measure(trial: Trial, rule: Rule, tempered: bool) -> Measurement:
-    """Fit the rule on the first half, and evaluate its sets on the second."""
-    with fit_messages() as messages:
-        rule.fit(trial.scores(trial.fitting, tempered), trial.fitting.labels)
-    sets = rule(trial.scores(trial.measuring, tempered))
-    evaluation = evaluate(sets, trial.measuring.labels, target_error=getattr(rule, "error", None))
-    return Measurement(sets, evaluation, " ".join(messages))
-
-
-def conformal_rules(trial: Trial, error: float) -> dict[str, AverageError | APS]:
-    """The rules beyond the paper's."""
-    seed, from_logits = trial.seed, trial.from_logits
-    return {
-        "APS": APS(error, seed=seed, from_logits=from_logits),
-        "RAPS": RAPS(error, seed=seed, from_logits=from_logits),
-        "average error, per class": AverageError(error, per_class=True, from_logits=from_logits),
-        "APS, per class": APS(error, per_class=True, seed=seed, from_logits=from_logits),
-        "RAPS, per class": RAPS(error, per_class=True, seed=seed, from_logits=from_logits),
-    }
-
-
-def candidates(trial: Trial) -> list[Candidate]:
-    error, size, logits = trial.error, trial.size, trial.from_logits
-    cap, floor = trial.max_size, trial.max_pointwise_error
-    conformal = conformal_rules(trial, error).items()
-    pointwise = {sweeps.POINTWISE_ERROR: PointwiseError(error, from_logits=logits)}
-    if trial.offset is not None and (offset := float(f"{trial.offset:.3g}")) < error:
-        pointwise["point-wise error, offset"] = PointwiseError(error, offset, from_logits=logits)
-    # The temperature has seen this rule's rows, so it gets the threshold that promises nothing.
-    hybrid_error = AverageError(error, guarantee="plugin", max_pointwise_error=floor, from_logits=logits)
-    return [
-        Candidate(MEAN_ERROR, sweeps.AVERAGE_ERROR, AverageError(error, from_logits=logits)),
-        Candidate(MEAN_ERROR, "average error, plugin", AverageError(error, guarantee="plugin", from_logits=logits)),
-        Candidate(MEAN_ERROR, "average error, PAC", AverageError(error, guarantee="pac", from_logits=logits)),
-        Candidate(MEAN_ERROR, sweeps.HYBRID_ERROR, hybrid_error, tempered=True),
-        Candidate(MEAN_ERROR, sweeps.CAPPED_ERROR, AverageError(error, max_size=cap, from_logits=logits)),
-        *(Candidate(CLASS_ERROR if rule.per_class else MEAN_ERROR, name, rule) for name, rule in conformal),
-        *(Candidate(ROW_ERROR, name, rule, tempered=True) for name, rule in pointwise.items()),
-        Candidate(SIZE, sweeps.TOP_K, TopK(max(1, int(size)), from_logits=logits)),
-        Candidate(SIZE, sweeps.AVERAGE_SIZE, AverageSize(size, from_logits=logits)),
-        Candidate(SIZE, sweeps.HYBRID_SIZE, AverageSize(size, max_size=cap, from_logits=logits)),
-        Candidate(SIZE, sweeps.FLOORED_SIZE, AverageSize(size, max_pointwise_error=floor, from_logits=logits), True),
-        Candidate(NO_BOUND, "penalized", Penalized(_COST, from_logits=logits), tempered=True),
-        Candidate(NO_BOUND, "F-beta", FBeta(from_logits=logits), tempered=True),
-    ]
+    worst_level_error: float = math.nan
+    mean_class_error: float = math.nan
+    worst_stratum_error: float = math.nan
+    """NaN where the score file has no strata, as the next is where it has no groups."""
+    mean_group_error: float = math.nan
 
 
 def compare_rules(trial: Trial) -> list[Compared]:
     return [_compared(trial, candidate) for candidate in candidates(trial)]
 
 
+def measure(trial: Trial, candidate: Candidate) -> Measurement:
+    with fit_messages() as messages:
+        sets = _fitted_sets(trial, candidate)
+    evaluation = evaluate(sets, trial.measuring.labels, target_error=getattr(candidate.rule, "error", None))
+    return Measurement(sets, evaluation, " ".join(dict.fromkeys(messages)))
+
+
+def _fitted_sets(trial: Trial, candidate: Candidate) -> Tensor:
+    (_, _, rule, scaled), fitting, measuring = candidate, trial.fitting, trial.measuring
+    if scaled is Scaled.VECTOR:  # The wrapper keeps the scaling's rows from the threshold.
+        model = SetValuedClassifier(nn.Identity(), rule, scaling=VectorScaling())
+        return model.calibrate([(fitting.scores, fitting.labels)], seed=trial.seed, progress=False)(measuring.scores)
+    if rule.arguments.get("per_stratum"):
+        rule.fit(fitting.scores, fitting.labels, strata=fitting.strata)
+        return rule(measuring.scores, strata=measuring.strata)
+    if rule.arguments.get("unit") == "example" and fitting.groups is not None:
+        for rows in example_rows(fitting.groups):
+            rule.update(fitting.scores[rows], fitting.labels[rows])
+        return rule.finalize()(measuring.scores)
+    is_tempered = scaled is Scaled.TEMPERATURE
+    return rule.fit(trial.scores(fitting, is_tempered), fitting.labels)(trial.scores(measuring, is_tempered))
+
+
 def _compared(trial: Trial, candidate: Candidate) -> Compared:
-    goal, name, rule, tempered = candidate
-    flags = flags_of(rule) + " --temperature fit" * tempered
+    (goal, name, rule, scaled), half = candidate, trial.measuring
+    flags = flags_of(rule) + scaled.value + f" --seed {trial.seed}" * (scaled is Scaled.VECTOR and trial.seed > 0)
     try:
-        sets, result, warning = measure(trial, rule, tempered)
+        sets, result, warning = measure(trial, candidate)
     except InfeasibleError as error:
         return Compared(goal, name, flags, str(error))
+    misses = ~at_label(sets, half.labels).squeeze(-1).numpy()
     return Compared(
         goal,
         name,
@@ -129,5 +94,15 @@ def _compared(trial: Trial, candidate: Candidate) -> Compared:
         empty_share=result.empty_share,
         worst_class_error=1 - result.worst_class_coverage,
         class_gap=result.coverage_gap,
-        hardest_tenth_error=evaluate(sets[trial.hardest_tenth], trial.measuring.labels[trial.hardest_tenth]).error,
+        hardest_tenth_error=float(misses[trial.hardest_tenth].mean()),
+        worst_level_error=float(_errors_by(trial.levels, misses).max()),
+        mean_class_error=1 - result.mean_class_coverage,
+        worst_stratum_error=math.nan if half.strata is None else float(_errors_by(half.strata.numpy(), misses).max()),
+        mean_group_error=math.nan if half.groups is None else float(_errors_by(half.groups, misses).mean()),
     )
+
+
+def _errors_by(keys: np.ndarray, misses: np.ndarray) -> np.ndarray:
+    """The error among the rows of each key that occurs."""
+    _, which, rows = np.unique(keys, return_inverse=True, return_counts=True)
+    return np.bincount(which, misses) / rows

@@ -1,6 +1,7 @@
 """The list of the study's figures: for each, its file name, its words, its numbers and how to draw it."""
 
 from collections.abc import Callable, Sequence
+from enum import StrEnum
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,7 +13,18 @@ from setvalued_torch.study.figures import bounds, classes, tradeoffs
 from setvalued_torch.study.findings import Findings
 from setvalued_torch.study.sample_size import DRAWS
 
-RELIABILITY, VOTES = "0-reliability", "1-pointwise-votes"
+
+class Name(StrEnum):
+    """What a figure's files are called."""
+
+    RELIABILITY = "0-reliability"
+    POINTWISE = "1-pointwise-bound"
+    VOTES = "1-pointwise-votes"
+    SAMPLE_SIZE = "2-sample-size"
+    BY_SIZE_BOUND = "3-error-by-size-bound"
+    BY_ERROR_BOUND = "4-size-by-error-bound"
+    PLANE = "5-error-size-plane"
+    BY_CLASS = "6-class-histograms"
 
 
 class Exhibit(NamedTuple):
@@ -28,7 +40,7 @@ def exhibits(findings: Findings) -> list[Exhibit]:
     no_offset = " The offset √(L/n) is left out: give the training set's size with --train-size."
     listed = [
         Exhibit(
-            RELIABILITY,
+            Name.RELIABILITY,
             "Reliability",
             "Accuracy against the probability of the best label, and the rows in each bin. "
             "Below the diagonal, the classifier is overconfident.",
@@ -36,7 +48,7 @@ def exhibits(findings: Findings) -> list[Exhibit]:
             lambda figure, _: draw_reliability(figure, findings.reliability),
         ),
         Exhibit(
-            "1-pointwise-bound",
+            Name.POINTWISE,
             "1. Does the point-wise bound hold?",
             "One label does not show an example's own error, so the error of each class stands in for it. "
             "Where the bound holds, the quantiles over classes stay under the diagonal."
@@ -46,15 +58,16 @@ def exhibits(findings: Findings) -> list[Exhibit]:
             partial(bounds.draw_spreads, quantity="error of a class", offset=setup.offset),
         ),
         Exhibit(
-            VOTES,
+            Name.VOTES,
             "The same, by the votes",
             "An example's true error is the share of its votes that its set leaves out. "
-            "These are quantiles over examples.",
+            "These are quantiles over examples. The last panel is the rule with a threshold for each level of "
+            "difficulty, which bounds each level's mean error, not that of single ones. The others are the paper's.",
             findings.pointwise.by_row,
             partial(bounds.draw_spreads, quantity="true error of an example", offset=setup.offset),
         ),
         Exhibit(
-            "2-sample-size",
+            Name.SAMPLE_SIZE,
             "2. How much data does a threshold need?",
             f"Mean ± standard deviation over {DRAWS} calibration samples, drawn with replacement from the fitting "
             "half. The plugin threshold is the paper's; the marginal one is the library's default.",
@@ -62,14 +75,14 @@ def exhibits(findings: Findings) -> list[Exhibit]:
             partial(bounds.draw_sample_size, setup=setup),
         ),
         Exhibit(
-            "3-error-by-size-bound",
+            Name.BY_SIZE_BOUND,
             "3. Error against the size bound",
             "Top-k spends the same number of labels on every example. Average size moves them to the doubtful ones.",
             findings.error_by_size_bound,
             tradeoffs.draw_error_by_size_bound,
         ),
         Exhibit(
-            "4-size-by-error-bound",
+            Name.BY_ERROR_BOUND,
             "4. Size against the error bound",
             "The mean size under a bound on every example, and under a bound on their mean. A curve does not show "
             "whether its bound is kept: the CSV file and the next figure have the errors reached.",
@@ -77,15 +90,16 @@ def exhibits(findings: Findings) -> list[Exhibit]:
             partial(tradeoffs.draw_size_by_error_bound, zoom=setup.zoom),
         ),
         Exhibit(
-            "5-error-size-plane",
+            Name.PLANE,
             "5. All formulations on one plane",
             "What each rule reaches as its bound varies; lower and further left is better. Average size and average "
-            "error are both a threshold on the probabilities, so they trace one curve. Hollow marks bound each class.",
+            "error are both a threshold on the probabilities, so they trace one curve. Hollow marks bound each class, "
+            "stratum or level of difficulty.",
             findings.plane,
             partial(tradeoffs.draw_plane, setup=setup),
         ),
         Exhibit(
-            "6-class-histograms",
+            Name.BY_CLASS,
             "6. Error and size, class by class",
             "How many classes reach each error and mean size, on one colour scale. The dashed line is the bound.",
             findings.by_class,

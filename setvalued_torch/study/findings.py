@@ -14,6 +14,7 @@ from setvalued_torch.study.comparison import Compared, compare_rules
 from setvalued_torch.study.pointwise import Pointwise, pointwise_experiment
 from setvalued_torch.study.sample_size import Reached, sample_size_experiment
 from setvalued_torch.study.trial import Trial
+from setvalued_torch.study.votes import TrueError, true_errors
 
 
 class Source(NamedTuple):
@@ -38,6 +39,9 @@ class Setup(NamedTuple):
     offset: float | None
     hybrid_max_size: int
     hybrid_max_pointwise_error: float
+    strata: int | None
+    fitting_groups: int | None
+    has_class_counts: bool
 
 
 @dataclass(frozen=True)
@@ -50,6 +54,7 @@ class Findings:
     advice: list[Advice]
     claims: list[claims.Claim]
     pointwise: Pointwise
+    true_errors: list[TrueError]
     sample_size: list[Reached]
     error_by_size_bound: list[sweeps.Point]
     size_by_error_bound: list[sweeps.Point]
@@ -69,6 +74,7 @@ def run_experiments(trial: Trial, source: Source) -> Findings:
         claims.temperature_helps(pointwise, setup.median_rows_per_class, trial.temperature),
         claims.size_settles_faster(reached),
     ]
+    by_votes = true_errors(trial)
     trial.free_rankings()  # The rest runs the library's own rules.
     comparison = compare_rules(trial)
     return Findings(
@@ -80,6 +86,7 @@ def run_experiments(trial: Trial, source: Source) -> Findings:
         advice=advise(trial, comparison),
         claims=verdicts,
         pointwise=pointwise,
+        true_errors=by_votes,
         sample_size=reached,
         error_by_size_bound=by_size_bound,
         size_by_error_bound=by_error_bound,
@@ -102,4 +109,7 @@ def _setup(trial: Trial) -> Setup:
         offset=trial.offset,
         hybrid_max_size=trial.max_size,
         hybrid_max_pointwise_error=trial.max_pointwise_error,
+        strata=trial.fitting.n_strata,
+        fitting_groups=trial.fitting.n_groups,
+        has_class_counts=trial.fitting.class_counts is not None,
     )

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from setvalued_torch.files.score_file import IGNORE_INDEX, ScoreFile
@@ -17,6 +16,11 @@ class Half:
     labels: Tensor
     votes: Tensor | None
     from_logits: bool
+    strata: Tensor | None = None
+    groups: np.ndarray | None = None
+    n_strata: int | None = None
+    """This and `class_counts`, which are those of the training set, are the same in both halves."""
+    class_counts: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -24,6 +28,10 @@ class Half:
     @property
     def n_classes(self) -> int:
         return self.scores.shape[1]
+
+    @property
+    def n_groups(self) -> int | None:
+        return None if self.groups is None else len(np.unique(self.groups))
 
 
 def split_rows(groups: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
@@ -46,9 +54,13 @@ def split_halves(file: ScoreFile, seed: int) -> tuple[Half, Half]:
             f"least {_LEAST_ROWS} in each half, so give more rows{'' if file.groups is None else ' or groups'}."
         )
 
+    n_strata = None if file.strata is None else len(file.stratum_names or range(int(file.strata.max()) + 1))
+
     def half(positions: np.ndarray) -> Half:
-        rows = torch.from_numpy(labelled[positions])
-        votes = None if file.votes is None else file.votes[rows]
-        return Half(file.scores[rows], labels[rows], votes, file.from_logits)
+        rows = labelled[positions]
+        votes, strata = (None if part is None else part[rows] for part in (file.votes, file.strata))
+        groups = None if file.groups is None else file.groups[rows]
+        whole_file = n_strata, file.class_counts
+        return Half(file.scores[rows], labels[rows], votes, file.from_logits, strata, groups, *whole_file)
 
     return half(first), half(second)

@@ -3,14 +3,13 @@
 from typing import NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from setvalued_torch.kernels.blocks import block_indices
 from setvalued_torch.study.trial import Trial, grid
+from setvalued_torch.study.votes import per_difficulty_sets, pointwise_sets, votes_left_out
 
 QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)
 RAW, TEMPERED, WITH_OFFSET = "raw", "temperature", "temperature and offset"
+PER_DIFFICULTY = "per difficulty"
 _STEPS = 40
 
 
@@ -46,23 +45,17 @@ def pointwise_experiment(trial: Trial) -> Pointwise:
 
     result, half = Pointwise([], [], {}), trial.measuring
     for variant, (ranking, offset) in variants.items():
-        sizes = ranking.pointwise_sizes(bounds, offset)
-        class_errors = ranking.class_means(ranking.misses(sizes))
+        class_errors = ranking.class_means(ranking.misses(ranking.pointwise_sizes(bounds, offset)))
         result.by_class.extend(_spreads(variant, bounds, class_errors))
         result.class_excess[variant] = (class_errors - bounds).clip(min=0).mean(1)
         if half.votes is not None:
-            result.by_row.extend(_spreads(variant, bounds, votes_left_out(half.scores, half.votes, sizes)))
+            scores = trial.scores(half, tempered=variant != RAW)
+            masks = (pointwise_sets(scores, half.from_logits, bound, offset) for bound in bounds)
+            result.by_row.extend(_spreads(variant, bounds, votes_left_out(half.votes, masks)))
+    if half.votes is not None:
+        masks = (per_difficulty_sets(trial, bound) for bound in bounds)
+        result.by_row.extend(_spreads(PER_DIFFICULTY, bounds, votes_left_out(half.votes, masks)))
     return result
-
-
-def votes_left_out(scores: Tensor, votes: Tensor, sizes: np.ndarray) -> np.ndarray:
-    """The true point-wise error of each set, for sizes of at least 1."""
-    shares = []
-    for rows in block_indices(scores):
-        order = scores[rows].argsort(descending=True, stable=True)
-        kept = votes[rows].gather(1, order).cumsum(1, dtype=torch.float64).numpy()
-        shares.append((kept[:, -1:] - np.take_along_axis(kept, sizes[rows] - 1, 1)) / kept[:, -1:])
-    return np.concatenate(shares)
 
 
 def _spreads(variant: str, bounds: list[float], errors: np.ndarray) -> list[Spread]:

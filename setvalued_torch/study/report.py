@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from setvalued_torch import __version__
-from setvalued_torch.study.exhibits import Exhibit
+from setvalued_torch.study.exhibits import Exhibit, Name
 from setvalued_torch.study.findings import Findings
 
 
@@ -27,6 +27,7 @@ def report_html(
         cautions=cautions,
         notes=list(dict.fromkeys(row.note for row in findings.comparison if row.note)),
         exhibits=exhibits,
+        votes=Name.VOTES,
         images={name: base64.b64encode(png).decode() for name, png in pngs.items()},
         version=__version__,
     )

@@ -14,7 +14,7 @@ from setvalued_torch.files.outputs import refuse_overwriting
 from setvalued_torch.files.reading import ReadingOptions
 from setvalued_torch.files.score_file import read_scores
 from setvalued_torch.study.cautions import class_caution, fit_messages, label_caution
-from setvalued_torch.study.exhibits import VOTES, exhibits
+from setvalued_torch.study.exhibits import Name, exhibits
 from setvalued_torch.study.findings import Findings, Source, run_experiments
 from setvalued_torch.study.halves import Half, split_halves
 from setvalued_torch.study.report import report_html
@@ -22,11 +22,16 @@ from setvalued_torch.study.settings import StudySettings
 from setvalued_torch.study.summary import summary_json, write_table
 from setvalued_torch.study.trial import Trial
 
+_SUFFIXES = ("csv", "png", "pdf")
+
 
 def run_study(scores: Path, output: Path, settings: StudySettings, reading: ReadingOptions | None = None) -> Path:
     """Write the study into the folder `output`, and return its report. The rest is as for `read_scores`."""
     if output.exists() and not output.is_dir():
         raise NotADirectoryError(f"{output} is a file; give a folder to write the study into.")
+    figure_files = (f"{name}.{suffix}" for name in Name for suffix in _SUFFIXES)
+    for name in ("report.html", "comparison.csv", "summary.json", *figure_files):
+        refuse_overwriting(output / name, [scores, *(reading.paths if reading else [])])
     source, fitting, measuring = _read_halves(scores, reading, settings.seed)
     train_size = source.provenance.get("train_size")
     if settings.train_size is None and type(train_size) is int and train_size > 0:
@@ -40,7 +45,7 @@ def run_study(scores: Path, output: Path, settings: StudySettings, reading: Read
     del trial, fitting, measuring  # Drawing needs memory of its own.
     about_classes = class_caution(findings.setup.median_rows_per_class, settings.error)
     cautions = [caution for caution in (about_labels, *about_temperature, about_classes) if caution]
-    return _write(findings, cautions, output, inputs=[scores, *(reading.paths if reading else [])])
+    return _write(findings, cautions, output)
 
 
 def _read_halves(scores: Path, reading: ReadingOptions | None, seed: int) -> tuple[Source, Half, Half]:
@@ -49,13 +54,12 @@ def _read_halves(scores: Path, reading: ReadingOptions | None, seed: int) -> tup
     return Source(scores.name, file.class_names, file.provenance), *split_halves(file, seed)
 
 
-def _write(findings: Findings, cautions: list[str], output: Path, inputs: list[Path | None]) -> Path:
+def _write(findings: Findings, cautions: list[str], output: Path) -> Path:
     """No file takes its place until all of them are written."""
     listed, pngs = exhibits(findings), {}
     with ExitStack() as drafts, matplotlib.style.context(["default", STYLE]):
 
         def draft(name: str) -> Path:
-            refuse_overwriting(output / name, inputs)
             return drafts.enter_context(atomic_path(output / name))
 
         report = draft("report.html")  # The first to be opened is the last to appear.
@@ -70,7 +74,7 @@ def _write(findings: Findings, cautions: list[str], output: Path, inputs: list[P
         draft("summary.json").write_text(summary_json(findings, cautions), encoding="utf-8")
         report.write_text(report_html(findings, cautions, listed, pngs), encoding="utf-8", errors="replace")
 
-    if VOTES not in pngs:  # An earlier run's figure would pass for one of this run.
-        for suffix in ("csv", "png", "pdf"):
-            (output / f"{VOTES}.{suffix}").unlink(missing_ok=True)
+    if Name.VOTES not in pngs:  # An earlier run's figure would pass for one of this run.
+        for suffix in _SUFFIXES:
+            (output / f"{Name.VOTES}.{suffix}").unlink(missing_ok=True)
     return output / "report.html"

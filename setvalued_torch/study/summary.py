@@ -11,7 +11,7 @@ from setvalued_torch import __version__
 from setvalued_torch.files.outputs import CSV_ENCODING, csv_cell
 from setvalued_torch.study.findings import Findings
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # It has every key of version 1, and adds its columns at the end of a table.
 
 
 def summary_json(findings: Findings, cautions: Sequence[str]) -> str:
@@ -26,6 +26,7 @@ def summary_json(findings: Findings, cautions: Sequence[str]) -> str:
         "comparison": findings.comparison,
         "advice": findings.advice,
         "claims": findings.claims,
+        "true_errors": findings.true_errors,
     }
     return json.dumps(_plain(summary), indent=2, allow_nan=False) + "\n"
 

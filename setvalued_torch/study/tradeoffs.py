@@ -8,7 +8,8 @@ import numpy as np
 from setvalued_torch.evaluation.error_size import whole_sizes
 from setvalued_torch.rules.f_beta import FBeta
 from setvalued_torch.study import sweeps
-from setvalued_torch.study.comparison import Compared, conformal_rules, measure
+from setvalued_torch.study.candidates import COUNTED_SIZE, NO_BOUND, VECTOR_SCALED, Candidate, Scaled, beyond_the_paper
+from setvalued_torch.study.comparison import Compared, measure
 from setvalued_torch.study.sweeps import Point, Sweep
 from setvalued_torch.study.trial import Trial, grid
 
@@ -59,13 +60,17 @@ def plane_marks(trial: Trial, table: list[Compared]) -> list[Point]:
     """The rules that no sweep covers, at a few bounds each. The table has measured them at one."""
     points = []
     for beta in _BETAS:
-        result = measure(trial, FBeta(beta, from_logits=trial.from_logits), tempered=True).evaluation
+        rule = FBeta(beta, from_logits=trial.from_logits)
+        result = measure(trial, Candidate(NO_BOUND, F_BETA, rule, Scaled.TEMPERATURE)).evaluation
         points.append(Point(F_BETA, beta, result.error, result.mean_size))
     row_of = {row.rule: row for row in table}
     for error in sorted({trial.error, *_error_bounds(trial)}):
-        for name, rule in conformal_rules(trial, error).items():
-            reached = row_of[name] if error == trial.error else measure(trial, rule, tempered=False).evaluation
-            points.append(Point(name, error, reached.error, reached.mean_size))
+        for candidate in beyond_the_paper(trial, error):
+            reached = row_of[candidate.name] if error == trial.error else measure(trial, candidate).evaluation
+            points.append(Point(candidate.name, error, reached.error, reached.mean_size))
+    for name, bound in ((VECTOR_SCALED, trial.error), (COUNTED_SIZE, trial.size)):
+        if name in row_of:
+            points.append(Point(name, bound, row_of[name].error, row_of[name].mean_size))
     return points
 
 

@@ -1,18 +1,22 @@
 """What all the experiments share: the two halves, the temperature, the rankings and the bounds."""
 
 import math
+import warnings
 from collections.abc import Iterable
 from functools import cached_property
 from typing import NamedTuple
 
-import torch
+import numpy as np
 from torch import Tensor
 
 from setvalued_torch.evaluation.ranking import Ranking
 from setvalued_torch.kernels.likelihood import tempered_scores
+from setvalued_torch.rules.average_error import AverageError
 from setvalued_torch.scaling.temperature import TemperatureScaling
 from setvalued_torch.study.halves import Half
 from setvalued_torch.study.settings import StudySettings
+
+LEVELS = 5
 
 
 class Rankings(NamedTuple):
@@ -37,7 +41,7 @@ class Trial:
         scaling = TemperatureScaling(from_logits=self.from_logits).fit(fitting.scores, fitting.labels)
         self.temperature = scaling.temperature
         by_confidence = self.raw.measuring.confidence.argsort(kind="stable")
-        self.hardest_tenth = torch.from_numpy(by_confidence[: len(measuring) // 10])
+        self.hardest_tenth = by_confidence[: len(measuring) // 10]
 
         # The hybrids' second bounds are looser than their first, or they would be all that counts.
         self.max_size = min(2 * math.ceil(self.size), self.n_classes)
@@ -50,6 +54,17 @@ class Trial:
     @cached_property
     def tempered(self) -> Rankings:
         return self._rankings(tempered=True)
+
+    @cached_property
+    def levels(self) -> np.ndarray:
+        """Each measured row's level of difficulty, as the rule sees it.
+
+        A level's misses crowd at its hard end, so other edges, however near, would count them in the next level.
+        """
+        rule = AverageError(self.error, per_difficulty=LEVELS, from_logits=self.from_logits)
+        with warnings.catch_warnings(action="ignore", category=UserWarning):  # The table reports them.
+            rule.fit(self.fitting.scores, self.fitting.labels)
+        return rule.method.levels(self.measuring.scores, rule.ready().recipe).numpy()
 
     def free_rankings(self) -> None:
         """They take twice the memory of the scores. Any later use makes them again."""

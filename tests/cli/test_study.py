@@ -18,10 +18,12 @@ from setvalued_torch.study.comparison import compare_rules
 from setvalued_torch.study.halves import split_halves
 from setvalued_torch.study.settings import StudySettings
 from setvalued_torch.study.trial import Trial
+from setvalued_torch.study.votes import true_errors
 from tests.study.made_up import calibrated
 
 pytestmark = pytest.mark.slow
 FROZEN = Path(__file__).parents[1] / "frozen"
+PAGE = (Path(__file__).parents[2] / "docs" / "study.md").read_text(encoding="utf-8")
 FIGURES = [
     "0-reliability",
     "1-pointwise-bound",
@@ -45,7 +47,10 @@ def study(tmp_path_factory):
     logits, labels = calibrated(800)
     provenance = json.dumps({"model": "<script>alert(1)</script>", "train_size": 80_000})
     votes = np.eye(8)[labels] + 1
-    np.savez(folder / "a&b.npz", logits=logits, labels=labels, class_names=NAMES, votes=votes, provenance=provenance)
+    more = {"strata": np.array(NAMES[:2] * 400), "groups": np.arange(800) // 3, "class_counts": np.arange(8) + 5}
+    np.savez(
+        folder / "a&b.npz", logits=logits, labels=labels, class_names=NAMES, votes=votes, provenance=provenance, **more
+    )
     assert main(["study", str(folder / "a&b.npz"), "-o", str(folder)]) == 0
     return folder
 
@@ -86,30 +91,42 @@ def test_users_text_stays_text(study):
     assert names == ["'=1+1", *NAMES[1:-1], "'@home"]
 
 
-def test_the_formats_are_those_of_the_frozen_samples(study):
-    def keys(value):
-        if isinstance(value, list):
-            return keys(value[0])
-        return {key: keys(item) for key, item in value.items()} if isinstance(value, dict) else None
+def keys_of(value):
+    """The paths to a summary's entries."""
+    if isinstance(value, list):
+        return set().union(*map(keys_of, value))
+    if isinstance(value, dict):
+        return {(key, *rest) for key, item in value.items() for rest in {(), *keys_of(item)}}
+    return set()
 
-    frozen, summary = json.loads((FROZEN / "study_summary_v1.json").read_text()), summary_in(study)
-    assert summary["format_version"] == frozen["format_version"]
-    assert keys(summary | {"cautions": ""}) == keys(frozen | {"cautions": ""})
-    headers = {path.name: list(pd.read_csv(path)) for path in study.glob("*.csv")}
-    assert headers == json.loads((FROZEN / "study_columns_v1.json").read_text())
+
+def test_the_formats_are_those_of_the_frozen_samples_and_extend_the_first(study):
+    def frozen(name):
+        return json.loads((FROZEN / f"study_{name}.json").read_text())
+
+    summary, headers = summary_in(study), {path.name: list(pd.read_csv(path)) for path in study.glob("*.csv")}
+    assert summary["format_version"] == frozen("summary_v2")["format_version"]
+    assert keys_of(summary) == keys_of(frozen("summary_v2")) > keys_of(frozen("summary_v1"))
+    assert headers == frozen("columns_v2")
+    for name, columns in frozen("columns_v1").items():
+        assert headers[name][: len(columns)] == columns
+    assert [advice["want"] for advice in summary["advice"][:4]] == [a["want"] for a in frozen("summary_v1")["advice"]]
 
 
 def test_the_flags_in_the_table_give_its_numbers(study, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     fitting, measuring = split_halves(read_scores(study / "a&b.npz"), seed=0)
-    np.savez("half.npz", logits=fitting.scores.numpy(), labels=fitting.labels.numpy())
+    arrays = {name: getattr(fitting, name) for name in ("labels", "strata", "groups", "class_counts")}
+    np.savez("half.npz", logits=fitting.scores, **arrays)
     table = summary_in(study)["comparison"]
-    assert len(table) == 18
+    assert len(table) == 24
     for row in table:
         failed = main(["fit", "half.npz", "-o", "fitted.json", *row["fit_flags"].split()])
         assert bool(failed) == (row["error"] is None)
         if not failed:
-            sets = SetValuedClassifier.from_calibration(torch.nn.Identity(), "fitted.json")(measuring.scores)
+            model = SetValuedClassifier.from_calibration(torch.nn.Identity(), "fitted.json")
+            strata = {"strata": measuring.strata} if "--per-stratum" in row["fit_flags"] else {}
+            sets = model(measuring.scores, **strata)
             result = evaluate(sets, measuring.labels)
             assert (result.error, result.mean_size) == (row["error"], row["mean_size"]), row["rule"]
 
@@ -192,6 +209,8 @@ def test_a_mistake_gets_one_line_and_no_output(tmp_path, monkeypatch, capsys, ar
     ("name", "verdicts"),
     [
         ("20news", ["fails", "fails", "holds"]),
+        ("agnews_gpt2", ["cannot tell", "cannot tell", "holds"]),
+        ("mmlu_llama", ["holds", "cannot tell", "holds"]),
         ("cifar10", ["holds", "holds", "holds"]),
         ("cifar100_repvgg", ["holds", "holds", "holds"]),
         ("imagenet_resnet50", ["cannot tell", "cannot tell", "holds"]),
@@ -213,9 +232,17 @@ def test_the_table_in_the_docs_is_current(data_dir):
     halves = split_halves(read_scores(data_dir / "scores" / "cifar100_repvgg.npz"), seed=0)
     lines = {
         f"| {row.rule} | {row.error:.4f} | {row.mean_size:.2f} | {row.largest_size} | {row.hardest_tenth_error:.3f} |"
+        f" {row.worst_level_error:.3f} |"
         for row in compare_rules(Trial(*halves, StudySettings()))
     }
-    page = (Path(__file__).parents[2] / "docs" / "study.md").read_text(encoding="utf-8")
-    shown = set(re.findall(r"^\| [^|]+ \| 0\.\d{4} \|.*$", page, re.MULTILINE))
+    shown = set(re.findall(r"^\| [^|]+ \| 0\.\d{4} \|.*$", PAGE, re.MULTILINE))
     assert shown
     assert shown <= lines
+
+
+def test_the_true_errors_in_the_docs_are_current(data_dir):
+    halves = split_halves(read_scores(data_dir / "scores" / "cifar10.npz"), seed=0)
+    for rule, size, mean, hardest, above, half in true_errors(Trial(*halves, StudySettings())):
+        assert (
+            f"| {rule} | {size:.2f} | {mean:.3f} | {hardest:.3f} | {100 * above:.1f} % | {100 * half:.1f} % |" in PAGE
+        )

@@ -53,6 +53,19 @@ def test_quantiles_of_class_errors_and_of_true_errors(findings, variant):
         assert only(spreads, variant=variant, bound=0.1)[2:] == pytest.approx(list(map(float, expected)), abs=1e-9)
 
 
+def test_true_errors_by_difficulty_stand_beside_the_papers_rule(findings):
+    by_level = [sv.AverageError(0.05, per_difficulty=5, min_size=least) for least in (0, 1)]
+    masks = [rule.fit(FITTING, FITTING_LABELS)(MEASURING) for rule in by_level]
+    masks.insert(0, sv.PointwiseError(0.05)(MEASURING / findings.quality.temperature))
+    hardest = MEASURING.softmax(1).amax(1) < FITTING.softmax(1).amax(1).sort().values[399]
+    for row, sets in zip(findings.true_errors, masks, strict=True):
+        errors = (TRUE_CHANCES[2000:] * ~sets).sum(1)
+        expected = sets.sum(1), errors, errors[hardest], errors > 0.05, errors > 0.5
+        assert row[1:] == pytest.approx([float(values.double().mean()) for values in expected])
+    on_the_curve = only(findings.pointwise.by_row, variant=pointwise.PER_DIFFICULTY, bound=0.05)
+    assert on_the_curve.mean == pytest.approx(findings.true_errors[1].mean)
+
+
 def test_without_a_training_size_or_votes_their_parts_are_left_out():
     result = pointwise.pointwise_experiment(trial_of(*calibrated()))
     assert {row.variant for row in result.by_class} == {pointwise.RAW, pointwise.TEMPERED}
@@ -105,7 +118,7 @@ def test_the_conformal_rules_are_in_the_table_and_on_the_plane(findings, name, r
 
 
 def test_the_plane_has_every_formulation(findings):
-    assert len({point.rule for point in findings.plane}) == 14
+    assert len({point.rule for point in findings.plane}) == 16
 
 
 def test_bounds_that_cannot_be_met_get_a_note_and_no_advice():
@@ -118,7 +131,7 @@ def test_bounds_that_cannot_be_met_get_a_note_and_no_advice():
 
 
 def test_advice_follows_the_table(findings):
-    smallest, hardest, each_class, size = (only(findings.comparison, rule=advice.rule) for advice in findings.advice)
+    smallest, hardest, each_class, size, _ = (only(findings.comparison, rule=advice.rule) for advice in findings.advice)
     guaranteed = [only(findings.comparison, rule=name) for name in ("average error", "APS", "RAPS")]
     assert smallest.mean_size <= min(row.mean_size for row in guaranteed)
     assert hardest.hardest_tenth_error <= min(row.hardest_tenth_error for row in guaranteed)
@@ -132,15 +145,16 @@ def test_advice_follows_the_table(findings):
 def test_a_draw_on_error_is_called_one_and_goes_to_clearly_smaller_sets(findings, mean_size, rule, why):
     sizes = {"top-k": 2, "average size": mean_size, "hybrid size": mean_size}
     table = [row._replace(error=0, mean_size=sizes.get(row.rule, row.mean_size)) for row in findings.comparison]
-    advice = advise(trial_of(LOGITS, LABELS), table)[-1]
+    advice = advise(trial_of(LOGITS, LABELS), table)[3]
     assert advice.rule == rule
     assert f"The errors are equal on these rows, and {rule} {why}" in advice.reason
 
 
 def test_no_rule_is_advised_on_too_few_rows():
-    mean, each_class, _ = findings_of(trial_of(*calibrated(30))).advice
-    assert (mean.rule, each_class.rule) == (None, None)
+    mean, each_class, _, each_level = findings_of(trial_of(*calibrated(30))).advice
+    assert (mean.rule, each_class.rule, each_level.rule) == (None, None, None)
     assert "needs 19 rows" in mean.reason
+    assert "needs 99 rows" in each_level.reason
     assert "8 of 8 classes" in each_class.reason
 
 

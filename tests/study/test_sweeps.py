@@ -18,7 +18,7 @@ MADE_UP = ["plain", "float64", "tied", "masked", "underflowing", "tenths"]
 REAL = ["20news", "cifar10", "cifar100_repvgg", "imagenet_resnet50", "mnist"]
 
 
-@pytest.fixture(scope="module", params=MADE_UP + REAL)
+@pytest.fixture(scope="module", params=MADE_UP + [pytest.param(name, marks=pytest.mark.slow) for name in REAL])
 def trial(request):
     if request.param in REAL:
         file = read_scores(request.getfixturevalue("data_dir") / "scores" / f"{request.param}.npz")

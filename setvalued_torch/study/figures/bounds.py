@@ -26,6 +26,9 @@ def draw_spreads(figure: Figure, spreads: Sequence[Spread], quantity: str, offse
         title = f"{variant} {offset:.3g}" if variant == pointwise.WITH_OFFSET else variant
         axes.set(title=title, xlabel="error bound ε", xlim=(0, bound[-1]))
         axes.xaxis.set_major_locator(round_ticks())
+    if pointwise.PER_DIFFICULTY in variants:  # Its empty sets have an error of 1, which would flatten the other panels.
+        papers = [max(row.q90, row.mean, row.bound) for row in spreads if row.variant != pointwise.PER_DIFFICULTY]
+        panels[0].set_ylim(0, min(1, 1.5 * max(papers)))
     panels[0].set_ylabel(quantity)
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=5)
 

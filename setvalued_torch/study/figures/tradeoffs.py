@@ -8,10 +8,20 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from setvalued_torch.evaluation.drawing import plane
-from setvalued_torch.evaluation.drawing.canvas import BLUE, GREY, ORANGE, PURPLE, RED, SKY, plain_ticks, round_ticks
+from setvalued_torch.evaluation.drawing.canvas import (
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    PURPLE,
+    RED,
+    SKY,
+    plain_ticks,
+    round_ticks,
+)
 from setvalued_torch.evaluation.drawing.plane import Look, Trace
 from setvalued_torch.evaluation.error_size import Curve
-from setvalued_torch.study import sweeps
+from setvalued_torch.study import candidates, sweeps
 from setvalued_torch.study.figures.rows import columns, grouped
 from setvalued_torch.study.findings import Setup
 from setvalued_torch.study.sweeps import Point
@@ -32,6 +42,12 @@ _LOOKS = {
     "average error, per class": Look(BLUE, "", "o", hollow=True),
     "APS, per class": Look(RED, "", "s", hollow=True),
     "RAPS, per class": Look(ORANGE, "", "^", hollow=True),
+    candidates.PER_DIFFICULTY: Look(GREEN, "", "D", hollow=True),
+    candidates.PER_STRATUM: Look("black", "", "v", hollow=True),
+    candidates.OVER_GROUPS: Look(GREEN, "", "P"),
+    candidates.COUNTED_ERROR: Look(PURPLE, "", "o"),
+    candidates.COUNTED_SIZE: Look(PURPLE, "", "p"),
+    candidates.VECTOR_SCALED: Look(BLUE, "", "X"),
 }
 
 
