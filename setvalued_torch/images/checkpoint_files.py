@@ -71,7 +71,7 @@ def read_checkpoint(path: Path) -> Checkpoint:
 def _states_in(content: Mapping[Any, Any]) -> dict[str, dict[str, Tensor]]:
     states, level, seen = {}, {"": content}, set()
     for _ in range(_DEEPEST):
-        deeper = {}
+        deeper: dict[str, Mapping[Any, Any]] = {}
         for place, mapping in level.items():
             if id(mapping) in seen:  # A pickle can hold one dictionary many times over, or inside itself.
                 continue

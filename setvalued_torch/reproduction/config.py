@@ -106,7 +106,7 @@ def _values(table_name: str, table: dict[str, Any], base: Path) -> dict[str, Any
     return values
 
 
-def _convert(key: str, value: Any, kind: Any, base: Path) -> object:
+def _convert(key: str, value: Any, kind: Any, base: Path) -> Any:
     if is_dataclass(kind) and isinstance(value, dict):
         return _TABLES[key](**_values(key, value, base))
     if isinstance(value, str) and kind is Path:
