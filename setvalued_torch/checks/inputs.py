@@ -1,6 +1,5 @@
 """Turn what users pass as scores, labels and noise into tensors, and name what is wrong with their shapes."""
 
-import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -56,11 +55,12 @@ def _remedy_for(name: str, values: object) -> str:
 
 def class_count(scores: Tensor, dim: int) -> int:
     """The number of classes, once the shape and type make sense. This looks at no value."""
-    if not -scores.ndim <= dim < scores.ndim:
-        raise ValueError(f"dim={dim} is not a dimension of shape {tuple(scores.shape)}; set it to the classes'.")
-    if scores.dtype == torch.bool or scores.dtype.is_complex:
-        raise ValueError(f"The scores are {scores.dtype}; pass real logits or probabilities.")
-    classes = scores.shape[dim]
+    shape, dtype = scores.shape, scores.dtype
+    if not -len(shape) <= dim < len(shape):
+        raise ValueError(f"dim={dim} is not a dimension of shape {tuple(shape)}; set it to the classes'.")
+    if dtype == torch.bool or dtype.is_complex:
+        raise ValueError(f"The scores are {dtype}; pass real logits or probabilities.")
+    classes = shape[dim]
     if classes < 2:
         raise ValueError(
             f"Scores of shape {tuple(scores.shape)} have {classes} column along dim={dim}, and sets need two "
@@ -83,13 +83,15 @@ def warn_of_pixels(scores: Tensor, dim: int) -> None:
 
 
 def row_shape(scores: Tensor, dim: int) -> tuple[int, ...]:
-    dim %= scores.ndim
-    return (*scores.shape[:dim], *scores.shape[dim + 1 :])
+    shape = [*scores.shape]
+    del shape[dim]
+    return tuple(shape)
 
 
 def per_row(name: str, values: Array, scores: Tensor, dim: int) -> Tensor:
     """`values` with exactly one entry for each row of `scores`. Nothing is broadcast."""
-    tensor = as_tensor(name, values).detach()
+    tensor = as_tensor(name, values)
+    tensor = tensor.detach() if tensor.requires_grad else tensor
     if tensor.ndim == scores.ndim and tensor.shape[dim] == 1:
         tensor = tensor.squeeze(dim)
     if scores.ndim == 1 and tensor.ndim:
@@ -157,6 +159,6 @@ def checked_noise(noise: Array, scores: Tensor, dim: int) -> Tensor:
 
 
 def extremes(values: Tensor) -> list[float]:
-    if math.prod(values.shape) < 2:
-        return [values.item()] if values.numel() else []
+    if (count := values.numel()) < 2:
+        return [values.item()] if count else []
     return [extreme.item() for extreme in values.aminmax()]

@@ -85,7 +85,7 @@ class FittedState(nn.Module):
                 require_unchanged(self.bits, self.seen)
             fault, ready = self._snapshot.fault, self._snapshot.traced
         else:
-            *_, ready, _, fault = self._current()
+            _, _, ready, _, fault = self._followed()
         if fault is not None:
             raise NotFittedError(fault)
         return ready
@@ -138,8 +138,12 @@ class FittedState(nn.Module):
             return content_of(self.bits) == self._snapshot.content
 
     def _current(self, look_again: bool = False) -> _Snapshot:
+        return self._snapshot if is_traced() else self._followed(look_again)
+
+    def _followed(self, look_again: bool = False) -> _Snapshot:
+        """The snapshot, once it has taken in whatever was written to the buffers."""
         bits = self._buffers["bits"]
-        if is_traced() or bits is None or not has_values(bits):
+        if bits is None or not has_values(bits):
             return self._snapshot
         if self._sighting is None or not self._sighting.still_holds(bits) or (look_again and not bits.is_cpu):
             with _changing:

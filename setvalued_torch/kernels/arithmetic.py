@@ -17,6 +17,7 @@ from setvalued_torch.kernels.recipe import Penalty
 UNITS_IN_ONE = 2**60
 IMPOSSIBLE = -1e30  # a logit this low is a mask, such as -inf or finfo.min
 LOWEST = -80  # a floor under exponents: lower ones weigh nothing, and underflow is slow
+WORKING_TYPES = (torch.float32, torch.float64)
 
 Numbers = Any
 """A tensor or a NumPy array. The two round alike in what is done to them here."""
@@ -28,7 +29,7 @@ def working_type(scores: Tensor) -> torch.dtype:
 
 def widened(scores: Tensor) -> Tensor:
     """The scores in their working type."""
-    return scores if scores.dtype in (torch.float32, torch.float64) else scores.float()
+    return scores if scores.dtype in WORKING_TYPES else scores.float()
 
 
 def probabilities_of(scores: Tensor, from_logits: bool) -> Tensor:

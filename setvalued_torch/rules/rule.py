@@ -17,7 +17,7 @@ from setvalued_torch.fitting.fittable import Fittable
 from setvalued_torch.fitting.pool import Pool
 from setvalued_torch.kernels.arithmetic import probabilities_of, working_type
 from setvalued_torch.kernels.blocks import is_plain_cpu, is_traced
-from setvalued_torch.kernels.noise import Draw, next_draw
+from setvalued_torch.kernels.noise import next_draw
 from setvalued_torch.kernels.sets import label_sets
 from setvalued_torch.rules import judging, tracking
 from setvalued_torch.rules.answers import Answers, answers_of, groups_of
@@ -56,24 +56,30 @@ class Rule(Fittable):
         With `noise`, one number in [0, 1] for each row, the sets of APS and RAPS are repeatable. A rule with
         `per_stratum` needs `strata`: one for each row, one for each example of the first dimension, or one for all.
         """
-        if not isinstance(logits, Tensor) and (names := frames.column_names(logits)) is not None:
+        if isinstance(logits, Tensor):
+            scores = logits
+        elif (names := frames.column_names(logits)) is None:
+            scores = as_tensor("scores", logits)
+        else:
             order = frames.column_order(names, self.class_names)
             return _in_own_order(self.forward(frames.table_values(logits, names, order), noise, strata), order)
-        recipe, fitted_classes, _ = self.ready()
-        scores = as_tensor("scores", logits)
-        if (classes := class_count(scores, self.dim)) != fitted_classes:
+        (recipe, fitted_classes, _), method, dim = self.ready(), self.method, self.dim
+        if (classes := class_count(scores, dim)) != fitted_classes:
             if fitted_classes:
                 raise ValueError(
                     f"These scores have {classes} classes, but the rule was fitted on {fitted_classes}; "
                     "fit it again on this network, or check dim."
                 )
-            self.method.check_classes(classes)
-            if not is_traced():
-                warn_of_pixels(scores, self.dim)
-        if not self.from_logits and not is_traced() and is_plain_cpu(scores):  # a device is never waited for
+            method.check_classes(classes)
+            if scores.ndim > 3 and not is_traced():
+                warn_of_pixels(scores, dim)
+        if not recipe.from_logits and not is_traced() and is_plain_cpu(scores):  # a device is never waited for
             refuse_negative_probabilities(scores)
-        by_row = None if strata is None and not self.method.strata else self.method.strata_of(strata, scores)
-        return label_sets(scores, recipe, self.dim, self._noise_for(scores, noise), by_row)
+        by_row = None if strata is None and not method.strata else method.strata_of(strata, scores)
+        if noise is not None:
+            return label_sets(scores, recipe, dim, self._given_noise(noise, scores), by_row)
+        draw = None if method.seed is None else next_draw(method.seed, self.fitted.draws, scores.numel() // classes)
+        return label_sets(scores, recipe, dim, draw, by_row)
 
     def predict(self, logits: Array, noise: Array | None = None, strata: Array | int | None = None) -> Prediction:
         """The sets with their probabilities. Unlike a call, this checks every value and names a bad row."""
@@ -151,7 +157,8 @@ class Rule(Fittable):
         return rule
 
     def ready(self) -> Ready:
-        if (ready := self.fitted.ready()) is None:
+        fitted: Any = self._modules["fitted"]  # `self.fitted` takes a tenth of a call on one row
+        if (ready := fitted.ready()) is None:
             raise NotFittedError(
                 f"{type(self).__name__} has no threshold yet; call fit() first, or finalize() after update(), "
                 "or calibrate() on its classifier. To start tracking, a fit on the first batch is enough."
@@ -162,15 +169,12 @@ class Rule(Fittable):
         of_error = judging.bounds_error(self.method)
         return answers_of(sets, labels, self.method, self.ready().classes, self.class_names, of_error)
 
-    def _noise_for(self, scores: Tensor, noise: Array | None) -> Tensor | Draw | None:
-        if noise is None:
-            seed = self.method.seed
-            return (
-                None if seed is None else next_draw(seed, self.fitted.draws, scores.numel() // scores.shape[self.dim])
-            )
+    def _given_noise(self, noise: Array, scores: Tensor) -> Tensor:
         self.method.check_noise(noise)
         can_look = not is_traced() and (not isinstance(noise, Tensor) or is_plain_cpu(noise))
         given = checked_noise(noise, scores, self.dim) if can_look else per_row("noise", noise, scores, self.dim)
+        if given.is_cpu and scores.is_cpu and given.dtype == working_type(scores):
+            return given
         return given.to(scores.device, working_type(scores))
 
 

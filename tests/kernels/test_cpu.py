@@ -19,7 +19,7 @@ def _few_rows_count_as_many(monkeypatch):
     monkeypatch.setattr(cpu_sets, "WORTH_TILES", 16)
     monkeypatch.setattr(threads, "WORTH_THREADS", 0)
     monkeypatch.setattr(threads, "WORTH_A_TASK", 0)
-    monkeypatch.setattr(threshold, "FEW_ROWS", 2)
+    monkeypatch.setattr(threshold, "FEW_ENTRIES", 0)
     monkeypatch.setattr(cpu, "FEW_ENTRIES", 0)
 
 
@@ -77,6 +77,15 @@ def test_sets_in_any_layout_and_blocks(layout, classes, block_rows, monkeypatch)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
     scores, dim = layout(with_unusable_rows(usable_logits(classes)))
     assert_same_sets(scores, True, dim)
+
+
+@pytest.mark.parametrize("layout", LAYOUTS.values(), ids=LAYOUTS)
+@logits_or_not
+def test_sets_of_a_few_rows(layout, from_logits, monkeypatch):
+    monkeypatch.undo()
+    scores, dim = layout(with_unusable_rows(scores_of(21, from_logits, torch.float32)))
+    noise = torch.rand(scores.select(dim, 0).shape, dtype=torch.float64, generator=seeded(2))
+    assert_same_sets(scores, from_logits, dim, [None, noise, Draw(1, 7)])
 
 
 @pytest.mark.parametrize("classes", [10, 100])

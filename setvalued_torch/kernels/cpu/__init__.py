@@ -1,7 +1,8 @@
 """The CPU path: torch's softmax on a block in the cache, then loops compiled by Numba.
 
-`sets` and `fits` cut the rows into blocks, hand those to `threads`, and run the `loops` on each. A bare `threshold`
-needs no loop. So Numba is imported on first need, and if it fails, the portable path takes over.
+`sets` and `fits` cut the rows into blocks, hand those to `threads`, and run the `loops` on each. A `few` rows go
+straight to their loop, and a bare `threshold` needs none. Numba is imported on first need, and if it fails, the
+portable path takes over.
 """
 
 import functools

@@ -22,8 +22,8 @@ _NO_ROWS = np.empty(0, np.int64)
 class Call:
     def __init__(self, recipe: Recipe, real: np.dtype, noise: Tensor | Draw | None, strata: Tensor | None) -> None:
         self.recipe, self.real = recipe, real
-        self.thresholds, self.frequencies = self._array(recipe.threshold), self._array(recipe.frequencies)
-        self._noise = _flat(widened(noise.detach())) if isinstance(noise, Tensor) else noise
+        self.thresholds = self._array(recipe.threshold)
+        self._noise = _flat(widened(noise)) if isinstance(noise, Tensor) else noise
         self._strata = _flat(strata) if strata is not None and recipe.shared_by == "stratum" else None
 
     def levels(self, rows: Rows) -> np.ndarray:
@@ -39,6 +39,10 @@ class Call:
             levels[doubtful] = self._array(self.recipe.edges).searchsorted(difficulty.numpy())
         return self.thresholds.take(levels, mode="clip")
 
+    def frequencies(self) -> np.ndarray:
+        """One for each class, or none."""
+        return self._array(self.recipe.frequencies)
+
     def odds_edges(self) -> np.ndarray:
         """The edges between levels of difficulty, which are log-odds, as odds."""
         return np.exp(self._array(self.recipe.edges).astype(np.float64).clip(-700, 80))
@@ -49,12 +53,7 @@ class Call:
             return self._array(1.0)
         if not isinstance(self._noise, Draw):
             return np.ascontiguousarray(self._noise[rows], self.real)
-        (count, classes), (seed, start) = scores.shape, self._noise
-        first, offsets = (rows.start, _NO_ROWS) if isinstance(rows, slice) else (0, rows)
-        scores = scores if scores.itemsize in scores.strides else np.ascontiguousarray(scores)
-        digests, drawn = np.empty(count, np.int32), np.empty(count, self.real)
-        sums.drawn_noise(self.real)(scores, _weights(classes), _key(seed), int(start) + first, offsets, digests, drawn)
-        return drawn
+        return drawn_noise(scores if scores.itemsize in scores.strides else scores.copy(), self._noise, rows)
 
     def fill_unknown_strata(self, rows: slice, sets: np.ndarray) -> None:
         if self._strata is not None:
@@ -62,13 +61,22 @@ class Call:
             sets[(strata < 0) | (strata >= len(self.thresholds))] = True
 
     def _array(self, numbers: float | Tensor | None) -> np.ndarray:
-        if numbers is None or isinstance(numbers, float | int):
+        if numbers is None or isinstance(numbers, (float, int)):
             return np.array(() if numbers is None else (numbers,), self.real)
         return numbers.numpy().astype(self.real).reshape(-1)
 
 
+def drawn_noise(scores: np.ndarray, draw: Draw, rows: Rows) -> np.ndarray:
+    """`noise.drawn_noise` for these rows of a call. Either they or their classes lie side by side."""
+    (count, classes), (seed, start) = scores.shape, draw
+    first, offsets = (rows.start, _NO_ROWS) if isinstance(rows, slice) else (0, rows)
+    digests, drawn = np.empty(count, np.int32), np.empty(count, scores.dtype)
+    sums.drawn_noise(scores.dtype)(scores, _weights(classes), _key(seed), int(start) + first, offsets, digests, drawn)
+    return drawn
+
+
 def _flat(tensor: Tensor) -> np.ndarray:
-    return (tensor if tensor.is_cpu else tensor.cpu()).numpy().reshape(-1)
+    return tensor.numpy(force=tensor.requires_grad or not tensor.is_cpu).reshape(-1)
 
 
 _key = functools.lru_cache(16)(seed_key)

@@ -10,7 +10,7 @@ from setvalued_torch.kernels import blocks
 from setvalued_torch.kernels.blocks import Index, block_at
 from setvalued_torch.kernels.cpu.threads import each_block
 
-FEW_ENTRIES = 2**16  # below this, the number of steps in Python costs more than their work
+FEW_ENTRIES = 2**15  # below this, the number of steps in Python costs more than their work
 
 Fill = Callable[[Tensor, slice, np.ndarray], None]
 """Takes a matrix of scores, its place among all rows, and the matrix to write its sets to. Strides may be any."""

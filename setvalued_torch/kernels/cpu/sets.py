@@ -10,7 +10,7 @@ from torch import Tensor
 from setvalued_torch.kernels.arithmetic import MassTest, pointwise_test, widened
 from setvalued_torch.kernels.cpu.block import Block
 from setvalued_torch.kernels.cpu.call import Call, Rows
-from setvalued_torch.kernels.cpu.loops import rows as row_loops
+from setvalued_torch.kernels.cpu.few import few_sets, prepared
 from setvalued_torch.kernels.cpu.loops import tiles
 from setvalued_torch.kernels.cpu.loops.lanes import LANES
 from setvalued_torch.kernels.cpu.masks import FEW_ENTRIES, filled_mask
@@ -18,20 +18,17 @@ from setvalued_torch.kernels.noise import Draw
 from setvalued_torch.kernels.recipe import Recipe
 
 SHORT_ROW = 40  # up to here, comparing every label with every other beats a search
-WORTH_TILES = 128  # rows
+WORTH_TILES = 384  # rows
 TILE_ROWS = 17 * LANES  # no power of two, at which a tile's lines would evict one another from the cache
 FLOAT32, FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
 
 
 def label_sets(scores: Tensor, recipe: Recipe, dim: int, noise: Tensor | Draw | None, strata: Tensor | None) -> Tensor:
-    if recipe.threshold is None and recipe.pointwise_error is None and dim == -1 and scores.dtype == torch.float32:
-        values = scores.numpy()
-        if values.ndim == 2 and len(values) < WORTH_TILES and values.size < FEW_ENTRIES and values.flags.c_contiguous:
-            # Top-k on a few rows, which takes less time than the steps below.
-            sets = np.empty(values.shape, bool)
-            row_loops.top(FLOAT32)(values, recipe.min_size, sets)
-            return torch.from_numpy(sets)
-    call = Call(recipe, FLOAT64 if scores.dtype == torch.float64 else FLOAT32, noise, strata)
+    dtype, entries = scores.dtype, scores.numel()
+    are_few = 0 < entries < FEW_ENTRIES and entries < WORTH_TILES * scores.shape[dim]
+    if are_few and dtype != torch.float64 and recipe.shared_by == "all" and (fill := prepared(recipe)):
+        return few_sets(fill, scores if dtype == torch.float32 else scores.float(), dim, noise)
+    call = Call(recipe, FLOAT64 if dtype == torch.float64 else FLOAT32, noise, strata)
     return filled_mask(partial(_fill, call), scores, dim, threaded=recipe.function is None)
 
 
@@ -65,7 +62,7 @@ def _by_rows(call: Call, scores: Tensor, rows: Rows, sets: np.ndarray | None = N
         if is_prefix and recipe.max_size is None and recipe.pointwise_error is None:
             return sets  # which holds `min_size` labels already
     else:
-        block.reaching(levels, call.frequencies, sets)
+        block.reaching(levels, call.frequencies(), sets)
     if recipe.max_size is not None:
         sets &= block.top(recipe.max_size)
     if (floor := block.floor()) is not None:
@@ -87,7 +84,7 @@ def _fill_by_tiles(call: Call, scores: np.ndarray, rows: slice, sets: np.ndarray
     levels = one if recipe.threshold is None else call.levels(rows)
     odds_edges = call.odds_edges().astype(FLOAT32) if recipe.shared_by == "difficulty" else one[:0]
     noise = call.noise(scores, rows) if recipe.adaptive else one
-    numbers = tuple(_plan(recipe, classes)), levels, odds_edges, call.frequencies, noise
+    numbers = tuple(_plan(recipe, classes)), levels, odds_edges, call.frequencies(), noise
     tile, doubtful = np.zeros((classes, TILE_ROWS), FLOAT32), np.empty(count, bool)
     scratch = tile, np.zeros((classes + 1) * LANES, FLOAT32), np.empty(tile.shape, np.uint8)
     tiles.tiled_sets(FLOAT32)(scores.T, *numbers, *scratch, sets.T.view(np.uint8), doubtful)

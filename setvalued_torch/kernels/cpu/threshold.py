@@ -13,12 +13,10 @@ from setvalued_torch.kernels.cpu.masks import FEW_ENTRIES, filled_mask
 from setvalued_torch.kernels.cpu.threads import each_block
 
 SHORT_ROW = 32  # shorter rows fill vector registers badly, so the work is better done class by class
-FEW_ROWS = 256
 
 
 def softmax_at_least(logits: Tensor, threshold: float, dim: int) -> Tensor:
-    entries = logits.numel()
-    if entries <= FEW_ROWS * SHORT_ROW or (entries < FEW_ENTRIES and entries <= FEW_ROWS * logits.shape[dim]):
+    if logits.numel() < FEW_ENTRIES:
         if dim == -1:
             return torch.from_numpy(~(widened(logits).softmax(-1).numpy() < threshold))
         below = widened(logits).transpose(dim, -1).softmax(-1).numpy() < threshold
@@ -52,10 +50,11 @@ def _row_by_row(logits: Tensor, threshold: float, sets: np.ndarray) -> None:
 
 def _class_by_class(logits: Tensor, threshold: float, sets: np.ndarray) -> None:
     """This softmax rounds otherwise than a row's own, so rows that are too close to call are done again."""
-    by_class = logits.T.softmax(0).numpy()
+    rows_first = logits.numpy()
+    by_class = torch.from_numpy(np.ascontiguousarray(rows_first.T)).softmax(0).numpy()
     precision = np.finfo(by_class.dtype)
     doubt = min(abs(threshold), 2) * (len(by_class) + 64) * precision.eps + precision.tiny
     below, perhaps_below = by_class < threshold - doubt, by_class < threshold + doubt
     if len(rows := np.not_equal(below, perhaps_below, out=perhaps_below).any(0).nonzero()[0]):
-        below[:, rows] = (torch.from_numpy(logits.numpy()[rows]).softmax(-1).numpy() < threshold).T
+        below[:, rows] = (torch.from_numpy(rows_first[rows]).softmax(-1).numpy() < threshold).T
     np.logical_not(below, out=sets.T)
