@@ -63,7 +63,7 @@ LAYOUTS = {
     "every other entry": lambda rows: (rows.repeat_interleave(2, 1)[::2, ::2], -1),
     "padded": lambda rows: (rows.repeat(1, 2)[:, : rows.shape[1]], 1),
     "expanded": lambda rows: (rows[:1].expand(20, -1), -1),
-    "bfloat16": lambda rows: (rows.clamp(min=-1e38).bfloat16(), -1),
+    "bfloat16": lambda rows: (rows.bfloat16(), -1),
     "one row": lambda rows: (rows[5], 0),
     "no rows": lambda rows: (rows[:0], -1),
 }
