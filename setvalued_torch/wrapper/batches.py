@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor, nn
 
-Unpack = Callable[[Any], tuple[Any, ...]]
+Unpack = Callable[[Any], tuple[Any, ...] | Mapping[str, Any]]
 
 LABEL_KEYS = ("labels", "label")
 STRATA_KEY = "strata"
@@ -31,11 +31,12 @@ def refuse_lone_batch(loader: Iterable[Any]) -> None:
 
 
 def parts_of(batch: Any, network: nn.Module, unpack: Unpack | None, needs_strata: bool) -> Parts:
-    if unpack is not None:
-        parts = _unpacked(unpack(batch))
-    elif isinstance(batch, Mapping):
-        labels = next((batch[key] for key in LABEL_KEYS if key in batch), None)
-        parts = Parts(_inputs_in(batch, network), labels)
+    given = batch if unpack is None else unpack(batch)
+    if isinstance(given, Mapping):
+        labels = next((given[key] for key in LABEL_KEYS if key in given), None)
+        parts = Parts(_inputs_in(given, network), labels, given.get(STRATA_KEY))
+    elif unpack is not None:
+        parts = _unpacked(given)
     elif not isinstance(batch, tuple | list):
         parts = Parts(batch)
     elif 1 <= len(batch) <= 2 + needs_strata:

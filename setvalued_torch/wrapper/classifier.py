@@ -148,9 +148,9 @@ class SetValuedClassifier(nn.Module):
         """Fit the scaling, if asked to, and the rule, in one pass of the network over `loader`.
 
         A batch is inputs, (inputs, labels), (inputs, labels, strata), or a dict with `labels` and `strata`;
-        `unpack` makes such a tuple of any other. A rule with a guarantee and a fitted scaling each get a random
-        half of the rows, drawn from `seed`. `sync` pools the rows of all ranks. If anything fails, the previous
-        calibration stays.
+        `unpack` makes such a tuple or dict of any other. A rule with a guarantee and a fitted scaling each get a
+        random half of the rows, drawn from `seed`. `sync` pools the rows of all ranks. If anything fails, the
+        previous calibration stays.
         """
         pool, rule, fits = Pool(sync), self.rule, self.scaling.fitted.state.get("fits_temperature", False)
         with pool.failing_together():

@@ -135,6 +135,11 @@ def test_a_size_is_fitted_to_real_tokens_whatever_the_labels(labels):
     assert model(tokens)[:, :4].sum() == 2 * 30 * 4
 
 
+def test_unpack_may_give_a_dict():
+    (batch,) = scored(Text(), [MASK], unpack=lambda mask: text_batch(labels=mask, strata=torch.tensor([7, 8, 9])))
+    assert (counted_tokens(batch), batch.labels.tolist(), batch.strata.tolist()) == (REAL, MASK.tolist(), [7, 8, 9])
+
+
 def test_a_mask_counts_though_the_network_does_not_take_it():
     assert counted_tokens(*scored(Text(), [text_batch()], unpack=lambda batch: (batch["input_ids"], None))) == REAL
 
