@@ -3,14 +3,12 @@
 import re
 import warnings
 from functools import partial
-from pathlib import Path
 
 import pytest
 import torch
-from torch.utils.data import DataLoader, TensorDataset
 
 import setvalued_torch as sv
-from tests.catalogue import draw
+from tests.wrapper.documented import CALIBRATION, QUIET, TEST, TRAINING, fitted_afresh, new_module
 from tests.wrapper.trained import answers, new_network
 
 pytestmark = [
@@ -18,7 +16,6 @@ pytestmark = [
     pytest.mark.filterwarnings("ignore:::lightning", "ignore::DeprecationWarning", "ignore::FutureWarning"),
 ]
 
-TRAINING, CALIBRATION, TEST = (DataLoader(TensorDataset(*draw(500, seed=seed)), 50) for seed in range(3))
 RULES = {
     "capped": partial(sv.AverageError, 0.3, max_size=3),
     "per class": partial(sv.AverageError, 0.3, per_class=True),
@@ -29,36 +26,13 @@ RULES = {
 every_rule = pytest.mark.parametrize("new_rule", RULES.values(), ids=RULES)
 
 
-@pytest.fixture(scope="module")
-def new_module():
-    from torchmetrics import MetricCollection
-
-    from setvalued_torch.metrics import SetError, SetSize
-
-    page = (Path(__file__).parents[2] / "docs/training.md").read_text()
-    names = {"torch": torch, "sv": sv, "MetricCollection": MetricCollection, "SetError": SetError, "SetSize": SetSize}
-    exec(re.search(r"^import lightning\n.*?(?=^```)", page, re.MULTILINE | re.DOTALL)[0], names)
-
-    def new(new_rule):
-        network = new_network()
-        network[0].weight.data.div_(8).sub_(torch.eye(10) / 8)  # no better than chance
-        return names["Module"](network, new_rule(), CALIBRATION)
-
-    return new
-
-
 @pytest.fixture
 def new_trainer(tmp_path):
     import lightning
 
-    quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(0)
-        yield partial(lightning.Trainer, accelerator="cpu", default_root_dir=tmp_path, **quiet)
-
-
-def fitted_afresh(network, new_rule):
-    return sv.SetValuedClassifier(network, new_rule()).calibrate(CALIBRATION, progress=False)
+        yield partial(lightning.Trainer, accelerator="cpu", default_root_dir=tmp_path, **QUIET)
 
 
 def assert_tested_with_its_own_fit(trainer, module, new_rule, **options):
@@ -71,7 +45,7 @@ def assert_tested_with_its_own_fit(trainer, module, new_rule, **options):
 
 
 @every_rule
-def test_it_trains_resumes_and_tests(new_rule, new_module, new_trainer):
+def test_it_trains_resumes_and_tests(new_rule, new_trainer):
     first = new_trainer(max_epochs=2)
     first.fit(new_module(new_rule), TRAINING, TEST)
     second, module = new_trainer(max_epochs=3), new_module(new_rule)
@@ -87,11 +61,18 @@ def test_it_trains_resumes_and_tests(new_rule, new_module, new_trainer):
 
 
 @every_rule
-def test_stopped_before_its_first_validation(new_rule, new_module, new_trainer):
+def test_stopped_before_its_first_validation(new_rule, new_trainer):
     trainer, module = new_trainer(max_steps=25, check_val_every_n_epoch=5), new_module(new_rule)
     trainer.fit(module, TRAINING, TEST)
     assert "error" not in trainer.callback_metrics
     assert_tested_with_its_own_fit(trainer, module, new_rule)
+
+
+@pytest.mark.parametrize("precision", ["bf16-mixed", "bf16-true", "64-true"])
+def test_it_calibrates_in_the_trainers_precision(precision, new_trainer):
+    trainer = new_trainer(max_epochs=2, precision=precision)
+    trainer.fit(new_module(RULES["size"]), TRAINING, CALIBRATION)
+    assert trainer.callback_metrics["size"] == 2
 
 
 def is_right_or_told(use):
@@ -106,7 +87,7 @@ def is_right_or_told(use):
 
 @pytest.mark.parametrize("name", ["per class", "aps"])
 @pytest.mark.parametrize("use_buffers", [True, False])
-def test_with_weight_averaging(use_buffers, name, new_module, new_trainer):
+def test_with_weight_averaging(use_buffers, name, new_trainer):
     from lightning.pytorch.callbacks import WeightAveraging
 
     new_rule, trainer = RULES[name], new_trainer(max_epochs=3, callbacks=WeightAveraging(use_buffers=use_buffers))

@@ -1,5 +1,7 @@
 """Two real gloo processes run every scenario with the real libraries, and each test reads what they saw."""
 
+from functools import partial
+
 import pytest
 import torch
 import torch.distributed as dist
@@ -11,6 +13,7 @@ from torch.utils.data import DataLoader, DistributedSampler
 import setvalued_torch as sv
 from setvalued_torch.wrapper.fingerprint import differs, fingerprint_of
 from tests.catalogue import draw
+from tests.wrapper import documented
 from tests.wrapper.scoring import numbered, numbers_seen, scored
 from tests.wrapper.two_ranks import RANKS, new_network, on_two_ranks, outcome, sharded
 
@@ -130,7 +133,19 @@ def fitted_through_accelerate():
     return model(LOGITS[89:]).tolist(), accelerator.unwrap_model(model).rule.threshold
 
 
-def scenarios(rank, _):
+def trained_by_lightning(folder):
+    from lightning import Trainer
+
+    new_rule = partial(sv.AverageError, 0.3)
+    module = documented.new_module(new_rule, nn.BatchNorm1d(10))
+    trainer = Trainer(accelerator="cpu", devices=RANKS, max_epochs=2, default_root_dir=folder, **documented.QUIET)
+    trainer.fit(module, documented.TRAINING, documented.TEST)
+    afresh = documented.fitted_afresh(module.model.network, new_rule)
+    error = sv.evaluate(afresh(documented.TEST.dataset.tensors[0]), documented.TEST.dataset.tensors[1]).error
+    return (module.model.rule.threshold, float(trainer.callback_metrics["error"])), (afresh.rule.threshold, error)
+
+
+def scenarios(rank, folder):
     equal_shares = DataLoader(SAMPLES[:100].split(50)[rank], 16)
     return {
         **{
@@ -144,6 +159,7 @@ def scenarios(rank, _):
         "bare": drifted(rank, lambda network: network),
         "other weights": outcome(lambda: logits_of(new_network(rank), [LOGITS])),
         "fsdp": under_fsdp(rank),
+        "lightning": outcome(lambda: trained_by_lightning(folder)),
     }
 
 
@@ -170,6 +186,12 @@ def test_a_model_and_a_loader_prepared_by_accelerate(ranks):
     rule = sv.AverageError(0.3).fit(logits[:89], LABELS[:89])
     expected = rule(logits[89:]).tolist(), pytest.approx(rule.threshold, rel=1e-4)
     assert [seen["accelerate's fit"] for seen in ranks] == [expected] * RANKS
+
+
+def test_the_documented_lightning_module(ranks):
+    (logged, expected), warned = ranks[0]["lightning"]
+    assert logged == pytest.approx(expected, rel=1e-5)
+    assert ranks[1]["lightning"] == ((logged, expected), warned) == ((logged, expected), [])
 
 
 @pytest.mark.parametrize("message", WARNED_OF)
