@@ -12,7 +12,7 @@ import setvalued_torch as sv
 from tests.catalogue import RULES, draw, every_rule, noise_for
 
 # Raised inside torch by its own compiler and exporter.
-pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")]
 
 
 def calibrated(rule):
@@ -72,6 +72,13 @@ def test_export_with_a_dynamic_batch(new_rule, tmp_path):
     for logits in batches():
         noise = noise_for(model.rule, len(logits))
         assert torch.equal(exported(logits, **noise), model(logits, **noise))
+
+
+def test_named_inputs_are_exported_as_one_dict():
+    model = calibrated(sv.AverageSize(2))
+    shapes = [{"input": {0: torch.export.Dim("batch")}}]
+    exported = torch.export.export(model, ({"input": draw(7)[0]},), dynamic_shapes=shapes).module()
+    assert torch.equal(exported({"input": draw(50)[0]}), model(input=draw(50)[0]))
 
 
 def test_an_exported_rule_goes_on_drawing_its_own_noise():
