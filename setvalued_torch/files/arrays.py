@@ -13,9 +13,9 @@ import torch
 from setvalued_torch.checks import limits
 from setvalued_torch.files.column_flags import listed
 from setvalued_torch.files.decoding import check_is_file
+from setvalued_torch.files.headings import id_rank
 
 UNNAMED = "arr_0"  # NumPy's own name for an array that was saved without one.
-ID_ARRAYS = ("files", "ids", "id")
 _TORCH_SUFFIXES = (".pt", ".pth")
 
 
@@ -38,6 +38,12 @@ def named_array(arrays: Mapping[str, np.ndarray], chosen: str | None, usual: str
             return arrays[name]
     remedy = "; choose one with --label-column" if usual == "labels" and arrays else ""
     raise ValueError(f"{path} has no array named {chosen or usual}, only: {listed(list(arrays)) or 'nothing'}{remedy}.")
+
+
+def is_id_array(name: str, array: np.ndarray, n_rows: int) -> bool:
+    """Whether it is named as a column of ids would be, or in the plural, and has a different one for each row."""
+    is_named = id_rank(name) is not None or id_rank(name.removesuffix("s")) is not None
+    return is_named and array.shape == (n_rows,) and array.dtype.kind in "iuUS" and len(np.unique(array)) == n_rows
 
 
 def vector_of(array: np.ndarray, length: int, what: str, axis: str, path: Path) -> np.ndarray:

@@ -15,6 +15,7 @@ from setvalued_torch.files.score_values import refuse_rows, sums_to_one
 
 _NUMBERED_CLASS = re.compile(r"(?:p|class|label)_?([01])", re.IGNORECASE)
 _DEVIATIONS = 3
+_ROWS_TO_TELL = 20
 
 
 @np.errstate(all="ignore")
@@ -79,5 +80,11 @@ def _check_column(column: np.ndarray, kind: str, n_classes: int, has_labels: boo
         raise ValueError(f"{path} has one column of whole numbers, like labels; give a file of scores.")
     if kind == "probabilities":
         refuse_rows((column < 0) | (column > 1), "is not between 0 and 1; if these are logits, give --logits", path)
+        if len(column) >= _ROWS_TO_TELL and column.min() >= 0.5:
+            warnings.warn(
+                f"{path}: the one column is never below 0.5, like the confidence in whichever class was predicted. "
+                "If it is that, save the probability of one and the same class in every row.",
+                stacklevel=2,
+            )
         if not has_labels and len(column) > 2 and sums_to_one(column[None])[0]:
             warnings.warn(f"{path}: took each number for a row with two classes. {one_row}.", stacklevel=2)

@@ -57,7 +57,7 @@ def arrange(n_columns: int, own: ClassList, given: ClassList | None, fitted: Cla
     if fitted is None or not (fitted.classes or spellings):
         return Arrangement(order, spellings[0] if spellings else None, spellings)
     if fitted.classes is None:
-        _warn_of_unnamed_order(spellings[0], order, fitted.source)
+        _warn_of_unnamed_order(spellings, order, fitted.source)
         return Arrangement(order, spellings[0], spellings)
     wanted = fitted.classes
     if len(wanted.names) != n_columns and not spellings:
@@ -126,9 +126,9 @@ def _mismatch(wanted: ClassNames, own: ClassNames, wanted_source: object, own_so
     )
 
 
-def _warn_of_unnamed_order(names: list[str], order: list[int], calibration: object) -> None:
-    numbers = counting(len(names))
-    if order != sorted(order) or (names != numbers and sorted(names) == sorted(numbers)):
+def _warn_of_unnamed_order(spellings: list[list[str]], order: list[int], calibration: object) -> None:
+    names, numbers = spellings[0], counting(len(order))
+    if order != sorted(order) or any(each != numbers and set(each) == set(numbers) for each in spellings):
         warnings.warn(
             f"{calibration} has no class names, so its classes were taken to be {listed(names)}, in that order. "
             "If it was fitted on another, list the classes in that one for --class-names.",

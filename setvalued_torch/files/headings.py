@@ -27,8 +27,8 @@ TOTALS = _words("total totals grand_total")
 _COUNTS = _words("fold kfold folds cv epoch seed index idx unnamed pred preds predicted prediction yhat argmax top1")
 _SETTINGS = _words("seed index split run trial repeat rep step iteration batch version")  # Some also name classes.
 _FILLERS = _words("no num number k n y label class val valid test random row outer inner")
-_MEASURES = _words("confidence conf entropy margin uncertainty certainty max maxprob nll logloss")
-_AMOUNTS = _words("loss score prob proba probability weight error time latency age total sum max")
+_MEASURES = _words("confidence conf entropy margin uncertainty certainty max maxprob nll logloss std variance")
+_AMOUNTS = _words("loss score prob proba probability weight error time timestamp latency age total sum max")
 
 _LONGEST = 200  # A longer heading has no usual meaning.
 _WORD, _HUMP = re.compile(r"[^\W_]+"), re.compile(r"(?<=[a-z])(?=[A-Z][a-z]|ID)")

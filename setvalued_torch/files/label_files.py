@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from setvalued_torch.files import imagenet
-from setvalued_torch.files.arrays import ID_ARRAYS, is_array_file, load_arrays, named_array, texts_of, vector_of
+from setvalued_torch.files.arrays import is_array_file, is_id_array, load_arrays, named_array, texts_of, vector_of
 from setvalued_torch.files.decoding import read_lines
 from setvalued_torch.files.headings import id_rank
 from setvalued_torch.files.label_tables import LabelTable
@@ -89,7 +89,8 @@ def _devkit_entries(path: Path) -> list[Entry]:
 def _from_arrays(path: Path, rows: Wanted, reading: ReadingOptions) -> list[Pairing]:
     arrays = load_arrays(path)
     array = named_array(arrays, reading.label_column, "labels", path)
-    names = next((arrays[name] for name in (reading.id_column, *ID_ARRAYS) if name in arrays), None)
+    others = (name for name in arrays if array.ndim and is_id_array(name, arrays[name], len(array)))
+    names = next((arrays[name] for name in (reading.id_column, "files", *others) if name in arrays), None)
     if rows.ids and names is not None and names.ndim == 1 and array.shape[:1] == names.shape:
         labels = texts_of(vector_of(array, len(names), "labels", "rows", path), "labels", path)
         entries = map(Entry, range(1, len(labels) + 1), texts_of(names, "ids", path), labels)

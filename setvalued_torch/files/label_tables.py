@@ -1,11 +1,14 @@
 """Find the labels in a table of their own, and the column that says whose they are."""
 
 import re
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from setvalued_torch.files.column_flags import listed, one_column
+from setvalued_torch.files.decoding import format_suffix, read_lines
 from setvalued_torch.files.headings import id_rank, label_column_among, label_rank
 from setvalued_torch.files.imagenet import WORDNET_ID
+from setvalued_torch.files.literals import read_literal
 from setvalued_torch.files.names import NameIndex
 from setvalued_torch.files.row_names import Entry, RowNames
 from setvalued_torch.files.tables import all_rows
@@ -19,7 +22,7 @@ class LabelTable:
 
     def __init__(self, path: Path, known: RowNames | None, label_column: str | None) -> None:
         self.path, self._known = path, known
-        self.rows = [self._split_name_and_label(row.trimmed()) for row in all_rows(path)]
+        self.rows = [self._split_name_and_label(row.trimmed()) for row in _rows(path)]
         self.width = max((len(row.cells) for row in self.rows), default=0)
         self.headings = self.rows[0].cells + [""] * (self.width - len(self.rows[0].cells)) if self.rows else []
         self.n_index_columns = count_index_columns([row.cells for row in self.rows[:SAMPLE_ROWS]])
@@ -64,6 +67,12 @@ class LabelTable:
         others = [column for column in self._columns if column != name_column]
         if len(others) == 1 or (len(others) == 2 and name_column is None):
             return others[0] if len(others) == 2 and id_rank(self.headings[others[1]]) is not None else others[-1]
+        flags = [column for column in others if set(self.cells(column)[1:]) == {"0", "1"}]
+        if len(flags) > 1 and len(flags) >= len(others) - 1:
+            raise ValueError(
+                f"{self.path} has {len(flags)} columns of 0 and 1. If they are one-hot labels, save the class of each "
+                "row in one column; if one of them is the label, choose it with --label-column."
+            )
         longest = max(self.rows, key=lambda row: len(row.cells))
         raise ValueError(
             f"{self.path}, line {longest.line}, has {len(longest.cells)} cell(s): {listed(longest.cells)}. Give a name "
@@ -114,6 +123,21 @@ class LabelTable:
             is_spaced_folder = any(re.search(r"[/\\]", cell) for cell in cells[:-2])
             return row if is_whole and not is_spaced_folder else Row(line, [name, cells[-1]])
         return row
+
+
+def _rows(path: Path) -> Iterable[Row]:
+    """JSON may list the labels, or map ids to them."""
+    if format_suffix(path) != ".json":
+        return all_rows(path)
+    value = read_literal([text for _, text in read_lines(path)], path)
+    table: list[Sequence[object]] = []
+    if isinstance(value, dict):
+        table = [("id", "label"), *value.items()]
+    elif isinstance(value, list):
+        table = [("label",), *zip(value, strict=True)]
+    if not table or not all(isinstance(cells[-1], str | int | float) for cells in table):
+        raise ValueError(f'{path} does not list labels; write them as ["cat", "dog"], or {{"a.jpg": "cat"}}.')
+    return (Row(line, list(map(str, cells))) for line, cells in enumerate(table))
 
 
 def _without_boxes(label: str) -> str:

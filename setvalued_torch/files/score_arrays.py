@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from setvalued_torch.checks import limits
-from setvalued_torch.files.arrays import ID_ARRAYS, UNNAMED, load_arrays, named_array, texts_of, vector_of
+from setvalued_torch.files.arrays import UNNAMED, is_id_array, load_arrays, named_array, texts_of, vector_of
 from setvalued_torch.files.column_flags import listed, many_columns
 from setvalued_torch.files.contents import Contents
 from setvalued_torch.files.names import ClassNames
@@ -39,8 +39,9 @@ def read_score_arrays(path: Path, reading: ReadingOptions, *, with_labels: bool)
         taken["labels"] = reading.label_column or "labels"
         labels = named_array(arrays, reading.label_column, "labels", path)
         contents.labels = vector_of(labels, n_rows, "labels", "rows", path)
-    usual = (name for name in ID_ARRAYS if name in arrays and (name == "files" or arrays[name].shape == (n_rows,)))
-    if (id_name := reading.id_column or next(usual, None)) is not None:
+    # Any other ids serve to find labels in another file.
+    others = [name for name in arrays if reading.labels and is_id_array(name, arrays[name], n_rows)]
+    if id_name := reading.id_column or ("files" if "files" in arrays else next(iter(others), None)):
         taken["ids"] = id_name
         ids = vector_of(named_array(arrays, id_name, id_name, path), n_rows, id_name, "rows", path)
         contents.ids = texts_of(ids, "ids", path)
@@ -51,6 +52,10 @@ def read_score_arrays(path: Path, reading: ReadingOptions, *, with_labels: bool)
         _keep_columns(contents, reading.score_columns or "", path)
 
     contents.unused = [name for name in arrays if name not in (*taken.values(), *_OTHERS, "class_names", "labels")]
+    vectors = [
+        name for name in contents.unused if arrays[name].shape == (n_rows,) and arrays[name].dtype.kind in "iuUS"
+    ]
+    contents.spare = {name: texts_of(arrays[name], name, path) for name in vectors if reading.labels}
     if contents.unused or reading.label_column or reading.score_columns or any(row[2] for row in reading.row_columns):
         parts = {**taken, "left out": listed(contents.unused)}
         contents.notes.append("; ".join(f"{role}: {names}" for role, names in parts.items() if names))

@@ -46,7 +46,8 @@ class ScoreColumns:
         if kind == "probabilities":
             scores = self._probabilities(kept, own or list(families.values()))
             for column in scores:
-                if self._is_setting(column) and not self._values(column).any():
+                is_suspect = self._is_setting(column) or (column == 0 and not self._headings[0])
+                if is_suspect and self._has_enough_rows and not self._values(column).any():
                     self._doubt(column, "is 0 in every row")
             return scores
         lone = [column for column in kept if words.kind_in(self._headings[column]) == kind]
@@ -141,6 +142,8 @@ class ScoreColumns:
             return True
         if column not in self._whole:
             return False
+        if words.is_setting(heading) and not self._columns.texts.get(column, [""])[0].isdecimal():
+            return False  # A class named run has 0.0, where the number of a run is 0.
         affixed = words.split_affix(heading)
         is_one_of_many = affixed and not words.has_role(affixed.name) and not words.is_bookkeeping(affixed.name)
         is_counter = (words.is_bookkeeping(heading) and not is_one_of_many) or self._is_setting(column)

@@ -7,6 +7,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from setvalued_torch.files import score_file
+from setvalued_torch.files.class_order import fitted_classes
+from setvalued_torch.files.reading import ReadingOptions
 from tests.files.reading import (
     CLASSES,
     IDS,
@@ -38,6 +41,27 @@ def test_labels_are_matched_by_id(ours, theirs, ids, name):
     assert_is_the_table(read_scores(saved(table(**{ours: ids})), "probabilities", shuffled_labels(theirs, ids, name)))
 
 
+@pytest.mark.parametrize("name", ["ids", "image_id", "sku"])
+def test_an_array_of_ids_finds_its_labels(name):
+    scores = npz(logits=LOGITS, **{name: IDS})
+    assert_is_the_table(read_scores(scores, "logits", shuffled_labels("id"), class_names_path=text("cat\ndog\nfox")))
+    assert read_scores(scores).files is None
+
+
+def test_labels_in_json_and_in_arrays_are_matched_by_id():
+    scores = saved(table(id=IDS))
+    by_id = {str(IDS[row]): WORDS[row] for row in SHUFFLE}
+    np.savez("labels.npz", labels=TRUTH[SHUFFLE], image_ids=IDS[SHUFFLE])
+    for labels in (text(json.dumps(by_id), "a.json"), text(json.dumps(TRUTH.tolist()), "b.json"), "labels.npz"):
+        assert_is_the_table(read_scores(scores, "probabilities", labels))
+
+
+def test_one_hot_labels_are_named():
+    labels = saved(pd.get_dummies(WORDS, dtype=int).assign(id=IDS), "labels.csv")
+    with pytest.raises(ValueError, match="one-hot"):
+        read_scores(saved(table(id=IDS)), "probabilities", labels)
+
+
 def test_ids_that_only_count_the_rows_are_matched_too():
     ids = np.arange(N)
     assert_is_the_table(read_scores(saved(table(id=ids)), "probabilities", shuffled_labels("image_id", ids)))
@@ -59,6 +83,12 @@ def test_columns_are_matched_by_name(heading, labels):
         read = read_scores(path, "probabilities", **known)
         assert_is_the_table(read)
         assert read.class_names == CLASSES
+
+
+def test_numbered_columns_out_of_order_for_a_calibration_with_no_names():
+    path, fitted = saved(table(heading="class_{index}").iloc[:, ::-1]), fitted_classes(None, Path("fitted.json"))
+    with pytest.warns(UserWarning, match="no class names, so its classes were taken to be class_2, class_1, class_0"):
+        score_file.read_scores(path, ReadingOptions("probabilities"), fitted=fitted)
 
 
 def test_votes_and_counts_move_with_their_columns():

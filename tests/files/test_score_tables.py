@@ -51,6 +51,7 @@ def test_it_says_what_it_took_in_any_format(name):
     ("heading", "others"),
     [
         ("{name}", {"fold": 0, "label": WORDS}),
+        ("pred_{name}", {"pred_cat_std": abs(NOISE), "pred_dog_std": NOISE**2, "label": WORDS}),
         ("{name}", {"split": 0, "seed": 0, "label": TRUTH}),
         ("{name}", {"confidence": CONFIDENCE, "label": TRUTH}),
         ("pred_{index}", {"kfold": FOLDS, "target": TRUTH, "pred": BEST, "confidence": CONFIDENCE}),
@@ -81,6 +82,7 @@ def test_classes_may_have_the_names_of_other_columns(names, kind):
 
 
 def test_a_class_that_never_has_any_probability_stays():
+    assert read_scores(saved(table(seed=0.0)[:5]), "probabilities").class_names == [*CLASSES, "seed"]
     read = read_scores(saved(table(**{"poppy seed": 0, "fold": 0, "label": TRUTH})), "probabilities")
     assert read.class_names == [*CLASSES, "poppy seed"]
 
@@ -96,6 +98,7 @@ def test_a_bare_table_names_its_classes_as_its_labels_do(labels, first):
         (table("logits", longitude=NOISE, label=TRUTH), "logits", "no row is labelled longitude.*--score-columns"),
         (table("logits", width=abs(NOISE)), "logits", "'width' is never negative.*--score-columns"),
         (table(run=0).iloc[:, [0, 3, 1, 2]], "probabilities", "'run' is 0 in every row.*--score-columns"),
+        (pd.DataFrame({"score": np.maximum(CONFIDENCE, 0.5)}), "probabilities", "whichever class was predicted"),
         (table(label=BEST, species=TRUTH), "probabilities", "If 'species' holds the true labels.*--label-column"),
     ],
 )
