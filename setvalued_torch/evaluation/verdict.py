@@ -40,9 +40,13 @@ class Verdict:
     """For a rule with a threshold for each group, those that have new rows, the most suspect first."""
 
     def __repr__(self) -> str:
-        figures, words = f"{self.bounded} {self.value:.4g} against {self.bound:g}", _WORDS[self.outcome]
-        own = f"In {self.group}: {figures}." if self.group else f"{words[0].upper()}{words[1:]} ({figures})."
-        return " ".join([own, *(repr(worst) for worst in self.groups[:1] if worst.outcome != "within"), *self.assumed])
+        figures, words = (
+            f"{self.bounded} {self.value:.4g}" + f" in {self.group}" * bool(self.group),
+            _WORDS[self.outcome],
+        )
+        if self.groups and (worst := self.groups[0]).outcome != "within":
+            figures += f" overall and {worst.value:.4g} in {worst.group},"
+        return " ".join([f"{words[0].upper()}{words[1:]} ({figures} against {self.bound:g}).", *self.assumed])
 
     def __getstate__(self) -> dict[str, Any]:
         return {"version": PICKLE_VERSION, **vars(self), "assumed": tuple("".join(text) for text in self.assumed)}

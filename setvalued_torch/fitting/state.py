@@ -68,6 +68,8 @@ class FittedState(nn.Module):
 
     _sighting: Sighting | None
     _counter: Tensor | None = None
+    is_captured = False
+    """Whether a CUDA graph has these numbers built in."""
     bits: Tensor
     draws: Tensor
     """How many rows have drawn noise. It moves at every call, and joins the bits when they are saved."""
@@ -189,12 +191,16 @@ class FittedState(nn.Module):
             self._sighting = Sighting(bits, len(snapshot.content)) if has_values(bits) else None
 
     def _adopt(self, snapshot: _Snapshot, bits: Tensor) -> None:
+        is_outdated = self.is_captured and snapshot.state.get("threshold") != self._snapshot.state.get("threshold")
         self._snapshot = snapshot
         with torch.inference_mode(False):
             self.seen = torch.tensor([checksum(snapshot.content), len(snapshot.content), -1, id(self)], device="cpu")
         owners[id(self)] = self
         if "draws" in snapshot.state:
             self._count_from(snapshot.state["draws"], bits.device)
+        if is_outdated:
+            self.is_captured = False
+            warn("A CUDA graph was captured with the previous threshold, and its replays keep that. Capture it again.")
 
     def _count_from(self, draws: int, device: torch.device) -> None:
         with torch.inference_mode(False):

@@ -52,6 +52,13 @@ def is_traced() -> bool:
     return torch.compiler.is_compiling() or torch.jit.is_tracing()
 
 
+def is_being_captured(tensor: Tensor) -> bool:
+    """Whether a CUDA graph is being recorded by hand. Its replays will run none of our Python."""
+    return (
+        tensor.is_cuda and not is_traced() and torch.cuda.is_initialized() and torch.cuda.is_current_stream_capturing()
+    )
+
+
 def is_for_onnx() -> bool:
     return torch.onnx.is_in_onnx_export()
 

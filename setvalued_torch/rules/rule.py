@@ -16,7 +16,7 @@ from setvalued_torch.evaluation.verdict import Verdict
 from setvalued_torch.fitting.fittable import Fittable
 from setvalued_torch.fitting.pool import Pool
 from setvalued_torch.kernels.arithmetic import probabilities_of, working_type
-from setvalued_torch.kernels.blocks import is_plain_cpu, is_traced
+from setvalued_torch.kernels.blocks import is_being_captured, is_plain_cpu, is_traced
 from setvalued_torch.kernels.noise import next_draw
 from setvalued_torch.kernels.sets import label_sets
 from setvalued_torch.rules import judging, tracking
@@ -75,6 +75,8 @@ class Rule(Fittable):
                 warn_of_pixels(scores, dim)
         if not recipe.from_logits and not is_traced() and is_plain_cpu(scores):  # a device is never waited for
             refuse_negative_probabilities(scores)
+        if is_being_captured(scores):
+            self.fitted.is_captured = True
         by_row = None if strata is None and not method.strata else method.strata_of(strata, scores)
         if noise is not None:
             return label_sets(scores, recipe, dim, self._given_noise(noise, scores), by_row)

@@ -88,7 +88,7 @@ def test_one_broken_stratum_does_not_hide_in_the_mean():
     verdict = rule.judge(sets, labels, strata=strata)
     assert verdict.value < 0.1
     assert (verdict.outcome, verdict.groups[0].group, verdict.groups[1].outcome) == ("broken", "stratum 7", "within")
-    assert "In stratum 7: error 0.3" in repr(verdict)
+    assert f"overall and {verdict.groups[0].value:.4g} in stratum 7, against 0.1" in repr(verdict)
 
 
 def test_a_file_without_its_rows_says_what_was_assumed(tmp_path):

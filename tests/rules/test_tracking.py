@@ -134,3 +134,14 @@ def test_misuse_is_named_and_moves_nothing():
     assert rule.threshold == start
     with pytest.raises(sv.NotFittedError, match="first batch is enough"):
         sv.AverageSize(2).track(sets)
+
+
+def test_a_captured_cuda_graph_is_not_left_behind_in_silence(monkeypatch):
+    logits, labels = draw(100)
+    rule = sv.AverageError(0.1).fit(logits, labels)
+    with monkeypatch.context() as patch:
+        patch.setattr("setvalued_torch.rules.rule.is_being_captured", lambda scores: True)
+        sets = rule(logits)
+    rule.load_state_dict(rule.state_dict())
+    with pytest.warns(UserWarning, match="Capture it again"):
+        rule.track(sets, labels.roll(1))
