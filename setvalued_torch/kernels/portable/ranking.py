@@ -9,14 +9,18 @@ from setvalued_torch.kernels.arithmetic import UNITS_IN_ONE, MassTest, conformit
 from setvalued_torch.kernels.blocks import is_traced
 
 
-def top(scores: Tensor, size: int, full: Tensor | None = None) -> Tensor:
-    """The `size` best labels of each row, the lower index first among equals, or all where the column `full` says."""
+def top(scores: Tensor, size: int, fills_unusable: bool = False) -> Tensor:
+    """The `size` best labels of each row, the lower index first among equals."""
     best, order = _ordered(scores).topk(size)
     cutoff = best[..., -1:]
     is_above = best > cutoff
     room = size - is_above.sum(-1, keepdim=True)
-    if full is None:
+    if not fills_unusable:
         full = torch.zeros_like(cutoff, dtype=torch.bool)
+    elif not is_traced() and (scores.is_cpu or scores.is_cuda):  # where topk is known to put NaN first
+        full = is_unusable(best)
+    else:
+        full = is_unusable(scores)
     tied, has_room = _equals_with_room(scores, cutoff, room.masked_fill(full, int(scores.shape[-1])))
     # ONNX Runtime cannot choose between masks.
     sets = (tied & has_room) | full if is_traced() else has_room.where(tied, full)
@@ -34,7 +38,11 @@ def mass_prefix(scores: Tensor, probabilities: Tensor, test: MassTest) -> Tensor
     ranked = probabilities.gather(-1, order)
     tails = _tails(ranked, probabilities, test)
     ranks = reach - torch.arange(reach, device=scores.device)
-    size = (conformity(tails, ranked, ranks, None, test.penalty) >= test.level).sum(-1, keepdim=True)
+    if test.penalty is None:  # scaling the level in place of the tails rounds nothing, and saves a pass
+        passed = tails.to(ranked.dtype) >= test.level * float(UNITS_IN_ONE)
+    else:
+        passed = conformity(tails, ranked, ranks, None, test.penalty) >= test.level
+    size = passed.sum(-1, keepdim=True)
     if test.noise is not None:  # it takes off no more than a label's own mass, so it can fail only the last
         last = (reach - size).clamp(max=reach - 1)
         own = conformity(tails.gather(-1, last), ranked.gather(-1, last), size, test.noise, test.penalty)
@@ -51,6 +59,13 @@ def mass_conformity(scores: Tensor, probabilities: Tensor, test: MassTest) -> Te
     ranked, ranks = probabilities.gather(-1, order), classes - torch.arange(classes, device=scores.device)
     values = conformity(_tails(ranked, probabilities, test), ranked, ranks, test.noise, test.penalty)
     return torch.empty_like(probabilities).scatter_(-1, order, values)
+
+
+def is_unusable(scores: Tensor) -> Tensor:
+    """A column that marks the rows with NaN, with +inf, or with nothing but -inf."""
+    if is_traced():  # not every runtime carries NaN through a maximum or a softmax
+        return scores.amax(-1, keepdim=True).isinf() | scores.sum(-1, keepdim=True).isnan()
+    return ~scores.amax(-1, keepdim=True).isfinite()
 
 
 def _ordered(scores: Tensor) -> Tensor:

@@ -16,7 +16,7 @@ from setvalued_torch.kernels.arithmetic import (
 )
 from setvalued_torch.kernels.blocks import block_at, block_indices, block_rows, is_traced
 from setvalued_torch.kernels.noise import Draw, drawn_noise
-from setvalued_torch.kernels.portable.ranking import mass_conformity, mass_prefix, top
+from setvalued_torch.kernels.portable.ranking import is_unusable, mass_conformity, mass_prefix, top
 from setvalued_torch.kernels.recipe import Recipe
 
 
@@ -49,11 +49,11 @@ def block_sets(scores: Tensor, recipe: Recipe, noise: Tensor | Draw | None, stra
     """Classes are on the last dimension."""
     scores = widened(scores).contiguous()
     if recipe.threshold is None and recipe.pointwise_error is None:
-        return top(scores, recipe.min_size, _is_unusable(scores))
+        return top(scores, recipe.min_size, fills_unusable=True)
 
     probabilities = probabilities_of(scores, recipe.from_logits)
     sets = floor_of(scores, probabilities, recipe)
-    full = probabilities[..., :1].isnan() if recipe.from_logits and not is_traced() else _is_unusable(scores)
+    full = probabilities[..., :1].isnan() if recipe.from_logits and not is_traced() else is_unusable(scores)
     if recipe.threshold is not None:
         threshold = beside(recipe.threshold, scores)
         if recipe.shared_by in ("stratum", "difficulty"):
@@ -126,10 +126,3 @@ def _passing(
     if recipe.shared_by == "class":
         return mass_conformity(scores, probabilities, test) >= threshold
     return mass_prefix(scores, probabilities, test)
-
-
-def _is_unusable(scores: Tensor) -> Tensor:
-    """A column that marks the rows with NaN, with +inf, or with nothing but -inf."""
-    if is_traced():  # not every runtime carries NaN through a maximum or a softmax
-        return scores.amax(-1, keepdim=True).isinf() | scores.sum(-1, keepdim=True).isnan()
-    return ~scores.amax(-1, keepdim=True).isfinite()
