@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 
+import setvalued_torch as sv
 from setvalued_torch.kernels.noise import Draw, next_draw
 from setvalued_torch.kernels.recipe import Penalty, Recipe
 from setvalued_torch.kernels.sets import label_sets, label_standing
@@ -117,3 +118,13 @@ def test_onnx_sums_the_tails_of_an_overconfident_classifier(data_dir, tmp_path):
     module.forward = lambda scores: [label_sets(scores, recipe) for recipe in module.recipes]
     for found, expected in zip(in_onnx(module, (logits,), False, tmp_path / "aps.onnx")(), module(logits), strict=True):
         assert (found != expected.numpy()).any(1).mean() < 1e-3
+
+
+def test_onnx_gives_the_eager_sets_of_aps_on_overconfident_digits(tmp_path):
+    datasets, models = (pytest.importorskip(f"sklearn.{name}") for name in ("datasets", "linear_model"))
+    pixels, labels = datasets.load_digits(return_X_y=True)
+    classifier = models.LogisticRegression(C=1000, max_iter=2000).fit(pixels[:800], labels[:800])
+    logits = torch.from_numpy(classifier.decision_function(pixels[800:])).float()
+    rule = sv.APS(0.1, randomized=False).fit(logits[:500], labels[800:1300])
+    (found,) = in_onnx(rule, (logits[500:],), False, tmp_path / "digits.onnx")()
+    assert np.array_equal(found, rule(logits[500:]))

@@ -1,6 +1,7 @@
 """The CPU path, the portable path and the float64 reference give the same sets."""
 
 from functools import partial
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import setvalued_torch as sv
 from setvalued_torch.kernels import blocks
+from setvalued_torch.kernels.arithmetic import beside
 from tests import reference
 from tests.catalogue import RULES, draw, every_rule, noise_for, same_state, seeded, sets_of, use_portable_kernels
 
@@ -154,3 +156,13 @@ def test_cuda_matches_the_reference(new_rule):
     sets = rule(logits.cuda(), **noise).cpu().numpy()
     assert not (reference.sets(rule, logits, **noise, slack=-1e-5) & ~sets).any()
     assert not (sets & ~reference.sets(rule, logits, **noise, slack=1e-5)).any()
+
+
+@pytest.mark.parametrize(("device", "may_skip_waiting"), [("cuda", True), ("mps", False), ("xpu", False)])
+def test_only_cuda_takes_thresholds_without_blocking(device, may_skip_waiting):
+    class Copies(torch.Tensor):
+        def to(self, target, non_blocking=False):
+            return self if isinstance(target, torch.dtype) else (target.type, non_blocking)
+
+    scores = SimpleNamespace(dtype=torch.float32, device=torch.device(device), is_cuda=device == "cuda")
+    assert beside(torch.zeros(3).as_subclass(Copies), scores) == (device, may_skip_waiting)

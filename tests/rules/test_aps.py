@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 import torch
 
@@ -85,3 +86,10 @@ def test_a_cap_that_fails_one_class_names_it():
     logits[labels == 2, 2] = -50
     with pytest.raises(sv.InfeasibleError, match=r"1 of 5 classes .* Class 2 .* top-4 error of 1"):
         sv.AverageError(0.1, per_class=True, max_size=4).fit(logits, labels)
+
+
+def test_raps_gives_top_1_sets_where_the_floor_alone_keeps_the_bound(data_dir, path):
+    with np.load(data_dir / "scores/mnist.npz") as arrays:
+        probabilities, labels = arrays["probabilities"], arrays["labels"]
+    sets = sv.RAPS(0.1, min_size=1, from_logits=False).fit(probabilities, labels)(probabilities)
+    assert np.array_equal(sets, np.eye(10)[probabilities.argmax(1)])
