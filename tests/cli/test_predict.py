@@ -130,6 +130,7 @@ def test_columns_are_matched_to_the_names_that_python_saved(holder):
 
 
 @pytest.mark.filterwarnings("always::UserWarning")
+@pytest.mark.slow
 def test_aps_keeps_its_coverage_on_equal_rows(capsys):
     rows = np.tile([0.95, 0.04, 0.01], (20_000, 1))
     labels = np.random.default_rng(0).choice(3, size=(2, len(rows)), p=rows[0])
