@@ -78,7 +78,6 @@ class FittedState(nn.Module):
         super().__init__()
         self._method, self._settings, self._defaults = method, settings, defaults
         self.register_buffer("bits", None)
-        self.register_buffer("draws", None, persistent=False)
         self._install(self._snapshot_of(state), torch.get_default_device())
 
     def ready(self) -> Any:
@@ -204,11 +203,12 @@ class FittedState(nn.Module):
 
     def _count_from(self, draws: int, device: torch.device) -> None:
         with torch.inference_mode(False):
-            old, new = self._buffers["draws"], torch.tensor(draws, device=device)
+            old, new = self._buffers.get("draws"), torch.tensor(draws, device=device)
             # In place where it can be, since a captured CUDA graph holds its address.
             if old is not None and (old.device, old.dtype) == (new.device, new.dtype) and not old.is_inference():
                 new = old.copy_(new)
         self._buffers["draws"] = self._counter = new
+        self._non_persistent_buffers_set.add("draws")
 
     def _live_draws(self) -> State:
         return {"draws": int(self.draws)} if "draws" in self._snapshot.state and has_values(self.draws) else {}

@@ -64,13 +64,18 @@ def _selected(output: Any, select: Selector) -> Tensor:
 
 
 def on_device_of(network: nn.Module, inputs: Any) -> Any:
-    weight = next(itertools.chain(network.parameters(), network.buffers()), None)
+    return _beside(next(itertools.chain(network.parameters(), network.buffers()), None), inputs)
+
+
+def _beside(weight: Tensor | None, inputs: Any) -> Any:
     if isinstance(inputs, Mapping):
-        return {key: on_device_of(network, value) for key, value in inputs.items()}
+        return {key: _beside(weight, value) for key, value in inputs.items()}
     if type(inputs) in (list, tuple) and inputs and isinstance(inputs[0], Tensor):
-        return type(inputs)(on_device_of(network, part) for part in inputs)
+        return type(inputs)(_beside(weight, part) for part in inputs)
     if isinstance(inputs, np.ndarray):
         inputs = as_tensor("inputs", inputs)
         if inputs.dtype == torch.float64 and weight is not None and weight.is_floating_point():
             inputs = inputs.to(weight.dtype)  # NumPy's default precision is seldom the network's
-    return inputs.to(weight.device) if weight is not None and isinstance(inputs, Tensor) else inputs
+    if weight is None or weight.is_meta:  # an offloaded network's hooks bring its weights and inputs together
+        return inputs
+    return inputs.to(weight.device) if isinstance(inputs, Tensor) else inputs

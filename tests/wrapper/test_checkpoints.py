@@ -1,6 +1,8 @@
 """The tools that save and load PyTorch models give back the same sets. Each is used as its docs say."""
 
 import copy
+import pickle
+import re
 
 import pytest
 import torch
@@ -112,6 +114,18 @@ def test_a_model_built_without_weights(way, new_rule, tmp_path):
     assert torch.equal(target(INPUTS), model(INPUTS))
 
 
+@slow
+@every_kind
+@pytest.mark.parametrize("offload_buffers", [False, True])
+def test_a_model_whose_weights_accelerate_offloads(offload_buffers, new_rule):
+    from accelerate import cpu_offload
+
+    model, offloaded = calibrated(new_model(new_rule)), new_model(new_rule)
+    cpu_offload(offloaded, torch.device("cpu"), offload_buffers)
+    assert answers(calibrated(offloaded)) == answers(model)
+    assert torch.equal(offloaded.predict(INPUTS).sets, model(INPUTS))
+
+
 @every_kind
 def test_a_copy_made_in_inference_mode_works_outside_it(new_rule):
     model = calibrated(new_model(new_rule))
@@ -153,5 +167,7 @@ def test_a_hugging_face_model_that_holds_a_rule(new_rule, dtype, tmp_path):
 
 @every_kind
 def test_no_stored_tensor_is_float64(new_rule):
+    """`torch.load(map_location="mps")` would refuse it."""
     model = calibrated(new_model(new_rule))
     assert torch.float64 not in {tensor.dtype for tensor in [*model.state_dict().values(), *model.buffers()]}
+    assert re.findall(b"DoubleStorage|ByteStorage", pickle.dumps(model)) == [b"ByteStorage"] * 2
