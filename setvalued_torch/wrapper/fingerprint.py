@@ -26,7 +26,7 @@ def fingerprint_of(network: nn.Module) -> Fingerprint | None:
     if is_sharded(network) or not all(map(is_plain, network.parameters())):
         return None
     with evaluating(network):  # adapters merge their weights in train(False)
-        parameters: list[Tensor] = list(network.parameters())
+        parameters = _weights_in_use(network)
         buffers = _stored_buffers(network)
         if not parameters and not buffers:
             return None
@@ -68,6 +68,12 @@ def is_plain(tensor: Tensor) -> bool:
     """Whether its values can simply be read: it is not lazy, sparse, quantised, sharded or on the meta device."""
     is_dense = type(tensor) in (Tensor, nn.Parameter) and tensor.layout == torch.strided
     return is_dense and not tensor.is_meta and not tensor.is_quantized
+
+
+def _weights_in_use(network: nn.Module) -> list[Tensor]:
+    """`torch.nn.utils.prune` keeps a weight whole, as `*_orig`, beside a mask."""
+    masks = {name.removesuffix("_mask") + "_orig": mask for name, mask in network.named_buffers() if "_mask" in name}
+    return [weight * masks[name] if name in masks else weight for name, weight in network.named_parameters()]
 
 
 def _stored_buffers(network: nn.Module) -> list[Tensor]:

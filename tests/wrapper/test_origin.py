@@ -5,6 +5,7 @@ import copy
 import pytest
 import torch
 from torch import nn
+from torch.nn.utils import prune
 
 import setvalued_torch as sv
 from tests.wrapper.trained import INPUTS, KINDS, LABELS, calibrated, new_model, new_network
@@ -46,8 +47,9 @@ def test_a_file_around_another_network(file):
         lambda model: model.network.load_state_dict(new_network(1).state_dict(), assign=True),
         lambda model: model.network.__setitem__(0, nn.Sequential(new_network(1))),
         lambda model: setattr(model, "network", new_network(1)),
+        lambda model: prune.l1_unstructured(model.network[0], "weight", 0.5),
     ],
-    ids=["trained", "loaded", "assigned", "new layer", "new network"],
+    ids=["trained", "loaded", "assigned", "new layer", "new network", "pruned"],
 )
 def test_weights_that_change_later_are_told_of_once(change, model, file):
     for each in (model, from_calibration(new_network(), file)):
