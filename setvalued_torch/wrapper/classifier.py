@@ -129,11 +129,12 @@ class SetValuedClassifier(nn.Module):
         scale, rule, kinds = self._ready_scale(), self.rule, self._kinds()
         inputs, named, strata = strata_apart(inputs, named, strata, bool(rule.method.strata))
         with evaluating(self.network) as network, gathering(self, network) as call:
-            inputs, named, *rest = (on_device_of(network, part) for part in (inputs, named, *more))
+            inputs, named, *rest = on_device_of(network, dict(enumerate((inputs, named, *more)))).values()
             output = call_network(call, inputs, tuple(rest), named)
         scores = logits_in(output, self.select_logits).detach()
         if (scaled := scale.scores(kinds.as_taken(scores), rule.from_logits, rule.dim)) is not scores:
-            kinds.as_given(scores).checked()  # scaling hides whether the rows sum to 1
+            kinds.check_before_scaling(scores, is_first=scale is not self._scores_checked)
+            self._scores_checked = scale
         return rule.predict(scaled, **beside_rows(noise, strata)).with_names(self.class_names)
 
     def calibrate(

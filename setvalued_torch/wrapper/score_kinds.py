@@ -21,11 +21,16 @@ class ScoreKinds(NamedTuple):
             return probabilities_of(scores.movedim(self.dim, -1), from_logits=True).movedim(-1, self.dim)
         return logits_of(scores, from_logits=False)
 
-    def as_given(self, scores: Tensor) -> Batch:
-        return Reading(self.dim, self.gives_logits).batch(Given(scores))
-
     def check(self, scores: Tensor) -> None:
         """One kind passed off as the other gives wrong sets. This waits for the device."""
         if not self.gives_logits:
             refuse_negative_probabilities(scores)
-        self.as_given(scores).warn_of_probabilities()
+        self._as_given(scores).warn_of_probabilities()
+
+    def check_before_scaling(self, scores: Tensor, is_first: bool) -> None:
+        """Scaling hides whether rows sum to 1. A bad logit stays bad, and the rule names it."""
+        if is_first or not self.gives_logits:
+            self._as_given(scores).checked()
+
+    def _as_given(self, scores: Tensor) -> Batch:
+        return Reading(self.dim, self.gives_logits).batch(Given(scores))

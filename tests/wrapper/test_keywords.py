@@ -35,6 +35,17 @@ def test_the_file_and_the_state_dict_give_the_same_sets(name, tmp_path):
         assert torch.equal(twin(**given), model(**given))
 
 
+@every_model
+@pytest.mark.parametrize("bad", [torch.nan, torch.inf])
+def test_a_bad_row_is_named_at_any_call(bad, name):
+    model = calibrated(new_model(name))
+    given = request(model, 5)
+    given["inputs"][3, 2, 1] = bad
+    assert model(**given)[3, 2].all()
+    with pytest.raises(ValueError, match=r"row \(3, 2\)"):
+        model.predict(**given)
+
+
 def test_strata_in_dicts_reach_the_rule_and_not_the_network():
     logits, labels, strata = texts()
     model, expected = new_model("strata"), calibrated(new_model("strata"))(logits, strata=strata)
