@@ -62,13 +62,13 @@ def _for_mean_error(trial: Trial, row_of: Table, needed: int) -> list[Advice]:
 
 
 def _beats_one_threshold(trial: Trial, row: Compared) -> bool:
-    """At the same error, since a fit that happens to err more has smaller sets by that alone."""
-    if not row.error < 1:
+    """Even at the high end of its error's interval, since a fit that errs more has smaller sets by that alone."""
+    if not row.error_high < 1:
         return False
-    half, plain = trial.measuring, AverageError(row.error, guarantee="plugin", from_logits=trial.from_logits)
+    half, plain = trial.measuring, AverageError(row.error_high, guarantee="plugin", from_logits=trial.from_logits)
     with fit_messages():
         labels_given = int(plain.fit(half.scores, half.labels)(half.scores).count_nonzero())
-    return row.mean_size < _CLEARLY_SMALLER * labels_given / len(half)
+    return row.mean_size < labels_given / len(half)
 
 
 def _for_rare_classes(row_of: Table, plain: str, counted: str, bound: str) -> Advice | None:

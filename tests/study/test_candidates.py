@@ -90,7 +90,9 @@ def test_each_need_gets_its_rule(trial, table):
 
 def test_vector_scaling_is_advised_for_a_biased_network_and_not_for_a_lucky_fit(trial, table):
     (looser,) = sweeps.average_error(trial, [0.2]).points()
-    lucky = table[candidates.VECTOR_SCALED]._replace(error=looser.error, mean_size=looser.mean_size)
+    lucky = table[candidates.VECTOR_SCALED]._replace(
+        error=looser.error, error_high=looser.error + 0.03, mean_size=0.98 * looser.mean_size
+    )
     assert lucky.mean_size < min(table[name].mean_size for name in candidates.GUARANTEED if not table[name].note)
     assert advise(trial, list((table | {lucky.rule: lucky}).values()))[0].rule != lucky.rule
     biased = trial_of(LOGITS + np.float32([6, 0, 0, 0, 0, 0, 0, -6]), LABELS, error=0.1)
