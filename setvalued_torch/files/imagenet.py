@@ -2,7 +2,9 @@
 
 import io
 import re
+import struct
 import tarfile
+import zlib
 from functools import cache
 from pathlib import Path
 
@@ -16,6 +18,8 @@ DEVKIT = "ILSVRC2012_devkit_t12"
 
 _GROUND_TRUTH = "ILSVRC2012_validation_ground_truth.txt"
 _META = "meta.mat"
+_MAT_HEADER_BYTES = 128
+_MAT_COMPRESSED = 15
 
 
 @cache
@@ -39,6 +43,7 @@ def read_devkit(path: Path) -> dict[str, str]:
 
     try:
         meta, ground_truth = _devkit_files(path)
+        _check_sum(meta)
         synsets = loadmat(io.BytesIO(meta), squeeze_me=True)["synsets"]
         wordnet_ids = {int(synset["ILSVRC2012_ID"]): str(synset["WNID"]) for synset in synsets}
         return {
@@ -52,6 +57,16 @@ def read_devkit(path: Path) -> dict[str, str]:
             f"{path} is not a whole ILSVRC2012 devkit ({error}); give ILSVRC2012_devkit_t12, as a folder or "
             "a tar.gz, or Kaggle's LOC_val_solution.csv, or Caffe's val.txt."
         ) from error
+
+
+def _check_sum(meta: bytes) -> None:
+    """SciPy parses a compressed array before it reaches the checksum, and damage can crash the interpreter."""
+    kind, size = struct.unpack_from("<II", meta, _MAT_HEADER_BYTES)
+    if kind == _MAT_COMPRESSED:
+        stream = zlib.decompressobj()
+        stream.decompress(meta[_MAT_HEADER_BYTES + 8 :][:size], limits.UNPACKED_TEXT_BYTES)
+        if not stream.eof:
+            raise ValueError(f"its {_META} is cut short or too long")
 
 
 def _devkit_files(path: Path) -> list[bytes]:

@@ -1,4 +1,5 @@
 import pytest
+import scipy.io
 
 from setvalued_torch.files.label_files import read_labels_by_name
 
@@ -78,3 +79,13 @@ def test_equal_names_in_two_folders_need_their_paths(tmp_path):
 def test_a_faulty_table_is_explained(tmp_path, text, cause):
     with pytest.raises(ValueError, match=cause):
         read(tmp_path, text)
+
+
+def test_a_damaged_devkit_never_reaches_scipys_parser(tmp_path, monkeypatch):
+    scipy.io.savemat("meta.mat", {"synsets": list(range(500))}, do_compression=True)
+    content = (tmp_path / "meta.mat").read_bytes()
+    (tmp_path / "meta.mat").write_bytes(content[:-2] + bytes([content[-2] ^ 1]) + content[-1:])
+    (tmp_path / "ILSVRC2012_validation_ground_truth.txt").write_text("1\n")
+    monkeypatch.setattr(scipy.io, "loadmat", None)  # It can crash the interpreter.
+    with pytest.raises(ValueError, match=r"not a whole ILSVRC2012 devkit .*incorrect data check"):
+        read_labels_by_name(tmp_path, FILES)
