@@ -1,17 +1,18 @@
 """Blocks of rows that can be read again and again, in bounded memory."""
 
+import contextlib
 import tempfile
 import threading
 import weakref
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from setvalued_torch.kernels.blocks import Index, map_blocks
 
-MEMORY_BUDGET = 128 * 2**20  # bytes; beyond it, everything moves to a temporary file
+MEMORY_BUDGET = 128 * 2**20  # bytes on devices, and as many on the host; beyond that, a temporary file
 
 Columns = tuple[Tensor | None, ...]
 """Tensors whose first dimension runs over the same rows."""
@@ -24,18 +25,32 @@ class _Stored(NamedTuple):
     device: torch.device
 
 
+_Place = _Stored | int
+"""In the file, or the index of a tensor that stayed on its device."""
+
+
 class Spill:
-    """Copies of the blocks it is given. The file has no name, so not even a killed process leaves it behind."""
+    """Copies of the blocks it is given. Those from a device stay there while they are within the budget.
+
+    The file has no name, so not even a killed process leaves it behind.
+    """
 
     def __init__(self) -> None:
         self._file = tempfile.SpooledTemporaryFile(MEMORY_BUDGET)  # noqa: SIM115 - it lives until close()
-        self._blocks: list[list[_Stored | None]] = []
+        self._on_devices: list[Tensor] = []
+        self._device_bytes = 0
+        self._blocks: list[list[_Place | None]] = []
         self._writing = threading.Lock()
-        self.close = weakref.finalize(self, self._file.close)
+        self.close = weakref.finalize(self, _release, self._file, self._on_devices)
 
     def add(self, block_at: Callable[[Index], Columns], rows: Tensor) -> None:
         """Add a block for each index of `rows`, or none if one fails."""
-        self._blocks += map_blocks(lambda index: self._store(block_at(index)), rows)
+        before = len(self._on_devices), self._device_bytes
+        try:
+            self._blocks += map_blocks(lambda index: self._store(block_at(index)), rows)
+        except BaseException:
+            self._on_devices[before[0] :], self._device_bytes = [], before[1]
+            raise
 
     def append(self, block: Columns) -> None:
         self._blocks.append(self._store(block))
@@ -47,8 +62,16 @@ class Spill:
     def __reduce__(self) -> tuple[Any, ...]:
         return Spill, (), None, iter(self)  # a file cannot be copied or pickled, but its blocks can
 
-    def _store(self, block: Columns) -> list[_Stored | None]:
-        return [None if part is None else self._write(part) for part in block]
+    def _store(self, block: Columns) -> list[_Place | None]:
+        return [None if part is None else self._keep(part) for part in block]
+
+    def _keep(self, tensor: Tensor) -> _Place:
+        if not tensor.is_cpu and self._device_bytes + tensor.nbytes <= MEMORY_BUDGET:
+            with self._writing, contextlib.suppress(torch.OutOfMemoryError):  # a full device leaves the host
+                self._on_devices.append(tensor.detach().clone(memory_format=torch.contiguous_format))
+                self._device_bytes += tensor.nbytes
+                return len(self._on_devices) - 1
+        return self._write(tensor)
 
     def _write(self, tensor: Tensor) -> _Stored:
         content = _bytes_of(tensor.cpu().contiguous())
@@ -63,11 +86,18 @@ class Spill:
             ) from error
         return _Stored(offset, tensor.shape, tensor.dtype, tensor.device)
 
-    def _read(self, stored: _Stored) -> Tensor:
+    def _read(self, stored: _Place) -> Tensor:
+        if isinstance(stored, int):
+            return self._on_devices[stored].clone()  # as from the file, the reader gets a copy of its own
         tensor = torch.empty(stored.shape, dtype=stored.dtype, device="cpu")
         self._file.seek(stored.offset)
         self._file.readinto(_bytes_of(tensor))
         return tensor.to(stored.device)  # so that the fit computes where prediction will
+
+
+def _release(file: IO[bytes], on_devices: list[Tensor]) -> None:
+    file.close()
+    on_devices.clear()
 
 
 def _bytes_of(tensor: Tensor) -> memoryview:
