@@ -1,0 +1,88 @@
+"""Find the last label in, with no sort: halve a bracket of keys until one is left, then settle its ties by count.
+
+A row that fits in a tile is searched in registers. Of a wider row, a pass gathers a window of labels where a sample
+says that the set ends, and that is searched. A wrong guess costs another pass, and never changes the result.
+"""
+
+from typing import NamedTuple
+
+import triton
+import triton.language as tl
+
+from setvalued_torch.kernels.triton.bracket import Bracket, RankTest, bisected, midpoint, narrowed, room_in, with_total
+from setvalued_torch.kernels.triton.guess import likely_window
+from setvalued_torch.kernels.triton.launch import Block
+from setvalued_torch.kernels.triton.rows import LOWEST, Rows, column_of, count_of, is_any, tile_keys
+from setvalued_torch.kernels.triton.softmax import Softmax, probability_of, to_units
+from setvalued_torch.kernels.triton.survey import Survey
+from setvalued_torch.kernels.triton.window import Window, capacity_of, gathered, is_around, swept
+
+GUESSES = tl.constexpr(3)  # after these, each pass halves the bracket
+
+
+class Cut(NamedTuple):
+    """Every label above `key` is in, and the first `room` of those at it."""
+
+    key: Block
+    room: Block
+
+
+@triton.jit
+def find_cut(rows: Rows, survey: Survey, test: RankTest, spare: Block, window: Window) -> tuple[Cut, Window]:
+    """`window` is what `spare` holds, before and after. A test of mass starts from `no_window`."""
+    WEIGHS: tl.constexpr = test.level is not None
+    softmax, nothing = survey.softmax, column_of(rows, 0, tl.int32)
+    high = tl.where(survey.is_usable, survey.best, LOWEST)
+    bracket = Bracket(nothing + LOWEST, high, nothing, nothing.to(tl.int64), nothing + rows.classes)
+
+    if rows.held is None:
+        bracket, window = _closed_in(rows, softmax, bracket, test, spare, window)
+        keys = gathered(rows, window, spare)
+    else:
+        keys = tile_keys(rows, 0)
+    units = to_units(probability_of(softmax, keys)) if WEIGHS else None
+    total = tl.sum(units, 1, keep_dims=True) if WEIGHS and rows.held is not None else window.total
+
+    bracket = bisected(bracket, keys, units, window.above, with_total(test, total), softmax, 0)
+    return Cut(bracket.high, room_in(bracket, with_total(test, total), softmax)), window
+
+
+@triton.jit
+def admitted(cut: Cut, keys: Block) -> tuple[Block, Cut]:
+    """The mask of a tile, and the cut for the next."""
+    tied = keys == cut.key
+    mask = (keys > cut.key) | (tied & (tl.cumsum(tied.to(tl.int32), 1) <= cut.room))
+    return mask, Cut(cut.key, cut.room - count_of(tied))
+
+
+@triton.jit
+def _closed_in(
+    rows: Rows, softmax: Softmax, bracket: Bracket, test: RankTest, spare: Block, window: Window
+) -> tuple[Bracket, Window]:
+    """Pass over a wide row until its bracket has one key, or all its labels are in `spare`."""
+    capacity = capacity_of(rows)
+    bracket, is_settled = _through(bracket, window, test, softmax, capacity)
+    sweeps = 0
+    while is_any(~is_settled):
+        low, high = likely_window(rows, softmax, bracket, test, sweeps)
+        halves = is_around(window, bracket) | (sweeps >= GUESSES)
+        fits = bracket.reach - bracket.count <= capacity
+        low = tl.where(fits, bracket.low, tl.where(halves, midpoint(bracket.low, bracket.high), low))
+        high = tl.where(fits | halves, bracket.high, high)
+        low, high = tl.where(is_settled, window.low, low), tl.where(is_settled, window.high, high)
+
+        window = swept(rows, softmax, low, high, spare, test.level is not None)
+        bracket, is_settled = _through(bracket, window, test, softmax, capacity)
+        sweeps += 1
+    return bracket, window
+
+
+@triton.jit
+def _through(
+    bracket: Bracket, window: Window, test: RankTest, softmax: Softmax, capacity: Block
+) -> tuple[Bracket, Block]:
+    """Test both ends of a window, and tell whether that leaves no need for another."""
+    bracket = narrowed(bracket, window.above, with_total(test, window.total), softmax)
+    bracket = narrowed(bracket, window.reached, with_total(test, window.total), softmax)
+    is_gathered = is_around(window, bracket) & (window.reached.count - window.above.count <= capacity)
+    return bracket, is_gathered | (bracket.low >= bracket.high)

@@ -1,0 +1,128 @@
+"""The sets of any recipe, in one launch."""
+
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from setvalued_torch.kernels.noise import Draw, seed_key
+from setvalued_torch.kernels.recipe import Recipe
+from setvalued_torch.kernels.triton.bounds import bounds_of, within
+from setvalued_torch.kernels.triton.bracket import RankTest
+from setvalued_torch.kernels.triton.launch import Block, Kernel, single
+from setvalued_torch.kernels.triton.layout import laid_out, tile_for, tiles_in
+from setvalued_torch.kernels.triton.noise import drawn_noise
+from setvalued_torch.kernels.triton.plan import Limits, limits_of, sets_plan
+from setvalued_torch.kernels.triton.resident import by_row, first_position, on_device
+from setvalued_torch.kernels.triton.rows import Rows, column_of, is_inside, open_rows, tile_keys
+from setvalued_torch.kernels.triton.search import admitted, find_cut
+from setvalued_torch.kernels.triton.softmax import UNITS_IN_ONE, over_frequency, probability_of
+from setvalued_torch.kernels.triton.survey import survey_of
+from setvalued_torch.kernels.triton.window import no_window, spare_for
+
+
+def label_sets(scores: Tensor, recipe: Recipe, dim: int, noise: Tensor | Draw | None, strata: Tensor | None) -> Tensor:
+    """Any recipe but a user's function, or an adaptive one with a threshold for each class."""
+    sets = scores.new_empty(scores.shape, dtype=torch.bool)
+    if not sets.numel():
+        return sets
+    scores, layout = laid_out(scores, dim)
+    device, plan = scores.device, sets_plan(recipe, isinstance(noise, Draw))
+    tile, runs = tile_for(layout, device), layout.groups * layout.group_length
+    tiles = runs * tiles_in(layout.run_length, tile.rows)
+    spare = spare_for(scores, layout.classes, tiles, tile, plan)
+
+    threshold, thresholds = 0.0, None
+    if isinstance(recipe.threshold, Tensor) and recipe.threshold.ndim:
+        thresholds = on_device(recipe.threshold, device)
+    elif recipe.threshold is not None:
+        threshold = single(recipe.threshold)
+    edges = on_device(recipe.edges, device) if plan.by_difficulty and recipe.edges is not None else None
+    key, position, counter = 0, 0, None
+    if plan.draws and isinstance(noise, Draw):
+        key, (position, counter) = seed_key(noise.seed), first_position(noise, runs * layout.run_length, device)
+
+    _label_sets.launch(
+        device, tiles, tile.warps,
+        scores, *layout, sets, spare,
+        threshold, thresholds, 0 if thresholds is None else len(thresholds),
+        by_row(strata, torch.int64, device) if recipe.shared_by == "stratum" and strata is not None else None,
+        edges, 0 if edges is None else len(edges),
+        None if recipe.frequencies is None else on_device(recipe.frequencies, device),
+        by_row(noise, torch.float32, device) if plan.adaptive and isinstance(noise, Tensor) else None,
+        key, position, counter,
+        *map(single, recipe.penalty or (0, 0)), *limits_of(recipe), plan, tile,
+    )  # fmt: skip
+    return sets
+
+
+# Survey a few rows, find where each prefix of their rankings ends, and compare every label with those cuts and with
+# its threshold. A row that fits in a tile is read once, and a wider one two or three times.
+@Kernel
+def _label_sets(
+    scores: Block, classes: tl.int32, run_length: tl.int64, group_length: tl.int64, groups: tl.int64,
+    class_stride: tl.int64, row_stride: tl.int64, run_stride: tl.int64, group_stride: tl.int64, behind: tl.int64,
+    sets: Block, spare: Block,
+    threshold: tl.float32, thresholds: Block, threshold_count: tl.int32,
+    strata: Block, edges: Block, edge_count: tl.int32, frequencies: Block,
+    noise: Block, key: tl.int64, position: tl.int64, counter: Block,
+    weight: tl.float32, free_ranks: tl.float32, min_size: tl.int32, max_size: tl.int32, floor_level: tl.float32,
+    PLAN: tl.constexpr, TILE: tl.constexpr,
+) -> None:  # fmt: skip
+    tiles_in_run = tl.cdiv(run_length.to(tl.int64), TILE.rows)
+    run, tile = tl.program_id(0) // tiles_in_run, tl.program_id(0) % tiles_in_run
+    run_scores = scores + run // group_length * group_stride + run % group_length * run_stride
+    rows = open_rows(run_scores, tile, run_length, classes, row_stride, class_stride, TILE)
+    numbers = run * run_length + rows.indices
+    survey = survey_of(rows, PLAN)
+
+    level, is_full = column_of(rows, threshold, tl.float32), ~survey.is_usable
+    if strata is not None or edges is not None:
+        share = _share_of(rows, numbers, survey.difficulty, strata, edges, edge_count)
+        is_known = (share >= 0) & (share < threshold_count)
+        level, is_full = tl.load(thresholds + share, is_known, other=0.0), is_full | ~is_known
+
+    bounds = bounds_of(rows, survey, spare, Limits(min_size, max_size, floor_level), PLAN)
+    if PLAN.adaptive:
+        if PLAN.draws:
+            u = drawn_noise(tl.load(counter) + position + numbers, key, survey.digest)
+        else:
+            u = 1.0 if noise is None else tl.load(noise + numbers, rows.present, other=0.0)
+        size, total = 0 if PLAN.has_floor else min_size, UNITS_IN_ONE if PLAN.total_is_one else None
+        test = RankTest(size, level, total, u, column_of(rows, weight, tl.float32), free_ranks)
+        cut, _ = find_cut(rows, survey, test, spare, no_window(rows))
+
+    for start in range(0, rows.end, TILE.width):
+        keys, columns = tile_keys(rows, start), start + rows.lanes
+        chosen, in_cap, bounds = within(bounds, keys, PLAN)
+        if PLAN.adaptive:
+            passed, cut = admitted(cut, keys)
+            chosen |= passed & in_cap
+        elif PLAN.has_threshold:
+            values = over_frequency(probability_of(survey.softmax, keys), frequencies, columns, columns < classes)
+            bar = tl.load(thresholds + columns, columns < classes, other=0.0) if PLAN.by_class else level
+            chosen |= (values >= bar) & in_cap
+        places = _places(rows, run * run_length, columns, None if TILE.classes_last else behind)
+        tl.store(sets + places, chosen | is_full, is_inside(rows, start))
+
+
+@triton.jit
+def _share_of(rows: Rows, numbers: Block, difficulty: Block, strata: Block, edges: Block, edge_count: Block) -> Block:
+    """Which of the thresholds is the row's."""
+    if edges is None:
+        share = tl.load(strata + numbers, rows.present, other=0)
+    else:
+        share = column_of(rows, 0, tl.int32)
+        for edge in range(edge_count):
+            share += (difficulty > tl.load(edges + edge)).to(tl.int32)
+    return share
+
+
+@triton.jit
+def _places(rows: Rows, first: Block, columns: Block, behind: Block) -> Block:
+    """In the contiguous sets, for a run that begins at row number `first`."""
+    if behind is None:
+        places = (first + rows.indices) * rows.classes + columns
+    else:
+        places = (first // behind * rows.classes + columns) * behind + (first % behind + rows.indices)
+    return places

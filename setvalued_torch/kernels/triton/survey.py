@@ -1,0 +1,81 @@
+"""The first pass over a row, which learns all that does not depend on a threshold."""
+
+from typing import NamedTuple
+
+import triton
+import triton.language as tl
+
+from setvalued_torch.kernels import arithmetic
+from setvalued_torch.kernels.triton.launch import Block
+from setvalued_torch.kernels.triton.noise import tile_digest
+from setvalued_torch.kernels.triton.rows import (
+    ABSENT,
+    HIGHEST,
+    INFINITY,
+    LOWEST,
+    Rows,
+    column_of,
+    is_inside,
+    key_of,
+    score_of,
+    tile_scores,
+)
+from setvalued_torch.kernels.triton.softmax import Exponentials, Softmax, with_tile
+
+IMPOSSIBLE = tl.constexpr(arithmetic.IMPOSSIBLE)
+
+
+class Survey(NamedTuple):
+    best: Block
+    is_usable: Block
+    softmax: Softmax
+    digest: Block
+    difficulty: Block
+
+
+@triton.jit
+def survey_of(rows: Rows, PLAN: tl.constexpr) -> Survey:
+    best, digest = column_of(rows, ABSENT, tl.int32), column_of(rows, 0, tl.uint32)
+    everyone = Exponentials(column_of(rows, -INFINITY, tl.float32), column_of(rows, 0, tl.float32))
+    others = everyone
+    for start in range(0, rows.end, rows.lanes.shape[1]):
+        scores = tile_scores(rows, start)
+        keys = key_of(scores, is_inside(rows, start))
+        tile_best = tl.max(keys, 1, keep_dims=True)
+        if PLAN.from_logits and PLAN.weighs:
+            everyone = with_tile(everyone, score_of(keys), score_of(tile_best))
+        if PLAN.by_difficulty:
+            others = _with_others(others, rows.lanes, keys, tile_best, best, PLAN.from_logits)
+        if PLAN.draws:
+            digest += tile_digest(scores, start + rows.lanes)
+        best = tl.maximum(best, tile_best)
+
+    is_usable = (best > LOWEST) & (best < HIGHEST)
+    if PLAN.from_logits:
+        softmax = Softmax(everyone.peak, tl.where(is_usable, tl.div_rn(1.0, everyone.total), float("nan")))
+    else:
+        softmax = Softmax(None, None)
+    odds = (others.peak - _logit_of(best, PLAN.from_logits)) + tl.log(others.total)
+    difficulty = tl.where(is_usable & (odds > IMPOSSIBLE), odds, IMPOSSIBLE)
+    return Survey(best, is_usable, softmax, digest, difficulty)
+
+
+@triton.jit
+def _with_others(
+    others: Exponentials, lanes: Block, keys: Block, tile_best: Block, earlier_best: Block, FROM_LOGITS: tl.constexpr
+) -> Exponentials:
+    """Sum all labels but the best. Of the tile's best and the earlier best, the lower joins them."""
+    place = tl.min(tl.where(keys == tile_best, lanes, lanes.shape[1]), 1, keep_dims=True)
+    logits = _logit_of(tl.where(lanes == place, tl.minimum(tile_best, earlier_best), keys), FROM_LOGITS)
+    return with_tile(others, logits, tl.max(logits, 1, keep_dims=True))
+
+
+@triton.jit
+def _logit_of(keys: Block, FROM_LOGITS: tl.constexpr) -> Block:
+    if FROM_LOGITS:
+        logits = score_of(keys)
+    else:  # NVIDIA's logarithm takes a subnormal for 0
+        probabilities = score_of(tl.maximum(keys, 0))
+        is_tiny = probabilities < 2.0**-100
+        logits = tl.log(probabilities * tl.where(is_tiny, 2.0**64, 1.0)) - tl.where(is_tiny, 44.3614195558365, 0.0)
+    return logits
