@@ -15,7 +15,7 @@ Block: TypeAlias = tl.tensor
 
 IS_INTERPRETED = not isinstance(tl.sum, triton.JITFunction)
 
-REGISTERS_IN_PROGRAM, REGISTERS_IN_THREAD, THREADS_IN_WARP = 2**16, 255, 32  # on every NVIDIA target
+ALL_REGISTERS = 255  # of an NVIDIA thread, in a program of up to 8 warps
 
 _interpreting = threading.Lock()  # the interpreter keeps its state in globals
 
@@ -43,8 +43,7 @@ def options(warps: int, is_nvidia: bool) -> dict[str, int]:
     # A fused multiply-add rounds once where a fit on the host rounds twice. Hashes overflow on purpose.
     common = {"num_warps": warps, "enable_fp_fusion": False, "sanitize_overflow": False}
     # Unless it is told what it may use, the assembler spills registers to make room for a second program.
-    registers = min(REGISTERS_IN_THREAD, REGISTERS_IN_PROGRAM // (warps * THREADS_IN_WARP))
-    return common | {"maxnreg": registers} if is_nvidia else common
+    return common | {"maxnreg": ALL_REGISTERS} if is_nvidia else common
 
 
 def is_capturing(device: torch.device) -> bool:

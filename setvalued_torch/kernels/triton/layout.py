@@ -7,7 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-WIDEST_TILE = 4096  # classes; 16 warps hold so many with their units of mass, and spill no register
+WIDEST_TILE = 4096  # classes; a program holds so many with their units of mass, and spills no register
+MOST_WARPS = 8  # with more, each thread gets fewer registers
 PIXELS_TOGETHER = 32  # rows that lie side by side in memory fill a warp's read
 INTERPRETED_ENTRIES = 2**17  # the interpreter pays for each operation, hardly for its size
 LOADED_TYPES = (torch.float32, torch.float16, torch.bfloat16)
@@ -89,7 +90,7 @@ def device_tile(layout: Layout) -> Tile:
     width = held // 2 if is_wide else held  # a pass over a wide row needs more registers for each class
     adjacent_rows = layout.row_stride == 1 != layout.class_stride
     rows = max(1, 128 // held, min(PIXELS_TOGETHER, WIDEST_TILE // 2 // held) if adjacent_rows else 1)
-    warps = max(1, rows * width // 256)
+    warps = min(max(1, rows * width // 256), MOST_WARPS)
     return Tile(rows, width, is_wide, layout.class_stride == 1, adjacent_rows, layout.behind == 1, warps)
 
 
