@@ -20,11 +20,6 @@ class Bounds(NamedTuple):
 
 
 @triton.jit
-def floor_test(limits: Limits, total: Block, PLAN: tl.constexpr) -> RankTest:
-    return RankTest(limits.min_size, limits.floor_level if PLAN.floor_by_mass else None, total, 0.0, 0.0, 0.0)
-
-
-@triton.jit
 def is_possible(keys: Block, PLAN: tl.constexpr) -> Block:
     """By the scores, since a probability can underflow to zero."""
     return keys > (LOWEST if PLAN.from_logits else 0)
@@ -39,7 +34,8 @@ def bounds_of(rows: Rows, survey: Survey, spare: Block, limits: Limits, PLAN: tl
     if PLAN.floor_by_mass:
         window = no_window(rows)  # the cap's was not weighed
     if PLAN.has_floor:
-        floor, window = find_cut(rows, survey, floor_test(limits, None, PLAN), spare, window)
+        test = RankTest(limits.min_size, limits.floor_level if PLAN.floor_by_mass else None, None, 0.0, 0.0, 0.0)
+        floor, window = find_cut(rows, survey, test, spare, window)
     return Bounds(floor, cap)
 
 

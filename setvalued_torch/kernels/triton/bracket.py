@@ -21,7 +21,7 @@ class RankTest(NamedTuple):
     size: Block
     level: Block
     total: Block
-    """The mass that the row counts as having, in units. None leaves it to the search to sum."""
+    """The mass that the row counts as having, in units. None for its own `total`."""
     noise: Block
     weight: Block
     free_ranks: Block
@@ -50,20 +50,14 @@ class Tally(NamedTuple):
 
 
 @triton.jit
-def passes(test: RankTest, above: Block, probability: Block, rank: Block) -> Block:
+def passes(test: RankTest, total: Block, above: Block, probability: Block, rank: Block) -> Block:
     """For a label with `above` units ranked above it. This is `arithmetic.conformity`, rounding for rounding."""
     passed = rank <= test.size
     if test.level is not None:
-        tail = test.total - above - to_units(test.noise * probability)
+        tail = (total if test.total is None else test.total) - above - to_units(test.noise * probability)
         penalty = tl.maximum(rank.to(tl.float32) - test.free_ranks, 0.0) * test.weight
         passed |= tail.to(tl.float32) * (1 / UNITS_IN_ONE) - penalty >= test.level
     return passed
-
-
-@triton.jit
-def with_total(test: RankTest, total: Block) -> RankTest:
-    known = total if test.total is None else test.total
-    return RankTest(test.size, test.level, known, test.noise, test.weight, test.free_ranks)
 
 
 @triton.jit
@@ -95,10 +89,10 @@ def joined(one: Tally, other: Tally) -> Tally:
 
 
 @triton.jit
-def narrowed(bracket: Bracket, tally: Tally, test: RankTest, softmax: Softmax) -> Bracket:
+def narrowed(bracket: Bracket, tally: Tally, test: RankTest, total: Block, softmax: Softmax) -> Bracket:
     """A tally that ends outside the bracket changes nothing."""
     probability = probability_of(softmax, tally.least)
-    passed = passes(test, tally.mass - to_units(probability), probability, tally.count)
+    passed = passes(test, total, tally.mass - to_units(probability), probability, tally.count)
     is_news = (bracket.low < bracket.high) & (bracket.count < tally.count) & (tally.count <= bracket.reach)
     all_in, some_out = is_news & passed, is_news & ~passed
     return Bracket(
@@ -112,22 +106,29 @@ def narrowed(bracket: Bracket, tally: Tally, test: RankTest, softmax: Softmax) -
 
 @triton.jit
 def bisected(
-    bracket: Bracket, keys: Block, units: Block, above: Tally, test: RankTest, softmax: Softmax, slack: Block
+    bracket: Bracket,
+    keys: Block,
+    units: Block,
+    above: Tally,
+    test: RankTest,
+    total: Block,
+    softmax: Softmax,
+    slack: Block,
 ) -> Bracket:
     """Down to one key, or to `slack` labels. `keys` has all those in the bracket; `above` tallies the higher ones."""
     while is_any((bracket.low < bracket.high) & (bracket.reach - bracket.count > slack)):
         count, mass, least, below = tally_of(keys, units, midpoint(bracket.low, bracket.high))
-        bracket = narrowed(bracket, Tally(above.count + count, above.mass + mass, least, below), test, softmax)
+        bracket = narrowed(bracket, Tally(above.count + count, above.mass + mass, least, below), test, total, softmax)
     return bracket
 
 
 @triton.jit
-def room_in(bracket: Bracket, test: RankTest, softmax: Softmax) -> Block:
+def room_in(bracket: Bracket, test: RankTest, total: Block, softmax: Softmax) -> Block:
     """How many of the equal labels in a closed bracket pass."""
     probability = probability_of(softmax, bracket.high)
     units, fewest, most = to_units(probability), 0 * bracket.count, bracket.reach - bracket.count
     while is_any(fewest < most):
         tried = midpoint(fewest, most)
-        passed = passes(test, bracket.mass + (tried - 1) * units, probability, bracket.count + tried)
+        passed = passes(test, total, bracket.mass + (tried - 1) * units, probability, bracket.count + tried)
         fewest, most = tl.where(passed, tried, fewest), tl.where(passed, most, tl.maximum(tried - 1, fewest))
     return fewest

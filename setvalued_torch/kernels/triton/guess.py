@@ -31,17 +31,17 @@ def likely_window(rows: Rows, softmax: Softmax, bracket: Bracket, test: RankTest
     if test.level is not None:
         units = to_units(probability_of(softmax, keys))
         total = tl.sum(units, 1, keep_dims=True)
-        scaled = RankTest(likely, test.level * share, total, test.noise, test.weight, test.free_ranks * share)
-        end = _searched(rows, keys, units, scaled, softmax, margin // 8)
-        likely = end.count + room_in(end, scaled, softmax)
+        scaled = RankTest(likely, test.level * share, None, test.noise, test.weight, test.free_ranks * share)
+        end = _searched(rows, keys, units, scaled, total, softmax, margin // 8)
+        likely = end.count + room_in(end, scaled, total, softmax)
 
     # After a miss, this moves the window next to the one that missed.
     first, last = count_of(keys > bracket.high), count_of(keys >= bracket.low)
     rank = tl.maximum(tl.minimum(likely, last - margin), first + margin)
 
     # The sampled labels at either end stay out, since they may have any number of equals, as masked ones do.
-    top = _searched(rows, keys, None, RankTest(rank - margin, None, None, None, None, None), softmax, margin // 8)
-    bottom = _searched(rows, keys, None, RankTest(rank + margin, None, None, None, None, None), softmax, margin // 8)
+    top = _at_rank(rows, keys, rank - margin, softmax, margin // 8)
+    bottom = _at_rank(rows, keys, rank + margin, softmax, margin // 8)
     low = tl.where(rank + margin >= last, bracket.low, bottom.high + 1)
     high = tl.where(rank - margin <= first, bracket.high, tl.maximum(top.low, low) - 1)
     if test.level is not None:  # among many equals, a window of that one key closes the bracket
@@ -53,7 +53,14 @@ def likely_window(rows: Rows, softmax: Softmax, bracket: Bracket, test: RankTest
 
 
 @triton.jit
-def _searched(rows: Rows, keys: Block, units: Block, test: RankTest, softmax: Softmax, slack: Block) -> Bracket:
+def _at_rank(rows: Rows, keys: Block, rank: Block, softmax: Softmax, slack: Block) -> Bracket:
+    return _searched(rows, keys, None, RankTest(rank, None, None, None, None, None), None, softmax, slack)
+
+
+@triton.jit
+def _searched(
+    rows: Rows, keys: Block, units: Block, test: RankTest, total: Block, softmax: Softmax, slack: Block
+) -> Bracket:
     none, best = no_tally(rows), tl.max(keys, 1, keep_dims=True)
     whole = Bracket(none.count + LOWEST, best, none.count, none.mass, count_of(keys >= LOWEST))
-    return bisected(whole, keys, units, none, test, softmax, slack)
+    return bisected(whole, keys, units, none, test, total, softmax, slack)

@@ -11,7 +11,10 @@ import triton
 import triton.language as tl
 
 Block: TypeAlias = tl.tensor
-"""A value inside a kernel: a scalar, a column with one entry for each row, or a tile."""
+"""A value inside a kernel: a scalar, a column with one entry for each row, or a tile.
+
+Triton 3.5 cannot return a None inside a tuple, so what is absent there is an empty tuple.
+"""
 
 IS_INTERPRETED = not isinstance(tl.sum, triton.JITFunction)
 

@@ -26,11 +26,10 @@ class Rows(NamedTuple):
     starts: Block
     classes: Block
     class_stride: Block
-    """None for 1."""
     lanes: Block
     end: Block
-    held: Block
-    """The scores of rows that fit in one tile, which are read only once. None for wider rows."""
+    held: tuple[Block, ...]
+    """The one tile of rows that fit in it, which are read only once. Empty for wider rows."""
 
 
 @triton.jit
@@ -40,10 +39,10 @@ def open_rows(
     """The `tile`-th few of `count` rows."""
     indices = tl.cast(tile, tl.int64) * TILE.rows + tl.arange(0, TILE.rows)[:, None]
     starts = scores + (indices if TILE.adjacent_rows else indices * row_stride)
-    stride, lanes = None if TILE.adjacent_classes else class_stride, tl.arange(0, TILE.width)[None, :]
-    rows = Rows(indices, indices < count, starts, classes, stride, lanes, classes, None)
+    stride, lanes = 1 if TILE.adjacent_classes else class_stride, tl.arange(0, TILE.width)[None, :]
+    rows = Rows(indices, indices < count, starts, classes, stride, lanes, classes, ())
     if not TILE.is_wide:
-        rows = Rows(indices, rows.present, starts, classes, stride, lanes, 1, tile_scores(rows, 0))
+        rows = Rows(indices, rows.present, starts, classes, stride, lanes, 1, (tile_scores(rows, 0),))
     return rows
 
 
@@ -55,10 +54,7 @@ def is_inside(rows: Rows, start: Block) -> Block:
 @triton.jit
 def scores_at(rows: Rows, start: Block, columns: Block, mask: Block) -> Block:
     """At `start + columns`, as float32, and 0 outside the mask."""
-    if rows.class_stride is None:
-        places = rows.starts + start + columns  # in this order, a thread's loads share one address register
-    else:
-        places = rows.starts + (start + columns).to(tl.int64) * rows.class_stride
+    places = rows.starts + tl.cast(start, tl.int64) * rows.class_stride + columns.to(tl.int64) * rows.class_stride
     loaded = tl.load(places, mask, other=0.0)
     if loaded.dtype == tl.bfloat16:  # by its bits, since the interpreter's conversion is wrong for subnormals
         loaded = (loaded.to(tl.int16, bitcast=True).to(tl.int32) << 16).to(tl.float32, bitcast=True)
@@ -67,7 +63,7 @@ def scores_at(rows: Rows, start: Block, columns: Block, mask: Block) -> Block:
 
 @triton.jit
 def tile_scores(rows: Rows, start: Block) -> Block:
-    return scores_at(rows, start, rows.lanes, is_inside(rows, start)) if rows.held is None else rows.held
+    return scores_at(rows, start, rows.lanes, is_inside(rows, start)) if len(rows.held) == 0 else rows.held[0]
 
 
 @triton.jit

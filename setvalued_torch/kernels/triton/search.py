@@ -9,7 +9,7 @@ from typing import NamedTuple
 import triton
 import triton.language as tl
 
-from setvalued_torch.kernels.triton.bracket import Bracket, RankTest, bisected, midpoint, narrowed, room_in, with_total
+from setvalued_torch.kernels.triton.bracket import Bracket, RankTest, bisected, midpoint, narrowed, room_in
 from setvalued_torch.kernels.triton.guess import likely_window
 from setvalued_torch.kernels.triton.launch import Block
 from setvalued_torch.kernels.triton.rows import LOWEST, Rows, column_of, count_of, is_any, tile_keys
@@ -35,16 +35,16 @@ def find_cut(rows: Rows, survey: Survey, test: RankTest, spare: Block, window: W
     high = tl.where(survey.is_usable, survey.best, LOWEST)
     bracket = Bracket(nothing + LOWEST, high, nothing, nothing.to(tl.int64), nothing + rows.classes)
 
-    if rows.held is None:
+    if len(rows.held) == 0:
         bracket, window = _closed_in(rows, softmax, bracket, test, spare, window)
         keys = gathered(rows, window, spare)
     else:
         keys = tile_keys(rows, 0)
     units = to_units(probability_of(softmax, keys)) if WEIGHS else None
-    total = tl.sum(units, 1, keep_dims=True) if WEIGHS and rows.held is not None else window.total
+    total = tl.sum(units, 1, keep_dims=True) if WEIGHS and len(rows.held) == 1 else window.total
 
-    bracket = bisected(bracket, keys, units, window.above, with_total(test, total), softmax, 0)
-    return Cut(bracket.high, room_in(bracket, with_total(test, total), softmax)), window
+    bracket = bisected(bracket, keys, units, window.above, test, total, softmax, 0)
+    return Cut(bracket.high, room_in(bracket, test, total, softmax)), window
 
 
 @triton.jit
@@ -82,7 +82,7 @@ def _through(
     bracket: Bracket, window: Window, test: RankTest, softmax: Softmax, capacity: Block
 ) -> tuple[Bracket, Block]:
     """Test both ends of a window, and tell whether that leaves no need for another."""
-    bracket = narrowed(bracket, window.above, with_total(test, window.total), softmax)
-    bracket = narrowed(bracket, window.reached, with_total(test, window.total), softmax)
+    bracket = narrowed(bracket, window.above, test, window.total, softmax)
+    bracket = narrowed(bracket, window.reached, test, window.total, softmax)
     is_gathered = is_around(window, bracket) & (window.reached.count - window.above.count <= capacity)
     return bracket, is_gathered | (bracket.low >= bracket.high)

@@ -25,7 +25,7 @@ class Exponentials(NamedTuple):
 
 
 class Softmax(NamedTuple):
-    """A probability is exp(logit − peak) · scale. Both are None for scores that are probabilities already."""
+    """A probability is exp(logit − peak) · scale. An empty tuple stands for none, where scores are probabilities."""
 
     peak: Block
     scale: Block
@@ -42,7 +42,7 @@ def with_tile(so_far: Exponentials, logits: Block, tile_peak: Block) -> Exponent
 @triton.jit
 def probability_of(softmax: Softmax, keys: Block) -> Block:
     """0 for an absent score."""
-    if softmax.peak is None:
+    if len(softmax) == 0:
         probability = tl.maximum(keys, 0).to(tl.float32, bitcast=True)
     else:
         probability = tl.exp(score_of(keys) - softmax.peak) * softmax.scale

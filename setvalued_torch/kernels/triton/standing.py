@@ -6,11 +6,11 @@ import triton.language as tl
 from torch import Tensor
 
 from setvalued_torch.kernels.recipe import Recipe
-from setvalued_torch.kernels.triton.bounds import floor_test, is_possible
-from setvalued_torch.kernels.triton.bracket import passes
+from setvalued_torch.kernels.triton.bounds import is_possible
+from setvalued_torch.kernels.triton.bracket import RankTest, passes
 from setvalued_torch.kernels.triton.launch import Block, Kernel
 from setvalued_torch.kernels.triton.layout import matrix_of
-from setvalued_torch.kernels.triton.plan import Limits, Plan, bounds_plan, limits_of
+from setvalued_torch.kernels.triton.plan import Plan, bounds_plan, limits_of
 from setvalued_torch.kernels.triton.resident import on_device
 from setvalued_torch.kernels.triton.rows import (
     INFINITY,
@@ -79,8 +79,8 @@ def _label_conformity(
         rank, above, total = _standing(rows, softmax, label, key)
         if PLAN.has_cap:
             value = tl.where(rank <= max_size, value, -INFINITY)
-        test = floor_test(Limits(min_size, max_size, floor_level), total, PLAN)
-        value = tl.where(passes(test, above, probability, rank), INFINITY, value)
+        test = RankTest(min_size, floor_level if PLAN.floor_by_mass else None, None, 0.0, 0.0, 0.0)
+        value = tl.where(passes(test, total, above, probability, rank), INFINITY, value)
     if PLAN.keeps_possible:
         value = tl.where(is_possible(key, PLAN), INFINITY, value)
 

@@ -54,7 +54,7 @@ def survey_of(rows: Rows, PLAN: tl.constexpr) -> Survey:
     if PLAN.from_logits:
         softmax = Softmax(everyone.peak, tl.where(is_usable, tl.div_rn(1.0, everyone.total), float("nan")))
     else:
-        softmax = Softmax(None, None)
+        softmax = ()  # type: ignore[assignment]
     odds = (others.peak - _logit_of(best, PLAN.from_logits)) + tl.log(others.total)
     difficulty = tl.where(is_usable & (odds > IMPOSSIBLE), odds, IMPOSSIBLE)
     return Survey(best, is_usable, softmax, digest, difficulty)
