@@ -62,7 +62,7 @@ def _figures(result: "Evaluation") -> list[tuple[str, str]]:
         (
             "class coverage",
             f"worst {result.worst_class_coverage:.4f} (class {worst}), mean {result.mean_class_coverage:.4f}, "
-            f"mean gap from {gap_from} {result.coverage_gap:.4f}",
+            f"mean gap {result.coverage_gap:.4f} from {gap_from}",
         ),
     ]
 

@@ -96,7 +96,7 @@ class _CodePage:
 
 
 def _not_text(path: Path, number: int) -> ValueError:
-    return ValueError(f"{path}, line {number}, is not UTF-8, UTF-16 or Windows-1252 text; save the table as UTF-8 CSV.")
+    return ValueError(f"{path}, line {number}, is not UTF-8, UTF-16 or Windows-1252 text; save it as UTF-8.")
 
 
 @contextmanager
