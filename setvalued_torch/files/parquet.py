@@ -78,12 +78,17 @@ def _read_within_limits(path: Path) -> Any:
     with path.open("rb") as file:
         metadata = pq.read_metadata(file)
         groups = [metadata.row_group(index) for index in range(metadata.num_row_groups)]
-        chunks = [group.column(index) for group in groups for index in range(group.num_columns)]
-        unpacked = sum(max(8 * chunk.num_values, chunk.total_uncompressed_size) for chunk in chunks)
-        limits.check_expansion(max(unpacked, 8 * metadata.num_rows * metadata.num_columns), path.stat().st_size, path)
+        size, n_cells = path.stat().st_size, metadata.num_rows * metadata.num_columns
+        limits.check_expansion(max(8 * n_cells, sum(group.total_byte_size for group in groups)), size, path)
         # As a dictionary, a long text that many rows repeat is held once.
-        text_columns = {chunk.path_in_schema for chunk in chunks if chunk.physical_type == "BYTE_ARRAY"}
+        text_columns = {column.path for column in metadata.schema if column.physical_type == "BYTE_ARRAY"}
         reader = pq.ParquetFile(file, metadata=metadata, read_dictionary=sorted(text_columns), pre_buffer=False)
+        # A damaged description of a column aborts the process in `group.column`, but raises an error in a read.
+        for index in range(len(groups)):
+            next(reader.iter_batches(1, row_groups=[index], use_threads=False), None)
+        chunks = [group.column(index) for group in groups if group.num_rows > 0 for index in range(group.num_columns)]
+        unpacked = sum(max(8 * chunk.num_values, chunk.total_uncompressed_size) for chunk in chunks)
+        limits.check_expansion(unpacked, size, path)
         table = reader.read(use_threads=False)
     table.validate(full=True)
     return table

@@ -169,3 +169,11 @@ def check(reader, seed):
 @pytest.mark.parametrize("reader", READERS)
 def test_a_reader_reads_or_refuses(reader):
     assert {check(reader, seed) for seed in range(CASES)} == {True, False}
+
+
+def test_a_parquet_footer_that_contradicts_itself_does_not_abort_the_process():
+    content = saved(pd.DataFrame({"label": ["a", "b"]}), "fuzz.parquet").read_bytes()
+    optional, required = b"\x25\x02\x18\x05label", b"\x25\x00\x18\x05label"
+    assert optional in content
+    with pytest.raises(ValueError, match="damaged"):
+        read_scores(written("fuzz.parquet", content.replace(optional, required)), "logits")
