@@ -66,6 +66,7 @@ class _Snapshot(NamedTuple):
 class FittedState(nn.Module):
     """`settings` must be equal for a saved state to mean the same here. `defaults` stand in for those it lacks."""
 
+    _snapshot: _Snapshot
     _sighting: Sighting | None
     _counter: Tensor | None = None
     is_captured = False
