@@ -12,10 +12,24 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from benchmarks import peers, pipeline, shapes, steps, streaming, study
+from benchmarks import graphs, peers, pipeline, shapes, start, steps, streaming, study, traffic, variants
 from benchmarks.workloads import imagenet_like
 
-SECTIONS = ("peers", "shapes", "scaling", "portable", "steps", "streaming", "study", "pipeline")
+SECTIONS = (
+    "peers",
+    "shapes",
+    "small",
+    "steps",
+    "variants",
+    "compiled",
+    "portable",
+    "start",
+    "scaling",
+    "streaming",
+    "study",
+    "pipeline",
+    "traffic",
+)
 
 
 def parse_arguments() -> argparse.Namespace:
@@ -25,7 +39,7 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--scores", type=Path, help="real logits and labels to tile; default: a seeded generator")
     parser.add_argument("--rows", type=int, default=50_000, help="the other workloads grow or shrink with it")
-    parser.add_argument("--rounds", type=int, default=5, help="how many timings each median has")
+    parser.add_argument("--rounds", type=int, default=9, help="the most timings that a median has")
     parser.add_argument("--images", type=Path, help="a folder of images, which the pipeline section needs")
     parser.add_argument("--model", default="timm/resnet50.a1_in1k", help="the network of the pipeline section")
     return parser.parse_args()
@@ -46,14 +60,19 @@ def main() -> None:
     sections: dict[str, Callable[[], Iterable[str]]] = {
         "peers": lambda: peers.run(rows, args.rounds),
         "shapes": lambda: shapes.run(rows, args.rounds),
-        "scaling": lambda: shapes.run_scaling(rows, args.rounds),
-        "portable": lambda: shapes.run_portable(rows, args.rounds),
+        "small": lambda: shapes.run_small(rows, args.rounds),
         "steps": lambda: steps.run(rows, args.rounds),
+        "variants": lambda: variants.run(rows, args.rounds),
+        "compiled": lambda: graphs.run_compiled(rows, args.rounds),
+        "portable": lambda: graphs.run_portable(rows, args.rounds),
+        "start": start.run,
+        "scaling": lambda: shapes.run_scaling(rows, args.rounds),
         "streaming": lambda: streaming.run(args.rows, args.device),
         "study": lambda: study.run(rows.logits, rows.labels),
         "pipeline": lambda: (
             pipeline.run(args.images, args.model, args.device, 128) if args.images else ["Skipped: it needs --images."]
         ),
+        "traffic": traffic.run,
     }
     print(f"{hardware(args.device)}, {args.threads} threads, torch {torch.__version__}, NumPy {np.__version__}.")
     for name in args.only:

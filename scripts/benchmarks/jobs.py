@@ -13,6 +13,7 @@ from benchmarks.measure import Call, check_agreement
 from benchmarks.workloads import Rows
 
 ERROR, SIZE, K, PENALTY, K_REG = 0.1, 5, 5, 0.01, 5
+TEMPERATURE = 1.25  # the logits are calibrated, and a search that starts at its answer would flatter us
 
 
 class Job(NamedTuple):
@@ -107,3 +108,8 @@ def fits(rows: Rows) -> dict[str, Job]:
         "fit to size": Job(lambda: sv.AverageSize(SIZE, dim=dim).fit(logits).threshold, to_size, exact=within_size),
         "fit APS": Job(lambda: sv.APS(ERROR, dim=dim).fit(logits, labels, noise).threshold, aps, tolerance=1e-3),
     }
+
+
+def temperature_fit(rows: Rows) -> Call:
+    untempered = rows.logits * TEMPERATURE
+    return lambda: sv.TemperatureScaling(dim=rows.dim).fit(untempered, rows.labels).temperature

@@ -16,14 +16,19 @@ from torch import Tensor
 
 Call = Callable[[], Any]
 
-SHORTEST_TIMING = 0.05  # seconds; a quicker call is repeated to fill it
+SHORTEST_TIMING = 0.02  # seconds; a quicker call is repeated to fill it
+ENOUGH_TIME = 2.0  # seconds; a call that has had as much sits out the remaining rounds
 
 
 def median_seconds(calls: Sequence[Call], device: torch.device, rounds: int) -> list[float]:
     """The calls take turns, so that a busy moment of the machine does not fall on one of them alone."""
-    repeats = [math.ceil(SHORTEST_TIMING / _seconds(call, device, 1)) for call in calls]
-    timings = [[_seconds(call, device, n) for call, n in zip(calls, repeats, strict=True)] for _ in range(rounds)]
-    return [statistics.median(own) for own in zip(*timings, strict=True)]
+    timings = [[_seconds(call, device, 1)] for call in calls]
+    repeats = [math.ceil(SHORTEST_TIMING / own[0]) for own in timings]
+    for _ in range(rounds - 1):
+        for call, count, own in zip(calls, repeats, timings, strict=True):
+            if sum(own) * count < ENOUGH_TIME:
+                own.append(_seconds(call, device, count))
+    return [statistics.median(own) for own in timings]
 
 
 def _seconds(call: Call, device: torch.device, repeats: int) -> float:

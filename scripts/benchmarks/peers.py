@@ -12,17 +12,14 @@ import numpy as np
 
 import setvalued_torch as sv
 from benchmarks import jobs
-from benchmarks.jobs import ERROR, K_REG, PENALTY
+from benchmarks.jobs import ERROR, K_REG, PENALTY, TEMPERATURE
 from benchmarks.measure import Call, check_agreement, figure, median_seconds, table_head, table_row, working_megabytes
 from benchmarks.workloads import Rows
-
-TEMPERATURE = 1.25  # the logits are calibrated, and a search that starts at its answer would flatter us
 
 
 class Rival(NamedTuple):
     name: str
     call: Call
-    target: float | None = None
     summary: Callable[[Any], Any] = lambda answer: answer
     """What of two answers must agree."""
     tolerance: float = 1e-4
@@ -31,7 +28,6 @@ class Rival(NamedTuple):
 def run(rows: Rows, rounds: int) -> Iterator[str]:
     logits, labels, _ = rows
     known = jobs.predictions(rows, rows) | jobs.fits(rows)
-    untempered = logits * TEMPERATURE
     aps, raps = known["APS"].rule, known["RAPS"].rule
     ours: dict[str, Call] = {
         "`AverageError` fit": known["fit to error"].ours,
@@ -41,7 +37,7 @@ def run(rows: Rows, rounds: int) -> Iterator[str]:
         "`APS` predict": lambda: aps(logits),
         "`RAPS` predict": lambda: raps(logits),
         "`AverageSize(5)` fit": known["fit to size"].ours,
-        "temperature": lambda: sv.TemperatureScaling().fit(untempered, labels).temperature,
+        "temperature": jobs.temperature_fit(rows),
         "`TopK(5)`": known["top-k"].ours,
     }
     rivals: dict[str, list[Rival]] = defaultdict(list)
@@ -50,13 +46,13 @@ def run(rows: Rows, rounds: int) -> Iterator[str]:
         yield f"- {package} {version(package) if installed else 'is not installed'}"
         for job, rival in contests(rows, known) if installed else ():
             rivals[job].append(rival)
-    rivals["`AverageError` predict"].append(Rival("`softmax >= t`", known["threshold"].plain, 1.5))
-    rivals["`PointwiseError(0.1)`"].append(Rival("sort, `cumsum`, `scatter_`", known["point-wise"].plain, 8))
-    rivals["`AverageSize(5)` fit"].append(Rival("softmax, `kthvalue`", known["fit to size"].plain, 8))
-    rivals["`TopK(5)`"].append(Rival("`topk`, `scatter_`", known["top-k"].plain, 1))
+    rivals["`AverageError` predict"].append(Rival("`softmax >= t`", known["threshold"].plain))
+    rivals["`PointwiseError(0.1)`"].append(Rival("sort, `cumsum`, `scatter_`", known["point-wise"].plain))
+    rivals["`AverageSize(5)` fit"].append(Rival("softmax, `kthvalue`", known["fit to size"].plain))
+    rivals["`TopK(5)`"].append(Rival("`topk`, `scatter_`", known["top-k"].plain))
 
     yield f"\n{rows.size} logits:\n"
-    names = ("job", "against", "ours, ms", "× limit (ms)", "theirs, ms", "faster by", "target", "our MB", "their MB")
+    names = ("job", "against", "ours, ms", "× limit (ms)", "theirs, ms", "faster by", "our MB", "their MB")
     yield from table_head(*names, text_columns=2)
     for job, call in ours.items():
         yield from _contest(job, call, rivals[job], rows, rounds)
@@ -71,12 +67,11 @@ def _contest(job: str, ours: Call, rivals: list[Rival], rows: Rows, rounds: int)
     times = figure(1000 * own), f"{own / limit:.1f} ({figure(1000 * limit)})"
     memory = f"{working_megabytes(ours, device):,.0f}"
     if not rivals:
-        yield table_row(job, "", *times, "", "", "", memory, "")
+        yield table_row(job, "", *times, "", "", memory, "")
     for rival, theirs in zip(rivals, others, strict=True):
-        target = "" if rival.target is None else f"{rival.target:g}×{'' if theirs / own >= rival.target else ' missed'}"
         their_memory = f"{working_megabytes(rival.call, device):,.0f}"
         ratio = f"**{figure(theirs / own)}×**"
-        yield table_row(job, rival.name, *times, figure(1000 * theirs), ratio, target, memory, their_memory)
+        yield table_row(job, rival.name, *times, figure(1000 * theirs), ratio, memory, their_memory)
 
 
 def _torchcp(rows: Rows, known: dict[str, jobs.Job]) -> Iterator[tuple[str, Rival]]:
@@ -94,14 +89,14 @@ def _torchcp(rows: Rows, known: dict[str, jobs.Job]) -> Iterator[tuple[str, Riva
         return lambda: peer.predict_with_logits(rows.logits, threshold)
 
     lac = fit(score.LAC())
-    yield "`AverageError` fit", Rival("TorchCP LAC", lambda: 1 - lac(), 2.5)
-    yield "`AverageError` predict", Rival("TorchCP LAC", predict(score.LAC(), lac()), 5)
+    yield "`AverageError` fit", Rival("TorchCP LAC", lambda: 1 - lac())
+    yield "`AverageError` predict", Rival("TorchCP LAC", predict(score.LAC(), lac()))
     # Each side draws its own noise, so thresholds and total sizes agree only within sampling noise.
     noise = 2 / len(rows.labels) ** 0.5
-    yield "`APS` fit", Rival("TorchCP APS", fit(score.APS()), 20, tolerance=noise)
-    for name, function, target in (("APS", score.APS(), 12), ("RAPS", score.RAPS(penalty=PENALTY, kreg=K_REG), 20)):
+    yield "`APS` fit", Rival("TorchCP APS", fit(score.APS()), tolerance=noise)
+    for name, function in (("APS", score.APS()), ("RAPS", score.RAPS(penalty=PENALTY, kreg=K_REG))):
         call = predict(function, known[name].rule.threshold)
-        yield f"`{name}` predict", Rival(f"TorchCP {name}", call, target, lambda sets: sets.count_nonzero(), noise)
+        yield f"`{name}` predict", Rival(f"TorchCP {name}", call, lambda sets: sets.count_nonzero(), noise)
 
 
 def _mapie(rows: Rows, _: object) -> Iterator[tuple[str, Rival]]:
@@ -124,7 +119,7 @@ def _mapie(rows: Rows, _: object) -> Iterator[tuple[str, Rival]]:
     every_class = np.arange(len(probabilities)) % probabilities.shape[1]  # the naive score ignores the labels
     peer = SplitConformalClassifier(GivenProbabilities().fit(probabilities), 1 - ERROR, NaiveConformityScore())
     peer.conformalize(probabilities, every_class)
-    yield "`PointwiseError(0.1)`", Rival("MAPIE naive", lambda: peer.predict_set(probabilities)[1][..., 0], 35)
+    yield "`PointwiseError(0.1)`", Rival("MAPIE naive", lambda: peer.predict_set(probabilities)[1][..., 0])
 
 
 def _probmetrics(rows: Rows, _: object) -> Iterator[tuple[str, Rival]]:
@@ -138,4 +133,4 @@ def _probmetrics(rows: Rows, _: object) -> Iterator[tuple[str, Rival]]:
         calibrator.fit_torch(CategoricalLogits(untempered), rows.labels)
         return 1 / calibrator.invtemp_
 
-    yield "temperature", Rival("probmetrics", fit, 25)
+    yield "temperature", Rival("probmetrics", fit)

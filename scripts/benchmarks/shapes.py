@@ -1,34 +1,42 @@
-"""Every job against plain PyTorch: on other shapes, on more rows, and on the portable path."""
+"""Every job against plain PyTorch: on other shapes, on a few rows, and on ten times the rows."""
 
 from collections.abc import Iterator
-from functools import partial
-from unittest import mock
 
 import torch
 
-import setvalued_torch as sv
 from benchmarks import jobs
-from benchmarks.measure import Call, check_agreement, figure, median_seconds, table_head, table_row, working_megabytes
-from benchmarks.workloads import Rows, other_shapes
-from setvalued_torch.kernels import portable, sets
+from benchmarks.measure import Call, figure, median_seconds, table_head, table_row, working_megabytes
+from benchmarks.workloads import Rows, other_shapes, small_shapes
 
 
 def run(main: Rows, rounds: int) -> Iterator[str]:
     device = main.logits.device
-    yield "Times faster than plain PyTorch, and in brackets our time as a multiple of the limit:\n"
+    yield "Our time as a multiple of the limit, and in brackets how many times faster than plain PyTorch:\n"
     for position, (name, rows) in enumerate(other_shapes(main)):
-        is_serving = len(rows.labels) == 1
-        known = jobs.predictions(rows, main if is_serving else rows) | ({} if is_serving else jobs.fits(rows))
+        known, temperature = jobs.predictions(rows, rows) | jobs.fits(rows), jobs.temperature_fit(rows)
         if position == 0:
-            columns = [*known, *jobs.fits(main)]
-            yield from table_head("logits", *columns, "most MB")
-        cells = dict.fromkeys(columns, "")
+            yield from table_head("logits", *known, "temperature", "most MB")
+        cells, limit = [], jobs.one_softmax_pass(rows)
         for column, job in known.items():
             job.check(f"{column} on {name}")
-            limit, ours, plain = median_seconds([jobs.one_softmax_pass(rows), job.ours, job.plain], device, rounds)
-            cells[column] = f"{figure(plain / ours)}× ({figure(ours / limit)})"
-        memory = max(working_megabytes(job.ours, device) for job in known.values())
-        yield table_row(f"{name}, {rows.size}", *cells.values(), f"{memory:.0f}")
+            least, ours, plain = median_seconds([limit, job.ours, job.plain], device, rounds)
+            cells.append(f"{ours / least:.1f} ({figure(plain / ours)}×)")
+        least, ours = median_seconds([limit, temperature], device, rounds)
+        memory = max(working_megabytes(call, device) for call in [*(job.ours for job in known.values()), temperature])
+        yield table_row(f"{name}, {rows.size}", *cells, f"{ours / least:.1f}", f"{memory:.0f}")
+
+
+def run_small(main: Rows, rounds: int) -> Iterator[str]:
+    yield "Our time in µs, and in brackets how many times faster than plain PyTorch:\n"
+    for position, (rows, calibration) in enumerate(small_shapes(main)):
+        known, cells = jobs.predictions(rows, calibration), []
+        if position == 0:
+            yield from table_head("logits", *known)
+        for column, job in known.items():
+            job.check(f"{column} on {rows.size}")
+            ours, plain = median_seconds([job.ours, job.plain], main.logits.device, rounds)
+            cells.append(f"{figure(1e6 * ours)} ({figure(plain / ours)}×)")
+        yield table_row(rows.size, *cells)
 
 
 def run_scaling(main: Rows, rounds: int) -> Iterator[str]:
@@ -45,23 +53,4 @@ def run_scaling(main: Rows, rounds: int) -> Iterator[str]:
 
 def _our_calls(rows: Rows, calibration: Rows) -> dict[str, Call]:
     calls = {name: job.ours for name, job in (jobs.predictions(rows, calibration) | jobs.fits(rows)).items()}
-    return calls | {"temperature": lambda: sv.TemperatureScaling().fit(rows.logits, rows.labels)}
-
-
-def run_portable(main: Rows, rounds: int) -> Iterator[str]:
-    """The kernels of GPUs and exported graphs, on this device's tensors."""
-    device = main.logits.device
-    yield f"{main.size} logits. Times faster than plain PyTorch, and in brackets the multiple of the limit:\n"
-    yield from table_head("job", "eager", "MB", "compiled", "MB")
-    with mock.patch.object(sets, "cpu", portable):
-        for name, job in (jobs.predictions(main, main) | jobs.fits(main)).items():
-            job.check(name)
-            calls = [job.ours]
-            if job.rule is not None:
-                calls.append(partial(torch.compile(job.rule, fullgraph=True), main.logits, *job.noise))
-                check_agreement(f"{name}, compiled", job.ours(), calls[1](), 1e-6)
-            limit, plain, *ours = median_seconds([jobs.one_softmax_pass(main), job.plain, *calls], device, rounds)
-            cells = ["", "", "", ""]
-            cells[: 2 * len(ours) : 2] = [f"{figure(plain / own)}× ({figure(own / limit)})" for own in ours]
-            cells[1 : 2 * len(ours) : 2] = [f"{working_megabytes(call, device):,.0f}" for call in calls]
-            yield table_row(name, *cells)
+    return calls | {"temperature": jobs.temperature_fit(rows)}

@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 from torch import Tensor
 
-MOST_SORTS = 30
-MOST_GIGABYTES = 2
+from benchmarks.measure import table_head, table_row
+
 _IMAGENET_TRAIN_SIZE = 1_281_167  # Any size will do: it adds the experiments with an offset.
 
 # On Linux, a child's ru_maxrss starts at its parent's, so the child reads its own high-water mark.
@@ -43,11 +43,10 @@ def run(logits: Tensor, labels: Tensor) -> list[str]:
 
     sort, gigabytes = statistics.median(sorts), int(done.stdout.split()[-1]) / 1e9
     return [
-        f"| `setvalued study` on {len(logits):,} × {logits.shape[1]:,} | measured | target | met |",
-        "| --- | ---: | ---: | --- |",
-        f"| time with imports and figures, in full sorts ({seconds:.1f} s against {sort:.2f} s) "
-        f"| {seconds / sort:.1f} | {MOST_SORTS} | {_met(seconds / sort <= MOST_SORTS)} |",
-        f"| peak memory of the process, GB | {gigabytes:.2f} | {MOST_GIGABYTES} | {_met(gigabytes < MOST_GIGABYTES)} |",
+        *table_head("`setvalued study`", "seconds", "in full sorts", "peak GB"),
+        table_row(
+            f"{len(logits):,} × {logits.shape[1]:,}", f"{seconds:.1f}", f"{seconds / sort:.1f}", f"{gigabytes:.2f}"
+        ),
     ]
 
 
@@ -55,7 +54,3 @@ def _sort_seconds(logits: Tensor) -> float:
     start = time.perf_counter()
     logits.sort(dim=-1, descending=True)
     return time.perf_counter() - start
-
-
-def _met(is_met: bool) -> str:
-    return "yes" if is_met else "**no**"

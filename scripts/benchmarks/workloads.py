@@ -59,13 +59,22 @@ def tokens(rows: int, seed: int = 0) -> Rows:
 def other_shapes(main: Rows) -> Iterator[tuple[str, Rows]]:
     """Made one at a time. The sizes are for 50,000 main rows, and shrink with them."""
     rows, device = len(main.labels), main.logits.device
-    yield "serving", main.first(1)
-    yield "a batch", main.first(256)
     yield "ImageNet", main
     yield "bfloat16", main._replace(logits=main.logits.bfloat16())
     yield "flat", generated(rows, 1000, lead=0).to(device)
     yield "few classes", generated(20 * rows, 10, lead=5).to(device)
     yield "tokens", tokens(rows * 2048 // 50_000).to(device)
-    side = round(256 * (rows / 50_000) ** 0.5)
-    logits, labels, _ = generated(16 * side * side, 21, lead=6).to(device)
-    yield "pixels", Rows(logits.view(16, side, side, 21).movedim(-1, 1).contiguous(), labels.view(16, side, side), 1)
+    yield "pixels", pixels(16, round(256 * (rows / 50_000) ** 0.5)).to(device)
+
+
+def small_shapes(main: Rows) -> Iterator[tuple[Rows, Rows]]:
+    """What one request or one batch brings, each with rows to fit on."""
+    device = main.logits.device
+    for calibration, counts in ((main, (1, 32, 256, 2048)), (generated(256, 10, lead=5), (1, 256)), (tokens(32), (1,))):
+        yield from ((calibration.first(count).to(device), calibration.to(device)) for count in counts)
+    yield (image := pixels(1, 128).to(device)), image
+
+
+def pixels(images: int, side: int) -> Rows:
+    logits, labels, _ = generated(images * side * side, 21, lead=6)
+    return Rows(logits.view(images, side, side, 21).movedim(-1, 1).contiguous(), labels.view(images, side, side), 1)

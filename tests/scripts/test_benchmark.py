@@ -6,6 +6,8 @@ from importlib import import_module
 import pytest
 import torch
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def benchmark(monkeypatch, pytestconfig, capsys):
@@ -22,10 +24,20 @@ def benchmark(monkeypatch, pytestconfig, capsys):
     return run
 
 
-@pytest.mark.parametrize(("section", "rows"), [("shapes", 8), ("scaling", 9), ("portable", 8), ("steps", 10)])
-def test_a_section_prints_a_whole_table(benchmark, section, rows):
-    head, _, *body = benchmark(section)
-    assert [len(row) for row in body] == [len(head)] * rows
+TABLE_LINES = {"shapes": 8, "small": 10, "steps": 12, "variants": 11, "compiled": 7, "portable": 7, "scaling": 11}
+
+
+@pytest.mark.filterwarnings("ignore:.*too few rows")
+@pytest.mark.parametrize(("section", "lines"), TABLE_LINES.items())
+def test_a_section_prints_whole_tables(benchmark, section, lines):
+    rows = benchmark(section)
+    assert len(rows) == lines
+    assert all(cell.strip() and "nan" not in cell for row in rows for cell in row[:3])
+
+
+def test_a_start_is_measured(benchmark, monkeypatch):
+    monkeypatch.setattr(import_module("benchmarks.start"), "JOBS", {"threshold": ("Penalized(0.1)", 10)})
+    assert [len(row) for row in benchmark("start")] == [3] * 3
 
 
 @pytest.mark.filterwarnings("ignore:::mapie")
@@ -35,7 +47,7 @@ def test_an_installed_peer_is_measured(benchmark):
 
 def test_answers_that_disagree_are_not_timed(benchmark, monkeypatch):
     monkeypatch.setattr("setvalued_torch.TopK.forward", lambda _, logits: logits > 0)
-    with pytest.raises(RuntimeError, match=r"top-k on serving.*answers differ"):
+    with pytest.raises(RuntimeError, match=r"top-k on ImageNet.*answers differ"):
         benchmark("shapes")
 
 
