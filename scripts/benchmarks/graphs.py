@@ -33,7 +33,7 @@ def run_compiled(main: Rows, rounds: int) -> Iterator[str]:
 
 
 def run_portable(main: Rows, rounds: int) -> Iterator[str]:
-    rows = main.first(max(1, len(main.labels) // 10))
+    rows = main.first(256)
     yield from table_head(f"portable, {rows.size}", "bytes a logit", "plain bytes", "faster by")
     with mock.patch.dict(os.environ, SETVALUED_KERNELS="portable"):
         for name, job in jobs.predictions(rows, rows).items():

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 import setvalued_torch as sv
-from benchmarks.jobs import ERROR, SIZE
+from benchmarks.jobs import ERROR, SIZE, TEMPERATURE
 from benchmarks.measure import figure, median_seconds, table_head, table_row
 from benchmarks.workloads import Rows
 
@@ -39,7 +39,9 @@ def run(rows: Rows, rounds: int) -> Iterator[str]:
     yield ""
     yield from table_head("`VectorScaling` fit", "ms", "times the temperature's")
     bias = torch.randn(classes, generator=generator).to(logits.device)
-    for name, scores in {"the same logits": logits, "with a normal bias for each class": logits + bias}.items():
+    cases = {"calibrated": (1, 0), "overconfident": (TEMPERATURE, 0), "and biased by class": (TEMPERATURE, bias)}
+    for name, (sharpness, shift) in cases.items():
+        scores = logits * sharpness + shift
         fits = [partial(scaling().fit, scores, labels) for scaling in (sv.TemperatureScaling, sv.VectorScaling)]
         temperature, vectors = median_seconds(fits, logits.device, rounds)
         yield table_row(name, figure(1000 * vectors), figure(vectors / temperature))

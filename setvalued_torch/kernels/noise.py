@@ -4,11 +4,13 @@ The position tells equal rows apart, and the scores tell apart processes that ea
 `torch.Generator` can be neither compiled nor exported. Integer arithmetic can, and it is the same everywhere.
 """
 
+import functools
 import math
 import os
 import threading
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.utils._python_dispatch import is_in_torch_dispatch_mode
@@ -85,6 +87,11 @@ def column_weights(columns: Numbers) -> Numbers:
     return stirred(stirred(stirred(columns, OFFSET), OFFSET), OFFSET) // 8 * 2 + 1
 
 
+@functools.lru_cache(4)
+def host_weights(classes: int) -> np.ndarray:
+    return column_weights(np.arange(classes)).astype(np.int32)
+
+
 def drawn_noise(scores: Tensor, draw: Draw) -> Tensor:
     """The float32 u in [0, 1) of each row. Classes are on the last dimension."""
     digests, start = row_digests(scores), draw.start
@@ -100,7 +107,10 @@ def row_digests(scores: Tensor) -> Tensor:
     b is a score's bits as a signed word: those of its float32, or the upper half of a float64.
     """
     scores = widened(scores)
-    weights = column_weights(torch.arange(scores.shape[-1], device=scores.device))
+    if not is_traced() and is_plain_cpu(scores):
+        weights = torch.from_numpy(host_weights(scores.shape[-1]))
+    else:
+        weights = column_weights(torch.arange(scores.shape[-1], device=scores.device))
     if is_traced():
         bits = _computed_bits(scores)  # the older ONNX exporter divides negative integers wrongly
         return exact_sum((bits + (bits + WORD) // HALF_WORD - HALF_WORD) * weights % WORD).squeeze(-1) % WORD

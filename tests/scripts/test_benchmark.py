@@ -24,7 +24,7 @@ def benchmark(monkeypatch, pytestconfig, capsys):
     return run
 
 
-TABLE_LINES = {"shapes": 8, "small": 10, "steps": 12, "variants": 11, "compiled": 7, "portable": 7, "scaling": 11}
+TABLE_LINES = {"shapes": 8, "small": 10, "steps": 12, "variants": 12, "compiled": 7, "portable": 7, "scaling": 11}
 
 
 @pytest.mark.filterwarnings("ignore:.*too few rows")

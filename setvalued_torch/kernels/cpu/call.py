@@ -10,7 +10,7 @@ from setvalued_torch.kernels.arithmetic import widened
 from setvalued_torch.kernels.cpu.fits import row_difficulty
 from setvalued_torch.kernels.cpu.loops import rows as row_loops
 from setvalued_torch.kernels.cpu.loops import sums
-from setvalued_torch.kernels.noise import Draw, column_weights, seed_key
+from setvalued_torch.kernels.noise import Draw, host_weights, seed_key
 from setvalued_torch.kernels.recipe import Recipe
 
 Rows = slice | np.ndarray
@@ -71,7 +71,8 @@ def drawn_noise(scores: np.ndarray, draw: Draw, rows: Rows) -> np.ndarray:
     (count, classes), (seed, start) = scores.shape, draw
     first, offsets = (rows.start, _NO_ROWS) if isinstance(rows, slice) else (0, rows)
     digests, drawn = np.empty(count, np.int32), np.empty(count, scores.dtype)
-    sums.drawn_noise(scores.dtype)(scores, _weights(classes), _key(seed), int(start) + first, offsets, digests, drawn)
+    weights = host_weights(classes)
+    sums.drawn_noise(scores.dtype)(scores, weights, _key(seed), int(start) + first, offsets, digests, drawn)
     return drawn
 
 
@@ -80,8 +81,3 @@ def _flat(tensor: Tensor) -> np.ndarray:
 
 
 _key = functools.lru_cache(16)(seed_key)
-
-
-@functools.lru_cache(4)
-def _weights(classes: int) -> np.ndarray:
-    return column_weights(np.arange(classes)).astype(np.int32)

@@ -11,9 +11,12 @@ from setvalued_torch.fitting.chance import generator_for
 from setvalued_torch.fitting.spill import Columns
 from setvalued_torch.fitting.state import State
 from setvalued_torch.kernels.arithmetic import UNITS_IN_ONE, conformity
+from setvalued_torch.kernels.blocks import cut
 from setvalued_torch.kernels.recipe import Recipe
 from setvalued_torch.kernels.sets import label_standing
 from setvalued_torch.rules.conformities.probability import Probability
+
+ROWS_AT_ONCE = 2**16  # so that the temporaries stay in the cache
 
 
 @dataclass(frozen=True)
@@ -38,11 +41,16 @@ class Tail(Probability):
             noise = np.ones_like(probability)
         elif noise is None or np.isnan(noise).any():  # NaN where a batch came without noise
             # Dealt to the rows in an order of their own, so that the order of batches and ranks has no say.
-            key = tail - (probability.astype(np.float64) * (UNITS_IN_ONE / math.e)).astype(np.int64)
-            key += rank.astype(np.int64) * classes + labels
+            key = np.multiply(probability, -UNITS_IN_ONE / math.e, dtype=np.float64).astype(np.int64)
+            key += tail
+            key += rank * np.int64(classes)
+            key += labels
             drawn = np.empty_like(probability)
             drawn[key.argsort()] = generator.random(len(key), dtype=np.float32)
             noise = drawn if noise is None else np.where(np.isnan(noise), drawn, noise)
-        values = conformity(tail, probability, rank, noise, recipe.penalty)
+            del key
+        values = np.empty_like(probability)
+        for rows in cut(values.shape, ROWS_AT_ONCE):
+            values[rows] = conformity(tail[rows], probability[rows], rank[rows], noise[rows], recipe.penalty)
         values[rank <= recipe.min_size] = math.inf
         return values, {"draws": int(generator.integers(2**31))}
