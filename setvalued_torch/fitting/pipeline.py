@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, Protocol
 
+import torch
 from torch import Tensor
 
 from setvalued_torch.checks.batch import Batch, Block, Given, Reading
@@ -16,7 +17,7 @@ from setvalued_torch.fitting.sample import Sample
 from setvalued_torch.fitting.spill import Columns, Spill
 from setvalued_torch.fitting.state import State
 from setvalued_torch.kernels.blocks import Index, block_indices
-from setvalued_torch.kernels.cpu.threads import are_worthwhile
+from setvalued_torch.kernels.cpu.threads import are_worthwhile, rows_of_a_task
 from setvalued_torch.kernels.paths import is_for_cpu_loops
 
 EXAMPLES_OF_A_RANK = 2**40  # so that no two ranks give an example the same number
@@ -75,9 +76,14 @@ class Fit:
             self.failure = self.failure or error.with_traceback(None)
 
     def borrow(self, given: Given) -> None:
-        """Take these rows as all there are, and read them in place. Each block is checked while it is in the cache."""
+        """Take these rows as all there are, and read them in place. Each block is checked on its first reading."""
         batch = self._checked(given, is_whole=True)
-        indices, checked = block_indices(batch.rows), set()
+        self._count(batch)
+        rows, checked = batch.rows, set()
+        needs_no_copy = (
+            batch.from_logits and batch.counted is None and rows.is_contiguous() and rows.dtype == torch.float32
+        )
+        indices = block_indices(rows, rows_of_a_task(rows) if needs_no_copy and self._suits_threads() else None)
 
         def read() -> Iterator[Block]:
             for position, index in enumerate(indices):
@@ -86,7 +92,6 @@ class Fit:
                 yield block
 
         self._borrowed = read
-        self._count(batch)
 
     def sample(self, pool: Pool) -> Sample:
         if self.failure is not None:

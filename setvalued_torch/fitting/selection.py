@@ -9,7 +9,7 @@ from torch import Tensor
 
 from setvalued_torch.fitting.pool import Pool
 from setvalued_torch.fitting.sample import Sample
-from setvalued_torch.kernels.blocks import CPU_BLOCK_ENTRIES
+from setvalued_torch.kernels.blocks import CPU_BLOCK_ENTRIES, block_rows
 from setvalued_torch.kernels.recipe import Recipe
 from setvalued_torch.kernels.sets import contested_conformity, values_within
 
@@ -43,17 +43,23 @@ class Survivors:
         return iter(np.array_split(self._held[: self.count], 1 + self.count // CPU_BLOCK_ENTRIES))
 
     def _found_in(self, block: Any) -> tuple[np.ndarray, int, int]:
-        contested, in_floors = contested_conformity(block[0], self._recipe)
-        values, above = values_within(contested, self._low, self._high)
-        return np.abs(values.cpu().numpy()), above, in_floors  # abs, since -0.0 has other bits than 0.0
+        found, above, in_floors = [], 0, 0
+        for scores in block[0].split(block_rows(block[0])):
+            contested, settled = contested_conformity(scores, self._recipe)
+            values, higher = values_within(contested, self._low, self._high)
+            found.append(values.cpu().numpy())
+            above, in_floors = above + higher, in_floors + settled
+            del contested  # before the next is made
+        return np.abs(np.concatenate(found)), above, in_floors  # abs, since -0.0 has other bits than 0.0
 
 
 def first_values(sample: Sample, recipe: Recipe) -> np.ndarray:
     """The contested conformities of the first rows, flat. They guide a search, never its result."""
-    parts, wanted = [np.empty(0, np.float32)], math.ceil(FIRST_VALUES / sample.classes)
+    parts, wanted = [np.empty(0, np.float32)], FIRST_VALUES
     for scores, *_ in sample:
-        parts.append(contested_conformity(scores[:wanted], recipe)[0].flatten().cpu().numpy())
-        if (wanted := wanted - len(scores)) <= 0:
+        first_rows = scores[: math.ceil(wanted / scores.shape[1])]
+        parts.append(contested_conformity(first_rows, recipe)[0].flatten()[:FIRST_VALUES].cpu().numpy())
+        if (wanted := wanted - first_rows.numel()) <= 0:
             break
     return np.concatenate(parts)
 
@@ -68,8 +74,8 @@ class Cut(NamedTuple):
 
 def cut_in_memory(blocks: Sequence[Tensor], budget: int) -> Cut:
     """Cut values that are at hand, in tensors of any shape. Negative ones are left out."""
-    columns = [(block.reshape(-1, 1),) for block in blocks]
-    sample = Sample(lambda: columns, max(1, sum(block.numel() for block in blocks)), 1, Pool(sync=False))
+    rows = [(block.reshape(1, -1),) for block in blocks if block.numel()]
+    sample = Sample(lambda: rows, max(1, sum(block.numel() for block in blocks)), 1, Pool(sync=False))
     return cut_at(sample, Recipe(from_logits=False), lambda _: budget, budget / sample.count)
 
 

@@ -20,6 +20,7 @@ from setvalued_torch.kernels.blocks import Index, block_indices, block_rows
 MOST_THREADS = 8  # they take turns at the interpreter between blocks
 WORTH_THREADS = 2**22  # entries; on fewer, torch's own threads are quicker, since they are awake already
 WORTH_A_TASK = 2**18  # entries; on fewer, the threads mostly wait for the interpreter
+FEWEST_TASKS = 16  # so that the threads end at about the same time
 PARTS_OF_A_BLOCK = 2  # the blocks of `block_rows` are for all cores together
 
 Item = TypeVar("Item")
@@ -32,51 +33,78 @@ def are_worthwhile(entries: int, batches: int = 1) -> bool:
     return entries >= max(WORTH_THREADS, batches * WORTH_A_TASK)
 
 
+def rows_of_a_task(rows: Tensor) -> int:
+    """For work that cuts its rows into blocks by itself: enough to outweigh a task's steps in Python."""
+    return min(max(block_rows(rows), rows.numel() // rows.shape[-1] // FEWEST_TASKS), 4 * block_rows(rows))
+
+
 def each_block(work: Callable[[Index, slice], None], rows: Tensor, threaded: bool = True) -> None:
     """Call `work` with each block's index in `rows`, and its place among all the rows in row-major order."""
-    if not threaded or not are_worthwhile(rows.numel()):
-        for block in _placed(rows, block_rows(rows)):
-            work(*block)
-    else:
-        for _ in in_order(lambda block: work(*block), _placed(rows, max(1, block_rows(rows) // PARTS_OF_A_BLOCK))):
-            pass
+    threaded = threaded and are_worthwhile(rows.numel())
+    blocks = list(_placed(rows, max(1, block_rows(rows) // PARTS_OF_A_BLOCK) if threaded else block_rows(rows)))
+    waiting = iter(blocks)
+
+    def drain() -> None:
+        try:
+            for block in waiting:
+                work(*block)
+        finally:
+            blocks.clear()  # so that an error stops the other threads too
+
+    workers, count = _own_workers() if threaded else (None, 0)
+    tasks = [task for _ in range(count) if (task := _submitted(workers, drain))]
+    if not tasks:
+        drain()
+        return
+    try:
+        for task in tasks:
+            task.result()
+    finally:
+        blocks.clear()
+        _finish(tasks)
 
 
 def in_order(work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
     """`map` on as many threads as torch would use. They also draw the items, one at a time and a few ahead."""
-    source, threads = iter(items), min(torch.get_num_threads(), MOST_THREADS)
-    if threads > 1 and not hasattr(_this_thread, "is_worker") and (workers := _workers(threads)):
-        yield from _on_workers(work, source, workers, 2 * threads)
-    yield from map(work, source)  # whatever no worker took
-
-
-def _on_workers(
-    work: Callable[[Item], Result], source: Iterator[Item], workers: ThreadPoolExecutor, ahead: int
-) -> Iterator[Result]:
-    numbered, drawing = enumerate(source), threading.Lock()
+    (workers, count), numbered, drawing = _own_workers(), enumerate(items), threading.Lock()
 
     def do_next() -> dict[int, Result]:
         with drawing:
             drawn = next(numbered, None)
         return {} if drawn is None else {drawn[0]: work(drawn[1])}
 
-    tasks: deque[Future[dict[int, Result]]] = deque()
-    results: dict[int, Result] = {}
-    position, wants_more = 0, True
+    tasks = deque(task for _ in range(2 * count) if (task := _submitted(workers, do_next)))
+    early: dict[int, Result] = {}
+    position = 0
     try:
-        while wants_more or tasks:
-            while wants_more and len(tasks) < ahead:
-                try:
-                    tasks.append(workers.submit(do_next))
-                except RuntimeError:  # the interpreter is shutting down
-                    wants_more = False
-            done = tasks.popleft().result() if tasks else {}
-            results, wants_more = results | done, wants_more and bool(done)
-            while position in results:
-                yield results.pop(position)
+        while tasks:
+            early |= (done := tasks.popleft().result())
+            if done and (task := _submitted(workers, do_next)):
+                tasks.append(task)
+            while position in early:
+                yield early.pop(position)
                 position += 1
-    finally:  # after an error or an interrupt, no thread may go on reading the caller's rows
-        wait([task for task in tasks if not task.cancel()])
+    finally:
+        _finish(tasks)
+    yield from (work(item) for _, item in numbered)  # whatever no worker took
+
+
+def _submitted(workers: ThreadPoolExecutor | None, task: Callable[[], Result]) -> Future[Result] | None:
+    try:
+        return workers.submit(task) if workers else None
+    except RuntimeError:  # the interpreter is shutting down
+        return None
+
+
+def _finish(tasks: Iterable[Future[Result]]) -> None:
+    """After an error or an interrupt, no thread may go on reading the caller's rows."""
+    wait([task for task in tasks if not task.cancel()])
+
+
+def _own_workers() -> tuple[ThreadPoolExecutor | None, int]:
+    """A worker has none of its own, or it could wait for itself."""
+    count = min(torch.get_num_threads(), MOST_THREADS)
+    return (None, 0) if count == 1 or hasattr(_this_thread, "is_worker") else (_workers(count), count)
 
 
 def _placed(rows: Tensor, most_rows: int) -> Iterator[tuple[Index, slice]]:
