@@ -1,8 +1,9 @@
 """Where the time goes: the steps of a call on one row, and those of a fit on many."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterator
+from functools import partial
 
-import numpy as np
 import torch
 
 import setvalued_torch as sv
@@ -10,12 +11,14 @@ from benchmarks import jobs
 from benchmarks.measure import Call, figure, median_seconds, table_head, table_row
 from benchmarks.workloads import Rows
 from setvalued_torch.kernels import sets
-from setvalued_torch.kernels.blocks import block_rows
-from setvalued_torch.kernels.cpu.threads import in_order
+from setvalued_torch.kernels.blocks import Index
+from setvalued_torch.kernels.cpu.threads import each_block
 from setvalued_torch.kernels.paths import path_for
 from setvalued_torch.kernels.recipe import Recipe
 
 CPU = torch.device("cpu")
+
+Kernel = Callable[[torch.Tensor, torch.Tensor], object]
 
 
 def run(main: Rows, rounds: int) -> Iterator[str]:
@@ -47,22 +50,26 @@ def _layers(job: jobs.Job, row: torch.Tensor) -> dict[str, Call]:
 
 def _of_a_fit(rows: Rows, rounds: int) -> Iterator[str]:
     logits, labels, _ = rows
-    blocks = list(zip(logits.split(block_rows(logits)), labels.split(block_rows(logits)), strict=True))
-    least = sv.AverageSize(1.5 * jobs.SIZE).fit(logits).threshold
-    kernels = {
-        "fit to error": lambda block: sets.label_conformity(*block, Recipe(True)),
-        "fit to size": lambda block: sets.values_within(block[0].softmax(-1), least, np.inf),
-        "fit APS": lambda block: sets.label_standing(*block, Recipe(True, adaptive=True, total_is_one=True)),
+    least = sv.AverageSize(1.5 * jobs.SIZE).fit(logits).threshold  # about where the fit starts its search
+    kernels: dict[str, Kernel] = {
+        "fit to error": partial(sets.label_conformity, recipe=Recipe(True)),
+        "fit to size": lambda scores, _: sets.values_within(scores.softmax(-1), least, math.inf),
+        "fit APS": partial(sets.label_standing, recipe=Recipe(True, adaptive=True, total_is_one=True)),
     }
-    names = ("softmax on our threads", "and the loop", "and the look for NaN", "whole fit")
+
+    def on_our_threads(kernel: Kernel, looks_for_nan: bool = False) -> Call:
+        def work(index: Index, rows: slice) -> None:
+            if looks_for_nan:
+                logits[index].sum()
+            kernel(logits[index], labels[rows])
+
+        return partial(each_block, work, logits)
+
+    names = ("softmax on our threads", "and the kernel's rest", "and the look for NaN", "whole fit")
     yield from table_head(f"× limit on {rows.size}", *names)
     for name, job in jobs.fits(rows).items():
-        kernel = kernels[name]
-        works = (
-            lambda block: block[0].softmax(-1) is None,
-            kernel,
-            lambda block, then=kernel: (block[0].sum(), then(block)),
-        )
-        calls: list[Call] = [lambda work=work: list(in_order(work, blocks)) for work in works]  # type: ignore[misc]
-        limit, *seconds = median_seconds([jobs.one_softmax_pass(rows), *calls, job.ours], CPU, rounds)
-        yield table_row(name, *(f"{own / limit:.2f}" for own in seconds))
+        softmax = on_our_threads(lambda scores, _: scores.softmax(-1))
+        calls = [softmax, on_our_threads(kernels[name]), on_our_threads(kernels[name], looks_for_nan=True), job.ours]
+        # Each step follows the limit, as a whole job does in the other sections.
+        pairs = (median_seconds([jobs.one_softmax_pass(rows), call], CPU, rounds) for call in calls)
+        yield table_row(name, *(f"{own / limit:.2f}" for limit, own in pairs))

@@ -39,7 +39,11 @@ def run(rows: Rows, rounds: int) -> Iterator[str]:
     yield ""
     yield from table_head("`VectorScaling` fit", "ms", "times the temperature's")
     bias = torch.randn(classes, generator=generator).to(logits.device)
-    cases = {"calibrated": (1, 0), "overconfident": (TEMPERATURE, 0), "and biased by class": (TEMPERATURE, bias)}
+    cases = {
+        "calibrated": (1, 0 * bias),
+        "overconfident": (TEMPERATURE, 0 * bias),
+        "and biased by class": (TEMPERATURE, bias),
+    }
     for name, (sharpness, shift) in cases.items():
         scores = logits * sharpness + shift
         fits = [partial(scaling().fit, scores, labels) for scaling in (sv.TemperatureScaling, sv.VectorScaling)]

@@ -89,6 +89,7 @@ def mass_by_class(
     sets: np.ndarray,
 ) -> None:
     """With a level for each class, a set is no prefix. `rising` sorts each row, with its equals in any order."""
+    # Each label's run of equals, named by its first rank; each run's next free rank; each rank's tail less the whole.
     classes, runs, ranks, tails = scores.shape[1], scratch[0], scratch[1], scratch[2]
     for row in range(len(scores)):
         if not math.isfinite(best_and_mass(probabilities[row])[1]):
@@ -105,9 +106,8 @@ def mass_by_class(
         for label in range(classes):  # in this order, equals take the ranks of their run from the top
             rank = ranks[runs[label]]
             ranks[runs[label]] += 1
-            sets[row, label] = (
-                conformity(whole + tails[rank], probabilities[row, label], rank + 1, test) >= levels[label]
-            )
+            own = conformity(whole + tails[rank], probabilities[row, label], rank + 1, test)
+            sets[row, label] = own >= levels[label]
 
 
 @loop("void(real[:, ::1], boolean, real[:, ::1], real[::1], real[::1], boolean, boolean[:, ::1])")
@@ -197,10 +197,8 @@ def _range_of_equals(scores: np.ndarray, probabilities: np.ndarray, probability:
     lowest, highest = spread(scores.dtype.type(np.inf)), spread(scores.dtype.type(-np.inf))
     for start in range(0, len(scores), LANES):
         some, is_equal = load(scores, start, 0), load(probabilities, start, np.nan) == probability
-        lowest, highest = (
-            minimum(where(is_equal, some, np.inf), lowest),
-            maximum(where(is_equal, some, -np.inf), highest),
-        )
+        lowest = minimum(where(is_equal, some, np.inf), lowest)
+        highest = maximum(where(is_equal, some, -np.inf), highest)
     return least(lowest), largest(highest)
 
 

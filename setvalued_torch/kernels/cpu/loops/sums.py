@@ -72,6 +72,7 @@ def standing(
     own_probabilities: np.ndarray,
     ranks: np.ndarray,
 ) -> None:
+    """`sets.label_standing`. The tail is summed from below, or if the total is one, taken as one less the rest."""
     for row in range(len(scores)):
         label = min(max(labels[row], 0), scores.shape[1] - 1)
         own, tally, rank = scores[row, label], empty_tally(), 1

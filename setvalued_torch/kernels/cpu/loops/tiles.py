@@ -55,19 +55,16 @@ def tiled_sets(
 ) -> None:
     """`scores` and `sets` have the classes first. `levels` has one number, or one for each class, row or difficulty.
 
-    `tile`, `chances` and `tile_sets` are scratch.
+    The rest is scratch: `tile` and `tile_sets` for a run of rows, and `chances` for the probabilities of sixteen.
     """
     plan, (classes, rows), width = Plan(*numbers), scores.shape, tile_sets.shape[1]
+    is_level_by_row = len(levels) > 1 and not (plan.by_class or len(odds_edges))
     for first in range(0, rows, width):
         last = min(first + width, rows)
         _copy(scores[:, first:last], tile)
         for row in range(first, last, LANES):
             doubt = _probabilities(tile, row - first, classes, plan, chances)
-            level = (
-                load(levels, row, 0)
-                if len(levels) > 1 and not (plan.by_class or len(odds_edges))
-                else spread(levels[0])
-            )
+            level = load(levels, row, 0) if is_level_by_row else spread(levels[0])
             if len(odds_edges):
                 level, is_near = _level_by_difficulty(chances, classes, levels, odds_edges)
                 doubt = doubt | is_near
@@ -92,7 +89,7 @@ def _copy(source: np.ndarray, target: np.ndarray) -> None:
 
 @step
 def _probabilities(tile: np.ndarray, at: int, classes: int, plan: Plan, chances: np.ndarray) -> Value:
-    """Writes sixteen for each class to `chances`, if the plan needs them, and tells which rows are unusable."""
+    """Writes sixteen for each class and then their sums, if the plan needs them. Tells which rows are unusable."""
     best, ordered = spread(np.float32(-np.inf)), spread(True)
     for label in range(classes):
         some = load(tile[label], at, 0)
@@ -115,6 +112,7 @@ def _probabilities(tile: np.ndarray, at: int, classes: int, plan: Plan, chances:
 def _level_by_difficulty(
     chances: np.ndarray, classes: int, levels: np.ndarray, edges: np.ndarray
 ) -> tuple[Value, Value]:
+    """Each row's threshold, by the odds against its best label, and whether those are close to an edge."""
     best = rest = spread(np.float32(0))
     for label in range(classes):
         some = load(chances, label * LANES, 0)
@@ -122,9 +120,8 @@ def _level_by_difficulty(
     odds, level, doubt = rest / best, spread(levels[0]), best <= 0
     for edge in range(len(edges)):
         level = where(odds <= edges[edge], level, levels[min(edge + 1, len(levels) - 1)])
-        doubt = doubt | _is_near(
-            odds, spread(edges[edge]), odds * (odds_rounding(classes) * EPSILON) + classes * NEGLIGIBLE
-        )
+        slack = odds * (odds_rounding(classes) * EPSILON) + classes * NEGLIGIBLE
+        doubt = doubt | _is_near(odds, spread(edges[edge]), slack)
     return level, doubt
 
 
@@ -142,7 +139,7 @@ def _decide(
 ) -> Value:
     """Writes the sets of sixteen rows, and tells which are doubtful."""
     classes, zero, doubt = len(sets), spread(np.float32(0)), spread(False)
-    rounding, lost = (2 * classes + 16) * EPSILON, 2 * classes / UNITS_IN_ONE
+    rounding, lost = (2 * classes + 16) * EPSILON, 2 * classes / UNITS_IN_ONE  # what units would cut off
     mass = load(chances, classes * LANES, 0)
     for label in range(classes):
         chance = load(chances, label * LANES, 0)

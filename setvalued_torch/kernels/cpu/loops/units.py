@@ -28,7 +28,7 @@ class RowTest(NamedTuple):
 
 @step
 def to_units(mass: float) -> int:
-    return np.int64(np.float64(mass) * UNITS_IN_ONE)
+    return int(np.float64(mass) * UNITS_IN_ONE)
 
 
 @step
@@ -58,4 +58,4 @@ def tallied(tally: Tally, probabilities: Value) -> Tally:
 
 @step
 def units_in(tally: Tally) -> int:
-    return np.int64(total(tally[0])) * BASE + np.int64(total(tally[1]))
+    return int(total(tally[0])) * BASE + int(total(tally[1]))
