@@ -5,6 +5,8 @@ import pytest
 
 from setvalued_torch.cli.main import main
 
+pytestmark = pytest.mark.slow
+
 
 def test_the_demo_shows_every_rule_near_its_bound(capsys):
     assert main(["demo"]) == 0

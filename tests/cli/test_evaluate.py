@@ -54,6 +54,7 @@ def fit(flags, **arrays):
     ],
 )
 @pytest.mark.parametrize("factor", [1, 3])
+@pytest.mark.slow
 def test_the_verdict_and_the_figures_are_pythons(evaluated, flags, factor):
     model, labels = fit(flags), np.where(np.arange(2000) % 9, NEW_LABELS, -100)
     prediction = model.predict(torch.from_numpy(NEW * factor))

@@ -3,6 +3,8 @@ import pytest
 from setvalued_torch.cli.main import main
 from tests.pictures import colour_folders, colour_settings, flags_of, read_arrays, save_picture, touch
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def logits(tmp_path, monkeypatch):

@@ -132,6 +132,7 @@ def test_a_metric_of_many_classes_ranks_those_seen_and_has_no_legend_to_hide_the
 
 
 @pytest.mark.parametrize("given", [torch.as_tensor, torch.Tensor.numpy, torch.Tensor.tolist])
+@pytest.mark.slow
 def test_pictures_and_metrics_do_not_depend_on_the_default_device(given):
     logits, labels, sets = map(given, (LOGITS, LABELS, SETS))
     metric = SetError(average="none", num_strata=10)

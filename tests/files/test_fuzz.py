@@ -167,6 +167,7 @@ def check(reader, seed):
 
 
 @pytest.mark.parametrize("reader", READERS)
+@pytest.mark.slow
 def test_a_reader_reads_or_refuses(reader):
     assert {check(reader, seed) for seed in range(CASES)} == {True, False}
 

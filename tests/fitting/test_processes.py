@@ -16,6 +16,7 @@ import setvalued_torch as sv
 from setvalued_torch.metrics import AverageKAccuracy, SetCoverage, SetSize
 from tests.catalogue import RULES, draw, seeded
 
+pytestmark = pytest.mark.slow
 RANKS = 3
 FITTABLES = RULES | {"temperature": sv.TemperatureScaling}
 SHARES = {"uneven": (430, 7, 263), "one empty": (0, 699, 1), "two empty": (0, 0, 700)}

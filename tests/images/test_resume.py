@@ -19,6 +19,7 @@ KILLED_RUN = """
 import importlib, itertools, os, signal, sys, torch
 from setvalued_torch.cli.main import main
 
+pytestmark = pytest.mark.slow
 module, name, last, threads, *arguments = sys.argv[1:]
 torch.set_num_threads(int(threads))
 module, calls = importlib.import_module(module), itertools.count(1)
@@ -34,7 +35,6 @@ main(arguments)
 """
 
 
-@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")
 @pytest.mark.parametrize(
     ("moment", "left_to_do"),
@@ -111,7 +111,6 @@ def test_a_damaged_batch_is_redone(folder, output, settings):
     assert write_folder_logits(folder, output, settings)["top1"] == 1.0
 
 
-@pytest.mark.slow
 def test_logits_do_not_pile_up_in_memory(tmp_path, output, settings, monkeypatch):
     n_outputs = 5_000
     torch.save(seeded_model(settings.model, num_classes=n_outputs).state_dict(), settings.weights)

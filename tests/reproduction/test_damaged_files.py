@@ -26,6 +26,7 @@ from setvalued_torch.reproduction.plantclef_records import read_records
 from tests.pictures import picture, save_on_its_side
 from tests.plants import save_plant
 
+pytestmark = pytest.mark.slow
 FROZEN = Path(__file__).parents[1] / "frozen"
 SPLINTERS = [
     *(b"\0", b"\xff\xff\xff\xff", b"\n", b"[", b"]]", b'"', b"'", b"=", b"-", b".", b"~nobody/", b"\\u0000", b"{}"),

@@ -10,6 +10,8 @@ from setvalued_torch.reproduction.plantclef_records import Record, read_records,
 from tests.pictures import MODEL, colour_network, colour_settings, plain_logits, read_arrays
 from tests.plants import plant_folders, save_plant
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def settings(tmp_path):

@@ -29,6 +29,7 @@ def test_too_few_rows_give_full_sets(kind):
     assert rule(draw(5, scale=1000)[0]).all()
 
 
+@pytest.mark.slow
 def test_average_size_is_exact_past_the_limit_of_torch_quantile():
     logits, _ = draw(17_000, 1000)
     rule = sv.AverageSize(5).fit(logits)
@@ -83,6 +84,7 @@ def test_a_tiny_error_is_not_lost_in_rounding():
 
 
 @every_rule
+@pytest.mark.slow
 def test_a_row_does_not_depend_on_its_batch(new_rule):
     logits, labels = draw(500)
     rule = new_rule().fit(logits, labels)
@@ -221,6 +223,7 @@ def test_a_threshold_of_zero_warns(per_class, message):
 @pytest.mark.parametrize("from_logits", [True, False])
 @pytest.mark.parametrize("bad", [torch.nan, torch.inf])
 @pytest.mark.parametrize("rows", [300, 9000])
+@pytest.mark.slow
 def test_a_bad_row_is_named_or_gets_the_full_set(new_rule, from_logits, bad, rows):
     logits, labels = draw(rows)
     scores = logits if from_logits else logits.softmax(-1)

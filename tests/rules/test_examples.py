@@ -55,6 +55,7 @@ def test_the_threshold_is_the_highest_that_meets_the_condition(guarantee, count,
 
 
 @pytest.mark.parametrize("kind", [sv.AverageError, sv.APS])
+@pytest.mark.slow
 def test_the_guarantees_hold_where_counting_rows_fails(kind):
     logits, labels = texts(1500, 24, seed=10**6)
 

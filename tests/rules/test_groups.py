@@ -90,6 +90,7 @@ def test_combinations_without_a_meaning_are_refused(keywords):
         sv.AverageError(0.1, **keywords)
 
 
+@pytest.mark.slow
 def test_every_subject_of_mmlu_keeps_the_bound(data_dir):
     with np.load(data_dir / "scores/mmlu_llama.npz") as arrays:
         scores, labels = torch.from_numpy(arrays["probabilities"]), torch.from_numpy(arrays["labels"]).long()
@@ -118,6 +119,7 @@ def test_every_fifth_of_cifar100_keeps_the_bound(cifar100, scale, most_size):
 
 
 @pytest.mark.parametrize("kind", KINDS[:2])
+@pytest.mark.slow
 def test_each_level_keeps_the_bound_however_wrong_the_probabilities(kind):
     true_logits, _ = draw(2000, 6)
     truth, logits = true_logits.softmax(-1), 4 * (true_logits + torch.randn(2000, 6, generator=seeded(2)))

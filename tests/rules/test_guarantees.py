@@ -11,6 +11,7 @@ from setvalued_torch.rules.guarantee import Guarantee
 from tests import reference
 from tests.catalogue import draw, seeded
 
+pytestmark = pytest.mark.slow
 ADAPTIVE_AND_NOT = {
     "average-error": sv.AverageError,
     "aps": sv.APS,

@@ -28,6 +28,7 @@ GROWING = {
 
 @pytest.mark.parametrize(("kind", "bounds"), GROWING.values(), ids=GROWING)
 @given(seed=SEEDS, ties=st.booleans())
+@pytest.mark.slow
 def test_sets_are_nested_as_the_bound_moves(kind, bounds, seed, ties):
     rows, (logits, _) = draw(120, seed=seed), draw(40, seed=seed + 1, ties=ties)
     chain = [sets_of(kind(bound).fit(*rows), logits) for bound in bounds]
@@ -36,6 +37,7 @@ def test_sets_are_nested_as_the_bound_moves(kind, bounds, seed, ties):
 
 @every_rule
 @given(seed=SEEDS, shift=st.integers(-4000, 4000))
+@pytest.mark.slow
 def test_a_shift_of_the_logits_changes_nothing(new_rule, seed, shift):
     rule = new_rule().fit(*draw(300))
     logits = (draw(30, seed=seed)[0] * 256).round() / 256  # so that adding the shift is exact

@@ -34,6 +34,7 @@ def halves(data_dir, name):
 
 
 @pytest.mark.parametrize(("rows", "classes"), [(2000, 2), (1000, 6), (600, 17)])
+@pytest.mark.slow
 def test_the_fit_is_the_optimum(rows, classes):
     logits, labels = biased(rows, classes)
     with torch.inference_mode():

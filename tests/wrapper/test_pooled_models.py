@@ -14,7 +14,7 @@ from tests.wrapper import keywords
 from tests.wrapper.trained import INPUTS, LABELS, new_network
 from tests.wrapper.two_ranks import RANKS, on_two_ranks, outcome, sharded
 
-pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("pooled models")]
+pytestmark = pytest.mark.slow
 
 TEXTS = TensorDataset(INPUTS[:580].view(29, 20, 10), LABELS[:580].view(29, 20))
 BATCHES = list(zip(INPUTS.split(200), LABELS.split(200), strict=True))

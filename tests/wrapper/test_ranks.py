@@ -17,7 +17,7 @@ from tests.wrapper import documented
 from tests.wrapper.scoring import numbered, numbers_seen, scored
 from tests.wrapper.two_ranks import RANKS, new_network, on_two_ranks, outcome, sharded
 
-pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("wrapper ranks")]
+pytestmark = pytest.mark.slow
 
 SAMPLES = numbered(101)
 LOGITS, LABELS = draw(90)

@@ -12,7 +12,7 @@ import setvalued_torch as sv
 from tests.catalogue import seeded
 from tests.wrapper.workers import in_forks
 
-pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("served resnet")]
+pytestmark = pytest.mark.slow
 
 HALF, IMAGES_PER_WORKER = 250, 25
 RULES = {"average-error": functools.partial(sv.AverageError, 0.1), "aps": functools.partial(sv.APS, 0.1)}
