@@ -145,8 +145,12 @@ class Reading(Part):
         if names is not None:
             order = frames.column_order(names, known)
             if labels is not None and needs_labels:
-                labels = frames.label_indices(labels, scores, known or names, self.ignore_index, is_whole)
-            scores, names = frames.table_values(scores, names, order), None if frames.is_numbering(names) else names
+                index = getattr(scores, "index", None)
+                labels = frames.label_indices(labels, index, known or names, self.ignore_index, is_whole)
+            scores = frames.table_values(scores, names, order)
+            if self.from_logits and known is None:
+                frames.warn_of_whole_columns(scores, names)
+            names = None if frames.is_numbering(names) else names
         scores = as_tensor("scores", scores).detach()
         class_count(scores, self.dim)
         labels, counted = self._labels_and_counted(labels, given.counted, scores, needs_labels)

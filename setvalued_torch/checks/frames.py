@@ -7,14 +7,18 @@ from typing import Any
 
 import numpy as np
 
+from setvalued_torch.errors import warn
+
 Names = list[Any]
+FEW_ROWS, ROWS_LOOKED_AT = 10, 10_000
 
 
 def column_names(scores: object) -> Names | None:
-    """The classes of a table, or None for any other input."""
-    if not hasattr(scores, "columns") or not hasattr(scores, "to_numpy"):
+    """The classes of a table or of one row of it, or None for any other input."""
+    columns = scores.columns if hasattr(scores, "columns") else getattr(scores, "index", None)
+    if columns is None or not hasattr(scores, "to_numpy"):
         return None
-    plain = (name.item() if isinstance(name, np.generic) else name for name in scores.columns)
+    plain = (name.item() if isinstance(name, np.generic) else name for name in columns)
     names = [name if isinstance(name, str | int | float) else str(name) for name in plain]
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
         raise ValueError(f"The scores have several columns named {repeated[0]!r}; give each class one column.")
@@ -30,13 +34,28 @@ def table_values(table: Any, names: Names, order: Sequence[int] | None = None) -
     if values.dtype == object:  # nullable columns, or text
         for position, name in enumerate(names):
             try:
-                values[:, position].astype(np.float64)
+                values[..., position].astype(np.float64)
             except (TypeError, ValueError):
                 raise ValueError(
                     f"The column {name!r} holds text or missing values; pass a table of the scores alone."
                 ) from None
         values = values.astype(np.float64)
-    return values if order is None else values[:, order]
+    return values if order is None else values[..., order]
+
+
+def in_own_order(values: Any, order: list[int] | None) -> Any:
+    """Columns in the order of the fit, put back in that of the user's table."""
+    return values[..., sorted(range(len(order)), key=order.__getitem__)] if order else values
+
+
+def warn_of_whole_columns(values: np.ndarray, names: Names) -> None:
+    """Among logits, which need not sum to anything, a column of labels, ids or folds would pass for a class."""
+    first = np.atleast_2d(values)[:ROWS_LOOKED_AT]
+    if len(first) >= FEW_ROWS and first.dtype.kind == "f":
+        is_whole = (first == first.round()).all(0)
+        if not is_whole.all() and (varying := np.flatnonzero(is_whole & (first != first[0]).any(0))).size:
+            name = names[varying[0]]
+            warn(f"The column {name!r} holds whole numbers, unlike the others. If it is not a class, drop it.")
 
 
 def column_order(names: Names, fitted: Names | None) -> list[int] | None:
@@ -44,8 +63,9 @@ def column_order(names: Names, fitted: Names | None) -> list[int] | None:
     if fitted is None or names == fitted:
         return None
     position = {str(name): column for column, name in enumerate(names)}
-    if position.keys() == set(map(str, fitted)):
-        return [position[str(name)] for name in fitted]
+    for spelt in (position, _without_prefix(position)):
+        if spelt.keys() == set(map(str, fitted)):
+            return [spelt[str(name)] for name in fitted]
     if is_numbering(names):
         return None
     missing = [name for name in fitted if str(name) not in position]
@@ -57,19 +77,19 @@ def column_order(names: Names, fitted: Names | None) -> list[int] | None:
     )
 
 
-def label_indices(labels: Any, table: Any, names: Names, ignore_index: int, is_whole: bool) -> Any:
+def label_indices(labels: Any, index: Any, names: Names, ignore_index: int, is_whole: bool) -> Any:
     """Labels that name columns, as positions. Numbers beside columns of text are positions already.
 
     Beside numbered columns, numbers are names. Only all the labels at once can show that they are not.
+    `index` is that of the table's rows, if it has one.
     """
-    _refuse_other_row_order(labels, table)
+    _check_row_order(getattr(labels, "index", None), index)
     given = np.asarray(labels.cpu() if hasattr(labels, "cpu") else labels)
     values = given.reshape(-1).tolist()
     position = {_spelling(name): column for column, name in enumerate(names)}
-    prefix = os.path.commonprefix(list(position))  # noqa: RUF071 - these are not paths
     are_positions = all(isinstance(value, int | float) for value in values)
-    if not are_positions and (length := max(prefix.rfind(mark) for mark in "_ .:-") + 1):  # prob_cat is cat
-        position = {name[length:]: column for name, column in position.items()} | position
+    if not are_positions:
+        position = _without_prefix(position) | position
     are_numbered = all(name.lstrip("-").isdigit() for name in position)
     if are_positions and not are_numbered and not all(isinstance(value, bool) for value in values + names):
         return given.astype(np.float64) if given.dtype == object else given
@@ -86,16 +106,27 @@ def label_indices(labels: Any, table: Any, names: Names, ignore_index: int, is_w
     )
 
 
-def _refuse_other_row_order(labels: Any, table: Any) -> None:
-    own, theirs = (getattr(each, "index", None) for each in (labels, table))
-    if not (hasattr(own, "equals") and hasattr(theirs, "equals")) or own.equals(theirs):  # type: ignore[union-attr]
+def _without_prefix(position: dict[str, int]) -> dict[str, int]:
+    """prob_cat is cat."""
+    prefix = os.path.commonprefix(list(position))  # noqa: RUF071 - these are not paths
+    length = max(prefix.rfind(mark) for mark in "_ .:-") + 1
+    return {name[length:]: column for name, column in position.items()}
+
+
+def _check_row_order(of_labels: Any, of_scores: Any) -> None:
+    """Scores that are numbered in order were made from an array, whatever index the labels have."""
+    if not (hasattr(of_labels, "equals") and hasattr(of_scores, "equals")) or of_labels.equals(of_scores):
         return
-    own, theirs = list(own), list(theirs)  # type: ignore[arg-type]
-    if set(own) == set(theirs) and not is_numbering(theirs) and not is_numbering(own):
-        raise ValueError(
-            "The labels have the index of the scores in another order. Pass labels.loc[scores.index] to match "
-            "them by it, or labels.to_numpy() to go by position."
-        )
+    of_labels, of_scores = list(of_labels), list(of_scores)
+    if set(of_labels) != set(of_scores) or is_numbering(of_scores):
+        return
+    text = (
+        "The labels have the index of the scores in another order. Pass labels.loc[scores.index] to match them by it, "
+        "or labels.to_numpy() to go by position."
+    )
+    if not is_numbering(of_labels):
+        raise ValueError(text)
+    warn(f"{text} They are now taken by position.")
 
 
 def _known(values: list[Any]) -> list[Any]:

@@ -110,7 +110,7 @@ def per_row(name: str, values: Array, scores: Tensor, dim: int) -> Tensor:
 def _shape_remedy(given: Tensor, scores: Tensor, dim: int) -> str:
     fitting = [other for other in range(scores.ndim) if row_shape(scores, other) == given.shape]
     if fitting:
-        return f"If the classes are on dimension {fitting[0]}, pass dim={fitting[0]}."
+        return f"If the classes are on dimension {fitting[-1]}, pass dim={fitting[-1]}."
     if given.shape == scores.shape and ((given == 0) | (given == 1)).all() and (given.sum(dim) != 1).any():
         return "These look like multi-label targets, and a set is for one true label; give one class for each row."
     if given.ndim == scores.ndim - 1 >= 3 and len(given) == len(scores):

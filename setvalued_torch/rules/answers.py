@@ -8,7 +8,6 @@ from torch import Tensor
 
 from setvalued_torch.checks import frames
 from setvalued_torch.checks.batch import Reading
-from setvalued_torch.checks.class_names import in_class_order
 from setvalued_torch.checks.inputs import Array, as_tensor, class_count, row_shape, rows_not_ignored
 from setvalued_torch.checks.strata import refuse_unknown_strata
 from setvalued_torch.errors import Message
@@ -96,12 +95,12 @@ def _mask_of(sets: Array | Prediction) -> Tensor:
 
 
 def _as_indices(labels: Any, sets: Array | Prediction, names: frames.Names | None, reading: Reading) -> Any:
-    """Labels that name a table's columns. A bare mask does not say in which order its table had them."""
-    if isinstance(labels, Tensor) or not names:
+    """A bare mask does not say whether it came from a table, or in which order that had its columns."""
+    if isinstance(sets, Prediction):
+        return sets.columns_of(labels, reading.ignore_index)
+    if not names or (isinstance(labels, Tensor) and all(isinstance(name, str) for name in names)):
         return labels
-    if isinstance(sets, Prediction) and sets.class_names is not None:
-        own = list(in_class_order(sets.class_names, len(names)))
-        return frames.label_indices(labels, None, own, reading.ignore_index, is_whole=True)
-    if not np.array_equal(frames.label_indices(labels, None, names, reading.ignore_index, is_whole=True), labels):
-        raise ValueError("The labels are names, and a mask has none; pass the result of predict() as the sets.")
+    given = labels.cpu() if isinstance(labels, Tensor) else labels
+    if not np.array_equal(frames.label_indices(given, None, names, reading.ignore_index, is_whole=True), given):
+        raise ValueError("The labels may be names, and a mask has none; pass the result of predict() as the sets.")
     return labels

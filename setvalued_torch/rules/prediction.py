@@ -7,6 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from setvalued_torch._public import public
+from setvalued_torch.checks import frames
 from setvalued_torch.checks.class_names import in_class_order
 
 
@@ -20,6 +21,9 @@ class Prediction:
     _scores: Tensor = field(repr=False)
     _dim: int = field(repr=False)
     _class_names: Any = field(default=None, repr=False)
+    _order: list[int] | None = field(default=None, repr=False)
+    """If the scores were a table: the column of each class of the fit."""
+    _index: Any = field(default=None, repr=False)
 
     @property
     def scores(self) -> Tensor:
@@ -35,6 +39,16 @@ class Prediction:
         are_usable = names is not None and len(names) == self.sets.shape[self._dim]
         return replace(self, _class_names=names) if are_usable else self
 
+    def columns_of(self, labels: Any, ignore_index: int) -> Any:
+        """True labels as positions in `sets`. They are read as a fit on these scores would read them."""
+        if self._class_names is None or (self._order is None and not _are_text(labels)):
+            return labels
+        names = in_class_order(self._class_names, self.sets.shape[self._dim])
+        order = np.array(self._order or range(len(names)))
+        found = frames.label_indices(labels, self._index, [names[each] for each in order], ignore_index, is_whole=False)
+        is_class = (found != ignore_index) & np.isin(found, range(len(order)))
+        return np.where(is_class, order[np.where(is_class, found, 0).astype(int)], found)
+
     def labels(self, class_names: Any = None, *, keep_shape: bool = False) -> list[Any]:
         """For each row, its (label, probability) pairs, best first. A label is a name if any is known, or an index.
 
@@ -46,6 +60,9 @@ class Prediction:
         """
         *shape, classes = self.sets.movedim(self._dim, -1).shape
         names = in_class_order(self._class_names if class_names is None else class_names, classes)
+        if self._order and class_names is not None:  # a table's own names stay with their columns, in any order
+            are_own = set(map(str, names)) == set(map(str, self._class_names))
+            names = self._class_names if are_own else [names[each] for each in np.argsort(self._order)]
         sets, probabilities, scores = (
             tensor.movedim(self._dim, -1).reshape(-1, classes)
             for tensor in (self.sets, self.probabilities, self._scores)
@@ -57,3 +74,7 @@ class Prediction:
         for row, column, chance in zip(*(part[order].tolist() for part in (rows, columns, chances)), strict=True):
             ranked[row].append((names[column], chance))
         return np.fromiter(ranked, object, len(ranked)).reshape(shape).tolist() if keep_shape else ranked
+
+
+def _are_text(labels: Any) -> bool:
+    return not isinstance(labels, Tensor) and any(isinstance(each, str) for each in np.ravel(labels)[:1])

@@ -3,15 +3,16 @@
 import os
 from typing import Any, Self
 
+import numpy as np
 from torch import Tensor
 
 from setvalued_torch._public import public
 from setvalued_torch.checks import frames
 from setvalued_torch.checks.arguments import number, whole
-from setvalued_torch.checks.batch import Given, Reading, refuse_negative_probabilities
+from setvalued_torch.checks.batch import Batch, Given, Reading, refuse_negative_probabilities
 from setvalued_torch.checks.inputs import Array, as_tensor, checked_noise, class_count, per_row, warn_of_pixels
 from setvalued_torch.checks.strata import refuse_unknown_strata
-from setvalued_torch.errors import NotFittedError
+from setvalued_torch.errors import NotFittedError, warn
 from setvalued_torch.evaluation.verdict import Verdict
 from setvalued_torch.fitting.fittable import Fittable
 from setvalued_torch.fitting.pool import Pool
@@ -24,6 +25,9 @@ from setvalued_torch.rules.answers import Answers, answers_of, groups_of
 from setvalued_torch.rules.method import Method, Ready
 from setvalued_torch.rules.prediction import Prediction
 
+FLAT_EXAMPLES = "Each of these rows is judged as an example of its own. If they are tokens or pixels, pass examples=."
+ENOUGH_TO_TELL = 16  # fewer logits may sum to 1 by chance, or in an example
+
 
 @public
 class Rule(Fittable):
@@ -33,10 +37,13 @@ class Rule(Fittable):
     dim: int
     from_logits: bool
     ignore_index: int
+    _has_looked = False
+    """Whether a call has checked that its logits are not probabilities."""
 
     def __init__(self, method: Method) -> None:
         counter = {} if method.seed is None else {"draws": 0}  # a fit adds no buffer, or copies would not match
         super().__init__(method, {"classes": 0} | counter, method.keywords())
+        self.metadata: dict[str, Any] = {}
 
     @property
     def threshold(self) -> Any:
@@ -62,7 +69,7 @@ class Rule(Fittable):
             scores = as_tensor("scores", logits)
         else:
             order = frames.column_order(names, self.class_names)
-            return _in_own_order(self.forward(frames.table_values(logits, names, order), noise, strata), order)
+            return frames.in_own_order(self.forward(frames.table_values(logits, names, order), noise, strata), order)
         (recipe, fitted_classes, _), method, dim = self.ready(), self.method, self.dim
         if (classes := class_count(scores, dim)) != fitted_classes:
             if fitted_classes:
@@ -73,8 +80,8 @@ class Rule(Fittable):
             method.check_classes(classes)
             if scores.ndim > 3 and not is_traced():
                 warn_of_pixels(scores, dim)
-        if not recipe.from_logits and not is_traced() and is_plain_cpu(scores):  # a device is never waited for
-            refuse_negative_probabilities(scores)
+        if not is_traced() and not (recipe.from_logits and self._has_looked) and is_plain_cpu(scores):
+            self._look_at(scores)  # a device is never waited for
         if is_being_captured(scores):
             self.fitted.is_captured = True
         by_row = None if strata is None and not method.strata else method.strata_of(strata, scores)
@@ -93,14 +100,20 @@ class Rule(Fittable):
         probabilities = probabilities_of(batch.rows, self.from_logits).movedim(-1, self.dim)
         tensors = (self(scores, **beside_rows(noise, strata)), probabilities, scores)
         order = own_names and frames.column_order(own_names, known)
-        sets, probabilities, scores = (_in_own_order(tensor, order) for tensor in tensors)
-        return Prediction(sets, probabilities, scores, self.dim, own_names if order else batch.class_names)
+        sets, probabilities, scores = (frames.in_own_order(tensor, order) for tensor in tensors)
+        if own_names is None or (frames.is_numbering(own_names) and not order):
+            return Prediction(sets, probabilities, scores, self.dim, batch.class_names)
+        order, index = order or list(range(len(own_names))), getattr(logits, "index", None)
+        is_renamed = known is not None and not set(map(str, known)) & set(map(str, own_names))  # prob_cat for cat
+        names = frames.in_own_order(np.array(known, object), order).tolist() if is_renamed else own_names
+        return Prediction(sets, probabilities, scores, self.dim, names, order, index)
 
     def track(self, sets: Array | Prediction, labels: Any = None, rate: float = 0.05, *, sync: bool = False) -> Self:
         """Move the threshold so that the running error, or mean size, stays at the bound whatever the data do.
 
-        `sets` are those that were given out, however long ago. A size needs no labels. A higher `rate` follows a
-        change sooner and wanders more. With `sync`, all ranks call this together and take the same step.
+        `sets` are those that were given out. A size needs no labels. A higher `rate` follows a change sooner and
+        wanders more; if labels come n rows late, keep it under 10 / n. With `sync`, all ranks call this together
+        and take the same step.
         """
         pool, method = Pool(sync), self.method
         with pool.failing_together():
@@ -109,8 +122,12 @@ class Rule(Fittable):
             totals, counts = zip(*pool.gather((float(values.sum()), len(values))), strict=True)
         if rows := sum(counts):
             with self.fitted.held():
-                threshold = tracking.moved(self.threshold, method, sum(totals), rows, rate)
-                self.fitted.amend(threshold=threshold, is_tracked=True)
+                before, course = self.threshold, self.fitted.state.get("course")
+                threshold = tracking.moved(before, method, sum(totals), rows, rate)
+                course, complaint = tracking.followed(course, before, threshold, method)
+                self.fitted.amend(threshold=threshold, is_tracked=True, course=course)
+            if complaint:
+                warn(complaint)
         return self
 
     def judge(
@@ -132,14 +149,18 @@ class Rule(Fittable):
         answers = answers if examples is None else answers.in_examples(examples)
         rows = state.get("rows", None if calibration_rows is None else whole("calibration_rows", calibration_rows, 1))
         groups = groups_of(answers, sets, strata, self.method, self.ready().recipe, self.class_names)
-        return judging.verdict_on(answers, groups, self.method, rows, state.get("is_tracked", False))
+        verdict = judging.verdict_on(answers, groups, self.method, rows, state.get("is_tracked", False))
+        if self.method.reading.unit == "example" and examples is None and answers.counted.ndim == 1:
+            warn(FLAT_EXAMPLES)
+        return verdict
 
     def save_calibration(self, path: str | os.PathLike[str]) -> None:
-        """Write the rule and its fit as JSON."""
+        """Write the rule, its fit and `metadata`, a dict of your own, as JSON."""
         from setvalued_torch.rules.calibration_file import Calibration, write_calibration  # it imports every rule
 
         self.ready()
-        write_calibration(path, Calibration(self, {"temperature": self.fitted.state.get("temperature", 1.0)}, {}))
+        scaling = {"temperature": self.fitted.state.get("temperature", 1.0)}
+        write_calibration(path, Calibration(self, scaling, self.metadata))
 
     @classmethod
     def from_calibration(cls, path: str | os.PathLike[str]) -> Self:
@@ -154,6 +175,7 @@ class Rule(Fittable):
                 f"{path} also holds a scaling of the scores, without which its threshold is wrong. Open it with "
                 "SetValuedClassifier.from_calibration(torch.nn.Identity(), path), which applies both."
             )
+        rule.metadata = metadata
         if not rule.class_names and isinstance(metadata.get("class_names"), list):
             rule.fitted.amend(class_names=metadata["class_names"])
         return rule
@@ -166,6 +188,13 @@ class Rule(Fittable):
                 "or calibrate() on its classifier. To start tracking, a fit on the first batch is enough."
             )
         return ready
+
+    def _look_at(self, scores: Tensor) -> None:
+        if not self.from_logits:
+            refuse_negative_probabilities(scores)
+        elif scores.numel() >= ENOUGH_TO_TELL:
+            self._has_looked = True
+            Batch(scores.detach().movedim(self.dim, -1), from_logits=True).warn_of_probabilities()
 
     def _answers(self, sets: Array | Prediction, labels: Any) -> Answers:
         of_error = judging.bounds_error(self.method)
@@ -183,8 +212,3 @@ class Rule(Fittable):
 def beside_rows(noise: Array | None, strata: Array | int | None) -> dict[str, Any]:
     """Only what was given, since a subclass's `forward` may take the scores alone."""
     return {name: value for name, value in (("noise", noise), ("strata", strata)) if value is not None}
-
-
-def _in_own_order(tensor: Tensor, order: list[int] | None) -> Tensor:
-    """Columns in the order of the fit, put back in that of the user's table."""
-    return tensor[:, sorted(range(len(order)), key=order.__getitem__)] if order else tensor

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 
 from torch import Tensor
 
+from setvalued_torch.checks import frames
 from setvalued_torch.checks.batch import Batch, Reading
 from setvalued_torch.checks.inputs import Array, as_tensor, class_count
 from setvalued_torch.errors import NotFittedError
@@ -82,6 +83,9 @@ class Scaling(Fittable):
 
     def forward(self, logits: Array) -> Tensor:
         reading = self.method.reading
+        if not isinstance(logits, Tensor) and (names := frames.column_names(logits)) is not None:
+            order = frames.column_order(names, self.fitted.state.get("class_names"))
+            return frames.in_own_order(self.forward(frames.table_values(logits, names, order)), order)
         return self.ready().logits(as_tensor("scores", logits), reading.from_logits, reading.dim)
 
     def ready(self) -> Scale:

@@ -86,7 +86,7 @@ class SetValuedClassifier(nn.Module):
             self.temperature = temperature
         else:
             scaling.fitted.amend(fits_temperature=True)
-        self.metadata: dict[str, Any] = {}
+        self.metadata: dict[str, Any] = dict(rule.metadata)
         self._weights = WeightsWatch()
 
     @property

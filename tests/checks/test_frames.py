@@ -72,3 +72,42 @@ def test_names_in_any_form(names):
 def test_labels_can_follow_the_shape_of_a_batch():
     prediction = sv.TopK(1).predict(LOGITS[:6].view(2, 3, 3))
     assert prediction.labels(keep_shape=True) == [prediction.labels()[:3], prediction.labels()[3:]]
+
+
+def test_names_stay_with_their_columns_everywhere():
+    table = pd.DataFrame(LOGITS.numpy(), columns=NAMES)
+    shuffled, rule = table[["dog", "fox", "cat"]], sv.AverageError(0.1).fit(table, LABELS)
+    expected = rule.predict(table)
+    for names in (None, NAMES, list(shuffled)):
+        assert rule.predict(shuffled).labels(names) == expected.labels()
+    assert rule.predict(shuffled).labels(["F", "C", "D"]) == expected.labels(["F", "C", "D"])
+    assert rule.predict(shuffled.iloc[3]).labels() == expected.labels()[3:4]
+    assert rule.predict(shuffled.add_prefix("logit_")).labels() == expected.labels()
+    assert rule.judge(rule.predict(shuffled), LABELS) == rule.judge(rule(LOGITS), LABELS)
+    scaling = sv.VectorScaling().fit(table + [3, 0, 0], TEXT)  # noqa: RUF005
+    assert torch.equal(scaling(shuffled), scaling(table)[:, [2, 0, 1]])
+
+
+def test_numbers_that_name_columns_are_judged_as_they_were_fitted():
+    table, kept = pd.DataFrame(P, columns=[1, 2, 3]), (LABELS < 2).numpy()
+    rule = new_rule().fit(table, LABELS + 1)
+    assert rule.judge(rule.predict(table[kept]), LABELS[kept] + 1) == EXPECTED.judge(EXPECTED(P[kept]), LABELS[kept])
+    with pytest.raises(ValueError, match=r"result of predict\(\)"):
+        rule.judge(rule(table[kept]), LABELS[kept] + 1)
+
+
+def test_likely_mistakes_in_a_table_warn():
+    table = pd.DataFrame(LOGITS.numpy(), columns=NAMES)
+    with pytest.warns(UserWarning, match="'label' holds whole numbers"):
+        sv.AverageSize(2).fit(table.assign(label=LABELS.numpy()))
+    with pytest.warns(UserWarning, match="in another order"):
+        sv.AverageError(0.1).fit(table.sort_values("cat"), TEXT)
+
+
+def test_a_rule_keeps_its_files_metadata(tmp_path):
+    rule = sv.TopK(1)
+    rule.metadata["stratum_names"] = ["1", "2"]
+    rule.save_calibration(tmp_path / "first")
+    sv.Rule.from_calibration(tmp_path / "first").save_calibration(tmp_path / "second")
+    wrapped = sv.SetValuedClassifier(torch.nn.Identity(), sv.Rule.from_calibration(tmp_path / "second"))
+    assert wrapped.metadata == rule.metadata

@@ -48,3 +48,9 @@ def test_labels_that_are_off_by_one_warn():
 
 def test_labels_that_a_fit_does_not_need_are_no_obstacle():
     assert sv.AverageSize(2).fit(LOGITS, [-1] * 600).threshold == sv.AverageSize(2).fit(LOGITS).threshold
+
+
+def test_probabilities_warn_at_the_first_call_of_a_rule_for_logits():
+    rule = sv.AverageError(0.1).fit(LOGITS, LABELS)
+    with pytest.warns(UserWarning, match="If they are probabilities"):
+        rule(LOGITS.softmax(-1))

@@ -134,3 +134,10 @@ def test_flat_rows_with_their_examples_are_judged_as_a_batch():
         rule.judge(sets, flat_labels, examples=[0, 1])
     with pytest.raises(ValueError, match="unit='example'"):
         sv.AverageError(0.2).fit(logits, labels).judge(sets, flat_labels, examples=order // 6)
+
+
+def test_flat_rows_are_not_judged_as_examples_in_silence():
+    logits, labels = texts(20, 10)
+    rule = sv.AverageError(0.2, unit="example").fit(logits, labels)
+    with pytest.warns(UserWarning, match="pass examples="):
+        rule.judge(rule(logits).flatten(0, 1), labels.flatten())

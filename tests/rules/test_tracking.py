@@ -58,6 +58,7 @@ def test_late_labels_keep_the_bound():
 
 
 @pytest.mark.parametrize("counts", [None, [1000, 1, 3]])
+@pytest.mark.filterwarnings("ignore:The tracked threshold swings")
 def test_the_threshold_stays_where_it_can_come_back_from(counts):
     rule, certain = sv.AverageError(0.1, class_counts=counts).fit(*draw(50, 3)), 200 * torch.eye(3)
     rule.track(torch.ones(64, 3, dtype=torch.bool), [0] * 64, rate=1e6)
@@ -145,3 +146,29 @@ def test_a_captured_cuda_graph_is_not_left_behind_in_silence(monkeypatch):
     rule.load_state_dict(rule.state_dict())
     with pytest.warns(UserWarning, match="Capture it again"):
         rule.track(sets, labels.roll(1))
+
+
+def test_labels_too_late_for_the_rate_warn_and_the_advice_works(cifar100):
+    logits, labels = cifar100
+
+    def mean_size(rate):
+        rule, sizes = sv.AverageError(0.1).fit(logits[:2000], labels[:2000]), []
+        for start in [2000, 4000, 6000, 8000] * 3:
+            sets = rule(logits[start : start + 2000])
+            sizes.append(sets.sum() / 2000)
+            for batch in zip(sets.split(50), labels[start : start + 2000].split(50), strict=True):
+                rule.track(*batch, rate=rate)
+        return sum(sizes) / len(sizes)
+
+    with pytest.warns(UserWarning, match="rate under 10 / n"):
+        assert mean_size(0.05) > 10
+    assert mean_size(10 / 2000) < 2.2
+
+
+def test_a_bound_out_of_reach_warns():
+    logits, labels = draw(640)
+    capped, floored = sv.AverageError(0.3, max_size=4), sv.AverageSize(3, max_pointwise_error=0.5)
+    for rule in (capped, floored):
+        rule.fit(logits, labels)
+        with pytest.warns(UserWarning, match="can go no further"):
+            rule.track(rule(logits / 100), labels.roll(1), rate=100)
