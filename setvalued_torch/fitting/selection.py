@@ -145,5 +145,7 @@ def _largest(survivors: Survivors, rank: int, count: int, pool: Pool) -> float:
         rank -= int(at_or_above[digit]) - count
         prefix, shift = (prefix << width) | digit, shift - width
     if shift:
-        prefix = np.partition(pool.concatenate(list(with_prefix())), count - rank)[count - rank]
+        candidates = pool.concatenate(list(with_prefix()))
+        candidates.partition(count - rank)
+        prefix = candidates[count - rank]
     return float(np.int64(prefix).view(np.float64))
