@@ -10,12 +10,14 @@ import importlib
 from collections.abc import Callable
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from setvalued_torch.errors import warn
 from setvalued_torch.kernels import portable
-from setvalued_torch.kernels.arithmetic import probabilities_of
+from setvalued_torch.kernels.arithmetic import widened
 from setvalued_torch.kernels.cpu.masks import FEW_ENTRIES
+from setvalued_torch.kernels.cpu.temporaries import softmax_of
 from setvalued_torch.kernels.cpu.threshold import label_softmax, softmax_at_least
 from setvalued_torch.kernels.noise import Draw
 from setvalued_torch.kernels.recipe import Recipe
@@ -46,7 +48,7 @@ def label_standing(scores: Tensor, labels: Tensor, recipe: Recipe) -> tuple[Tens
 
 def contested_conformity(scores: Tensor, recipe: Recipe) -> tuple[Tensor, int]:
     if recipe.is_bare():
-        return probabilities_of(scores, recipe.from_logits), 0
+        return torch.from_numpy(softmax_of(scores)) if recipe.from_logits else widened(scores), 0
     return _compiled("fits", "contested_conformity", scores, recipe)
 
 

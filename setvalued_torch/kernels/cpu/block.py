@@ -6,8 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from setvalued_torch.kernels.arithmetic import MassTest, pointwise_test, widened
+from setvalued_torch.kernels.arithmetic import MassTest, pointwise_test
 from setvalued_torch.kernels.cpu.loops import rows
+from setvalued_torch.kernels.cpu.temporaries import packed, softmax_of
 from setvalued_torch.kernels.recipe import Recipe
 
 
@@ -15,9 +16,9 @@ class Block:
     """Each method writes to `sets`, or to a new mask, and returns it. An unusable row comes out full."""
 
     def __init__(self, scores: Tensor, recipe: Recipe, with_softmax: bool = True) -> None:
-        self.tensor = tensor = widened(scores).contiguous()
+        self.tensor = tensor = packed(scores)
         self.scores = tensor.numpy()
-        self.probabilities = tensor.softmax(-1).numpy() if with_softmax and recipe.from_logits else self.scores
+        self.probabilities = softmax_of(tensor) if with_softmax and recipe.from_logits else self.scores
         self.real, self.recipe = self.scores.dtype, recipe
 
     def new_mask(self) -> np.ndarray:

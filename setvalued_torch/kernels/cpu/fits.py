@@ -12,6 +12,7 @@ from setvalued_torch.kernels.blocks import Index, block_at
 from setvalued_torch.kernels.cpu.block import Block
 from setvalued_torch.kernels.cpu.loops import losses, sums
 from setvalued_torch.kernels.cpu.loops.lanes import LANES
+from setvalued_torch.kernels.cpu.temporaries import packed
 from setvalued_torch.kernels.cpu.threads import each_block
 from setvalued_torch.kernels.recipe import Recipe
 
@@ -88,7 +89,7 @@ def gap_moments(logits: Tensor, labels: Tensor, inverse_temperature: float) -> T
     parts, all_labels = {}, labels.long().numpy()
 
     def work(index: Index, rows: slice) -> None:
-        block, parts[rows.start] = widened(block_at(logits, index)).contiguous().numpy(), np.zeros(4)
+        block, parts[rows.start] = packed(block_at(logits, index)).numpy(), np.zeros(4)
         losses.gap_moments(block.dtype)(block, all_labels[rows], inverse_temperature, parts[rows.start])
 
     each_block(work, logits)
@@ -101,7 +102,7 @@ def vector_loss_sums(
 ) -> Tensor:
     if logits.dtype == torch.float64:  # the loop's eˣ is for float32
         return portable.vector_loss_sums(logits, labels, temperature, vectors, with_curvature)
-    values, lines = widened(logits).contiguous().numpy(), (6 if with_curvature else 3, logits.shape[1])
+    values, lines = packed(logits).numpy(), (6 if with_curvature else 3, logits.shape[1])
     weights, biases = vectors.numpy().astype(values.dtype)
     scratch, found = np.zeros((2 + lines[0], lines[1] + LANES), values.dtype), np.zeros(lines)
     losses.vector_sums(values.dtype)(values, labels.long().numpy(), 1 / temperature, weights, biases, scratch, found)

@@ -18,7 +18,7 @@ from torch import Tensor
 from setvalued_torch.kernels.blocks import Index, block_indices, block_rows
 
 MOST_THREADS = 8  # they take turns at the interpreter between blocks
-WORTH_THREADS = 2**22  # entries; on fewer, torch's own threads are quicker, since they are awake already
+WORTH_THREADS = 5_000_000  # entries; on fewer, torch's own threads are quicker, since they are awake already
 WORTH_A_TASK = 2**18  # entries; on fewer, the threads mostly wait for the interpreter
 FEWEST_TASKS = 16  # so that the threads end at about the same time
 PARTS_OF_A_BLOCK = 2  # the blocks of `block_rows` are for all cores together
@@ -41,7 +41,8 @@ def rows_of_a_task(rows: Tensor) -> int:
 def each_block(work: Callable[[Index, slice], None], rows: Tensor, threaded: bool = True) -> None:
     """Call `work` with each block's index in `rows`, and its place among all the rows in row-major order."""
     threaded = threaded and are_worthwhile(rows.numel())
-    blocks = list(_placed(rows, max(1, block_rows(rows) // PARTS_OF_A_BLOCK) if threaded else block_rows(rows)))
+    parts = PARTS_OF_A_BLOCK if threaded or hasattr(_this_thread, "is_worker") else 1
+    blocks = list(_placed(rows, max(1, block_rows(rows) // parts)))
     waiting = iter(blocks)
 
     def drain() -> None:

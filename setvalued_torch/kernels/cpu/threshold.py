@@ -7,9 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from setvalued_torch.kernels.arithmetic import probabilities_of, widened
+from setvalued_torch.kernels.arithmetic import widened
 from setvalued_torch.kernels.blocks import Index, block_at
 from setvalued_torch.kernels.cpu.masks import FEW_ENTRIES, filled_mask
+from setvalued_torch.kernels.cpu.temporaries import softmax_of
 from setvalued_torch.kernels.cpu.threads import each_block
 
 SHORT_ROW = 32  # shorter rows fill vector registers badly, so the work is better done class by class
@@ -24,7 +25,7 @@ def softmax_at_least(logits: Tensor, threshold: float, dim: int) -> Tensor:
 
     def fill(block: Tensor, _: slice, sets: np.ndarray) -> None:
         is_by_class = sets.shape[1] < SHORT_ROW or block.stride(1) != 1
-        (_class_by_class if is_by_class else _row_by_row)(widened(block), threshold, sets)
+        (_class_by_class if is_by_class else _row_by_row)(block, threshold, sets)
 
     return filled_mask(fill, logits, dim)
 
@@ -35,7 +36,7 @@ def label_softmax(logits: Tensor, labels: Tensor) -> Tensor:
     own = np.empty(len(places), np.float64 if logits.dtype == torch.float64 else np.float32)
 
     def work(index: Index, rows: slice) -> None:
-        probabilities = probabilities_of(block_at(logits, index), from_logits=True).numpy()
+        probabilities = softmax_of(block_at(logits, index))
         own[rows] = probabilities.take(np.arange(0, probabilities.size, probabilities.shape[1]) + places[rows])
 
     each_block(work, logits)
@@ -43,14 +44,14 @@ def label_softmax(logits: Tensor, labels: Tensor) -> Tensor:
 
 
 def _row_by_row(logits: Tensor, threshold: float, sets: np.ndarray) -> None:
-    probabilities = logits.softmax(-1).numpy()
+    probabilities = softmax_of(logits)
     np.greater_equal(probabilities, threshold, out=sets)
     sets[np.isnan(probabilities[:, 0])] = True
 
 
 def _class_by_class(logits: Tensor, threshold: float, sets: np.ndarray) -> None:
     """This softmax rounds otherwise than a row's own, so rows that are too close to call are done again."""
-    rows_first = logits.numpy()
+    rows_first = widened(logits).numpy()
     by_class = torch.from_numpy(np.ascontiguousarray(rows_first.T)).softmax(0).numpy()
     precision = np.finfo(by_class.dtype)
     doubt = min(abs(threshold), 2) * (len(by_class) + 64) * precision.eps + precision.tiny
