@@ -97,7 +97,8 @@ def test_blocks_change_nothing(new_rule, entries, path, monkeypatch):
     whole = new_rule().fit(logits, labels)
     expected = sets_of(whole, logits)
     monkeypatch.setattr(blocks, "CPU_BLOCK_ENTRIES", entries)
-    rule = new_rule(dim=1).fit(images, masks)
+    independent = {"unit": "row"} if new_rule is RULES["pac"] else {}
+    rule = new_rule(dim=1, **independent).fit(images, masks)
     assert torch.equal(sets_of(rule, images).movedim(1, -1).reshape(-1, 10), expected)
     assert torch.equal(sets_of(whole, logits), expected)
 

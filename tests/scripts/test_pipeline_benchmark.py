@@ -4,7 +4,7 @@ import pytest
 import torch
 from torchvision.models import _api
 
-from setvalued_torch.images.decoding import Preprocessing
+from setvalued_torch.images.preprocessing import Preprocessing
 from tests.pictures import MODEL, colour_folders, colour_network
 
 pytestmark = pytest.mark.filterwarnings("ignore:This DataLoader will create")  # On a machine with one core.
