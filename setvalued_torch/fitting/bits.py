@@ -38,7 +38,8 @@ def as_bits(content: bytes, room: int) -> Tensor:
 
 def content_of(bits: Tensor) -> bytes:
     """The bytes in use. This waits for the device."""
-    packed = np.packbits((bits.detach().flatten() != 0).cpu().numpy()).tobytes()
+    is_at_hand = bits.is_cpu and bits.dtype == torch.uint8
+    packed = np.packbits((bits if is_at_hand else (bits.detach() != 0).cpu()).numpy()).tobytes()
     return packed[: _FRAME.size + int.from_bytes(packed[:4], "little")]
 
 

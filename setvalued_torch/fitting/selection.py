@@ -9,7 +9,7 @@ from torch import Tensor
 
 from setvalued_torch.fitting.pool import Pool
 from setvalued_torch.fitting.sample import Sample
-from setvalued_torch.kernels.blocks import CPU_BLOCK_ENTRIES, block_rows
+from setvalued_torch.kernels.blocks import block_rows
 from setvalued_torch.kernels.recipe import Recipe
 from setvalued_torch.kernels.sets import contested_conformity, values_within
 
@@ -17,6 +17,7 @@ MOST_HELD = 2**22  # values that stay in memory between passes
 MOST_GATHERED = 2**20  # values that the ranks exchange for the last step
 DIGIT_BITS = 16
 FIRST_VALUES = 2**19
+PART = 2**15  # values; the temporaries of so many stay in the cache
 
 
 class Survivors:
@@ -40,11 +41,11 @@ class Survivors:
     def __iter__(self) -> Iterator[np.ndarray]:
         if self.count > MOST_HELD:
             return (values.astype(np.float64) for values, *_ in self._sample.each(self._found_in))
-        return iter(np.array_split(self._held[: self.count], 1 + self.count // CPU_BLOCK_ENTRIES))
+        return iter(np.array_split(self._held[: self.count], 1 + self.count // PART))
 
     def _found_in(self, block: Any) -> tuple[np.ndarray, int, int]:
         found, above, in_floors = [], 0, 0
-        for scores in block[0].split(block_rows(block[0])):
+        for scores in block[0].split(max(1, block_rows(block[0]) // 2)):
             contested, settled = contested_conformity(scores, self._recipe)
             values, higher = values_within(contested, self._low, self._high)
             found.append(values.cpu().numpy())

@@ -25,6 +25,12 @@ class Call:
         self.thresholds = self._array(recipe.threshold)
         self._noise = _flat(widened(noise)) if isinstance(noise, Tensor) else noise
         self._strata = _flat(strata) if strata is not None and recipe.shared_by == "stratum" else None
+        self._is_unknown = None
+        if (
+            self._strata is not None
+            and (is_unknown := (self._strata < 0) | (self._strata >= len(self.thresholds))).any()
+        ):
+            self._is_unknown = is_unknown
 
     def levels(self, rows: Rows) -> np.ndarray:
         """With strata, a threshold for each row. Otherwise the recipe's own."""
@@ -56,9 +62,8 @@ class Call:
         return drawn_noise(scores if scores.itemsize in scores.strides else scores.copy(), self._noise, rows)
 
     def fill_unknown_strata(self, rows: slice, sets: np.ndarray) -> None:
-        if self._strata is not None:
-            strata = self._strata[rows]
-            sets[(strata < 0) | (strata >= len(self.thresholds))] = True
+        if self._is_unknown is not None:
+            sets[self._is_unknown[rows]] = True
 
     def _array(self, numbers: float | Tensor | None) -> np.ndarray:
         if numbers is None or isinstance(numbers, (float, int)):
