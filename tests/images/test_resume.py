@@ -19,7 +19,6 @@ KILLED_RUN = """
 import importlib, itertools, os, signal, sys, torch
 from setvalued_torch.cli.main import main
 
-pytestmark = pytest.mark.slow
 module, name, last, threads, *arguments = sys.argv[1:]
 torch.set_num_threads(int(threads))
 module, calls = importlib.import_module(module), itertools.count(1)
@@ -35,6 +34,7 @@ main(arguments)
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")
 @pytest.mark.parametrize(
     ("moment", "left_to_do"),
@@ -79,6 +79,7 @@ def test_a_finished_file_is_not_made_again(folder, output, settings, batch_sizes
 
 @pytest.mark.parametrize("earlier_run", [fail_at_the_last_image, write_folder_logits])
 @pytest.mark.parametrize("changed", ["weights", "preprocessing", "precision", "image"])
+@pytest.mark.slow
 def test_work_on_anything_else_is_never_reused(folder, output, settings, monkeypatch, earlier_run, changed):
     earlier_run(folder, output, settings)
     if changed == "weights":
@@ -111,6 +112,7 @@ def test_a_damaged_batch_is_redone(folder, output, settings):
     assert write_folder_logits(folder, output, settings)["top1"] == 1.0
 
 
+@pytest.mark.slow
 def test_logits_do_not_pile_up_in_memory(tmp_path, output, settings, monkeypatch):
     n_outputs = 5_000
     torch.save(seeded_model(settings.model, num_classes=n_outputs).state_dict(), settings.weights)

@@ -68,6 +68,7 @@ def test_thresholds_match_the_reference(new_rule, from_logits, path):
 @pytest.mark.parametrize("new_rule", WIDE_RULES.values(), ids=WIDE_RULES)
 @pytest.mark.parametrize("shape", SHAPES, ids=str)
 @pytest.mark.parametrize(("scale", "ties"), [(1e-7, False), (0.4, True), (3, False), (3, True), (12, False)])
+@pytest.mark.slow
 def test_paths_agree_to_the_bit(new_rule, shape, scale, ties, monkeypatch):
     logits, labels = draw(*shape, scale=scale, ties=ties)
     logits[1, ::3] = logits[2, 1:] = -torch.inf
@@ -91,6 +92,7 @@ def test_paths_agree_on_real_logits(new_rule, cifar100, monkeypatch):
 
 @every_rule
 @pytest.mark.parametrize("entries", [7, 100, 700])
+@pytest.mark.slow
 def test_blocks_change_nothing(new_rule, entries, path, monkeypatch):
     logits, labels = draw(240)
     images, masks = logits.view(4, 6, 10, 10).movedim(-1, 1).contiguous(), labels.view(4, 6, 10)

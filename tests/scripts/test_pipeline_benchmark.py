@@ -19,6 +19,7 @@ def run(tmp_path, monkeypatch, pytestconfig):
     return lambda: pipeline.run(colour_folders(tmp_path, 6), MODEL, torch.device("cpu"), limit=4)
 
 
+@pytest.mark.slow
 def test_both_tables_are_filled(run):
     lines = run()
     assert "on 4 images" in lines[0]

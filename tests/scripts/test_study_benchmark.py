@@ -9,6 +9,7 @@ from tests.study.made_up import calibrated
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="elsewhere, a child may inherit its parent's peak")
+@pytest.mark.slow
 def test_it_reports_the_time_in_sorts_and_the_childs_own_memory(monkeypatch, pytestconfig):
     monkeypatch.syspath_prepend(pytestconfig.rootpath / "scripts")
     study = import_module("benchmarks.study")
