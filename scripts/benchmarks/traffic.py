@@ -116,6 +116,7 @@ def lines() -> Iterator[str]:
     yield from table_head("logits", "job", *names, text_columns=2)
     for shape, rows in workloads():
         for name, job in jobs.predictions(rows, rows).items():
+            job.ours()  # a rule's first call on the CPU also looks whether its logits are probabilities
             ours, plain = counts_of(job.ours), counts_of(job.plain)
             check_agreement(f"{name} on {shape}", ours.sets, plain.sets, job.tolerance)
             cells = (str(ours.launches), f"{ours.operands:.1f}", f"{ours.accessed:.1f}")
