@@ -44,8 +44,11 @@ def table_values(table: Any, names: Names, order: Sequence[int] | None = None) -
 
 
 def in_own_order(values: Any, order: list[int] | None) -> Any:
-    """Columns in the order of the fit, put back in that of the user's table."""
-    return values[..., sorted(range(len(order)), key=order.__getitem__)] if order else values
+    """Columns, or a list of names, in the order of the fit, put back in that of the user's table."""
+    if not order:
+        return values
+    places = sorted(range(len(order)), key=order.__getitem__)
+    return [values[place] for place in places] if isinstance(values, list) else values[..., places]
 
 
 def warn_of_whole_columns(values: np.ndarray, names: Names) -> None:

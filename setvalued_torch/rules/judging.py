@@ -18,6 +18,7 @@ from setvalued_torch.rules.targets.size import Size
 
 FALSE_ALARMS = 0.01
 DOUBT = 0.05  # of the interval that says whether a value is above the bound at all
+WORST_FIRST = ("broken", "luck", "within")
 ASSUMED_ROWS = 1000
 TRACKED_ROWS = 100  # a tracked threshold wanders about as far as one fitted on so many
 
@@ -101,21 +102,21 @@ def _on_groups(answers: Answers, groups: np.ndarray, method: Method, rows: int |
         verdict, own_chances = _on_error(answers.by_unit(own), method, own_rows, 2 * len(present))
         verdicts.append(replace(verdict, group=f"{method.partition.singular} {group}", calibration_rows=own_rows))
         chances.append(own_chances)
-    worst_first = sorted(verdicts, key=lambda each: (("broken", "luck", "within").index(each.outcome), each.p_value))
-    worst, count = worst_first[0], sum(each.rows for each in verdicts)
+    worst_first = sorted(verdicts, key=lambda each: (WORST_FIRST.index(each.outcome), each.p_value))
+    worst, count, units = worst_first[0], sum(each.rows for each in verdicts), len(answers.by_unit())
     error = sum(each.value * each.rows for each in verdicts) / count
     # An example that has rows in several groups ties their misses together, so that only the groups are tested.
-    are_independent = count == len(answers.by_unit())
+    are_independent = count == units
     pooled = luck.at_least(luck.chances_of_sum(chances), round(error * count, 6)) if are_independent else 1.0
-    interval = wilson_interval(error, len(answers.by_unit()))
+    interval = wilson_interval(error, units)
     outcomes = (_outcome(interval[0] > worst.bound, pooled, FALSE_ALARMS / 2), worst.outcome)
     return replace(
         worst,
-        outcome=min(outcomes, key=("broken", "luck", "within").index),
+        outcome=min(outcomes, key=WORST_FIRST.index),
         value=error,
         interval=interval,
         p_value=min(1.0, 2 * pooled, 2 * len(present) * min(each.p_value for each in verdicts)),
-        rows=len(answers.by_unit()),
+        rows=units,
         calibration_rows=sum(rows) if isinstance(rows, list) else rows,
         group=None,
         groups=tuple(worst_first),

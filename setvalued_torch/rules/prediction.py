@@ -62,7 +62,7 @@ class Prediction:
         names = in_class_order(self._class_names if class_names is None else class_names, classes)
         if self._order and class_names is not None:  # a table's own names stay with their columns, in any order
             are_own = set(map(str, names)) == set(map(str, self._class_names))
-            names = self._class_names if are_own else [names[each] for each in np.argsort(self._order)]
+            names = self._class_names if are_own else frames.in_own_order(list(names), self._order)
         sets, probabilities, scores = (
             tensor.movedim(self._dim, -1).reshape(-1, classes)
             for tensor in (self.sets, self.probabilities, self._scores)

@@ -3,7 +3,6 @@
 import os
 from typing import Any, Self
 
-import numpy as np
 from torch import Tensor
 
 from setvalued_torch._public import public
@@ -105,7 +104,7 @@ class Rule(Fittable):
             return Prediction(sets, probabilities, scores, self.dim, batch.class_names)
         order, index = order or list(range(len(own_names))), getattr(logits, "index", None)
         is_renamed = known is not None and not set(map(str, known)) & set(map(str, own_names))  # prob_cat for cat
-        names = frames.in_own_order(np.array(known, object), order).tolist() if is_renamed else own_names
+        names = frames.in_own_order(known, order) if is_renamed else own_names
         return Prediction(sets, probabilities, scores, self.dim, names, order, index)
 
     def track(self, sets: Array | Prediction, labels: Any = None, rate: float = 0.05, *, sync: bool = False) -> Self:
