@@ -1,6 +1,7 @@
 """A saved calibration, and the checks that new scores are of the kind that it was fitted on."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -39,6 +40,7 @@ class Calibration:
 
     def read_scores(self, path: Path, reading: ReadingOptions, *, with_labels: bool) -> ScoreFile:
         """A score file from the same network, with its columns in the order of these classes."""
+        reading = replace(reading, ignore_index=self.model.rule.ignore_index)
         file = read_scores(path, reading, with_labels=with_labels, fitted=fitted_classes(self.class_names, self.path))
         self.check_network(file.provenance)
         fitted_with = known_fingerprint(self.model.scaling.fitted.state, self.model.rule.fitted.state)

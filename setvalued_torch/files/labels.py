@@ -52,8 +52,12 @@ def label_number(text: str) -> int | None:
 class LabelReader:
     """Reads the labels in `source` for `scores`, whose columns are already as `classes` has them."""
 
-    def __init__(self, scores: np.ndarray, classes: Arrangement, numeric_labels: str | None, source: Path) -> None:
+    def __init__(
+        self, scores: np.ndarray, classes: Arrangement, numeric_labels: str | None, source: Path, ignored: int | None
+    ) -> None:
         self._scores, self._classes, self._numeric_labels, self._source = scores, classes, numeric_labels, source
+        is_no_position = ignored is not None and not 0 <= ignored < scores.shape[1]
+        self._ignored = {IGNORE_INDEX, ignored} if is_no_position else {IGNORE_INDEX}
         self._n_classes = scores.shape[1]
         self._names = NameIndex(*classes.spellings)
         numbers = [parse_whole_number(name) for name in classes.names or ()]
@@ -140,10 +144,13 @@ class LabelReader:
         found = self._names.find(text) or (self._names.find(str(number)) if number is not None else [])
         if not found and self._is_imagenet and imagenet.WORDNET_ID.fullmatch(text):
             return imagenet.wordnet_indices().get(text, _NO_CLASS)
-        return found[0] if len(found) == 1 else IGNORE_INDEX if number == IGNORE_INDEX else _NO_CLASS
+        return found[0] if len(found) == 1 else self._when_no_class(number)
 
     def _by_position(self, number: int | None) -> int:
-        return number if number is not None and (0 <= number < self._n_classes or number == IGNORE_INDEX) else _NO_CLASS
+        return number if number is not None and 0 <= number < self._n_classes else self._when_no_class(number)
+
+    def _when_no_class(self, number: int | None) -> int:
+        return IGNORE_INDEX if number in self._ignored else _NO_CLASS
 
     @cached_property
     def _is_imagenet(self) -> bool:

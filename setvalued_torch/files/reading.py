@@ -25,6 +25,7 @@ class ReadingOptions:
         score_columns: The columns or the array of scores: names, patterns or ranges, between commas.
         numeric_labels: What labels that are numbers stand for: one of `NUMERIC_LABELS`.
         class_counts: A file of the training examples in each class, in the place of the score file's own counts.
+        ignore_index: Another number than -100 that leaves a row out, where it is no class.
         report: Told, once the file is read, which of its columns were taken for what.
     """
 
@@ -38,6 +39,7 @@ class ReadingOptions:
     score_columns: str | None = None
     numeric_labels: str | None = None
     class_counts: Path | None = None
+    ignore_index: int | None = None
     report: Callable[[str], None] | None = None
 
     @property

@@ -150,7 +150,8 @@ def _labels(
 ) -> np.ndarray:
     # A file of our own format numbers its labels by its columns, whatever its classes are called.
     usual = "columns" if reading.labels is None and "format_version" in contents.arrays else None
-    reader = LabelReader(contents.scores, classes, reading.numeric_labels or usual, reading.labels or path)
+    source = reading.labels or path
+    reader = LabelReader(contents.scores, classes, reading.numeric_labels or usual, source, reading.ignore_index)
     labels, pairing, meaning = reader.indices(pairings)
     if reading.labels and (contents.notes or pairing != "in order"):
         contents.notes.append(f"labels from {reading.labels}, {pairing}")

@@ -191,3 +191,12 @@ def test_the_json_is_that_of_the_frozen_sample(evaluated):
     assert main(f"fit old.npz {ERROR} --per-stratum -o fitted.json".split()) == 0
     found = evaluated(logits=None, **arrays | {"labels": [0, 1, 2, 1, 1, 2] * 5 + [2, 1, 2, 1, 0, 2] * 5})[1]
     assert rounded(json.dumps(found)) == rounded((FROZEN / "evaluate_v1.json").read_text())
+
+
+@pytest.mark.parametrize("ignored", [255, -1, 0])
+def test_rows_with_the_calibrations_ignore_index_are_left_out(evaluated, ignored):
+    sv.AverageError(0.1, ignore_index=ignored).fit(LOGITS, LABELS).save_calibration("fitted.json")
+    own, usual = (np.where(np.arange(2000) % 9, NEW_LABELS, number) for number in (ignored, -100))
+    found = evaluated(labels=own)
+    assert found == evaluated(labels=usual)
+    assert found[1]["rows"] == np.count_nonzero(own != ignored)
