@@ -52,7 +52,7 @@ def write_calibration(path: str | os.PathLike[str], calibration: Calibration) ->
         "version": VERSION,
         "rule": name,
         "arguments": rule.arguments,
-        "fitted": {name: _to_json(value) for name, value in fitted.items() if name != "is_refitting"},
+        "fitted": {name: _to_json(value) for name, value in fitted.items() if name not in ("is_refitting", "network")},
         "fits_temperature": False,
         **{name: scaling[name] for name in _SCALING if name in scaling},
         "metadata": metadata,

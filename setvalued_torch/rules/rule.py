@@ -124,7 +124,7 @@ class Rule(Fittable):
                 before, course = self.threshold, self.fitted.state.get("course")
                 threshold = tracking.moved(before, method, sum(totals), rows, rate)
                 course, complaint = tracking.followed(course, before, threshold, method)
-                self.fitted.amend(threshold=threshold, is_tracked=True, course=course)
+                self.fitted.amend(threshold=threshold, is_tracked=True, course=course, network=None)
             if complaint:
                 warn(complaint)
         return self
@@ -158,8 +158,8 @@ class Rule(Fittable):
         from setvalued_torch.rules.calibration_file import Calibration, write_calibration  # it imports every rule
 
         self.ready()
-        scaling = {"temperature": self.fitted.state.get("temperature", 1.0)}
-        write_calibration(path, Calibration(self, scaling, self.metadata))
+        scaling = {name: value for name, value in self.fitted.state.items() if name in ("temperature", "network")}
+        write_calibration(path, Calibration(self, {"temperature": 1.0} | scaling, self.metadata))
 
     @classmethod
     def from_calibration(cls, path: str | os.PathLike[str]) -> Self:
@@ -175,6 +175,7 @@ class Rule(Fittable):
                 "SetValuedClassifier.from_calibration(torch.nn.Identity(), path), which applies both."
             )
         rule.metadata = metadata
+        rule.fitted.amend(network=scaling.get("network"))  # for a wrapper, or the next file
         if not rule.class_names and isinstance(metadata.get("class_names"), list):
             rule.fitted.amend(class_names=metadata["class_names"])
         return rule

@@ -20,7 +20,8 @@ def origin(fingerprint: Fingerprint | None, rule: State) -> State:
 
 
 def known_fingerprint(scaling: State, rule: State) -> Fingerprint | None:
-    return scaling.get("network") if scaling.get("network_of") == _mark(rule) else None
+    """A rule that was read from a file without its wrapper has the fingerprint itself."""
+    return (scaling if scaling.get("network_of") == _mark(rule) else rule).get("network")
 
 
 def warn_of_other_weights(network: nn.Module, scaling: State, rule: State) -> bool:

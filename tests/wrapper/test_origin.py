@@ -1,6 +1,7 @@
 """A calibration that meets another network than its own says so."""
 
 import copy
+import json
 
 import pytest
 import torch
@@ -115,3 +116,20 @@ def test_a_calibration_of_logits_around_a_network_of_probabilities(tmp_path):
     with pytest.warns(UserWarning, match="from_logits=False"):
         from_calibration(nn.Softmax(-1), file)(INPUTS)
     assert torch.equal(from_calibration(nn.Softmax(-1), file, from_logits=False)(INPUTS[300:]), rule(INPUTS[300:]))
+
+
+def test_the_fingerprint_stays_with_a_bare_rule_until_its_threshold_changes(tmp_path):
+    model = calibrated(sv.SetValuedClassifier(new_network(), sv.AverageError(0.2)))
+    model.save_calibration(file := tmp_path / "first.json")
+    rule = copy.deepcopy(sv.Rule.from_calibration(file))
+    rule.save_calibration(again := tmp_path / "again.json")
+    assert json.loads(again.read_text()) == json.loads(file.read_text())
+    sv.SetValuedClassifier(new_network(), rule)(INPUTS)
+    with other_weights():
+        sv.SetValuedClassifier(new_network(1), rule)(INPUTS)
+
+    logits = new_network(1).eval()(INPUTS)
+    for changed in (copy.deepcopy(rule).fit(logits, LABELS), rule.track(rule(logits), LABELS)):
+        sv.SetValuedClassifier(new_network(1), changed)(INPUTS)
+        changed.save_calibration(again)
+        assert "network" not in json.loads(again.read_text())
