@@ -32,7 +32,7 @@ from setvalued_torch.wrapper.joint_fit import JointFit
 from setvalued_torch.wrapper.loaders import scored_batches
 from setvalued_torch.wrapper.modes import evaluating, set_mode
 from setvalued_torch.wrapper.network import Selector, call_network, logits_in, on_device_of
-from setvalued_torch.wrapper.origin import WeightsWatch, known_fingerprint, origin
+from setvalued_torch.wrapper.origin import WeightsWatch, known_fingerprint, note_origin
 from setvalued_torch.wrapper.score_kinds import ScoreKinds
 from setvalued_torch.wrapper.shards import gathering
 
@@ -177,9 +177,10 @@ class SetValuedClassifier(nn.Module):
             fingerprint = fingerprint_of(self.network) if fits or rule.method.is_fitted else None
         names = rule.class_names if len(rule.class_names or ()) == state["rule"]["classes"] else None
         rule.store(state["rule"] | ({"class_names": names} if names else {}))
-        self.scaling.store(state["scaling"] | {"fits_temperature": fits} | origin(fingerprint, state["rule"]))
+        self.scaling.store(state["scaling"] | {"fits_temperature": fits})
+        note_origin(fingerprint, self.scaling.fitted, rule.fitted)
         self._scores_checked = self.scaling.ready()
-        self._weights.vouch(self.network, self._scores_checked)
+        self._weights.vouch(self.network, fingerprint)
         return self
 
     def save_calibration(self, path: str | os.PathLike[str]) -> None:
@@ -209,7 +210,8 @@ class SetValuedClassifier(nn.Module):
         if "weights" in scaling:
             model.scaling = VectorScaling()
         fingerprint = scaling.pop("network", None)
-        model.scaling.fitted.store(scaling | origin(fingerprint, rule.fitted.state))
+        model.scaling.fitted.store(scaling)
+        note_origin(fingerprint, model.scaling.fitted, rule.fitted)
         model.metadata = metadata
         model._gives_logits = None if from_logits is None else flag("from_logits", from_logits)
         model._ready_scale()
@@ -255,6 +257,6 @@ class SetValuedClassifier(nn.Module):
             require_equal(scale.mark, fitted_under, self.scaling.fitted.seen, _STALE)
         elif fitted_under is not None and self.scaling.fitted.plain().mark != self.rule.fitted.plain().scale:
             raise NotFittedError(_STALE)
-        if not is_traced() and self._weights.is_due(self.network, scale):
-            self._weights.compare(self.network, scale, self.scaling.fitted.state, self.rule.fitted.state)
+        if not is_traced():
+            self._weights.check(self.network, self.scaling.fitted.state, self.rule.fitted.state)
         return scale

@@ -133,3 +133,13 @@ def test_the_fingerprint_stays_with_a_bare_rule_until_its_threshold_changes(tmp_
         sv.SetValuedClassifier(new_network(1), changed)(INPUTS)
         changed.save_calibration(again)
         assert "network" not in json.loads(again.read_text())
+
+
+def test_a_rule_that_another_wrapper_has_fitted_again(tmp_path):
+    rule = sv.AverageError(0.2)
+    first, second = (calibrated(sv.SetValuedClassifier(new_network(seed), rule)) for seed in (0, 1))
+    second(INPUTS)
+    with other_weights():
+        first.save_calibration(tmp_path / "first.json")
+    with other_weights():
+        from_calibration(first.network, tmp_path / "first.json")
