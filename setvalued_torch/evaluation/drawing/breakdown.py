@@ -42,7 +42,7 @@ def _draw_errors(axes: Axes, listed: Sequence[Group], result: "Evaluation", titl
     draw_bars(axes, errors, [group.name for group in listed], kind, higher_is_better=False)
     if len(listed) <= canvas.MOST_NAMED:
         low, high = np.array([wilson_interval(group.error, group.rows) for group in listed]).T
-        reach = (errors - low, high - errors)
+        reach = np.stack([errors - low, high - errors])
         axes.errorbar(range(len(listed)), errors, reach, fmt="none", color=canvas.GREY, lw=1, label="95 % interval")
     else:  # With no intervals, only this tells how much of the spread is chance.
         title += f" (rows in the median {kind}: {np.median([group.rows for group in listed]):,.0f})"
