@@ -36,11 +36,19 @@ def at_least(chances: np.ndarray, misses: float) -> float:
     return float(np.clip(chances[math.floor(misses) :].sum(), 0, 1))
 
 
-def size_chance(sizes: np.ndarray, bound: float, calibration_rows: float) -> float:
+def size_chance(sizes: np.ndarray, bound: float, calibration_rows: float, widening: float) -> float:
     """The chance of so high a mean, by the normal law. An added empty set keeps a few equal sizes from looking sure."""
     padded = np.append(sizes, 0).astype(np.float64)
-    deviation = padded.std(ddof=1) * math.sqrt(1 / len(padded) + 1 / calibration_rows)
+    deviation = widening * padded.std(ddof=1) * math.sqrt(1 / len(padded) + 1 / calibration_rows)
     return NormalDist().cdf((bound - padded.mean()) / deviation) if deviation else 1.0
+
+
+def widening(values: np.ndarray, examples: np.ndarray) -> float:
+    """How many times further the mean of these rows strays than that of independent ones, from 4 examples or more."""
+    deviations = values - values.mean()
+    sums = np.bincount(np.unique(examples, return_inverse=True)[1], deviations)
+    ratio = np.square(sums).sum() / (np.square(deviations).sum() or 1)
+    return math.sqrt(max(1, ratio)) * len(sums) / (len(sums) - 2.5)  # the last for Student's wider tails
 
 
 def _log_choices(misses: torch.Tensor, rows: int) -> torch.Tensor:

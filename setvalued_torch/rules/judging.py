@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 from statistics import NormalDist
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from setvalued_torch.evaluation import luck
 from setvalued_torch.evaluation.interval import wilson_interval
 from setvalued_torch.evaluation.verdict import Outcome, Verdict
 from setvalued_torch.rules.answers import Answers
+from setvalued_torch.rules.course import Course
 from setvalued_torch.rules.method import Method
 from setvalued_torch.rules.targets.error import Error
 from setvalued_torch.rules.targets.fixed import Best, Mass
@@ -20,7 +22,7 @@ FALSE_ALARMS = 0.01
 DOUBT = 0.05  # of the interval that says whether a value is above the bound at all
 WORST_FIRST = ("broken", "luck", "within")
 ASSUMED_ROWS = 1000
-TRACKED_ROWS = 100  # a tracked threshold wanders about as far as one fitted on so many
+FEWEST_EXAMPLES = 4
 
 
 def bounds_error(method: Method) -> bool:
@@ -30,25 +32,28 @@ def bounds_error(method: Method) -> bool:
 
 
 def verdict_on(
-    answers: Answers, groups: np.ndarray | None, method: Method, rows: int | list[int] | None, is_tracked: bool
+    answers: Answers, groups: np.ndarray | None, method: Method, rows: int | list[int] | None, course: list[Any] | None
 ) -> Verdict:
-    """`rows` are those of the calibration, in all or by group, where they are known."""
+    """`rows` are those of the calibration, in all or by group, where they are known. Tracking leaves a `course`."""
     if len(answers.values) == 0:
         raise ValueError("There are no rows to judge; give at least one whose label is not ignore_index.")
     assumed = []
-    if method.is_fitted and is_tracked:
-        rows = TRACKED_ROWS
-        assumed.append(f"The threshold was tracked, so it is given the luck of a calibration on {rows} rows.")
+    if course is not None:
+        rows = max(1, round(1 / Course(*course).variance))
+        assumed.append(f"The threshold was tracked, so it is given the luck of a calibration on {rows:,} rows.")
     elif method.is_fitted and rows is None:
         rows = ASSUMED_ROWS
         text = f"The calibration does not say how many rows it had, so {rows:,} were assumed"
         assumed.append(Message(f"{text}; give $calibration_rows if you know."))
-    if method.reading.unit is None and answers.counted.ndim > 1:
+    target, counted = method.target, answers.counted
+    examples = counted.nonzero()[:, 0].numpy() if counted.ndim > 1 else None
+    # A size has no unit to ask for, so its verdict allows for examples by itself, if there are enough to tell.
+    is_by_example = isinstance(target, Size) and examples is not None and len(np.unique(examples)) >= FEWEST_EXAMPLES
+    if method.reading.unit is None and examples is not None and not is_by_example:
         assumed.append("Rows were taken as independent. Pixels and tokens are not, and can raise a false alarm.")
-    target = method.target
     if isinstance(target, Size | Best):
         assert not isinstance(rows, list)
-        verdict = _on_size(answers.values, target, rows)
+        verdict = _on_size(answers.values, target, rows, examples if is_by_example else None)
     elif groups is None:
         assert not isinstance(rows, list)
         verdict = _on_error(answers.by_unit(), method, rows)[0]
@@ -62,12 +67,14 @@ def _outcome(is_above: bool, p_value: float, false_alarms: float) -> Outcome:
     return "within" if not is_above else "broken" if p_value <= false_alarms else "luck"
 
 
-def _on_size(sizes: np.ndarray, target: Size | Best, rows: int | None) -> Verdict:
+def _on_size(sizes: np.ndarray, target: Size | Best, rows: int | None, examples: np.ndarray | None) -> Verdict:
     bound, mean = target.size if isinstance(target, Size) else target.k, float(sizes.mean())
-    spread = sizes.std(ddof=1) if len(sizes) > 1 else math.inf
+    widening = 1.0 if examples is None else luck.widening(sizes, examples)
+    spread = widening * sizes.std(ddof=1) if len(sizes) > 1 else math.inf
     reach = float(NormalDist().inv_cdf(1 - DOUBT / 2) * spread / math.sqrt(len(sizes)))
-    p_value = float(sizes.max() <= bound) if rows is None else luck.size_chance(sizes, bound, rows)
-    outcome = _outcome(p_value == 0 or luck.size_chance(sizes, bound, math.inf) <= DOUBT / 2, p_value, FALSE_ALARMS)
+    p_value = float(sizes.max() <= bound) if rows is None else luck.size_chance(sizes, bound, rows, widening)
+    is_above = p_value == 0 or luck.size_chance(sizes, bound, math.inf, widening) <= DOUBT / 2
+    outcome = _outcome(is_above, p_value, FALSE_ALARMS)
     return Verdict(outcome, "size", bound, mean, (max(0.0, mean - reach), mean + reach), p_value, len(sizes), rows)
 
 

@@ -121,10 +121,8 @@ class Rule(Fittable):
             totals, counts = zip(*pool.gather((float(values.sum()), len(values))), strict=True)
         if rows := sum(counts):
             with self.fitted.held():
-                before, course = self.threshold, self.fitted.state.get("course")
-                threshold = tracking.moved(before, method, sum(totals), rows, rate)
-                course, complaint = tracking.followed(course, before, threshold, method)
-                self.fitted.amend(threshold=threshold, is_tracked=True, course=course, network=None)
+                changes, complaint = tracking.stepped(self.fitted.state, method, sum(totals), rows, rate)
+                self.fitted.amend(**changes)
             if complaint:
                 warn(complaint)
         return self
@@ -148,7 +146,7 @@ class Rule(Fittable):
         answers = answers if examples is None else answers.in_examples(examples)
         rows = state.get("rows", None if calibration_rows is None else whole("calibration_rows", calibration_rows, 1))
         groups = groups_of(answers, sets, strata, self.method, self.ready().recipe, self.class_names)
-        verdict = judging.verdict_on(answers, groups, self.method, rows, state.get("is_tracked", False))
+        verdict = judging.verdict_on(answers, groups, self.method, rows, state.get("course"))
         if self.method.reading.unit == "example" and examples is None and answers.counted.ndim == 1:
             warn(FLAT_EXAMPLES)
         return verdict

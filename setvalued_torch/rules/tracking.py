@@ -8,23 +8,24 @@ import math
 
 import numpy as np
 
+from setvalued_torch.fitting.state import State
+from setvalued_torch.rules.course import Course
+from setvalued_torch.rules.judging import ASSUMED_ROWS
 from setvalued_torch.rules.method import Method
 from setvalued_torch.rules.targets.error import Error
 from setvalued_torch.rules.targets.size import Size
 
 MOST_ROWS = 64  # a larger call counts as this many of its mean row, or it would overshoot
 SIZE_RATE = 0.1  # sizes answer a step more strongly than errors do
-SWING = 4.0  # in log θ, over ten times as far as chance takes it
-MOST_SWINGS = 3
 LEAST = float(np.finfo(np.float32).tiny)
 
-_SWINGING = (
-    "The tracked threshold swings far up and down, so the sets are by turns too small and too large. That happens "
-    "when labels come late: if n rows are answered before their labels are tracked, pass a rate under 10 / n."
-)
 _OUT_OF_REACH = (
     "The tracked threshold can go no further, and the bound is still missed: the rule's cap or floor on each set "
     "does not allow it on these inputs. Loosen that or the bound, or retrain the network."
+)
+_ZEROS = (
+    "The tracked threshold can go no lower, and the bound is still missed. If many true labels have probability "
+    "0, use scores that were not rounded. If labels come n rows late, pass a rate under 10 / n."
 )
 
 
@@ -36,34 +37,29 @@ def refuse_untrackable(method: Method) -> None:
         )
 
 
-def moved(threshold: float, method: Method, total: float, rows: int, rate: float) -> float:
-    """`total` is the misses or the labels of `rows` answers."""
-    target, above_all = method.target, _above_all(method)
+def stepped(state: State, method: Method, total: float, rows: int, rate: float) -> tuple[State, str | None]:
+    """The changes to the state after `rows` answers with a `total` of misses or labels, and what to warn of."""
+    target, above_all, counted = method.target, _above_all(method), min(rows, MOST_ROWS)
     assert isinstance(target, Error | Size)
-    step = target.error - total / rows if isinstance(target, Error) else SIZE_RATE * (total / rows / target.size - 1)
-    position = math.log(min(max(threshold, LEAST), above_all)) + rate * min(rows, MOST_ROWS) * step
-    return above_all if position >= math.log(above_all) else max(LEAST, math.exp(position))
+    bound, pace = (target.error, -target.error) if isinstance(target, Error) else (target.size, SIZE_RATE)
+    excess, before = total / rows / bound - 1, min(max(state["threshold"], LEAST), above_all)
+    position = math.log(before) + rate * counted * pace * excess
+    after = above_all if position >= math.log(above_all) else max(LEAST, math.exp(position))
+
+    course = Course(*state.get("course", (math.log(before), 0, 1 / state.get("rows", ASSUMED_ROWS))))
+    course, complaint = course.after(math.log(after), rows, counted, excess, min(1, rate * counted * abs(pace)), bound)
+    changes = {"threshold": after, "course": list(course), "network": None}
+    return changes, _why_blocked(method, before, after, excess) or complaint
 
 
-def followed(course: list[float] | None, before: float, after: float, method: Method) -> tuple[list[float], str | None]:
-    """The threshold's course so far, and what to warn of.
-
-    A course is the furthest log θ of the present swing, and the count of swings, negative while θ falls.
-    """
-    start, position = (math.log(min(max(each, LEAST), _above_all(method))) for each in (before, after))
-    furthest, swings = course or (start, 0)
-    complaint = None
-    if (position - furthest) * swings > 0:
-        furthest = position
-    elif abs(position - furthest) > SWING:
-        furthest, swings = position, int(math.copysign(abs(swings) + 1, position - furthest))
-        complaint = _SWINGING if abs(swings) == MOST_SWINGS else None
+def _why_blocked(method: Method, before: float, after: float, excess: float) -> str | None:
     bounds = method.bounds
-    if isinstance(method.target, Error):
-        is_blocked = after == LEAST and bounds.max_size is not None
-    else:
-        is_blocked = after == _above_all(method) and bool(bounds.min_size or bounds.max_pointwise_error is not None)
-    return [furthest, swings], _OUT_OF_REACH if is_blocked and after != before else complaint
+    if isinstance(method.target, Size):
+        has_floor = bounds.min_size or bounds.max_pointwise_error is not None
+        return _OUT_OF_REACH if has_floor and before != after == _above_all(method) else None
+    if bounds.max_size is not None:
+        return _OUT_OF_REACH if before != after == LEAST else None
+    return _ZEROS if before == after == LEAST and excess > 0 else None
 
 
 def _above_all(method: Method) -> float:

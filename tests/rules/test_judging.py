@@ -141,3 +141,18 @@ def test_flat_rows_are_not_judged_as_examples_in_silence():
     rule = sv.AverageError(0.2, unit="example").fit(logits, labels)
     with pytest.warns(UserWarning, match="pass examples="):
         rule.judge(rule(logits).flatten(0, 1), labels.flatten())
+
+
+def test_a_size_on_tokens_allows_for_their_texts():
+    generator = seeded(0)
+
+    def tokens(count):
+        return (0.3 + 4 * torch.rand(count, 1, 1, generator=generator)) * torch.randn(
+            count, 50, 10, generator=generator
+        )
+
+    rules = [sv.AverageSize(2).fit(tokens(50)) for _ in range(100)]
+    given = [rule(tokens(30)) for rule in rules]
+    assert sum(rule.judge(sets).outcome == "broken" for rule, sets in zip(rules, given, strict=True)) <= 3
+    assert sum(rule.judge(sets.flatten(0, 1)).outcome == "broken" for rule, sets in zip(rules, given, strict=True)) > 10
+    assert rules[0].judge(rules[0](torch.randn(100, 50, 10, generator=generator))).outcome == "broken"

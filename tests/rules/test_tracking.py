@@ -172,3 +172,33 @@ def test_a_bound_out_of_reach_warns():
         rule.fit(logits, labels)
         with pytest.warns(UserWarning, match="can go no further"):
             rule.track(rule(logits / 100), labels.roll(1), rate=100)
+
+
+def test_true_labels_of_probability_0_that_keep_the_bound_out_of_reach_warn():
+    logits, labels = draw(640)
+    rule = sv.AverageError(0.05, from_logits=False).fit(logits.softmax(-1), labels)
+    with pytest.warns(UserWarning, match="probability 0"):
+        follow(rule, torch.eye(10)[logits.argmax(-1)].repeat(20, 1), labels.repeat(20))
+
+
+def test_large_calls_that_miss_more_than_the_steps_see_warn():
+    logits, labels = draw(512)
+
+    def alternate(scale):
+        rule = sv.AverageError(0.1).fit(logits, labels)
+        for _ in range(100):
+            rule.track(rule(logits[:64]), labels[:64]).track(rule(scale * logits), labels)
+
+    alternate(1)
+    with pytest.warns(UserWarning, match="batches of one size"):
+        alternate(4)
+
+
+def test_a_tracked_threshold_has_the_luck_of_its_steps():
+    (logits, labels), (new, new_labels) = draw(5000), draw(5000, seed=1)
+    rule = sv.AverageError(0.1).fit(logits, labels).track(torch.ones(1, 10, dtype=torch.bool), [0])
+    assert rule.judge(rule(1.3 * new), new_labels).outcome == "broken"
+    follow(rule, logits, labels)
+    verdict = rule.judge(rule(new), new_labels)
+    assert verdict.outcome != "broken"
+    assert verdict.calibration_rows == pytest.approx(1 / (0.05 * 0.1), rel=0.05)
