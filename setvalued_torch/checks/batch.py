@@ -141,16 +141,17 @@ class Reading(Part):
         self, given: Given, *, needs_labels: bool = True, known: frames.Names | None = None, is_whole: bool = True
     ) -> Batch:
         """Check all but the values of the scores. A table's columns are put in the order of the `known` classes."""
-        scores, labels, names = given.scores, given.labels, frames.column_names(given.scores)
-        if names is not None:
-            order = frames.column_order(names, known)
+        scores, labels, names = given.scores, given.labels, known
+        if frames.is_table(scores):
+            table = frames.table_of(scores, known)
+            scores, names = table.values, table.classes
+            table.check_rows(noise=given.noise, strata=given.strata)
             if labels is not None and needs_labels:
-                index = getattr(scores, "index", None)
-                labels = frames.label_indices(labels, index, known or names, self.ignore_index, is_whole)
-            scores = frames.table_values(scores, names, order)
+                table.check_rows(labels=labels)
+                labels = frames.label_indices(labels, names, self.ignore_index, is_whole)
             if self.from_logits and known is None:
                 frames.warn_of_whole_columns(scores, names)
-            names = None if frames.is_numbering(names) else names
+        names = None if names and frames.is_numbering(names) else names
         scores = as_tensor("scores", scores).detach()
         class_count(scores, self.dim)
         labels, counted = self._labels_and_counted(labels, given.counted, scores, needs_labels)
@@ -161,7 +162,7 @@ class Reading(Part):
             of_samples = f" for {given.samples} samples" if given.samples else ""
             raise ValueError(f"{_EXAMPLES_FIRST} These have shape {tuple(scores.shape)}{of_samples}; reshape them.")
         rows = scores.movedim(self.dim, -1)
-        return Batch(rows, self.from_logits, labels, noise, counted, known or names, strata, samples=given.samples)
+        return Batch(rows, self.from_logits, labels, noise, counted, names, strata, samples=given.samples)
 
     def _labels_and_counted(
         self, labels: Any, counted: Tensor | None, scores: Tensor, needs_labels: bool

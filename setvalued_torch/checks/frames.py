@@ -2,8 +2,7 @@
 
 import os
 from collections import Counter
-from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,11 +12,42 @@ Names = list[Any]
 FEW_ROWS, ROWS_LOOKED_AT = 10, 10_000
 
 
-def column_names(scores: object) -> Names | None:
-    """The classes of a table or of one row of it, or None for any other input."""
-    columns = scores.columns if hasattr(scores, "columns") else getattr(scores, "index", None)
-    if columns is None or not hasattr(scores, "to_numpy"):
-        return None
+class Table(NamedTuple):
+    """A table of scores, with its `values` in the order of the fit."""
+
+    values: np.ndarray
+    names: Names
+    """As the table has them."""
+    classes: Names
+    """Those of the fit, or the table's own if the fit had none to match them to."""
+    order: list[int] | None
+    """The column of each class of the fit. None if the table is taken as it stands."""
+    rows: Any
+    """Its index, if it has one."""
+
+    @property
+    def is_reordered(self) -> bool:
+        return self.order is not None and not is_numbering(self.order)
+
+    def check_rows(self, **beside: Any) -> None:
+        for name, values in beside.items():
+            check_row_order(name, values, self.rows)
+
+
+def table_of(scores: Any, fitted: Names | None) -> Table:
+    names = column_names(scores)
+    order, values = column_order(names, fitted), values_of(scores)
+    classes = fitted if fitted and (order or not is_numbering(fitted)) else names
+    return Table(values if order is None else values[..., order], names, classes, order, getattr(scores, "index", None))
+
+
+def is_table(scores: object) -> bool:
+    """A DataFrame, or one row of it."""
+    return hasattr(scores, "to_numpy") and (hasattr(scores, "columns") or hasattr(scores, "index"))
+
+
+def column_names(table: Any) -> Names:
+    columns = table.columns if hasattr(table, "columns") else table.index
     plain = (name.item() if isinstance(name, np.generic) else name for name in columns)
     names = [name if isinstance(name, str | int | float) else str(name) for name in plain]
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
@@ -29,10 +59,15 @@ def is_numbering(names: Names) -> bool:
     return names == list(range(len(names)))
 
 
-def table_values(table: Any, names: Names, order: Sequence[int] | None = None) -> np.ndarray:
+def numbering(classes: int) -> Names | None:
+    """What classes without names are called in a table."""
+    return list(range(classes)) or None
+
+
+def values_of(table: Any) -> np.ndarray:
     values = table.to_numpy()
     if values.dtype == object:  # nullable columns, or text
-        for position, name in enumerate(names):
+        for position, name in enumerate(column_names(table)):
             try:
                 values[..., position].astype(np.float64)
             except (TypeError, ValueError):
@@ -40,7 +75,7 @@ def table_values(table: Any, names: Names, order: Sequence[int] | None = None) -
                     f"The column {name!r} holds text or missing values; pass a table of the scores alone."
                 ) from None
         values = values.astype(np.float64)
-    return values if order is None else values[..., order]
+    return values
 
 
 def in_own_order(values: Any, order: list[int] | None) -> Any:
@@ -65,11 +100,13 @@ def column_order(names: Names, fitted: Names | None) -> list[int] | None:
     """Where each of the `fitted` classes is among `names`. None if the table is to be taken as it stands."""
     if fitted is None or names == fitted:
         return None
+    if is_numbering(fitted) and all(isinstance(name, str) for name in names) and names == sorted(names):
+        return None  # "0", "1", "10", "2" is also the order of the arrays that such a table is made from
     position = {str(name): column for column, name in enumerate(names)}
     for spelt in (position, _without_prefix(position)):
         if spelt.keys() == set(map(str, fitted)):
             return [spelt[str(name)] for name in fitted]
-    if is_numbering(names):
+    if is_numbering(names) or is_numbering(fitted):
         return None
     missing = [name for name in fitted if str(name) not in position]
     extra = [name for name in names if str(name) not in set(map(str, fitted))]
@@ -80,13 +117,11 @@ def column_order(names: Names, fitted: Names | None) -> list[int] | None:
     )
 
 
-def label_indices(labels: Any, index: Any, names: Names, ignore_index: int, is_whole: bool) -> Any:
+def label_indices(labels: Any, names: Names, ignore_index: int, is_whole: bool) -> Any:
     """Labels that name columns, as positions. Numbers beside columns of text are positions already.
 
     Beside numbered columns, numbers are names. Only all the labels at once can show that they are not.
-    `index` is that of the table's rows, if it has one.
     """
-    _check_row_order(getattr(labels, "index", None), index)
     given = np.asarray(labels.cpu() if hasattr(labels, "cpu") else labels)
     values = given.reshape(-1).tolist()
     position = {_spelling(name): column for column, name in enumerate(names)}
@@ -116,18 +151,19 @@ def _without_prefix(position: dict[str, int]) -> dict[str, int]:
     return {name[length:]: column for name, column in position.items()}
 
 
-def _check_row_order(of_labels: Any, of_scores: Any) -> None:
-    """Scores that are numbered in order were made from an array, whatever index the labels have."""
-    if not (hasattr(of_labels, "equals") and hasattr(of_scores, "equals")) or of_labels.equals(of_scores):
+def check_row_order(name: str, values: Any, of_scores: Any) -> None:
+    """Scores that are numbered in order were made from an array, whatever index the `values` beside them have."""
+    own: Any = getattr(values, "index", None)
+    if not (hasattr(own, "equals") and hasattr(of_scores, "equals")) or own.equals(of_scores):
         return
-    of_labels, of_scores = list(of_labels), list(of_scores)
-    if set(of_labels) != set(of_scores) or is_numbering(of_scores):
+    own, of_scores = list(own), list(of_scores)
+    if set(own) != set(of_scores) or is_numbering(of_scores):
         return
     text = (
-        "The labels have the index of the scores in another order. Pass labels.loc[scores.index] to match them by it, "
-        "or labels.to_numpy() to go by position."
+        f"The {name} and the scores have one index, but in another order. Pass {name}.loc[scores.index] to match "
+        f"them by it, or {name}.to_numpy() to go by position."
     )
-    if not is_numbering(of_labels):
+    if not is_numbering(own):
         raise ValueError(text)
     warn(f"{text} They are now taken by position.")
 

@@ -26,6 +26,8 @@ def as_tensor(name: str, values: Array) -> Tensor:
     if isinstance(values, Tensor):
         return values
     try:
+        if isinstance(values, np.ndarray) and torch.compiler.is_dynamo_compiling():  # which cannot see its layout
+            return torch.from_numpy(values)
         if isinstance(values, np.ndarray):  # torch takes no read-only, reversed or big-endian array
             native = values.astype(values.dtype.newbyteorder("="), copy=False)
             is_shareable = native.flags.writeable and min(native.strides, default=0) >= 0

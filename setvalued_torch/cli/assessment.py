@@ -67,6 +67,7 @@ def assess(calibration: Calibration, file: ScoreFile, stratum: str | None, calib
     with guarding_labels(file):
         scores = as_the_rule_takes(file.scores, file.from_logits, rule)
         prediction = model.predict(scores) if strata is None else model.predict(scores, strata=strata)
+        prediction = prediction.with_names(calibration.class_names)  # as text, since these labels are positions
         verdict = _verdict(rule, prediction, labels, strata, file, calibration_rows)
 
     groupings = {"difficulty": _levels(rule, prediction)}

@@ -7,8 +7,8 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
+from setvalued_torch.checks import frames
 from setvalued_torch.checks.batch import Batch, Block, Given, Reading
-from setvalued_torch.checks.frames import Names
 from setvalued_torch.checks.inputs import BINARY_VECTOR, warn_of_pixels
 from setvalued_torch.checks.label_order import LabelWatch
 from setvalued_torch.errors import InfeasibleError, Message, warn
@@ -57,7 +57,7 @@ class Fit:
         self.solver = solver
         self.count = self.examples = 0
         self.classes: int | None = None
-        self.class_names: Names | None = None
+        self.class_names: frames.Names | None = None
         self.failure: Exception | None = None
         self._watches: list[Watch] = []
         self._spill = Spill()
@@ -140,7 +140,8 @@ class Fit:
         solver = self.solver
         if given.labels is None and solver.needs_labels:
             raise ValueError("This fit needs labelled rows; pass the labels too.")
-        batch = solver.reading.batch(given, needs_labels=solver.needs_labels, known=self.class_names, is_whole=is_whole)
+        known = self.class_names or (frames.numbering(self.classes or 0) if frames.is_table(given.scores) else None)
+        batch = solver.reading.batch(given, needs_labels=solver.needs_labels, known=known, is_whole=is_whole)
         self._check_classes(batch.rows.shape[-1])
         if self.count == 0:
             if batch.rows.ndim == 1:

@@ -8,13 +8,31 @@ from torch import Tensor
 
 from setvalued_torch.checks import frames
 from setvalued_torch.checks.batch import Reading
-from setvalued_torch.checks.inputs import Array, as_tensor, class_count, row_shape, rows_not_ignored
+from setvalued_torch.checks.inputs import (
+    Array,
+    as_tensor,
+    checked_labels,
+    class_count,
+    per_row,
+    row_shape,
+    rows_not_ignored,
+)
 from setvalued_torch.checks.strata import refuse_unknown_strata
 from setvalued_torch.errors import Message
 from setvalued_torch.evaluation.outcomes import set_outcomes
 from setvalued_torch.kernels.recipe import Recipe
 from setvalued_torch.rules.method import Method
 from setvalued_torch.rules.prediction import Prediction
+
+FLAT_EXAMPLES = "Each of these rows is judged as an example of its own. If they are tokens or pixels, pass examples=."
+ORDER_UNKNOWN = (
+    "The last table had its columns in another order than the fit's, and a mask does not say which order it has; "
+    "pass the result of predict() as the sets."
+)
+PADDING_UNKNOWN = (
+    "The calibration left out padding, but these sets do not show theirs, so every row counts. Pass the result of "
+    "the classifier's predict() on inputs with an attention_mask, or labels that are ignore_index at the padding."
+)
 
 
 class Answers(NamedTuple):
@@ -51,14 +69,20 @@ def answers_of(
         raise ValueError(f"The sets are {mask.dtype}; pass the bool mask that the rule gave, not scores.")
     if (given := class_count(mask.view(torch.uint8), reading.dim)) != classes and classes:
         raise ValueError(f"These sets have {given} classes, but the rule was fitted on {classes}; pass its own sets.")
+    real = sets.real.to(mask.device) if isinstance(sets, Prediction) and sets.real is not None else None
     if not of_error:  # labels only mark the padding
         counted = None if labels is None else rows_not_ignored(labels, mask, reading.dim, reading.ignore_index)
         counted = mask.new_ones(row_shape(mask, reading.dim)) if counted is None else counted
+        counted = counted if real is None else counted & real
         outcomes = set_outcomes(mask, counted.long() - 1, reading.dim, ignore_index=-1)
     elif labels is None:
         raise ValueError(Message("The bound is on the error, which only the true labels show; give $labels."))
     else:
-        outcomes = set_outcomes(mask, _as_indices(labels, sets, names, reading), reading.dim, reading.ignore_index)
+        labels = _as_indices(labels, sets, names, reading)
+        if real is not None:  # padding may have any label
+            labels = per_row("labels", labels, mask, reading.dim).to(mask.device).where(real, 0)
+            labels = checked_labels(labels, mask, reading.dim, reading.ignore_index).where(real, reading.ignore_index)
+        outcomes = set_outcomes(mask, labels, reading.dim, reading.ignore_index)
     counted = outcomes.counted.cpu()
     examples = counted.nonzero()[:, 0].numpy() if reading.unit == "example" and counted.ndim else None
     values = ~outcomes.hits if of_error else outcomes.sizes
@@ -66,16 +90,13 @@ def answers_of(
 
 
 def groups_of(
-    answers: Answers,
-    sets: Array | Prediction,
-    strata: Array | int | None,
-    method: Method,
-    recipe: Recipe,
-    names: frames.Names | None,
+    answers: Answers, sets: Array | Prediction, strata: Array | int | None, method: Method, recipe: Recipe
 ) -> np.ndarray | None:
     """Which threshold each row that counts was held to; None if there is only one."""
     method.partition.check(strata)
     if method.strata:
+        if isinstance(sets, Prediction):
+            sets.check_rows("strata", strata)
         groups = method.strata_of(strata, _mask_of(sets)).cpu()[answers.counted]
         refuse_unknown_strata(groups, method.strata)
         return groups.numpy()
@@ -85,9 +106,7 @@ def groups_of(
         return method.levels(sets.scores, recipe)[answers.counted].numpy()
     if recipe.shared_by != "class":
         return None
-    own_names = sets.class_names if isinstance(sets, Prediction) else None
-    order = frames.column_order(own_names, names) if isinstance(own_names, list) else None  # a table may have its own
-    return np.argsort(order)[answers.labels] if order else answers.labels
+    return sets.classes_at(answers.labels) if isinstance(sets, Prediction) else answers.labels
 
 
 def _mask_of(sets: Array | Prediction) -> Tensor:
@@ -101,6 +120,6 @@ def _as_indices(labels: Any, sets: Array | Prediction, names: frames.Names | Non
     if not names or (isinstance(labels, Tensor) and all(isinstance(name, str) for name in names)):
         return labels
     given = labels.cpu() if isinstance(labels, Tensor) else labels
-    if not np.array_equal(frames.label_indices(given, None, names, reading.ignore_index, is_whole=True), given):
+    if not np.array_equal(frames.label_indices(given, names, reading.ignore_index, is_whole=True), given):
         raise ValueError("The labels may be names, and a mask has none; pass the result of predict() as the sets.")
     return labels

@@ -23,6 +23,7 @@ from setvalued_torch.kernels.recipe import Recipe
 from setvalued_torch.kernels.sets import row_difficulty
 from setvalued_torch.rules.bounds import Bounds
 from setvalued_torch.rules.conformities.penalized_tail import PenalizedTail
+from setvalued_torch.rules.conformities.prevalence import Prevalence
 from setvalued_torch.rules.conformities.probability import Probability
 from setvalued_torch.rules.conformities.tail import Tail
 from setvalued_torch.rules.dependence import warn_of_dependence
@@ -84,6 +85,11 @@ class Method:
     def room(self) -> int:
         return self.partition.room
 
+    @property
+    def tells_classes_apart(self) -> bool:
+        """Whether a set depends on which column is which class."""
+        return self.partition.name == "class" or isinstance(self.conformity, Prevalence) or self.calls_user
+
     def check(self, batch: Batch) -> None:
         self.check_classes(batch.rows.shape[-1])
         self.check_noise(batch.noise)
@@ -115,6 +121,8 @@ class Method:
     def watches(self, first: Batch) -> list[Watch]:
         if isinstance(self.target, Error):
             warn_of_dependence(first, self.reading.unit, self.target.guarantee)
+        if isinstance(self.conformity, Prevalence):
+            self.conformity.warn_of_order(first.class_names)
         return [RepeatWatch()] if self.seed is not None and first.noise is None else []
 
     @property

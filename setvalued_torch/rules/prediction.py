@@ -9,6 +9,7 @@ from torch import Tensor
 from setvalued_torch._public import public
 from setvalued_torch.checks import frames
 from setvalued_torch.checks.class_names import in_class_order
+from setvalued_torch.checks.inputs import row_shape
 
 
 @public
@@ -24,6 +25,7 @@ class Prediction:
     _order: list[int] | None = field(default=None, repr=False)
     """If the scores were a table: the column of each class of the fit."""
     _index: Any = field(default=None, repr=False)
+    _real: Tensor | None = field(default=None, repr=False)
 
     @property
     def scores(self) -> Tensor:
@@ -34,20 +36,49 @@ class Prediction:
     def class_names(self) -> Any:
         return self._class_names
 
+    @property
+    def real(self) -> Tensor | None:
+        """False for the rows that the network's input marked as padding."""
+        return self._real
+
     def with_names(self, names: Any) -> "Prediction":
         """Names that come from free metadata may be anything, so they count only if there is one for each class."""
-        are_usable = names is not None and len(names) == self.sets.shape[self._dim]
-        return replace(self, _class_names=names) if are_usable else self
+        are_new = names is not None and len(names) == self.sets.shape[self._dim] and names != self._class_names
+        return replace(self, _class_names=names, _order=None) if are_new else self
+
+    def with_padding(self, real: Tensor | None) -> "Prediction":
+        """A tokenizer's mask counts only if it has an entry for each row."""
+        is_usable = real is not None and real.shape == row_shape(self.sets, self._dim)
+        return replace(self, _real=real) if is_usable else self
+
+    def as_in(self, table: frames.Table) -> "Prediction":
+        """With the columns as the table has them, from the order of the fit."""
+        if frames.is_numbering(table.names) and not table.order:
+            return replace(self, _index=table.rows)
+        tensors = (self.sets, self.probabilities, self._scores)
+        sets, probabilities, scores = (frames.in_own_order(each, table.order) for each in tensors)
+        is_renamed = set(map(str, table.classes)).isdisjoint(map(str, table.names))  # prob_cat for cat
+        names = frames.in_own_order(table.classes, table.order) if is_renamed else table.names
+        order = table.order or frames.numbering(len(names))
+        return Prediction(sets, probabilities, scores, self._dim, names, order, table.rows)
+
+    def check_rows(self, name: str, values: Any) -> None:
+        frames.check_row_order(name, values, self._index)
 
     def columns_of(self, labels: Any, ignore_index: int) -> Any:
         """True labels as positions in `sets`. They are read as a fit on these scores would read them."""
+        self.check_rows("labels", labels)
         if self._class_names is None or (self._order is None and not _are_text(labels)):
             return labels
         names = in_class_order(self._class_names, self.sets.shape[self._dim])
         order = np.array(self._order or range(len(names)))
-        found = frames.label_indices(labels, self._index, [names[each] for each in order], ignore_index, is_whole=False)
+        found = frames.label_indices(labels, [names[each] for each in order], ignore_index, is_whole=False)
         is_class = (found != ignore_index) & np.isin(found, range(len(order)))
         return np.where(is_class, order[np.where(is_class, found, 0).astype(int)], found)
+
+    def classes_at(self, columns: np.ndarray) -> np.ndarray:
+        """The classes of the fit that stand at these positions in `sets`."""
+        return np.argsort(self._order)[columns] if self._order else columns
 
     def labels(self, class_names: Any = None, *, keep_shape: bool = False) -> list[Any]:
         """For each row, its (label, probability) pairs, best first. A label is a name if any is known, or an index.

@@ -1,6 +1,7 @@
 """What users do with any rule: call it, ask it for labels, and store its fit."""
 
 import os
+from collections.abc import Callable
 from typing import Any, Self
 
 from torch import Tensor
@@ -9,8 +10,9 @@ from setvalued_torch._public import public
 from setvalued_torch.checks import frames
 from setvalued_torch.checks.arguments import number, whole
 from setvalued_torch.checks.batch import Batch, Given, Reading, refuse_negative_probabilities
+from setvalued_torch.checks.class_names import in_class_order
 from setvalued_torch.checks.inputs import Array, as_tensor, checked_noise, class_count, per_row, warn_of_pixels
-from setvalued_torch.checks.strata import refuse_unknown_strata
+from setvalued_torch.checks.strata import refuse_unknown_strata, strata_by_row
 from setvalued_torch.errors import NotFittedError, warn
 from setvalued_torch.evaluation.verdict import Verdict
 from setvalued_torch.fitting.fittable import Fittable
@@ -20,11 +22,10 @@ from setvalued_torch.kernels.blocks import is_being_captured, is_plain_cpu, is_t
 from setvalued_torch.kernels.noise import next_draw
 from setvalued_torch.kernels.sets import label_sets
 from setvalued_torch.rules import judging, tracking
-from setvalued_torch.rules.answers import Answers, answers_of, groups_of
+from setvalued_torch.rules.answers import FLAT_EXAMPLES, ORDER_UNKNOWN, PADDING_UNKNOWN, Answers, answers_of, groups_of
 from setvalued_torch.rules.method import Method, Ready
 from setvalued_torch.rules.prediction import Prediction
 
-FLAT_EXAMPLES = "Each of these rows is judged as an example of its own. If they are tokens or pixels, pass examples=."
 ENOUGH_TO_TELL = 16  # fewer logits may sum to 1 by chance, or in an example
 
 
@@ -38,6 +39,8 @@ class Rule(Fittable):
     ignore_index: int
     _has_looked = False
     """Whether a call has checked that its logits are not probabilities."""
+    _has_reordered = False
+    """Whether its last call was on a table with the columns in another order than the fit's."""
 
     def __init__(self, method: Method) -> None:
         counter = {} if method.seed is None else {"draws": 0}  # a fit adds no buffer, or copies would not match
@@ -64,11 +67,12 @@ class Rule(Fittable):
         """
         if isinstance(logits, Tensor):
             scores = logits
-        elif (names := frames.column_names(logits)) is None:
-            scores = as_tensor("scores", logits)
+        elif frames.is_table(logits):
+            return self.on_table(self.forward, logits, noise, strata)
         else:
-            order = frames.column_order(names, self.class_names)
-            return frames.in_own_order(self.forward(frames.table_values(logits, names, order), noise, strata), order)
+            scores = as_tensor("scores", logits)
+        if self._has_reordered:
+            self._has_reordered = False
         (recipe, fitted_classes, _), method, dim = self.ready(), self.method, self.dim
         if (classes := class_count(scores, dim)) != fitted_classes:
             if fitted_classes:
@@ -91,21 +95,20 @@ class Rule(Fittable):
 
     def predict(self, logits: Array, noise: Array | None = None, strata: Array | int | None = None) -> Prediction:
         """The sets with their probabilities. Unlike a call, this checks every value and names a bad row."""
-        own_names, known = frames.column_names(logits), self.class_names
-        batch = Reading(self.dim, self.from_logits).batch(Given(logits), known=known).checked()
+        if frames.is_table(logits):
+            if self.from_logits and self.class_names is None:
+                frames.warn_of_whole_columns(frames.values_of(logits), frames.column_names(logits))
+            return self.on_table(self.predict, logits, noise, strata)
+        rows = Reading(self.dim, self.from_logits).batch(Given(logits)).checked().rows
+        scores, probabilities = (
+            each.movedim(-1, self.dim) for each in (rows, probabilities_of(rows, self.from_logits))
+        )
         if self.method.strata and strata is not None:  # on any device, unlike a call
-            refuse_unknown_strata(as_tensor("strata", strata), self.method.strata, self.ignore_index)  # type: ignore[arg-type]
-        scores = batch.rows.movedim(-1, self.dim)
-        probabilities = probabilities_of(batch.rows, self.from_logits).movedim(-1, self.dim)
-        tensors = (self(scores, **beside_rows(noise, strata)), probabilities, scores)
-        order = own_names and frames.column_order(own_names, known)
-        sets, probabilities, scores = (frames.in_own_order(tensor, order) for tensor in tensors)
-        if own_names is None or (frames.is_numbering(own_names) and not order):
-            return Prediction(sets, probabilities, scores, self.dim, batch.class_names)
-        order, index = order or list(range(len(own_names))), getattr(logits, "index", None)
-        is_renamed = known is not None and not set(map(str, known)) & set(map(str, own_names))  # prob_cat for cat
-        names = frames.in_own_order(known, order) if is_renamed else own_names
-        return Prediction(sets, probabilities, scores, self.dim, names, order, index)
+            refuse_unknown_strata(strata_by_row(strata, scores, self.dim), self.method.strata, self.ignore_index)
+        names = self.class_names
+        # Labels then name the columns, as they did in the fit's table.
+        order = frames.numbering(len(names)) if names and all(isinstance(name, int) for name in names) else None
+        return Prediction(self(scores, **beside_rows(noise, strata)), probabilities, scores, self.dim, names, order)
 
     def track(self, sets: Array | Prediction, labels: Any = None, rate: float = 0.05, *, sync: bool = False) -> Self:
         """Move the threshold so that the running error, or mean size, stays at the bound whatever the data do.
@@ -145,7 +148,7 @@ class Rule(Fittable):
         answers, state = self._answers(sets, labels), self.fitted.state
         answers = answers if examples is None else answers.in_examples(examples)
         rows = state.get("rows", None if calibration_rows is None else whole("calibration_rows", calibration_rows, 1))
-        groups = groups_of(answers, sets, strata, self.method, self.ready().recipe, self.class_names)
+        groups = groups_of(answers, sets, strata, self.method, self.ready().recipe)
         verdict = judging.verdict_on(answers, groups, self.method, rows, state.get("course"))
         if self.method.reading.unit == "example" and examples is None and answers.counted.ndim == 1:
             warn(FLAT_EXAMPLES)
@@ -187,6 +190,17 @@ class Rule(Fittable):
             )
         return ready
 
+    def on_table(self, answer: Callable[..., Any], scores: Any, noise: Any, strata: Any, names: Any = None) -> Any:
+        """`answer` to the columns in the order of the fit, put back in the table's. `names` replace the rule's."""
+        numbers = frames.numbering(self.ready().classes) if self.method.tells_classes_apart else None
+        table = frames.table_of(
+            scores, list(in_class_order(names, len(names))) if names else self.class_names or numbers
+        )
+        table.check_rows(noise=noise, strata=strata)
+        result = answer(as_tensor("scores", table.values), **beside_rows(noise, strata))
+        self._has_reordered = table.is_reordered
+        return result.as_in(table) if isinstance(result, Prediction) else frames.in_own_order(result, table.order)
+
     def _look_at(self, scores: Tensor) -> None:
         if not self.from_logits:
             refuse_negative_probabilities(scores)
@@ -196,6 +210,11 @@ class Rule(Fittable):
 
     def _answers(self, sets: Array | Prediction, labels: Any) -> Answers:
         of_error = judging.bounds_error(self.method)
+        if of_error and self._has_reordered and not isinstance(sets, Prediction):
+            raise ValueError(ORDER_UNKNOWN)
+        is_marked = labels is not None or (isinstance(sets, Prediction) and sets.real is not None)
+        if not of_error and not is_marked and self.fitted.state.get("is_padded"):
+            warn(PADDING_UNKNOWN)
         return answers_of(sets, labels, self.method, self.ready().classes, self.class_names, of_error)
 
     def _given_noise(self, noise: Array, scores: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """What every scaling has in common."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple
 
 from torch import Tensor
@@ -9,7 +9,7 @@ from torch import Tensor
 from setvalued_torch.checks import frames
 from setvalued_torch.checks.batch import Batch, Reading
 from setvalued_torch.checks.inputs import Array, as_tensor, class_count
-from setvalued_torch.errors import NotFittedError
+from setvalued_torch.errors import NotFittedError, warn
 from setvalued_torch.fitting.bits import ROOM
 from setvalued_torch.fitting.fittable import Fittable
 from setvalued_torch.fitting.pipeline import Watch
@@ -17,6 +17,11 @@ from setvalued_torch.fitting.sample import Sample
 from setvalued_torch.fitting.state import State
 from setvalued_torch.kernels.likelihood import tempered_logits, tempered_scores
 from setvalued_torch.kernels.vector_likelihood import weighted_logits
+
+_NAMES_LOST = (
+    "These columns are in another order than at the fit. The result keeps their order but not their names, so a "
+    "rule cannot match them. Select them in the order of the fit, or let a SetValuedClassifier apply both."
+)
 
 
 class Scale(NamedTuple):
@@ -83,10 +88,18 @@ class Scaling(Fittable):
 
     def forward(self, logits: Array) -> Tensor:
         reading = self.method.reading
-        if not isinstance(logits, Tensor) and (names := frames.column_names(logits)) is not None:
-            order = frames.column_order(names, self.fitted.state.get("class_names"))
-            return frames.in_own_order(self.forward(frames.table_values(logits, names, order)), order)
+        if not isinstance(logits, Tensor) and frames.is_table(logits):
+            table = frames.table_of(logits, self._classes())
+            if table.is_reordered:
+                warn(_NAMES_LOST)
+            return frames.in_own_order(self.forward(table.values), table.order)
         return self.ready().logits(as_tensor("scores", logits), reading.from_logits, reading.dim)
+
+    def read_as(self, reading: Reading) -> None:
+        """Take scores as the rule behind this scaling does."""
+        self.method = replace(self.method, reading=replace(reading, unit=None))
+        self.arguments = {name: getattr(reading, name) for name in self.arguments}
+        self.__dict__.update(self.arguments)
 
     def ready(self) -> Scale:
         if (scale := self.fitted.ready()) is None:
@@ -94,3 +107,7 @@ class Scaling(Fittable):
                 f"{type(self).__name__} is not fitted yet; call fit() first, or calibrate(loader) on its classifier."
             )
         return scale
+
+    def _classes(self) -> frames.Names | None:
+        state = self.fitted.state
+        return state.get("class_names") or frames.numbering(len(state.get("weights", ())))

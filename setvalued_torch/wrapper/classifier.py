@@ -4,6 +4,7 @@ import math
 import os
 from collections.abc import Iterable
 from contextlib import closing
+from functools import partial
 from typing import Any, Literal, Self
 
 from torch import Tensor, nn
@@ -22,6 +23,7 @@ from setvalued_torch.kernels.blocks import is_traced
 from setvalued_torch.rules.calibration_file import Calibration, read_calibration, write_calibration
 from setvalued_torch.rules.prediction import Prediction
 from setvalued_torch.rules.rule import Rule, beside_rows
+from setvalued_torch.rules.targets.size import Size
 from setvalued_torch.scaling.scaling import Scale, Scaling
 from setvalued_torch.scaling.temperature import TemperatureScaling
 from setvalued_torch.scaling.vector import VectorScaling
@@ -31,10 +33,11 @@ from setvalued_torch.wrapper.fingerprint import fingerprint_of
 from setvalued_torch.wrapper.joint_fit import JointFit
 from setvalued_torch.wrapper.loaders import scored_batches
 from setvalued_torch.wrapper.modes import evaluating, set_mode
-from setvalued_torch.wrapper.network import Selector, call_network, logits_in, on_device_of
+from setvalued_torch.wrapper.network import Selector, call_network, is_table_of_logits, logits_in, on_device_of
 from setvalued_torch.wrapper.origin import WeightsWatch, known_fingerprint, note_origin
 from setvalued_torch.wrapper.score_kinds import ScoreKinds
 from setvalued_torch.wrapper.shards import gathering
+from setvalued_torch.wrapper.tokens import real_tokens
 
 _STALE = "The temperature is not the one that the threshold was fitted at; call calibrate(loader) first."
 
@@ -113,29 +116,28 @@ class SetValuedClassifier(nn.Module):
         self, inputs: Any = None, *more: Any, noise: Array | None = None, strata: Any = None, **named: Any
     ) -> Tensor:
         """The sets as a bool mask. `noise` and `strata` go to a rule that takes them, and all else to the network."""
-        scale, rule, kinds = self._ready_scale(), self.rule, self._kinds()
-        inputs, named, strata = strata_apart(inputs, named, strata, bool(rule.method.strata))
+        scale = self._ready_scale()
+        inputs, named, strata = strata_apart(inputs, named, strata, bool(self.rule.method.strata))
         with evaluating(self.network) as network:
-            scores = logits_in(call_network(network, inputs, more, named), self.select_logits)
-        if not is_traced() and scale is not self._scores_checked and has_values(scores):
-            kinds.check(scores)
-            self._scores_checked = scale
-        return rule(scale.scores(kinds.as_taken(scores), rule.from_logits, rule.dim), **beside_rows(noise, strata))
+            output = call_network(network, inputs, more, named)
+        if is_table_of_logits(output, self.select_logits):
+            return self.rule.on_table(partial(self._sets, scale), output, noise, strata, self.class_names)
+        return self._sets(scale, logits_in(output, self.select_logits), **beside_rows(noise, strata))
 
     def predict(
         self, inputs: Any = None, *more: Any, noise: Array | None = None, strata: Any = None, **named: Any
     ) -> Prediction:
         """The sets with their probabilities. The inputs are moved to the network's device, and a bad row is named."""
-        scale, rule, kinds = self._ready_scale(), self.rule, self._kinds()
-        inputs, named, strata = strata_apart(inputs, named, strata, bool(rule.method.strata))
+        scale = self._ready_scale()
+        inputs, named, strata = strata_apart(inputs, named, strata, bool(self.rule.method.strata))
         with evaluating(self.network) as network, gathering(self, network) as call:
             inputs, named, *rest = on_device_of(network, dict(enumerate((inputs, named, *more)))).values()
             output = call_network(call, inputs, tuple(rest), named)
+        if is_table_of_logits(output, self.select_logits):
+            return self.rule.on_table(partial(self._prediction, scale), output, noise, strata, self.class_names)
         scores = logits_in(output, self.select_logits).detach()
-        if (scaled := scale.scores(kinds.as_taken(scores), rule.from_logits, rule.dim)) is not scores:
-            kinds.check_before_scaling(scores, is_first=scale is not self._scores_checked)
-            self._scores_checked = scale
-        return rule.predict(scaled, **beside_rows(noise, strata)).with_names(self.class_names)
+        prediction = self._prediction(scale, scores, **beside_rows(noise, strata))
+        return prediction.with_padding(real_tokens(inputs, named, network))
 
     def calibrate(
         self,
@@ -172,11 +174,15 @@ class SetValuedClassifier(nn.Module):
             )
             with closing(Fit(solver)) as fit:
                 is_one_batch = isinstance(loader, list) and len(loader) == 1
-                collect(fit, batches, self._kinds(), has_strata=has_strata, is_one_batch=is_one_batch)
+                is_padded = collect(fit, batches, self._kinds(), has_strata=has_strata, is_one_batch=is_one_batch)
                 state = fit.solve(pool)
+            is_padded = any(pool.gather(is_padded)) and isinstance(rule.method.target, Size)
             fingerprint = fingerprint_of(self.network) if fits or rule.method.is_fitted else None
         names = rule.class_names if len(rule.class_names or ()) == state["rule"]["classes"] else None
-        rule.store(state["rule"] | ({"class_names": names} if names else {}))
+        notes = {"class_names": state.get("class_names", names), "is_padded": is_padded}
+        rule.store(state["rule"] | {name: note for name, note in notes.items() if note})
+        if "class_names" in state:  # the table's columns are the classes from now on
+            self.metadata.pop("class_names", None)
         self.scaling.store(state["scaling"] | {"fits_temperature": fits})
         note_origin(fingerprint, self.scaling.fitted, rule.fitted)
         self._scores_checked = self.scaling.ready()
@@ -226,6 +232,8 @@ class SetValuedClassifier(nn.Module):
     def __setattr__(self, name: str, value: Any) -> None:
         # Given a parameter or a module, nn.Module would register it and go past the property's checks.
         (object if name == "temperature" else nn.Module).__setattr__(self, name, value)
+        if name in ("scaling", "rule"):
+            self._align_scaling()
 
     def __getstate__(self) -> dict[str, Any]:
         checks = ("_weights", "_scores_checked")
@@ -246,6 +254,25 @@ class SetValuedClassifier(nn.Module):
             document["settings"] = {"name": TemperatureScaling.__name__}
             state_dict[prefix + "scaling.fitted.bits"] = as_bits(framed(document), ROOM)
         super()._load_from_state_dict(state_dict, prefix, *rest)
+
+    def _align_scaling(self) -> None:
+        scaling, rule = self._modules.get("scaling"), self._modules.get("rule")
+        if isinstance(scaling, Scaling) and isinstance(rule, Rule):
+            scaling.read_as(rule.method.reading)
+
+    def _sets(self, scale: Scale, scores: Tensor, **beside: Any) -> Tensor:
+        rule, kinds = self.rule, self._kinds()
+        if not is_traced() and scale is not self._scores_checked and has_values(scores):
+            kinds.check(scores)
+            self._scores_checked = scale
+        return rule(scale.scores(kinds.as_taken(scores), rule.from_logits, rule.dim), **beside)
+
+    def _prediction(self, scale: Scale, scores: Tensor, **beside: Any) -> Prediction:
+        rule, kinds = self.rule, self._kinds()
+        if (scaled := scale.scores(kinds.as_taken(scores), rule.from_logits, rule.dim)) is not scores:
+            kinds.check_before_scaling(scores, is_first=scale is not self._scores_checked)
+            self._scores_checked = scale
+        return rule.predict(scaled, **beside).with_names(self.class_names)
 
     def _kinds(self) -> ScoreKinds:
         rule, gives_logits = self.rule, self._gives_logits

@@ -12,7 +12,7 @@ from setvalued_torch.checks.inputs import as_tensor, class_count
 from setvalued_torch.fitting.pool import Pool
 from setvalued_torch.wrapper.batches import Unpack, parts_of, refuse_lone_batch, shape_of
 from setvalued_torch.wrapper.echoes import Echoes
-from setvalued_torch.wrapper.network import Selector, call_network, logits_in, on_device_of
+from setvalued_torch.wrapper.network import Selector, call_network, is_table_of_logits, logits_in, on_device_of
 from setvalued_torch.wrapper.ranks import InStep, calibrating, talks_to_ranks
 from setvalued_torch.wrapper.samplers import EachOnce
 from setvalued_torch.wrapper.shards import gathering, is_fully_sharded
@@ -27,6 +27,8 @@ class Scored(NamedTuple):
     counted: Tensor | None
     """False for each row that is padding; None if there is none."""
     samples: int | None
+    table: Any
+    """The scores again, if they came as a table, whose columns may name the classes."""
 
 
 def scored_batches(
@@ -60,6 +62,7 @@ def scored_batches(
             _require(strata, needs_strata, "strata", "(inputs, labels, strata)")
             inputs = on_device_of(network, inputs)
             output = in_step(inputs) if in_step else call_network(call, inputs, (), {})
+            table = output if is_table_of_logits(output, select_logits) else None
             logits = logits_in(output, select_logits).detach()
             class_count(logits, dim)
             rows = logits.movedim(dim, -1)
@@ -71,7 +74,7 @@ def scored_batches(
             has_warned = has_warned or warn_if_unshifted(network, inputs, rows, labels, counted)
             samples = _samples(given, batches.sizes[position : position + 1], real)
             is_time_first = padding.is_time_first or (bool(given) and samples != given[0])
-            yield Scored(logits, labels, _laid_out(strata, shape, real, is_time_first), counted, samples)
+            yield Scored(logits, labels, _laid_out(strata, shape, real, is_time_first), counted, samples, table)
             bar.update()
         if in_step:
             in_step.finish()

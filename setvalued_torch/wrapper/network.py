@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from setvalued_torch.checks import frames
 from setvalued_torch.checks.inputs import as_tensor
 
 Selector = str | int | Callable[[Any], Tensor]
@@ -24,11 +25,17 @@ def call_network(network: Callable[..., Any], inputs: Any, more: tuple[Any, ...]
     return network(*more, **named) if inputs is None else network(inputs, *more, **named)
 
 
+def is_table_of_logits(output: Any, select: Selector | None) -> bool:
+    return select is None and not isinstance(output, Tensor) and frames.is_table(output)
+
+
 def logits_in(output: Any, select: Selector | None) -> Tensor:
     if select is not None:
         return _selected(output, select)
     if isinstance(output, Tensor | np.ndarray):
         return as_tensor("logits", output)
+    if frames.is_table(output):
+        return as_tensor("logits", frames.values_of(output))
     if isinstance(getattr(output, "logits", None), Tensor | np.ndarray):
         return as_tensor("logits", output.logits)
     if isinstance(output, Mapping):

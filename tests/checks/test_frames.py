@@ -85,7 +85,8 @@ def test_names_stay_with_their_columns_everywhere():
     assert rule.predict(shuffled.add_prefix("logit_")).labels() == expected.labels()
     assert rule.judge(rule.predict(shuffled), LABELS) == rule.judge(rule(LOGITS), LABELS)
     scaling = sv.VectorScaling().fit(table + [3, 0, 0], TEXT)  # noqa: RUF005
-    assert torch.equal(scaling(shuffled), scaling(table)[:, [2, 0, 1]])
+    with pytest.warns(UserWarning, match="not their names"):
+        assert torch.equal(scaling(shuffled), scaling(table)[:, [2, 0, 1]])
 
 
 def test_numbers_that_name_columns_are_judged_as_they_were_fitted():
@@ -111,3 +112,76 @@ def test_a_rule_keeps_its_files_metadata(tmp_path):
     sv.Rule.from_calibration(tmp_path / "first").save_calibration(tmp_path / "second")
     wrapped = sv.SetValuedClassifier(torch.nn.Identity(), sv.Rule.from_calibration(tmp_path / "second"))
     assert wrapped.metadata == rule.metadata
+
+
+@pytest.mark.parametrize("fitted_on", [P, pd.DataFrame(P)], ids=["array", "table"])
+@pytest.mark.parametrize("spelt", [int, str, "prob_{}".format])
+def test_columns_that_are_class_numbers_are_matched_too(fitted_on, spelt):
+    rule, table = new_rule().fit(fitted_on, LABELS), pd.DataFrame(P)[[2, 0, 1]].rename(columns=spelt)
+    assert torch.equal(rule(table), EXPECTED(P)[:, [2, 0, 1]])
+    assert rule.judge(rule.predict(table), LABELS) == EXPECTED.judge(EXPECTED(P), LABELS)
+    streamed = new_rule().update(fitted_on[:90], LABELS[:90]).update(table[90:], LABELS[90:]).finalize()
+    assert torch.equal(streamed.threshold, EXPECTED.threshold)
+    assert streamed.class_names is None
+
+
+def test_a_fit_on_an_array_takes_a_table_of_other_names_by_position():
+    logits, labels = draw(2000, 12, scale=1)
+    rule = sv.AverageError(0.2, per_class=True).fit(logits, labels)
+    for columns in (sorted(map(str, range(12))), list("lkjihgfedcba")):
+        assert torch.equal(rule(pd.DataFrame(logits.numpy(), columns=columns)), rule(logits))
+
+
+def test_class_counts_beside_numbered_columns_out_of_order_warn():
+    with pytest.warns(UserWarning, match="Sort the columns"):
+        sv.AverageSize(2, class_counts={0: 5, 1: 50, 2: 500}, from_logits=False).fit(pd.DataFrame(P)[[2, 0, 1]])
+
+
+def test_a_mask_of_a_reordered_table_is_neither_judged_nor_tracked():
+    table = pd.DataFrame(LOGITS.numpy(), columns=NAMES)
+    rule = sv.AverageError(0.1).fit(table, LABELS)
+    for use in (rule.judge, rule.track):
+        with pytest.raises(ValueError, match=r"result of predict\(\)"):
+            use(rule(table[["dog", "fox", "cat"]]), LABELS)
+    assert rule.judge(rule(table), LABELS).value == pytest.approx(0.095)
+
+
+def test_labels_name_numbered_columns_also_beside_an_array():
+    rule, kept = new_rule().fit(pd.DataFrame(P, columns=[1, 2, 3]), LABELS + 1), (LABELS < 2).numpy()
+    assert rule.judge(rule.predict(P[kept]), LABELS[kept] + 1) == EXPECTED.judge(EXPECTED(P[kept]), LABELS[kept])
+
+
+@pytest.mark.parametrize("columns", [NAMES, None])
+def test_whatever_comes_beside_the_rows_must_have_their_order(columns):
+    index = np.arange(200)[::-1] + 1000
+    table, labels = pd.DataFrame(LOGITS.numpy(), index, columns), pd.Series(LABELS.numpy(), index)
+    strata = pd.Series(np.arange(200) // 100, index)
+    rule = sv.AverageError(0.1, per_stratum=2).fit(table, labels, strata=strata)
+    prediction = rule.predict(table, strata=strata)
+    for mistake in (
+        lambda: rule.fit(table, labels, strata=strata.sort_index()),
+        lambda: rule(table, strata=strata.sort_index()),
+        lambda: rule.predict(table, strata=strata.sort_index()),
+        lambda: rule.judge(prediction, labels, strata=strata.sort_index()),
+        lambda: rule.judge(prediction, labels.sort_index(), strata=strata),
+        lambda: sv.APS(0.1).fit(table, labels, noise=(strata / 2).sort_index()),
+    ):
+        with pytest.raises(ValueError, match="in another order"):
+            mistake()
+
+
+@pytest.mark.parametrize("scaling", [sv.TemperatureScaling, sv.VectorScaling])
+def test_the_wrapper_scales_a_table_and_keeps_its_names(scaling, tmp_path):
+    def calibrated(*batches):
+        model = sv.SetValuedClassifier(torch.nn.Identity(), new_rule(), scaling=scaling())
+        return model.calibrate(batches, progress=False)
+
+    table = pd.DataFrame(P, columns=NAMES)
+    shuffled, expected = table[["dog", "fox", "cat"]], calibrated((P, LABELS))
+    calibrated((table[:90], TEXT[:90]), (shuffled[90:], TEXT[90:])).save_calibration(tmp_path / "table")
+    expected.metadata["class_names"] = NAMES
+    expected.save_calibration(tmp_path / "array")
+    for name in ("table", "array"):
+        model = sv.SetValuedClassifier.from_calibration(torch.nn.Identity(), tmp_path / name)
+        assert torch.equal(model(shuffled), expected(P)[:, [2, 0, 1]])
+        assert model.rule.judge(model.predict(shuffled), TEXT) == expected.rule.judge(expected(P), LABELS)

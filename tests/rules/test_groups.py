@@ -155,3 +155,18 @@ def test_equal_edges_merge(distinct, path):
 def test_too_few_rows_for_the_levels_warn():
     with pytest.warns(UserWarning, match="holds on fewer levels"):
         sv.AverageError(0.5, per_difficulty=5).fit(*draw(4))
+
+
+@pytest.mark.parametrize("kind", ["uint8", "uint16", "uint32", "int64"])
+def test_strata_may_be_a_numpy_array_of_any_whole_type(kind):
+    (logits, labels), strata = draw(200), torch.arange(200) % 2
+    rule = sv.AverageError(0.1, per_stratum=2).fit(logits, labels, strata=strata.numpy().astype(kind))
+    assert torch.equal(rule.predict(logits, strata=strata.numpy().astype(kind)).sets, rule(logits, strata=strata))
+
+
+@pytest.mark.slow
+def test_a_compiled_rule_takes_numpy_strata():
+    (logits, labels), strata = draw(200), torch.arange(200) % 2
+    rule = sv.AverageError(0.1, per_stratum=2).fit(logits, labels, strata=strata)
+    compiled = torch.compile(rule, backend="aot_eager", fullgraph=True)
+    assert torch.equal(compiled(logits, strata=strata.numpy()), rule(logits, strata=strata))

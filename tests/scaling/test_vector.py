@@ -118,7 +118,8 @@ def test_the_wrapper_fits_stores_and_applies_it(from_logits, tmp_path):
     with pytest.raises(RuntimeError, match="VectorScaling"):
         new().load_state_dict(model.state_dict())
 
-    model.scaling.fit(*biased(500, seed=1))
+    assert torch.equal(model.scaling(scores), opened.scaling(scores))
+    model.scaling.fit(scores[:500], labels[:500])
     with pytest.raises(sv.NotFittedError, match="calibrate"):
         model(scores)
 

@@ -1,0 +1,43 @@
+"""Judging and tracking leave out the padding that `calibrate` leaves out."""
+
+import pytest
+import torch
+from torch import nn
+
+import setvalued_torch as sv
+from tests.catalogue import draw
+
+LOGITS, LABELS = draw(1000)
+REAL = torch.arange(20) < torch.arange(50)[:, None] % 20 + 1
+TEXTS = {"input_ids": torch.arange(1000).view(50, 20), "attention_mask": REAL.long()}
+
+
+class Tagger(nn.Module):
+    def forward(self, input_ids, attention_mask):
+        return LOGITS[input_ids].where(attention_mask[..., None] == 1, 20 * torch.eye(10)[0])
+
+
+def calibrated(rule):
+    return sv.SetValuedClassifier(Tagger(), rule).calibrate([TEXTS | {"labels": LABELS.view(50, 20)}], progress=False)
+
+
+def test_a_size_counts_the_real_tokens():
+    model = calibrated(sv.AverageSize(2))
+    assert model.rule.judge(model.predict(TEXTS)).value == model.rule.judge(model.predict(**TEXTS)).value == 2
+    for _ in range(50):
+        model.rule.track(model.predict(TEXTS))
+    assert model(TEXTS)[REAL].sum() / REAL.sum() == pytest.approx(2, abs=0.01)
+
+
+def test_an_error_counts_the_real_tokens_whatever_label_the_padding_has():
+    model, labels = calibrated(sv.AverageError(0.1)), LABELS.view(50, 20)
+    expected = model.rule.judge(model(TEXTS), labels.where(REAL, -100))
+    assert model.rule.judge(model.predict(TEXTS), labels.where(REAL, 99)) == expected
+
+
+def test_a_mask_that_hides_its_padding_warns():
+    model = calibrated(sv.AverageSize(2))
+    assert model.rule.judge(model(TEXTS), torch.where(REAL, 0, -100)).value == 2
+    for use in (model.rule.judge, model.rule.track):
+        with pytest.warns(UserWarning, match="left out padding"):
+            use(model(TEXTS))
