@@ -13,7 +13,7 @@ from setvalued_torch.errors import warn
 from setvalued_torch.files.examples import example_rows
 from setvalued_torch.files.score_file import ScoreFile
 from setvalued_torch.study.rule_flags import RULE_CLASSES
-from setvalued_torch.wrapper.origin import note_origin
+from setvalued_torch.wrapper.origin import origin
 
 
 def fit_calibration(
@@ -43,7 +43,7 @@ def fit_calibration(
         model.metadata["stratum_names"] = file.stratum_names
     fingerprint = file.provenance.get("fingerprint")
     if isinstance(fingerprint, dict) and (rule.method.is_fitted or isinstance(scaling, str)):
-        note_origin(fingerprint, model.scaling.fitted, rule.fitted)
+        model.scaling.fitted.amend(**origin(fingerprint, rule.fitted.state))
     return model
 
 

@@ -30,8 +30,8 @@ ORDER_UNKNOWN = (
     "pass the result of predict() as the sets."
 )
 PADDING_UNKNOWN = (
-    "The calibration left out padding, but these sets do not show theirs, so every row counts. Pass the result of "
-    "the classifier's predict() on inputs with an attention_mask, or labels that are ignore_index at the padding."
+    "The classifier has answered padded texts, and a mask does not show its padding, so every row counts. Pass the "
+    "result of the classifier's predict() as the sets, or labels that are ignore_index at the padding."
 )
 
 

@@ -37,6 +37,8 @@ class Rule(Fittable):
     dim: int
     from_logits: bool
     ignore_index: int
+    has_met_padding = False
+    """Whether a wrapper has given out a mask with sets for padding in it."""
     _has_looked = False
     """Whether a call has checked that its logits are not probabilities."""
     _has_reordered = False
@@ -213,7 +215,7 @@ class Rule(Fittable):
         if of_error and self._has_reordered and not isinstance(sets, Prediction):
             raise ValueError(ORDER_UNKNOWN)
         is_marked = labels is not None or (isinstance(sets, Prediction) and sets.real is not None)
-        if not of_error and not is_marked and self.fitted.state.get("is_padded"):
+        if not of_error and not is_marked and self.has_met_padding:
             warn(PADDING_UNKNOWN)
         return answers_of(sets, labels, self.method, self.ready().classes, self.class_names, of_error)
 

@@ -18,7 +18,7 @@ from setvalued_torch.fitting.bits import ROOM, as_bits, framed, has_values
 from setvalued_torch.fitting.compiled_checks import is_compiled, require_equal
 from setvalued_torch.fitting.pipeline import Fit
 from setvalued_torch.fitting.pool import Pool
-from setvalued_torch.fitting.state import STATE_VERSION
+from setvalued_torch.fitting.state import STATE_VERSION, State
 from setvalued_torch.kernels.blocks import is_traced
 from setvalued_torch.rules.calibration_file import Calibration, read_calibration, write_calibration
 from setvalued_torch.rules.prediction import Prediction
@@ -34,10 +34,16 @@ from setvalued_torch.wrapper.joint_fit import JointFit
 from setvalued_torch.wrapper.loaders import scored_batches
 from setvalued_torch.wrapper.modes import evaluating, set_mode
 from setvalued_torch.wrapper.network import Selector, call_network, is_table_of_logits, logits_in, on_device_of
-from setvalued_torch.wrapper.origin import WeightsWatch, known_fingerprint, note_origin
+from setvalued_torch.wrapper.origin import (
+    WeightsWatch,
+    calibration_in_force,
+    known_fingerprint,
+    note_calibration,
+    origin,
+)
 from setvalued_torch.wrapper.score_kinds import ScoreKinds
 from setvalued_torch.wrapper.shards import gathering
-from setvalued_torch.wrapper.tokens import real_tokens
+from setvalued_torch.wrapper.tokens import may_be_padded, real_tokens
 
 _STALE = "The temperature is not the one that the threshold was fitted at; call calibrate(loader) first."
 
@@ -122,7 +128,12 @@ class SetValuedClassifier(nn.Module):
             output = call_network(network, inputs, more, named)
         if is_table_of_logits(output, self.select_logits):
             return self.rule.on_table(partial(self._sets, scale), output, noise, strata, self.class_names)
-        return self._sets(scale, logits_in(output, self.select_logits), **beside_rows(noise, strata))
+        sets = self._sets(scale, logits_in(output, self.select_logits), **beside_rows(noise, strata))
+        if isinstance(self.rule.method.target, Size) and not is_traced() and not self.rule.has_met_padding:
+            rows = sets.numel() // sets.shape[self.rule.dim]
+            if may_be_padded(real_tokens(inputs, named, network), rows):
+                self.rule.has_met_padding = True
+        return sets
 
     def predict(
         self, inputs: Any = None, *more: Any, noise: Array | None = None, strata: Any = None, **named: Any
@@ -174,19 +185,18 @@ class SetValuedClassifier(nn.Module):
             )
             with closing(Fit(solver)) as fit:
                 is_one_batch = isinstance(loader, list) and len(loader) == 1
-                is_padded = collect(fit, batches, self._kinds(), has_strata=has_strata, is_one_batch=is_one_batch)
+                collect(fit, batches, self._kinds(), has_strata=has_strata, is_one_batch=is_one_batch)
                 state = fit.solve(pool)
-            is_padded = any(pool.gather(is_padded)) and isinstance(rule.method.target, Size)
             fingerprint = fingerprint_of(self.network) if fits or rule.method.is_fitted else None
         names = rule.class_names if len(rule.class_names or ()) == state["rule"]["classes"] else None
-        notes = {"class_names": state.get("class_names", names), "is_padded": is_padded}
-        rule.store(state["rule"] | {name: note for name, note in notes.items() if note})
+        names = state.get("class_names", names)
+        rule.store(state["rule"] | ({"class_names": names} if names else {}))
         if "class_names" in state:  # the table's columns are the classes from now on
             self.metadata.pop("class_names", None)
-        self.scaling.store(state["scaling"] | {"fits_temperature": fits})
-        note_origin(fingerprint, self.scaling.fitted, rule.fitted)
+        self.scaling.store(state["scaling"] | {"fits_temperature": fits} | origin(fingerprint, state["rule"]))
+        note_calibration(rule, self.scaling.fitted.state)
         self._scores_checked = self.scaling.ready()
-        self._weights.vouch(self.network, fingerprint)
+        self._weights.vouch(self.network, self._fit_in_force())
         return self
 
     def save_calibration(self, path: str | os.PathLike[str]) -> None:
@@ -194,7 +204,7 @@ class SetValuedClassifier(nn.Module):
         self._ready_scale()
         scaling = self.scaling.fitted.state
         depends_on_weights = scaling.get("fits_temperature") or self.rule.method.is_fitted
-        fingerprint = known_fingerprint(scaling, self.rule.fitted.state)
+        fingerprint = known_fingerprint(self._calibration_in_force(), self.rule.fitted.state)
         fingerprint = fingerprint or (fingerprint_of(self.network) if depends_on_weights else None)
         write_calibration(path, Calibration(self.rule, scaling | {"network": fingerprint}, self.metadata))
 
@@ -216,8 +226,7 @@ class SetValuedClassifier(nn.Module):
         if "weights" in scaling:
             model.scaling = VectorScaling()
         fingerprint = scaling.pop("network", None)
-        model.scaling.fitted.store(scaling)
-        note_origin(fingerprint, model.scaling.fitted, rule.fitted)
+        model.scaling.fitted.store(scaling | origin(fingerprint, rule.fitted.state))
         model.metadata = metadata
         model._gives_logits = None if from_logits is None else flag("from_logits", from_logits)
         model._ready_scale()
@@ -284,6 +293,12 @@ class SetValuedClassifier(nn.Module):
             require_equal(scale.mark, fitted_under, self.scaling.fitted.seen, _STALE)
         elif fitted_under is not None and self.scaling.fitted.plain().mark != self.rule.fitted.plain().scale:
             raise NotFittedError(_STALE)
-        if not is_traced():
-            self._weights.check(self.network, self.scaling.fitted.state, self.rule.fitted.state)
+        if not is_traced() and self._weights.is_due(self.network, fit := self._fit_in_force()):
+            self._weights.compare(self.network, fit, self._calibration_in_force(), self.rule.fitted.state)
         return scale
+
+    def _fit_in_force(self) -> tuple[Any, ...]:
+        return self.scaling.fitted.state, self.rule.fitted.state.get("threshold")
+
+    def _calibration_in_force(self) -> State:
+        return calibration_in_force(self.rule, self.scaling.fitted.state, self.rule.fitted.state)

@@ -12,15 +12,14 @@ from setvalued_torch.wrapper.score_kinds import ScoreKinds
 
 def collect(
     fit: Fit, batches: Generator[Scored, None, None], kinds: ScoreKinds, *, has_strata: bool, is_one_batch: bool
-) -> bool:
-    """Return whether any had padding."""
-    seen, is_padded = 0, False
+) -> None:
+    seen = 0
     with closing(batches):
         for position, batch in enumerate(batches):
-            scores, strata = kinds.as_taken(batch.logits), batch.strata if has_strata else None
             if batch.table is not None and kinds.gives_logits != kinds.takes_logits:
                 raise ValueError("This rule takes another kind of scores than the table has; make a new one for them.")
-            scores = scores if batch.table is None else batch.table
+            scores = kinds.as_taken(batch.logits) if batch.table is None else batch.table
+            strata = batch.strata if has_strata else None
             try:
                 fit.add(Given(scores, batch.labels, None, batch.counted, strata, batch.samples))
             except ValueError as error:
@@ -29,5 +28,3 @@ def collect(
                 where = f"Batch {position}, which starts at sample {seen}: "
                 raise ValueError(Message.of(error).prefixed(where)) from None
             seen += batch.samples or len(batch.logits)
-            is_padded = is_padded or batch.counted is not None
-    return is_padded

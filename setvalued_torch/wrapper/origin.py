@@ -1,24 +1,39 @@
 """Remember which weights a fit was made with, and say so when it meets others."""
 
+import json
+import zlib
 from operator import attrgetter
 from typing import Any
+from weakref import WeakKeyDictionary
 
 from torch import nn
 from torch.nn.parameter import is_lazy
 
 from setvalued_torch.errors import warn
 from setvalued_torch.fitting.bits import version_of
-from setvalued_torch.fitting.state import FittedState, State
+from setvalued_torch.fitting.state import State
 from setvalued_torch.wrapper.fingerprint import Fingerprint, differs
 
+_latest: WeakKeyDictionary[nn.Module, State] = WeakKeyDictionary()
 
-def note_origin(fingerprint: Fingerprint | None, scaling: FittedState, rule: FittedState) -> None:
-    """Kept with the threshold if there is one, so that a fit of the same rule elsewhere replaces it."""
-    (rule if "threshold" in rule.state else scaling).amend(network=fingerprint)
+
+def origin(fingerprint: Fingerprint | None, rule: State) -> State:
+    """The entries to keep in a scaling's state. They hold for this threshold alone, as the rule may be refitted."""
+    return {} if fingerprint is None else {"network": fingerprint, "network_of": _mark(rule)}
 
 
 def known_fingerprint(scaling: State, rule: State) -> Fingerprint | None:
-    return (rule if "threshold" in rule else scaling).get("network")
+    """A rule that was read from a file without its wrapper has the fingerprint itself."""
+    return (scaling if scaling.get("network_of") == _mark(rule) else rule).get("network")
+
+
+def note_calibration(rule: nn.Module, scaling: State) -> None:
+    _latest[rule] = scaling
+
+
+def calibration_in_force(rule: nn.Module, scaling: State, state: State) -> State:
+    """The state of the scaling that the rule's threshold was fitted with. Another wrapper may share the rule."""
+    return scaling if scaling.get("network_of") == _mark(state) else _latest.get(rule, scaling)
 
 
 def warn_of_other_weights(network: nn.Module, scaling: State, rule: State) -> bool:
@@ -55,22 +70,25 @@ class Glance:
 
 
 class WeightsWatch:
-    """Takes a fingerprint only when the known one or the weights have changed, and warns once for each fit."""
+    """Takes a fingerprint only when the fit or the weights have changed, and warns once for each fit."""
 
     def __init__(self) -> None:
-        self._known: Fingerprint | None = None
+        self._fit: object = None
         self._glance: Glance | None = None
 
-    def vouch(self, network: nn.Module, known: Fingerprint | None) -> None:
-        self._known, self._glance = known, Glance(network)
+    def vouch(self, network: nn.Module, fit: object) -> None:
+        self._fit, self._glance = fit, Glance(network)
 
-    def check(self, network: nn.Module, scaling: State, rule: State) -> None:
-        if (known := known_fingerprint(scaling, rule)) is None:
-            return
-        if known is self._known and (self._glance is None or self._glance.still_holds(network)):
-            return
+    def is_due(self, network: nn.Module, fit: object) -> bool:
+        return fit != self._fit or ((glance := self._glance) is not None and not glance.still_holds(network))
+
+    def compare(self, network: nn.Module, fit: object, scaling: State, rule: State) -> None:
         if getattr(network, "_is_replica", False):  # nn.DataParallel's copies list no weights
             return
-        self._known, self._glance = known, None
-        if not warn_of_other_weights(network, scaling, rule):
-            self.vouch(network, known)
+        self._fit, self._glance = fit, None
+        if known_fingerprint(scaling, rule) is not None and not warn_of_other_weights(network, scaling, rule):
+            self.vouch(network, fit)
+
+
+def _mark(rule: State) -> int:
+    return zlib.crc32(json.dumps(rule.get("threshold")).encode())

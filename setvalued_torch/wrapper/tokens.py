@@ -32,6 +32,11 @@ def real_tokens(inputs: Any, batch: Any, network: nn.Module) -> Tensor | None:
     return None
 
 
+def may_be_padded(real: Tensor | None, rows: int) -> bool:
+    """Whether so many rows of output may include the padding that `real` marks. This waits for no device."""
+    return real is not None and rows == real.numel() > len(real) and not (real.is_cpu and real.all())
+
+
 class Padding:
     """Lays each batch's mask over its rows, in the one way that fits all the batches."""
 
