@@ -13,6 +13,7 @@ from setvalued_torch.cli.network_flags import network_settings
 from setvalued_torch.files.class_names import read_class_names
 from setvalued_torch.files.names import ClassNames, find_classes
 from setvalued_torch.images.inference import Runner, note
+from setvalued_torch.images.model_options import passed_on
 from setvalued_torch.images.networks import load_network
 from setvalued_torch.images.outputs import keeping
 from setvalued_torch.images.pipeline import find_images, logits_of_images
@@ -65,9 +66,10 @@ def _predates_upright(calibration: Calibration) -> bool:
 
 
 def _as_fitted(calibration: Calibration, settings: NetworkSettings) -> Network:
-    """The network with the preprocessing and the outputs that the calibration records."""
+    """The network with the preprocessing, the options and the outputs that the calibration records."""
     description, kept = map(calibration.provenance.get, ("preprocessing", "kept_outputs"))
-    network = load_network(settings, Preprocessing.described_by(description, calibration.path) if description else None)
+    preprocessing = Preprocessing.described_by(description, calibration.path) if description else None
+    network = load_network(settings, preprocessing, passed_on(calibration.provenance.get("model_options")))
     if kept is None or settings.classes:
         return network
     if not (isinstance(kept, list) and all(type(output) is int and 0 <= output < network.n_outputs for output in kept)):

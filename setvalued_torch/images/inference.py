@@ -44,6 +44,8 @@ class Runner:
             "upright": "all but ImageNet's files" if settings.upright is None else settings.upright,
         }
         self.provenance |= {name: choice for name in CHOICES if (choice := getattr(settings, name)) is not None}
+        if network.options:
+            self.provenance["model_options"] = dict(network.options)
         if network.kept_outputs is not None:
             self.provenance["kept_outputs"] = list(network.kept_outputs)
         network.module.to(self.device, memory_format=torch.channels_last)  # type: ignore[call-overload]

@@ -8,25 +8,33 @@ import torch
 from setvalued_torch.files.imagenet import N_CLASSES
 from setvalued_torch.images import imagenet
 from setvalued_torch.images.checkpoint_files import read_checkpoint
+from setvalued_torch.images.model_options import Options
 from setvalued_torch.images.outputs import with_classes
 from setvalued_torch.images.preprocessing import Preprocessing
 from setvalued_torch.images.settings import NetworkSettings, names_a_file
 from setvalued_torch.images.timm_zoo import from_timm
 from setvalued_torch.images.torchvision_zoo import RESCALE_THEIR_INPUT, from_torchvision
+from setvalued_torch.images.training_flags import require_three_channels, warn_of_other_preprocessing
 from setvalued_torch.images.zoo import Network
 
 
 def load_network(
-    settings: NetworkSettings, recorded: Preprocessing | None = None, *, as_backbone: bool = False
+    settings: NetworkSettings,
+    recorded: Preprocessing | None = None,
+    options: Options | None = None,
+    *,
+    as_backbone: bool = False,
 ) -> Network:
     """Load the network, or raise: no path leads to random weights.
 
-    A `recorded` preprocessing replaces that of the weights. A backbone's outputs need not be classes.
+    A `recorded` preprocessing replaces that of the weights, and a calibration's `options` those of a checkpoint's
+    training flags. A backbone's outputs need not be classes.
     """
     name, _, tag = settings.model.partition(".")
     checkpoint = None
     if settings.weights and (names_a_file(settings.weights) or Path(settings.weights).is_file()):
         checkpoint = read_checkpoint(Path(settings.weights).expanduser())
+        require_three_channels(checkpoint)
     elif settings.weights:
         tag = settings.weights
     if checkpoint is None and (settings.ema or settings.checkpoint_key or settings.transform_input is False):
@@ -35,9 +43,11 @@ def load_network(
         raise ValueError(f"--transform-input is only for {' and '.join(RESCALE_THEIR_INPUT)}; leave it out.")
 
     if name.startswith("timm/"):
-        network = from_timm(name.removeprefix("timm/"), tag, checkpoint, settings, recorded, as_backbone)
+        network = from_timm(name.removeprefix("timm/"), tag, checkpoint, settings, recorded, options, as_backbone)
     else:
         network = from_torchvision(name, tag, checkpoint, settings, recorded)
+    if checkpoint and not recorded:
+        warn_of_other_preprocessing(checkpoint, network.preprocessing, settings)
     network.module.eval()
     if settings.image_size:
         _try_size(network)

@@ -17,7 +17,7 @@ from setvalued_torch.images.settings import NetworkSettings
 
 _DESCRIPTION = re.compile(
     r"(?P<interpolation>\w+) resize(?:"
-    r" to (?P<resize>\d+), center crop to (?P<side>\d+)"
+    r" to (?P<resize>\d+), center crop to (?P<side>\d+)(?: by (?P<across>\d+))?"
     r"|(?:, (?P<mode>\w+) crop of (?P<share>[\d.]+)| of the whole image) to \(3, (?P<height>\d+), (?P<width>\d+)\)"
     r"), mean \((?P<mean>[^)]*)\), std \((?P<std>[^)]*)\)"
 )
@@ -66,7 +66,7 @@ class Preprocessing:
         try:
             return cls(
                 match["interpolation"],
-                (int(match["side"] or match["height"]), int(match["side"] or match["width"])),
+                (int(match["side"] or match["height"]), int(match["across"] or match["side"] or match["width"])),
                 tuple(map(float, match["mean"].split(","))),
                 tuple(map(float, match["std"].split(","))),
                 int(match["resize"]) if match["resize"] else None,
@@ -78,6 +78,7 @@ class Preprocessing:
     def __str__(self) -> str:
         if self.resize is not None:
             steps = f" to {self.resize}, center crop to {self.size[0]}"
+            steps += f" by {self.size[1]}" if self.size[1] != self.size[0] else ""
         elif self.timm_crop:
             steps = f", {self.timm_crop[0]} crop of {self.timm_crop[1]} to {(3, *self.size)}"
         else:

@@ -44,6 +44,8 @@ def require_same_network(calibration: Path, fitted: Mapping[str, Any], new: Mapp
         )
     elif "weights_sha256" in new and "weights_sha256" in fitted and _rescales(new) != _rescales(fitted):
         difference = f"{_name(fitted)} with another --transform-input than these scores"
+    elif "weights_sha256" in new and "weights_sha256" in fitted and _options(new) != _options(fitted):
+        difference = f"{_name(fitted)} built with {_options(fitted)}, and these scores come from {_options(new)}"
     else:
         return
     raise ValueError(f"{calibration} was fitted on {difference}. Use the same network, or fit again on this one.")
@@ -51,6 +53,10 @@ def require_same_network(calibration: Path, fitted: Mapping[str, Any], new: Mapp
 
 def _rescales(provenance: Mapping[str, Any]) -> bool:
     return provenance.get("transform_input") is not False
+
+
+def _options(provenance: Mapping[str, Any]) -> object:
+    return provenance.get("model_options") or "the model's defaults"
 
 
 def _name(provenance: Mapping[str, Any]) -> str:

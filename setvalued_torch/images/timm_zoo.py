@@ -1,18 +1,24 @@
 """A timm classifier, with published weights or a user's checkpoint."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
-from torch import nn
+import torch
+from torch import Tensor, nn
 
 from setvalued_torch.checks.extras import require_extra
 from setvalued_torch.checks.spelling import nearest
+from setvalued_torch.errors import warn
 from setvalued_torch.images.checkpoint_files import Checkpoint
-from setvalued_torch.images.checkpoints import State, load_from
+from setvalued_torch.images.checkpoints import Loaded, load_from
+from setvalued_torch.images.model_options import Options, spelt, trained_options
 from setvalued_torch.images.preprocessing import Preprocessing
 from setvalued_torch.images.settings import NetworkSettings
+from setvalued_torch.images.training_flags import timm_preprocessing, trained_model, warn_of_other_model
 from setvalued_torch.images.zoo import Network, downloading
 
-_DATA_FLAGS = ("img_size", "input_size", "interpolation", "mean", "std", "crop_pct")
+_Creator = Callable[..., nn.Module]
 
 
 def from_timm(
@@ -21,6 +27,7 @@ def from_timm(
     checkpoint: Checkpoint | None,
     settings: NetworkSettings,
     recorded: Preprocessing | None,
+    fitted_options: Options | None,
     as_backbone: bool,
 ) -> Network:
     require_extra("timm", "A timm model")
@@ -31,20 +38,26 @@ def from_timm(
     if name not in known:
         raise ValueError(f"timm has no model {name!r}; did you mean timm/{nearest(name, known)}?")
     config = timm.models.get_pretrained_cfg(name) or timm.models.PretrainedCfg()
-    preprocessing = (recorded or _preprocessing_of(config, checkpoint)).adjusted(settings)
+    trained = trained_model(checkpoint) if checkpoint and not tag else None
+    # A tag says how images are prepared, and the user's own comes before that of the training flags.
+    tagged = trained if trained and trained.partition(".")[0] == architecture else name
+    preprocessing = (recorded or timm_preprocessing(tagged, checkpoint)).adjusted(settings)
     is_resized = config.fixed_input_size and preprocessing.size != tuple(config.input_size[1:])
     size: dict[str, Any] = {"img_size": preprocessing.size} if is_resized else {}
     no_classifier = f"timm has no trained classifier for {name}"
     no_classes = f"timm/{name} gives an embedding, not classes; choose weights with a classifier, such as *_in1k."
 
-    def build(n_outputs: int, _: State) -> nn.Module:
-        return timm.create_model(name, num_classes=n_outputs, **size)
-
     if checkpoint:
-        module, n_outputs, notes = load_from(checkpoint, build, settings)
+        create = partial(timm.create_model, name, **size)
+        (module, n_outputs, notes), options = _load(checkpoint, create, preprocessing.size, settings, fitted_options)
         if _gives_embedding(config) and n_outputs == config.num_classes and not (as_backbone or settings.classes):
             raise ValueError(f"{no_classes} If {checkpoint.path} does have {n_outputs} classes, give --classes.")
-        return Network(module, preprocessing, f"timm/{name}", checkpoint.path.name, False, n_outputs, notes=notes)
+        if not recorded:
+            warn_of_other_model(checkpoint, f"timm/{name}")
+        if options:
+            notes.append(f"built it with {spelt(options)}, as its training flags say.")
+        weights = checkpoint.path.name
+        return Network(module, preprocessing, f"timm/{name}", weights, False, n_outputs, notes=notes, options=options)
 
     if not config.has_weights or not config.num_classes:
         raise ValueError(f"{no_classifier}; pass yours with --weights FILE.")
@@ -61,18 +74,45 @@ def _gives_embedding(config: Any) -> bool:
     return config.num_classes > 0 and config.num_classes % 128 == 0
 
 
-def _preprocessing_of(config: Any, checkpoint: Checkpoint | None) -> Preprocessing:
-    """That of the published weights, under the flags that timm's training script left in the checkpoint."""
-    from timm.data import resolve_data_config
+def _load(
+    checkpoint: Checkpoint, create: _Creator, size: tuple[int, int], settings: NetworkSettings, fitted: Options | None
+) -> tuple[Loaded, Options]:
+    """Build with the options that a calibration was `fitted` with, or else with those of the training flags."""
+    trained = trained_options(checkpoint)
+    options = trained if fitted is None else fitted
+    if options and _trial(create, options, size) is None:
+        warn(
+            f"timm cannot build {settings.model} with {spelt(options)}, so {checkpoint.path} runs without; if that "
+            "shapes the logits, calibrate your own module in Python."
+        )
+        trained = options = {}
+    loaded = load_from(checkpoint, lambda n_outputs, _: create(num_classes=n_outputs, **options), settings)
 
-    flags = {name: checkpoint.flags.get(name) for name in _DATA_FLAGS} if checkpoint else {}
+    def is_changed_by(others: Options) -> bool:
+        if others == options:
+            return False
+        own, other = (_trial(create, choice, size, loaded) for choice in (options, others))
+        return own is None or other is None or not torch.equal(own, other)
+
+    if trained and is_changed_by(trained):
+        warn(
+            f"{checkpoint.path} was trained with {spelt(trained)}, but runs with {spelt(options)}, as when the "
+            "calibration was fitted. For its own logits, run `setvalued logits` and fit again."
+        )
+    # An option that spells out a default is not recorded, so that the scores pass for those made without it.
+    if fitted is None and not is_changed_by({}):
+        return loaded, {}
+    return loaded, options
+
+
+def _trial(create: _Creator, options: Options, size: tuple[int, int], loaded: Loaded | None = None) -> Tensor | None:
+    """The logits for an image of noise, or None if these options make no classifier, or none that takes the weights."""
     try:
-        data = resolve_data_config(flags, config.to_dict())
-        crop = data["crop_mode"], float(data["crop_pct"])
-        _, height, width = map(int, data["input_size"])
-        mean, std = (tuple(map(float, data[name])) for name in ("mean", "std"))
-        return Preprocessing(data["interpolation"], (height, width), mean, std, timm_crop=crop)
-    except (AssertionError, TypeError, ValueError):
-        if not flags:
-            raise
-        return _preprocessing_of(config, None)  # Another script's flags, under the same names.
+        module = create(num_classes=loaded.n_outputs if loaded else 2, **options).eval()
+        if loaded:
+            module.load_state_dict(loaded.module.state_dict())
+        with torch.no_grad():
+            logits = module(torch.randn(1, 3, *size, generator=torch.Generator().manual_seed(0)))
+        return logits if logits.ndim == 2 else None
+    except Exception:  # Each of timm's families refuses in its own way.
+        return None

@@ -9,11 +9,14 @@ from torch import nn
 from torchvision import models
 
 from setvalued_torch.checks.spelling import nearest
+from setvalued_torch.errors import warn
 from setvalued_torch.files.imagenet import N_CLASSES
 from setvalued_torch.images.checkpoint_files import Checkpoint
 from setvalued_torch.images.checkpoints import State, load_from
+from setvalued_torch.images.model_options import spelt, trained_options
 from setvalued_torch.images.preprocessing import Preprocessing
 from setvalued_torch.images.settings import NetworkSettings
+from setvalued_torch.images.training_flags import is_from_timm, timm_preprocessing, trained_model, warn_of_other_model
 from setvalued_torch.images.zoo import Network, downloading
 
 RESCALE_THEIR_INPUT = ("googlenet", "inception_v3")
@@ -36,7 +39,8 @@ def from_torchvision(
         raise ValueError(f"{name} has no weights {tag!r}; give a file or one of {', '.join(choices)}. {_TIMM_HINT}")
     published = _recognize(checkpoint.path, list(choices.values())) if checkpoint else None
     weights = published or choices[tag.upper()]
-    preprocessing = (recorded or _preprocessing_of(weights)).adjusted(settings)
+    timms = _timms_preprocessing(checkpoint, settings) if checkpoint and not recorded else None
+    preprocessing = timms or (recorded or _preprocessing_of(weights)).adjusted(settings)
 
     if checkpoint is None:
         with downloading(name, weights.url):
@@ -58,10 +62,36 @@ def from_torchvision(
 
     states = {place: _with_usual_names(state) for place, state in checkpoint.states.items()}
     module, n_outputs, notes = load_from(replace(checkpoint, states=states), build, settings)
+    if not recorded:
+        _warn_of_timm(checkpoint, name, settings)
     if name in RESCALE_THEIR_INPUT and settings.transform_input is None and not published:
         notes.append("assumed that it was fine-tuned from published weights; if not, give --no-transform-input.")
     weights_name = published.name if published else checkpoint.path.name
     return Network(module, preprocessing, name, weights_name, bool(published), n_outputs, notes=notes)
+
+
+def _timms_preprocessing(checkpoint: Checkpoint, settings: NetworkSettings) -> Preprocessing | None:
+    """timm's ResNets, DenseNets and Inception fit torchvision's, but were not fed as those are."""
+    if not (is_from_timm(checkpoint) and (trained := trained_model(checkpoint))):
+        return None
+    steps = timm_preprocessing(trained, checkpoint).adjusted(settings)
+    if steps.timm_crop and steps.timm_crop[0] == "center" and steps.timm_crop[1] <= 1 and len(set(steps.size)) == 1:
+        # The same pixels in torchvision's words, which a calibration can apply without timm.
+        return replace(steps, resize=int(steps.size[0] / steps.timm_crop[1]), timm_crop=None)
+    return steps
+
+
+def _warn_of_timm(checkpoint: Checkpoint, name: str, settings: NetworkSettings) -> None:
+    options = trained_options(checkpoint)
+    unmet = {option: value for option, value in options.items() if value not in ("avg", "fast")}  # torchvision's pool
+    if is_from_timm(checkpoint):
+        warn_of_other_model(checkpoint, name)
+        if name in RESCALE_THEIR_INPUT and settings.transform_input is None:
+            unmet["transform_input"] = False
+    if unmet:
+        warn(
+            f"{checkpoint.path} was trained with {spelt(unmet)}, unlike torchvision's {name}; give --model timm/{name}."
+        )
 
 
 def _with_usual_names(state: State) -> State:

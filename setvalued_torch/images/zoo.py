@@ -1,9 +1,9 @@
 """What loading a network from torchvision or from timm has in common."""
 
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, redirect_stdout
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from torch import nn
 
@@ -20,6 +20,7 @@ class Network:
         class_ids: Their WordNet ids or numbers, if a file of classes gave them.
         kept_outputs: Which outputs of the module those are, if not all.
         notes: What was assumed, to tell the user.
+        options: What timm built the module with, if that changes its logits.
     """
 
     module: nn.Module
@@ -33,6 +34,7 @@ class Network:
     class_ids: Sequence[str] | None = None
     kept_outputs: Sequence[int] | None = None
     notes: Sequence[str] = ()
+    options: Mapping[str, object] = field(default_factory=dict)
 
 
 @contextmanager

@@ -1,0 +1,123 @@
+"""What the training flags in a checkpoint say of its architecture and its preprocessing.
+
+The flags are a stranger's data: names are only looked up in timm's own lists.
+"""
+
+from importlib.util import find_spec
+from typing import Any
+
+from setvalued_torch.errors import warn
+from setvalued_torch.images.checkpoint_files import Checkpoint
+from setvalued_torch.images.preprocessing import Preprocessing
+from setvalued_torch.images.settings import NetworkSettings
+
+_DATA_FLAGS = ("img_size", "input_size", "interpolation", "mean", "std", "crop_pct")
+_ON_THE_HUB = ("hf-hub:timm/", "hf_hub:timm/")
+
+
+def is_from_timm(checkpoint: Checkpoint) -> bool:
+    """Other scripts have an `img_size` too, and may resize in any way."""
+    return {"model", "img_size", "crop_pct"} <= checkpoint.flags.keys()
+
+
+def trained_model(checkpoint: Checkpoint) -> str | None:
+    """Today's name for the model in the flags, if timm is installed and has it."""
+    name = checkpoint.flags.get("model")
+    if not (isinstance(name, str) and find_spec("timm")):
+        return None
+    import timm
+
+    name = name.partition("/")[2] if name.startswith(_ON_THE_HUB) else name
+    name = timm.models.get_deprecated_models().get(name) or name
+    return name if name in timm.list_models() + timm.list_models(include_tags=True) else None
+
+
+def timm_preprocessing(name: str, checkpoint: Checkpoint | None) -> Preprocessing:
+    """That of timm's published weights, under the flags that its training script left in the checkpoint."""
+    import timm
+
+    config = timm.models.get_pretrained_cfg(name) or timm.models.PretrainedCfg()
+    flags = {flag: checkpoint.flags.get(flag) for flag in _DATA_FLAGS} if checkpoint else {}
+    try:
+        if checkpoint and config.fixed_input_size and not (flags["img_size"] or flags["input_size"]):
+            side = model_kwargs(checkpoint).get("img_size")
+            flags |= {"input_size": (3, *side)} if isinstance(side, list | tuple) else {"img_size": side}
+        data = timm.data.resolve_data_config(flags, config.to_dict())
+        crop = data["crop_mode"], float(data["crop_pct"])
+        _, height, width = map(int, data["input_size"])
+        mean, std = (tuple(map(float, data[part])) for part in ("mean", "std"))
+        return Preprocessing(data["interpolation"], (height, width), mean, std, timm_crop=crop)
+    except (AssertionError, TypeError, ValueError, RuntimeError):
+        if not flags:
+            raise
+        return timm_preprocessing(name, None)  # Another script's flags, under the same names.
+
+
+def model_kwargs(checkpoint: Checkpoint) -> dict[Any, Any]:
+    kwargs = checkpoint.flags.get("model_kwargs")
+    return kwargs if isinstance(kwargs, dict) else {}
+
+
+def require_three_channels(checkpoint: Checkpoint) -> None:
+    channels, size = map(checkpoint.flags.get, ("in_chans", "input_size"))
+    channels = size[0] if isinstance(size, list | tuple) and len(size) == 3 else channels
+    if is_from_timm(checkpoint) and isinstance(channels, int) and channels != 3:
+        raise ValueError(
+            f"{checkpoint.path} was trained on {channels} channel(s), and images are read as RGB; "
+            "calibrate your own module in Python."
+        )
+
+
+def warn_of_other_model(checkpoint: Checkpoint, model: str) -> None:
+    """Architectures can share the shapes of their weights, and differ in padding, strides or activations."""
+    named, trained = checkpoint.flags.get("model"), trained_model(checkpoint)
+    architecture, _, tag = model.removeprefix("timm/").partition(".")
+    if trained is None:
+        if is_from_timm(checkpoint) and isinstance(named, str):
+            warn(
+                f"{checkpoint.path} was trained as {named[:100]!r}, which no installed timm knows. Check that it is "
+                f"{model}, and give --image-size, --resize, --interpolation, --mean and --std as it was tested."
+            )
+    elif trained.partition(".")[0] != architecture or (tag and _tags_differ(trained, f"{architecture}.{tag}")):
+        warn(
+            f"{checkpoint.path} was trained as timm/{trained}, and {model} may give other logits from the same "
+            f"weights; give --model timm/{trained}."
+        )
+
+
+def _tags_differ(trained: str, given: str) -> bool:
+    import timm
+
+    return given in timm.list_pretrained() and timm_preprocessing(trained, None) != timm_preprocessing(given, None)
+
+
+def warn_of_other_preprocessing(checkpoint: Checkpoint, used: Preprocessing, settings: NetworkSettings) -> None:
+    """Name the flags of any script that neither the preprocessing follows nor the user has overruled."""
+    flags = checkpoint.flags
+    for option, given, value, names in (
+        ("--image-size", settings.image_size, used.size, ("val_crop_size", "input_size", "img_size", "image_size")),
+        ("--resize", settings.resize or settings.squash, [used.resize], ("val_resize_size",)),
+        ("--interpolation", settings.interpolation, [used.interpolation], ("interpolation",)),
+        ("--mean", settings.mean, used.mean, ("mean",)),
+        ("--std", settings.std, used.std, ("std",)),
+    ):
+        name = next((name for name in names if _parts(flags.get(name))), None)
+        # One number stands for every colour or side, and a size may begin with its channels.
+        if name and not given and (_parts(flags[name]) * 3)[-len(value) :] != list(value):
+            warn(f"{checkpoint.path} records {name}={flags[name]!r}, which was not applied; give {option}.")
+    mode = flags.get("input_img_mode")
+    for name, is_unusual in (
+        ("input_img_mode", isinstance(mode, str) and mode != "RGB"),
+        ("naflex_loader", flags.get("naflex_loader") is True),
+    ):
+        if is_unusual:
+            warn(
+                f"{checkpoint.path} records {name}={flags[name]!r}, but images are read as RGB and cut to one size; "
+                "calibrate your own module and loader in Python."
+            )
+
+
+def _parts(value: object) -> list[object]:
+    """A flag's few words or numbers. None of them, if it is unset or holds anything else."""
+    parts = list(value) if isinstance(value, list | tuple) else [value]
+    return parts if len(parts) <= 3 and all(type(part) in (int, float, str) and part != "" for part in parts) else []
