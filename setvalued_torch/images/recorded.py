@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from setvalued_torch.errors import warn
 from setvalued_torch.images.settings import PRECISIONS, NetworkSettings
 
 # Stored only if the user gave them, since the weights' hash and the preprocessing do not lead back to them.
@@ -47,12 +48,21 @@ def require_same_network(calibration: Path, fitted: Mapping[str, Any], new: Mapp
     elif "weights_sha256" in new and "weights_sha256" in fitted and _options(new) != _options(fitted):
         difference = f"{_name(fitted)} built with {_options(fitted)}, and these scores come from {_options(new)}"
     else:
+        if "weights_sha256" in new and "weights_sha256" in fitted and _architecture(new) != _architecture(fitted):
+            warn(  # No refusal, since one architecture can go by two names.
+                f"{calibration} was fitted on {_name(fitted)}, and {_name(new)} may give other logits from the same "
+                "weights. Use the same --model, or fit again on this one."
+            )
         return
     raise ValueError(f"{calibration} was fitted on {difference}. Use the same network, or fit again on this one.")
 
 
 def _rescales(provenance: Mapping[str, Any]) -> bool:
     return provenance.get("transform_input") is not False
+
+
+def _architecture(provenance: Mapping[str, Any]) -> str:
+    return str(provenance.get("model")).removeprefix("timm/").partition(".")[0]
 
 
 def _options(provenance: Mapping[str, Any]) -> object:

@@ -15,6 +15,7 @@ from timm.utils import CheckpointSaver
 from setvalued_torch.cli.main import main
 from setvalued_torch.images.networks import load_network
 from setvalued_torch.images.preprocessing import Preprocessing
+from setvalued_torch.images.recorded import require_same_network
 from setvalued_torch.images.settings import NetworkSettings
 from tests.pictures import colour_folders, logits_of, read_arrays, save_picture, seeded_model
 
@@ -206,3 +207,10 @@ def test_a_calibration_without_the_options_keeps_its_network_and_refuses_other_s
     np.testing.assert_allclose(read_arrays("photos.npz")["logits"][:1], owner("photos/blue/000.png"), atol=1e-4)
     assert setvalued("predict fitted.json photos.npz") != 0
     assert "global_pool" in capsys.readouterr().err.splitlines()[-1]
+
+
+def test_the_same_weights_in_another_architecture_get_a_warning():
+    fitted = {"model": "timm/efficientnet_b0", "weights_sha256": "0"}
+    require_same_network(Path("fitted.json"), fitted, fitted | {"model": "timm/efficientnet_b0.ra_in1k"})
+    with pytest.warns(UserWarning, match="tf_efficientnet_b0.*same --model"):
+        require_same_network(Path("fitted.json"), fitted, fitted | {"model": "timm/tf_efficientnet_b0"})
