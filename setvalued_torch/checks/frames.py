@@ -34,9 +34,11 @@ class Table(NamedTuple):
             check_row_order(name, values, self.rows)
 
 
-def table_of(scores: Any, fitted: Names | None) -> Table:
+def table_of(scores: Any, fitted: Names | None, *, order_matters: bool = True) -> Table:
     names = column_names(scores)
     order, values = column_order(names, fitted), values_of(scores)
+    if order_matters and order is None and fitted and is_numbering(fitted):
+        _warn_of_numbers_out_of_order(names)
     classes = fitted if fitted and (order or not is_numbering(fitted)) else names
     return Table(values if order is None else values[..., order], names, classes, order, getattr(scores, "index", None))
 
@@ -100,13 +102,17 @@ def column_order(names: Names, fitted: Names | None) -> list[int] | None:
     """Where each of the `fitted` classes is among `names`. None if the table is to be taken as it stands."""
     if fitted is None or names == fitted:
         return None
-    if is_numbering(fitted) and all(isinstance(name, str) for name in names) and names == sorted(names):
-        return None  # "0", "1", "10", "2" is also the order of the arrays that such a table is made from
     position = {str(name): column for column, name in enumerate(names)}
+    if is_numbering(fitted):
+        # "0", "1", "10", "2" is also the order of the arrays that such a table is made from.
+        is_sorted_text = all(isinstance(name, str) for name in names) and names == sorted(names)
+        return (
+            None if is_sorted_text or position.keys() != set(map(str, fitted)) else [position[str(n)] for n in fitted]
+        )
     for spelt in (position, _without_prefix(position)):
         if spelt.keys() == set(map(str, fitted)):
             return [spelt[str(name)] for name in fitted]
-    if is_numbering(names) or is_numbering(fitted):
+    if is_numbering(names):
         return None
     missing = [name for name in fitted if str(name) not in position]
     extra = [name for name in names if str(name) not in set(map(str, fitted))]
@@ -142,6 +148,15 @@ def label_indices(labels: Any, names: Names, ignore_index: int, is_whole: bool) 
         f"The label {values[row]!r} of row {row} names none of the columns {_listed(names)}. Name the columns as the "
         "labels are spelt, or pass the scores' .to_numpy() and class indices."
     )
+
+
+def _warn_of_numbers_out_of_order(names: Names) -> None:
+    numbers = list(_without_prefix({str(name): column for column, name in enumerate(names)}))
+    if numbers != (in_order := list(map(str, range(len(names))))) and set(numbers) == set(in_order):
+        warn(
+            f"The columns {_listed(names)} are numbered out of order, and are taken by position, since the fit had "
+            "no names. If they are class numbers, sort them by number; if the fit had this order, pass .to_numpy()."
+        )
 
 
 def _without_prefix(position: dict[str, int]) -> dict[str, int]:

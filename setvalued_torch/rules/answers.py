@@ -26,7 +26,7 @@ from setvalued_torch.rules.prediction import Prediction
 
 FLAT_EXAMPLES = "Each of these rows is judged as an example of its own. If they are tokens or pixels, pass examples=."
 ORDER_UNKNOWN = (
-    "The last table had its columns in another order than the fit's, and a mask does not say which order it has; "
+    "A table had its columns in another order than the fit's, and a mask does not say which order it has; "
     "pass the result of predict() as the sets."
 )
 PADDING_UNKNOWN = (

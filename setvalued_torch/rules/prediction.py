@@ -9,7 +9,6 @@ from torch import Tensor
 from setvalued_torch._public import public
 from setvalued_torch.checks import frames
 from setvalued_torch.checks.class_names import in_class_order
-from setvalued_torch.checks.inputs import row_shape
 
 
 @public
@@ -47,9 +46,7 @@ class Prediction:
         return replace(self, _class_names=names, _order=None) if are_new else self
 
     def with_padding(self, real: Tensor | None) -> "Prediction":
-        """A tokenizer's mask counts only if it has an entry for each row."""
-        is_usable = real is not None and real.shape == row_shape(self.sets, self._dim)
-        return replace(self, _real=real) if is_usable else self
+        return self if real is None else replace(self, _real=real)
 
     def as_in(self, table: frames.Table) -> "Prediction":
         """With the columns as the table has them, from the order of the fit."""

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, Self
 
 from torch import Tensor
+from torch.utils.weak import WeakIdKeyDictionary
 
 from setvalued_torch._public import public
 from setvalued_torch.checks import frames
@@ -27,6 +28,7 @@ from setvalued_torch.rules.method import Method, Ready
 from setvalued_torch.rules.prediction import Prediction
 
 ENOUGH_TO_TELL = 16  # fewer logits may sum to 1 by chance, or in an example
+_is_reordered = WeakIdKeyDictionary()  # for each mask of a table, whether that had another order than the fit
 
 
 @public
@@ -37,12 +39,12 @@ class Rule(Fittable):
     dim: int
     from_logits: bool
     ignore_index: int
-    has_met_padding = False
-    """Whether a wrapper has given out a mask with sets for padding in it."""
+    padded_ndim = 0
+    """That of the masks with sets for padding in them, if a wrapper has given out any."""
     _has_looked = False
     """Whether a call has checked that its logits are not probabilities."""
     _has_reordered = False
-    """Whether its last call was on a table with the columns in another order than the fit's."""
+    """Whether its last call was on a table with the columns in another order. A guess for masks made from others."""
 
     def __init__(self, method: Method) -> None:
         counter = {} if method.seed is None else {"draws": 0}  # a fit adds no buffer, or copies would not match
@@ -192,16 +194,28 @@ class Rule(Fittable):
             )
         return ready
 
-    def on_table(self, answer: Callable[..., Any], scores: Any, noise: Any, strata: Any, names: Any = None) -> Any:
-        """`answer` to the columns in the order of the fit, put back in the table's. `names` replace the rule's."""
-        numbers = frames.numbering(self.ready().classes) if self.method.tells_classes_apart else None
-        table = frames.table_of(
-            scores, list(in_class_order(names, len(names))) if names else self.class_names or numbers
-        )
+    def on_table(
+        self,
+        answer: Callable[..., Any],
+        scores: Any,
+        noise: Any,
+        strata: Any,
+        names: Any = None,
+        by_class: bool = False,
+    ) -> Any:
+        """`answer` to the columns in the order of the fit, put back in the table's.
+
+        A wrapper may know `names` that the rule lacks, and may scale the scores `by_class`.
+        """
+        known = self.class_names or (names and list(in_class_order(names, len(names))))
+        known = known or frames.numbering(len(frames.column_names(scores)))
+        table = frames.table_of(scores, known, order_matters=by_class or self.method.tells_classes_apart)
         table.check_rows(noise=noise, strata=strata)
         result = answer(as_tensor("scores", table.values), **beside_rows(noise, strata))
-        self._has_reordered = table.is_reordered
-        return result.as_in(table) if isinstance(result, Prediction) else frames.in_own_order(result, table.order)
+        result = result.as_in(table) if isinstance(result, Prediction) else frames.in_own_order(result, table.order)
+        mask = result.sets if isinstance(result, Prediction) else result
+        self._has_reordered = _is_reordered[mask] = table.is_reordered
+        return result
 
     def _look_at(self, scores: Tensor) -> None:
         if not self.from_logits:
@@ -212,11 +226,12 @@ class Rule(Fittable):
 
     def _answers(self, sets: Array | Prediction, labels: Any) -> Answers:
         of_error = judging.bounds_error(self.method)
-        if of_error and self._has_reordered and not isinstance(sets, Prediction):
-            raise ValueError(ORDER_UNKNOWN)
-        is_marked = labels is not None or (isinstance(sets, Prediction) and sets.real is not None)
-        if not of_error and not is_marked and self.has_met_padding:
-            warn(PADDING_UNKNOWN)
+        if not isinstance(sets, Prediction):
+            sets = as_tensor("sets", sets)
+            if of_error and _is_reordered.get(sets, self._has_reordered):
+                raise ValueError(ORDER_UNKNOWN)
+            if not of_error and labels is None and 0 < sets.ndim == self.padded_ndim and len(sets) > 1:
+                warn(PADDING_UNKNOWN)
         return answers_of(sets, labels, self.method, self.ready().classes, self.class_names, of_error)
 
     def _given_noise(self, noise: Array, scores: Tensor) -> Tensor:

@@ -88,7 +88,7 @@ def _is_numeric(value: Any) -> bool:
 def _inputs_in(batch: Mapping[str, Any], network: nn.Module) -> Any:
     """A dict's arrays by name, or its only array if the network calls that something else."""
     inputs = {key: value for key, value in batch.items() if key not in (*LABEL_KEYS, STRATA_KEY) and _is_numeric(value)}
-    signature = _signature_of(network)
+    signature = signature_of(network)
     tensors = {key: value for key, value in inputs.items() if isinstance(value, Tensor)}
     named = {key: value for key, value in inputs.items() if key in tensors or key in signature.parameters}
     # Beside the network's own inputs, a NumPy entry that it has no place for is a record, such as ids.
@@ -105,7 +105,7 @@ def _inputs_in(batch: Mapping[str, Any], network: nn.Module) -> Any:
     return inputs
 
 
-def _signature_of(network: nn.Module) -> inspect.Signature:
+def signature_of(network: nn.Module) -> inspect.Signature:
     try:
         return inspect.signature(getattr(network, "_orig_mod", network).forward)
     except ValueError:  # TorchScript's methods have none

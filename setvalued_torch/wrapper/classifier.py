@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import closing
 from functools import partial
 from typing import Any, Literal, Self
@@ -12,13 +12,13 @@ from torch import Tensor, nn
 from setvalued_torch import _version_1
 from setvalued_torch._public import public
 from setvalued_torch.checks.arguments import flag, not_allowed, number, whole
-from setvalued_torch.checks.inputs import Array
+from setvalued_torch.checks.inputs import Array, row_shape
 from setvalued_torch.errors import NotFittedError
 from setvalued_torch.fitting.bits import ROOM, as_bits, framed, has_values
 from setvalued_torch.fitting.compiled_checks import is_compiled, require_equal
 from setvalued_torch.fitting.pipeline import Fit
 from setvalued_torch.fitting.pool import Pool
-from setvalued_torch.fitting.state import STATE_VERSION, State
+from setvalued_torch.fitting.state import STATE_VERSION
 from setvalued_torch.kernels.blocks import is_traced
 from setvalued_torch.rules.calibration_file import Calibration, read_calibration, write_calibration
 from setvalued_torch.rules.prediction import Prediction
@@ -34,16 +34,10 @@ from setvalued_torch.wrapper.joint_fit import JointFit
 from setvalued_torch.wrapper.loaders import scored_batches
 from setvalued_torch.wrapper.modes import evaluating, set_mode
 from setvalued_torch.wrapper.network import Selector, call_network, is_table_of_logits, logits_in, on_device_of
-from setvalued_torch.wrapper.origin import (
-    WeightsWatch,
-    calibration_in_force,
-    known_fingerprint,
-    note_calibration,
-    origin,
-)
+from setvalued_torch.wrapper.origin import WeightsWatch, known_fingerprint, origin, tell_sharers
 from setvalued_torch.wrapper.score_kinds import ScoreKinds
 from setvalued_torch.wrapper.shards import gathering
-from setvalued_torch.wrapper.tokens import may_be_padded, real_tokens
+from setvalued_torch.wrapper.tokens import may_be_padded, real_rows, real_tokens_of_call
 
 _STALE = "The temperature is not the one that the threshold was fitted at; call calibrate(loader) first."
 
@@ -127,12 +121,12 @@ class SetValuedClassifier(nn.Module):
         with evaluating(self.network) as network:
             output = call_network(network, inputs, more, named)
         if is_table_of_logits(output, self.select_logits):
-            return self.rule.on_table(partial(self._sets, scale), output, noise, strata, self.class_names)
+            return self._on_table(self._sets, scale, output, noise, strata)
         sets = self._sets(scale, logits_in(output, self.select_logits), **beside_rows(noise, strata))
-        if isinstance(self.rule.method.target, Size) and not is_traced() and not self.rule.has_met_padding:
-            rows = sets.numel() // sets.shape[self.rule.dim]
-            if may_be_padded(real_tokens(inputs, named, network), rows):
-                self.rule.has_met_padding = True
+        if isinstance(self.rule.method.target, Size) and not is_traced() and not self.rule.padded_ndim:
+            real = real_tokens_of_call(network, inputs, more, named)
+            if may_be_padded(real, sets.numel() // sets.shape[self.rule.dim]):
+                self.rule.padded_ndim = sets.ndim
         return sets
 
     def predict(
@@ -145,10 +139,11 @@ class SetValuedClassifier(nn.Module):
             inputs, named, *rest = on_device_of(network, dict(enumerate((inputs, named, *more)))).values()
             output = call_network(call, inputs, tuple(rest), named)
         if is_table_of_logits(output, self.select_logits):
-            return self.rule.on_table(partial(self._prediction, scale), output, noise, strata, self.class_names)
+            return self._on_table(self._prediction, scale, output, noise, strata)
         scores = logits_in(output, self.select_logits).detach()
         prediction = self._prediction(scale, scores, **beside_rows(noise, strata))
-        return prediction.with_padding(real_tokens(inputs, named, network))
+        real, rows = real_tokens_of_call(network, inputs, tuple(rest), named), row_shape(scores, self.rule.dim)
+        return prediction.with_padding(real_rows(real, named if inputs is None else inputs, rows))
 
     def calibrate(
         self,
@@ -191,12 +186,13 @@ class SetValuedClassifier(nn.Module):
         names = rule.class_names if len(rule.class_names or ()) == state["rule"]["classes"] else None
         names = state.get("class_names", names)
         rule.store(state["rule"] | ({"class_names": names} if names else {}))
-        if "class_names" in state:  # the table's columns are the classes from now on
-            self.metadata.pop("class_names", None)
+        if "class_names" in state and set(map(str, self.class_names)) == set(map(str, state["class_names"])):
+            self.metadata.pop("class_names", None)  # it may list them in the order of an earlier table
         self.scaling.store(state["scaling"] | {"fits_temperature": fits} | origin(fingerprint, state["rule"]))
-        note_calibration(rule, self.scaling.fitted.state)
+        if rule.method.is_fitted:
+            tell_sharers(self, origin(fingerprint, state["rule"]))
         self._scores_checked = self.scaling.ready()
-        self._weights.vouch(self.network, self._fit_in_force())
+        self._weights.vouch(self.network, self._scores_checked)
         return self
 
     def save_calibration(self, path: str | os.PathLike[str]) -> None:
@@ -204,7 +200,7 @@ class SetValuedClassifier(nn.Module):
         self._ready_scale()
         scaling = self.scaling.fitted.state
         depends_on_weights = scaling.get("fits_temperature") or self.rule.method.is_fitted
-        fingerprint = known_fingerprint(self._calibration_in_force(), self.rule.fitted.state)
+        fingerprint = known_fingerprint(scaling, self.rule.fitted.state)
         fingerprint = fingerprint or (fingerprint_of(self.network) if depends_on_weights else None)
         write_calibration(path, Calibration(self.rule, scaling | {"network": fingerprint}, self.metadata))
 
@@ -269,6 +265,9 @@ class SetValuedClassifier(nn.Module):
         if isinstance(scaling, Scaling) and isinstance(rule, Rule):
             scaling.read_as(rule.method.reading)
 
+    def _on_table(self, answer: Callable[..., Any], scale: Scale, table: Any, noise: Any, strata: Any) -> Any:
+        return self.rule.on_table(partial(answer, scale), table, noise, strata, self.class_names, bool(scale.vectors))
+
     def _sets(self, scale: Scale, scores: Tensor, **beside: Any) -> Tensor:
         rule, kinds = self.rule, self._kinds()
         if not is_traced() and scale is not self._scores_checked and has_values(scores):
@@ -293,12 +292,6 @@ class SetValuedClassifier(nn.Module):
             require_equal(scale.mark, fitted_under, self.scaling.fitted.seen, _STALE)
         elif fitted_under is not None and self.scaling.fitted.plain().mark != self.rule.fitted.plain().scale:
             raise NotFittedError(_STALE)
-        if not is_traced() and self._weights.is_due(self.network, fit := self._fit_in_force()):
-            self._weights.compare(self.network, fit, self._calibration_in_force(), self.rule.fitted.state)
+        if not is_traced() and self._weights.is_due(self.network, scale):
+            self._weights.compare(self.network, scale, self.scaling.fitted.state, self.rule.fitted.state)
         return scale
-
-    def _fit_in_force(self) -> tuple[Any, ...]:
-        return self.scaling.fitted.state, self.rule.fitted.state.get("threshold")
-
-    def _calibration_in_force(self) -> State:
-        return calibration_in_force(self.rule, self.scaling.fitted.state, self.rule.fitted.state)

@@ -4,7 +4,7 @@ import json
 import zlib
 from operator import attrgetter
 from typing import Any
-from weakref import WeakKeyDictionary
+from weakref import WeakKeyDictionary, WeakSet
 
 from torch import nn
 from torch.nn.parameter import is_lazy
@@ -14,7 +14,7 @@ from setvalued_torch.fitting.bits import version_of
 from setvalued_torch.fitting.state import State
 from setvalued_torch.wrapper.fingerprint import Fingerprint, differs
 
-_latest: WeakKeyDictionary[nn.Module, State] = WeakKeyDictionary()
+_sharers: WeakKeyDictionary[nn.Module, WeakSet[Any]] = WeakKeyDictionary()
 
 
 def origin(fingerprint: Fingerprint | None, rule: State) -> State:
@@ -27,13 +27,13 @@ def known_fingerprint(scaling: State, rule: State) -> Fingerprint | None:
     return (scaling if scaling.get("network_of") == _mark(rule) else rule).get("network")
 
 
-def note_calibration(rule: nn.Module, scaling: State) -> None:
-    _latest[rule] = scaling
-
-
-def calibration_in_force(rule: nn.Module, scaling: State, state: State) -> State:
-    """The state of the scaling that the rule's threshold was fitted with. Another wrapper may share the rule."""
-    return scaling if scaling.get("network_of") == _mark(state) else _latest.get(rule, scaling)
+def tell_sharers(model: Any, entries: State) -> None:
+    """Wrappers that calibrated the same rule before now have a threshold that belongs to this one's network."""
+    sharers = _sharers.setdefault(model.rule, WeakSet())
+    sharers.add(model)
+    for other in sharers:
+        if other.rule is model.rule:
+            other.scaling.fitted.amend(**entries)
 
 
 def warn_of_other_weights(network: nn.Module, scaling: State, rule: State) -> bool:
@@ -80,7 +80,7 @@ class WeightsWatch:
         self._fit, self._glance = fit, Glance(network)
 
     def is_due(self, network: nn.Module, fit: object) -> bool:
-        return fit != self._fit or ((glance := self._glance) is not None and not glance.still_holds(network))
+        return fit is not self._fit or ((glance := self._glance) is not None and not glance.still_holds(network))
 
     def compare(self, network: nn.Module, fit: object, scaling: State, rule: State) -> None:
         if getattr(network, "_is_replica", False):  # nn.DataParallel's copies list no weights

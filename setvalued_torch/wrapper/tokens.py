@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from setvalued_torch.checks.inputs import as_tensor
 from setvalued_torch.errors import warn
+from setvalued_torch.wrapper.batches import shape_of, signature_of
 
 Shape = tuple[int, ...]
 
@@ -30,6 +31,20 @@ def real_tokens(inputs: Any, batch: Any, network: nn.Module) -> Tensor | None:
                 is_additive = mask.is_floating_point() and not (mask > 0).any()  # 0 for a token, -inf for padding
                 return mask != 0 if key == keeps and not is_additive else mask == 0
     return None
+
+
+def real_tokens_of_call(network: nn.Module, inputs: Any, more: tuple[Any, ...], named: Any) -> Tensor | None:
+    """The mask may come by position too."""
+    if more and not isinstance(inputs, Mapping):
+        named = dict(zip(signature_of(network).parameters, (inputs, *more), strict=False)) | named
+    return real_tokens(inputs, named, network)
+
+
+def real_rows(real: Tensor | None, inputs: Any, rows: Shape) -> Tensor | None:
+    """The mask laid over one call's rows, as a calibration would lay it. None if no row is known to be padding."""
+    if real is None or real.ndim < 2:
+        return None
+    return next(iter(_layouts(real, shape_of(inputs), rows).values()))
 
 
 def may_be_padded(real: Tensor | None, rows: int) -> bool:

@@ -115,7 +115,7 @@ def test_a_rule_keeps_its_files_metadata(tmp_path):
 
 
 @pytest.mark.parametrize("fitted_on", [P, pd.DataFrame(P)], ids=["array", "table"])
-@pytest.mark.parametrize("spelt", [int, str, "prob_{}".format])
+@pytest.mark.parametrize("spelt", [int, str])
 def test_columns_that_are_class_numbers_are_matched_too(fitted_on, spelt):
     rule, table = new_rule().fit(fitted_on, LABELS), pd.DataFrame(P)[[2, 0, 1]].rename(columns=spelt)
     assert torch.equal(rule(table), EXPECTED(P)[:, [2, 0, 1]])
@@ -128,8 +128,31 @@ def test_columns_that_are_class_numbers_are_matched_too(fitted_on, spelt):
 def test_a_fit_on_an_array_takes_a_table_of_other_names_by_position():
     logits, labels = draw(2000, 12, scale=1)
     rule = sv.AverageError(0.2, per_class=True).fit(logits, labels)
-    for columns in (sorted(map(str, range(12))), list("lkjihgfedcba")):
-        assert torch.equal(rule(pd.DataFrame(logits.numpy(), columns=columns)), rule(logits))
+    table = pd.DataFrame(logits.numpy())
+    assert torch.equal(rule(table.set_axis(list("lkjihgfedcba"), axis=1)), rule(logits))
+    assert torch.equal(rule(table.add_prefix("logit_")), rule(logits))
+    for columns in (sorted(map(str, range(12))), [f"grade_{11 - number}" for number in range(12)]):
+        with pytest.warns(UserWarning, match="taken by position"):
+            assert torch.equal(rule(table.set_axis(columns, axis=1)), rule(logits))
+        assert sv.TopK(1).predict(table.set_axis(columns, axis=1)).class_names == columns
+
+
+def test_numbered_columns_keep_their_classes_under_any_rule_or_scaling():
+    biased = LOGITS + torch.tensor([3.0, 0, 0])
+    table = pd.DataFrame(biased.numpy())[[2, 0, 1]]
+    for scaling in (None, sv.VectorScaling()):
+        model = sv.SetValuedClassifier(torch.nn.Identity(), sv.AverageError(0.1), scaling=scaling)
+        model.calibrate([(biased, LABELS)], progress=False)
+        assert model.predict(table).labels(NAMES) == model.predict(biased).labels(NAMES)
+        assert model.rule.judge(model.predict(table), LABELS) == model.rule.judge(model(biased), LABELS)
+
+
+def test_names_to_show_do_not_replace_the_columns_of_the_fit():
+    table, model = pd.DataFrame(P, columns=NAMES), sv.SetValuedClassifier(torch.nn.Identity(), new_rule())
+    model.metadata["class_names"] = ["F", "C", "D"]
+    model.calibrate([(table, TEXT)], progress=False)
+    assert torch.equal(model(table[["dog", "fox", "cat"]]), EXPECTED(P)[:, [2, 0, 1]])
+    assert model.predict(P).class_names == ["F", "C", "D"]
 
 
 def test_class_counts_beside_numbered_columns_out_of_order_warn():
@@ -140,10 +163,12 @@ def test_class_counts_beside_numbered_columns_out_of_order_warn():
 def test_a_mask_of_a_reordered_table_is_neither_judged_nor_tracked():
     table = pd.DataFrame(LOGITS.numpy(), columns=NAMES)
     rule = sv.AverageError(0.1).fit(table, LABELS)
-    for use in (rule.judge, rule.track):
-        with pytest.raises(ValueError, match=r"result of predict\(\)"):
-            use(rule(table[["dog", "fox", "cat"]]), LABELS)
-    assert rule.judge(rule(table), LABELS).value == pytest.approx(0.095)
+    reordered, in_order = rule(table[["dog", "fox", "cat"]]), rule(table)
+    with pytest.raises(ValueError, match=r"result of predict\(\)"):
+        rule.track(reordered, LABELS)
+    with pytest.raises(ValueError, match=r"result of predict\(\)"):
+        rule.judge(rule(table[["dog", "fox", "cat"]])[:50], LABELS[:50])
+    assert rule.judge(in_order, LABELS).value == pytest.approx(0.095)
 
 
 def test_labels_name_numbered_columns_also_beside_an_array():

@@ -41,3 +41,11 @@ def test_a_mask_that_hides_its_padding_warns():
     for use in (model.rule.judge, model.rule.track):
         with pytest.warns(UserWarning, match="padded texts"):
             use(model(TEXTS))
+    assert model.rule.judge(calibrated(sv.AverageSize(2))(TEXTS)[REAL]).value == 2
+
+
+@pytest.mark.parametrize("laid_out", [lambda logits: logits.flatten(0, 1), lambda logits: logits.transpose(0, 1)])
+def test_padding_is_found_in_any_layout_and_in_a_mask_given_by_position(laid_out):
+    model = sv.SetValuedClassifier(Tagger(), sv.AverageSize(2), select_logits=laid_out)
+    model.calibrate([TEXTS], progress=False)
+    assert model.rule.judge(model.predict(TEXTS)).value == model.rule.judge(model.predict(*TEXTS.values())).value == 2

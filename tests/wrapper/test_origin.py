@@ -140,6 +140,16 @@ def test_a_rule_that_another_wrapper_has_fitted_again(tmp_path):
     first, second = (calibrated(sv.SetValuedClassifier(new_network(seed), rule)) for seed in (0, 1))
     second(INPUTS)
     with other_weights():
+        copy.deepcopy(first)(INPUTS)
+    with other_weights():
         first.save_calibration(tmp_path / "first.json")
     with other_weights():
         from_calibration(first.network, tmp_path / "first.json")
+
+
+def test_a_rule_without_a_threshold_may_be_shared(tmp_path):
+    rule = sv.TopK(3)
+    calibrated(sv.SetValuedClassifier(new_network(), rule, "fit"))
+    other = sv.SetValuedClassifier(new_network(1), rule)
+    other.save_calibration(tmp_path / "other.json")
+    assert torch.equal(from_calibration(other.network, tmp_path / "other.json")(INPUTS), other(INPUTS))
