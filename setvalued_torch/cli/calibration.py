@@ -10,8 +10,9 @@ from torch import Tensor, nn
 from setvalued_torch.checks.class_names import in_class_order
 from setvalued_torch.cli.strata import require_strata, stratum_names, stratum_places
 from setvalued_torch.errors import warn
-from setvalued_torch.files.class_order import fitted_classes
+from setvalued_torch.files.class_order import ClassList, fitted_classes
 from setvalued_torch.files.column_flags import listed
+from setvalued_torch.files.numbered_columns import numbering_among
 from setvalued_torch.files.reading import ReadingOptions
 from setvalued_torch.files.score_file import ScoreFile, read_scores
 from setvalued_torch.files.text_tables import counting
@@ -41,7 +42,7 @@ class Calibration:
     def read_scores(self, path: Path, reading: ReadingOptions, *, with_labels: bool) -> ScoreFile:
         """A score file from the same network, with its columns in the order of these classes."""
         reading = replace(reading, ignore_index=self.model.rule.ignore_index)
-        file = read_scores(path, reading, with_labels=with_labels, fitted=fitted_classes(self.class_names, self.path))
+        file = read_scores(path, reading, with_labels=with_labels, fitted=self._classes())
         self.check_network(file.provenance)
         fitted_with = known_fingerprint(self.model.scaling.fitted.state, self.model.rule.fitted.state)
         if disagree(fitted_with, file.provenance.get("fingerprint")):
@@ -82,6 +83,14 @@ class Calibration:
             )
         if names is not None and len(names) != classes:
             raise ValueError(f"there are {len(names):,} class names for {classes:,} classes; give one for each.")
+
+    def _classes(self) -> ClassList:
+        numbers, scored = (self.model.metadata.get(fact) for fact in ("column_numbers", "scored_class"))
+        # A rule that was fitted in Python has the headings of its table as its own names.
+        headings = numbers if isinstance(numbers, list) else self.model.rule.class_names or ()
+        return fitted_classes(self.class_names, self.path)._replace(
+            numbers=numbering_among(headings), scored=scored if scored in (self.class_names or ()) else None
+        )
 
 
 def _class_names(model: SetValuedClassifier) -> list[str] | None:

@@ -38,7 +38,7 @@ def fit_calibration(
     with guarding_labels(file):
         model.calibrate(_batches(file, rule), seed=seed, progress=False)
 
-    model.metadata = {"class_names": file.class_names, "provenance": file.provenance}
+    model.metadata = {"class_names": file.class_names, "provenance": file.provenance, **file.column_facts}
     if "per_stratum" in keywords and file.stratum_names:
         model.metadata["stratum_names"] = file.stratum_names
     fingerprint = file.provenance.get("fingerprint")

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from setvalued_torch.files.class_order import ClassList
 from setvalued_torch.files.contents import Contents
 from setvalued_torch.files.labels import Spelt, label_number
 from setvalued_torch.files.names import ClassNames, NameIndex, plain
@@ -19,49 +20,70 @@ _ROWS_TO_TELL = 20
 
 
 @np.errstate(all="ignore")
-def add_second_column(contents: Contents, known: Sequence[str] | None, labels: Spelt | None, path: Path) -> None:
-    """The column is the second class's, as scikit-learn has it, unless its heading names the first.
-
-    `known` are the classes of a calibration or of a file of names.
-    """
+def add_second_column(
+    contents: Contents, given: ClassList | None, fitted: ClassList | None, labels: Spelt | None, path: Path
+) -> None:
+    """The column is the second class's, as scikit-learn has it, unless its heading, the labels or the fit tell."""
     column, own = contents.scores[:, 0], contents.classes
+    known = next((each.classes.names for each in (given, fitted) if each and each.classes), None)
+    usual = None if given else fitted
     if own and len(own.names) == 2:
-        known, own = own.names, None
+        known, own, usual = own.names, None, None
     names = list(known or _in_usual_order(labels.counted if labels else []))
     _check_column(column, contents.kind, len(names), labels is not None, path)
-    place = _headed_class(own, names) if own else None
+    named, numbered = _headed_class(own, names), _headed_class(own, ["0", "1"])
+    place = numbered if named is None else named
     if labels and not known and label_number(names[0]) is None:
-        # With the scored class second, a later column needs no heading.
-        names = _scored_class_last(names, column, labels, path) if place is None else [names[1 - place], names[place]]
-        place = 1
-    place = 1 if place is None else place
+        higher = _higher_class(names, column, labels) if named is None else named
+        if place is None:
+            place = _last_class(names, path) if higher is None else higher
+        elif higher not in (None, place):  # As where prob_1 is that of fraud, which sorts before normal.
+            names.reverse()
+        contents.scored_class = names[place]
+    elif place is None:
+        if given and fitted:
+            _check_renaming(names, fitted, path)
+        place = names.index(usual.scored) if usual and usual.scored else 1
     other = np.zeros_like(column) if contents.kind == "logits" else 1 - column
     contents.scores = np.column_stack([other, column] if place else [column, other])
     contents.classes = None if names == ["0", "1"] else ClassNames(names)
     contents.notes.append(f"two classes, with the one column as the score of {names[place]!r}")
 
 
-def _headed_class(own: ClassNames, names: list[str]) -> int | None:
-    headings = [spelling[0] for spelling in own.spellings]
+def _headed_class(own: ClassNames | None, names: list[str]) -> int | None:
+    headings = [spelling[0] for spelling in own.spellings] if own else []
     headings += [match[1] for heading in headings if (match := _NUMBERED_CLASS.fullmatch(heading))]
-    index = NameIndex(names, ["0", "1"])
+    index = NameIndex(names)
     return next((found[0] for heading in headings if (found := index.find(heading))), None)
 
 
-def _scored_class_last(names: list[str], column: np.ndarray, labels: Spelt, path: Path) -> list[str]:
-    """The column belongs to the class whose rows score higher, by a test of ranks."""
+def _higher_class(names: list[str], column: np.ndarray, labels: Spelt) -> int | None:
+    """The class whose rows score higher, if a test of ranks can tell."""
     of_row = np.array([plain(text) for text in labels.texts])[labels.positions]
     first, second = (np.sort(column[of_row == plain(name)]) for name in names)
     wins = (np.searchsorted(first, second, "left") + np.searchsorted(first, second, "right")).sum() / 2
     pairs = len(first) * len(second)
     if abs(wins - pairs / 2) > _DEVIATIONS * math.sqrt(pairs * (len(first) + len(second) + 1) / 12):
-        return names if 2 * wins > pairs else names[::-1]
+        return int(2 * wins > pairs)
+    return None
+
+
+def _last_class(names: list[str], path: Path) -> int:
     warnings.warn(
         f"{path}: took the one column for the score of {names[1]!r}, which sorts last. If it is that of "
         f"{names[0]!r}, head it so, or list that class second in a file for --class-names.",
         stacklevel=2,
     )
-    return names
+    return 1
+
+
+def _check_renaming(names: list[str], fitted: ClassList, path: Path) -> None:
+    """Other words rename the classes in order, and the second of them would then take the first one's column."""
+    if fitted.classes and fitted.classes.names[0] == (scored := fitted.scored) and not NameIndex(names).find(scored):
+        raise ValueError(
+            f"{path} does not say whose score its one column is, and --class-names lacks {scored!r}, the first "
+            f"class of {fitted.source}, whose score it was at the fit; head the column with its class."
+        )
 
 
 def _in_usual_order(labels: Sequence[str]) -> list[str]:

@@ -12,10 +12,17 @@ from setvalued_torch.files.text_tables import counting, parse_number
 
 
 class ClassList(NamedTuple):
-    """Classes in order, and the file that has them so."""
+    """Classes in order, and the file that has them so.
+
+    Attributes:
+        numbers: The number that heads each class's column, where a table is headed by the numbers from 0.
+        scored: The class whose score was the one column of a calibration's scores.
+    """
 
     classes: ClassNames | None
     source: object
+    numbers: list[str] | None = None
+    scored: str | None = None
 
 
 class Arrangement(NamedTuple):

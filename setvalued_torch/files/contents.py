@@ -14,6 +14,8 @@ class Contents:
     Attributes:
         scores: Floats of shape (rows, columns).
         classes: What the file calls the columns.
+        column_numbers: The numbers in a table's headings, where they are those from 0 in any order.
+        scored_class: The class of a lone column, where only its heading or the labels told.
         row_numbers: pandas' index, where it holds numbers.
         arrays: Whatever else has a meaning, by the name that it has in an .npz file.
         unused: The names of the columns or arrays that were left out.
@@ -25,6 +27,8 @@ class Contents:
     kind: str
     scores: np.ndarray
     classes: ClassNames | None = None
+    column_numbers: list[str] | None = None
+    scored_class: str | None = None
     labels: list[str] | np.ndarray | None = None
     ids: list[str] | None = None
     row_numbers: list[str] | None = None

@@ -21,6 +21,7 @@ from setvalued_torch.files.doubts import warn_of_predicted_labels, warn_of_stray
 from setvalued_torch.files.label_files import Pairing, Wanted, read_pairings
 from setvalued_torch.files.labels import IGNORE_INDEX, LabelReader, Spelt, label_number
 from setvalued_torch.files.names import NameIndex
+from setvalued_torch.files.numbered_columns import matched_by_number
 from setvalued_torch.files.reading import ReadingOptions
 from setvalued_torch.files.score_arrays import checked_votes, parsed_provenance, read_score_arrays
 from setvalued_torch.files.score_table import read_score_table
@@ -39,6 +40,7 @@ class ScoreFile:
         strata: Indices into `stratum_names`, which are None where the file has the numbers from 0.
         class_counts: How many training examples each class had.
         unused: The columns or arrays that were left out.
+        column_facts: What a calibration must remember to read later columns as these were read.
     """
 
     path: Path
@@ -54,6 +56,7 @@ class ScoreFile:
     stratum_names: list[str] | None = None
     class_counts: Tensor | None = None
     unused: list[str] = field(default_factory=list)
+    column_facts: dict[str, Any] = field(default_factory=dict)
 
     def require_labels(self, purpose: str) -> Tensor:
         if self.labels is None:
@@ -113,10 +116,13 @@ def _checked(
     pairings = _pairings(contents, reading, [given, fitted])
     spelt = Spelt.of(pairings[0].labels, reading.labels or path) if pairings else None
     if contents.scores.shape[1] == 1:
-        add_second_column(contents, _known_names(given, fitted), spelt, path)
+        add_second_column(contents, given, fitted, spelt, path)
     elif contents.classes and spelt:
         contents.classes = contents.classes.as_spelt_in([text for text in spelt.texts if label_number(text) is None])
-    classes = arrange(n_classes, ClassList(contents.classes, path), given, fitted)
+    own = ClassList(contents.classes, path, contents.column_numbers)
+    if fitted and not given:
+        own, fitted = matched_by_number(own, fitted)
+    classes = arrange(n_classes, own, given, fitted)
     if classes.moves_columns:
         contents.scores = contents.scores.take(classes.order, axis=1)
         contents.notes.append(f"columns put in the order {listed(classes.names or [])}")
@@ -142,7 +148,14 @@ def _checked(
         stratum_names=stratum_names,
         class_counts=_class_counts(contents, classes, reading, path),
         unused=contents.unused,
+        column_facts=_column_facts(contents, classes),
     )
+
+
+def _column_facts(contents: Contents, classes: Arrangement) -> dict[str, Any]:
+    if numbers := contents.column_numbers:
+        return {"column_numbers": [int(numbers[column]) for column in classes.order]}
+    return {"scored_class": contents.scored_class} if contents.scored_class else {}
 
 
 def _labels(

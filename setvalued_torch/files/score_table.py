@@ -14,6 +14,7 @@ from setvalued_torch.files.columns import Table
 from setvalued_torch.files.contents import Contents
 from setvalued_torch.files.decoding import format_suffix
 from setvalued_torch.files.names import ClassNames, NameIndex
+from setvalued_torch.files.numbered_columns import numbering_among
 from setvalued_torch.files.reading import ReadingOptions
 from setvalued_torch.files.score_columns import ASK, ScoreColumns
 from setvalued_torch.files.score_values import as_matrix
@@ -50,12 +51,13 @@ def read_score_table(path: Path, reading: ReadingOptions, known: list[str] | Non
     texts = {role: columns.texts[column] for role, column in roles.items()}
     unused = sorted(set(range(len(layout.headings))) - {*chosen, *roles.values(), *layout.index_columns})
     parts = [("scores", chosen), *((role, [column]) for role, column in roles.items()), ("left out", unused)]
+    headings = [layout.headings[column] for column in chosen]
+    named = classes_headed(headings, is_bare=isinstance(table, TextTable) and not unused)
     return Contents(
         kind=reading.kind,
         scores=as_matrix(columns.matrix(chosen), path),
-        classes=classes_headed(
-            [layout.headings[column] for column in chosen], is_bare=isinstance(table, TextTable) and not unused
-        ),
+        classes=named,
+        column_numbers=numbering_among(*(named.spellings if named else [headings])),
         labels=texts.get("labels") if with_labels else None,
         ids=texts.get("ids"),
         row_numbers=columns.texts[0] if layout.index_columns else None,

@@ -207,8 +207,11 @@ IS_DOG, CHANCE = TRUTH == 1, SCORES["probabilities"][:, 1]
         ({"y_pred": CHANCE, "label": IS_DOG, "income": 1000 * abs(NOISE)}, None),
         ({"p0": 1 - CHANCE, "label": IS_DOG * 1}, None),
         ({"prob": CHANCE, "label": IS_DOG * 2 - 1}, ["-1", "1"]),
-        ({"score": CHANCE, "label": np.where(IS_DOG, "dog", "other")}, ["other", "dog"]),
-        ({"prob_dog": CHANCE, "label": np.where(IS_DOG, "dog", "other")}, ["other", "dog"]),
+        ({"score": CHANCE, "label": np.where(IS_DOG, "dog", "cat")}, ["cat", "dog"]),
+        ({"score": 1 - CHANCE, "label": np.where(IS_DOG, "dog", "cat")}, ["cat", "dog"]),
+        ({"prob_dog": CHANCE, "label": np.where(IS_DOG, "dog", "cat")}, ["cat", "dog"]),
+        ({"prob_cat": 1 - CHANCE, "label": np.where(IS_DOG, "dog", "cat")}, ["cat", "dog"]),
+        ({"prob_1": CHANCE, "label": np.where(IS_DOG, "dog", "other")}, ["other", "dog"]),
     ],
 )
 def test_one_column_is_two_classes(columns, names):
