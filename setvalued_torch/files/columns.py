@@ -46,11 +46,13 @@ class Table(Protocol):
 
     Attributes:
         headings: One for each column; all are empty where there is no header.
+        n_stored: How many of the columns the file holds. One more may be made from the description of an index.
         sample: The first rows, as text.
         ends_in_empty_column: Whether a table without a header has a last column with nothing in it.
     """
 
     headings: list[str]
+    n_stored: int
     sample: list[list[str]]
     ends_in_empty_column: bool
 

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -33,7 +33,8 @@ class ParquetTable:
         with self._named_damage():
             table = _read_within_limits(path)
             spread = [part for pair in zip(table.column_names, table.columns, strict=True) for part in _spread(*pair)]
-            self.n_rows = table.num_rows
+            self.n_rows, self.n_stored = table.num_rows, len(spread)
+            spread += _named_range(table)
             self.headings = ["" if re.fullmatch(r"__index_level_\d+__", name) else name.strip() for name, _ in spread]
             self._columns = [column for _, column in spread]
             first_cells = (_texts(column[:SAMPLE_ROWS]) for column in self._columns)
@@ -92,6 +93,19 @@ def _read_within_limits(path: Path) -> Any:
         table = reader.read(use_threads=False)
     table.validate(full=True)
     return table
+
+
+def _named_range(table: Any) -> list[tuple[str, Any]]:
+    """pandas stores an index of evenly spaced ids as a description alone, with no column."""
+    import pyarrow as pa
+
+    with suppress(LookupError, TypeError, ValueError, OverflowError, RecursionError):
+        (index,) = table.schema.pandas_metadata["index_columns"]
+        name, ids = index["name"], range(index["start"], index["stop"], index["step"])
+        is_new = isinstance(name, str) and name and name not in table.column_names
+        if is_new and table.num_columns and len(ids) == table.num_rows:
+            return [(name, pa.chunked_array([pa.array(ids, pa.int64())]))]
+    return []
 
 
 def _spread(name: str, column: Any) -> list[tuple[str, Any]]:

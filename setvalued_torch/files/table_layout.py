@@ -43,7 +43,7 @@ class Layout:
         taken = {*self._flagged.values(), *self.index_columns}
         self.scores = None
         if reading.score_columns is not None:
-            wanted = many_columns(reading.score_columns, self.headings, path)
+            wanted = many_columns(reading.score_columns, self.headings[: table.n_stored], path)
             self.scores = [column for column in wanted if column not in self._flagged.values()]
             if not self.scores:
                 raise ValueError(f"--score-columns {reading.score_columns} takes only labels or ids from {path}.")
@@ -52,7 +52,7 @@ class Layout:
         unheaded = [column for column in everything if has_header and not self.headings[column]]
         self._indexes = [column for column in unheaded if column in (0, everything[-1]) and column not in taken]
         taken |= {*self._prose, *self._indexes}
-        self.candidates = [column for column in everything if column not in taken]
+        self.candidates = [column for column in range(table.n_stored) if column not in taken]
         self.numeric = self.scores or self.candidates
         with_role = (column for column in everything if words.has_role(self.headings[column]))
         # Short words and whole numbers may turn out to be ids, labels or the title of a row of totals.

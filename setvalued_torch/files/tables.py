@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from setvalued_torch.files.columns import Columns, Fault, Table
-from setvalued_torch.files.headings import has_role
+from setvalued_torch.files.headings import has_role, id_rank
 from setvalued_torch.files.parquet import ParquetTable, is_parquet
 from setvalued_torch.files.text_tables import SAMPLE_ROWS, Row, count_index_columns, counting, parse_number, split_rows
 
@@ -23,7 +23,9 @@ def all_rows(path: Path) -> Iterator[Row]:
     if not is_parquet(path):
         return split_rows(path)
     table = ParquetTable(path)
-    order = sorted(range(len(table.headings)), key=lambda column: table.headings[column] != "")  # The index first.
+    # The index comes first, where it cannot pass for the labels, unless its heading already tells.
+    is_index = [not name or (i >= table.n_stored and id_rank(name) is None) for i, name in enumerate(table.headings)]
+    order = sorted(range(len(is_index)), key=lambda column: not is_index[column])
     rows = zip(*table.read([], order).texts.values(), strict=True)
     return (Row(line, list(cells)) for line, cells in enumerate(chain([[table.headings[i] for i in order]], rows), 1))
 
@@ -38,6 +40,7 @@ class TextTable:
         has_header = bool(trimmed) and _starts_with_header(trimmed, path)
         width = len(trimmed[0].cells) if trimmed else 0
         self.headings = trimmed[0].cells if has_header else [""] * width
+        self.n_stored = width
         self.ends_in_empty_column = not has_header and all(len(row.cells) > width for row in self._head)
         self._head = self._head[has_header:]
         self.sample = [(row.cells + [""] * width)[:width] for row in self._head]

@@ -204,3 +204,21 @@ def test_imagenets_own_files(data_dir, imagenet, labels, names, has_files):
     read = read_scores(npz(logits=logits, **files), None, folder / labels, folder / names)
     assert read.labels.tolist() == truth.tolist()
     assert read.class_names[0].startswith("tench")
+
+
+@pytest.mark.parametrize("name", ["id", "sku"])
+@pytest.mark.parametrize("step", [1, -2])
+def test_ids_that_parquet_holds_as_a_range(name, step):
+    ids, index = 1000 + step * np.arange(N), pd.RangeIndex(1000, 1000 + step * N, step, name=name)
+    labels = saved(pd.DataFrame({"label": WORDS[SHUFFLE]}, index), "labels.parquet")
+    assert_is_the_table(read_scores(saved(table(**{name: ids[np.argsort(SHUFFLE)]})), "probabilities", labels))
+    scores = saved(table().set_axis(index), "scores.parquet")
+    assert_is_the_table(read_scores(scores, "probabilities", shuffled_labels(name, ids)))
+
+
+@pytest.mark.parametrize("columns", [None, "1-"])
+def test_a_range_is_neither_scores_nor_labels(columns):
+    scores = saved(table("logits")[:4].rename_axis("row"), "scores.parquet")
+    labels = saved(pd.DataFrame({"species": WORDS[:4]}).rename_axis("line"), "labels.parquet")
+    read = read_scores(scores, "logits", labels, score_columns=columns)
+    assert (read.class_names, read.labels.tolist()) == (CLASSES, TRUTH[:4].tolist())
