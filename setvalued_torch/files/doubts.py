@@ -1,4 +1,4 @@
-"""Warn where a table's labels suggest that a column was taken for the wrong thing."""
+"""Warn where the labels suggest that a column was taken for the wrong thing, or a row for another."""
 
 import warnings
 from pathlib import Path
@@ -6,12 +6,19 @@ from pathlib import Path
 import numpy as np
 import torch
 
+from setvalued_torch.files.class_order import Arrangement
 from setvalued_torch.files.column_flags import listed
 from setvalued_torch.files.contents import Contents
+from setvalued_torch.files.labels import IGNORE_INDEX, label_number
+from setvalued_torch.files.names import NameIndex
 from setvalued_torch.files.score_columns import ASK
 
 _SAMPLE_ROWS = 1000
+_SAMPLE_ENTRIES = 2**22
 _LEAST_ROWS = 20
+_LEAST_CLOSE_CALLS = 12
+_DEVIATIONS = 3
+_OVERCONFIDENCE = 3  # Honest scores may claim this many times the fit that they have.
 _MOST_STRAY_COLUMNS = 5
 
 
@@ -33,15 +40,72 @@ def warn_of_stray_columns(contents: Contents, labels: np.ndarray, names: list[st
         )
 
 
-def warn_of_predicted_labels(contents: Contents, labels: np.ndarray, path: Path) -> None:
-    """A column headed `label` may hold the predictions, beside the truth under a heading that says nothing."""
-    if not (contents.spare and isinstance(contents.labels, list)) or len(labels) < _LEAST_ROWS:
+def warn_of_unpaired_labels(contents: Contents, labels: np.ndarray, source: Path) -> None:
+    """Labels that belong to other rows do not vary with the scores. A weak classifier's scores hardly claim to."""
+    chances, labels = _sample(contents, labels)
+    if len(labels) < _LEAST_ROWS:
         return
+    chances -= chances.mean(axis=0)
+    shares = np.bincount(labels, minlength=chances.shape[1]) / len(labels)
+    by_chance, variances = chances @ shares, np.square(chances).mean(axis=0)
+    found, claimed = chances[np.arange(len(labels)), labels].mean(), variances.sum()
+    deviation = np.sqrt(max(variances @ shares - by_chance.var(), 0) / len(labels))
+    if abs(found) < _DEVIATIONS * deviation < claimed / _OVERCONFIDENCE:
+        warnings.warn(
+            f"{source}: the labels were taken in order, and fit the scores no better than chance. "
+            "If the rows are in another order, give both files the same ids (--id-column).",
+            stacklevel=2,
+        )
+
+
+def warn_of_predicted_labels(contents: Contents, labels: np.ndarray, classes: Arrangement, path: Path) -> None:
+    """A column headed `label` may hold the predictions, with the truth under another heading, or nowhere."""
+    counted = labels != IGNORE_INDEX
+    if not isinstance(contents.labels, list) or counted.sum() < _LEAST_ROWS:
+        return
+    if (contents.scores.argmax(axis=1) != labels)[counted].any():
+        return
+    fault = f"{path}: every label is the class with the best score, as a prediction would be"
+    index = NameIndex(*classes.spellings, list(map(str, classes.order)))
     for title, cells in contents.spare.items():
-        agreement = np.mean([ours == theirs for ours, theirs in zip(contents.labels, cells, strict=True)])
-        if 0.5 < agreement < 1 and (contents.scores.argmax(axis=1) == labels).all():
-            warnings.warn(
-                f"{path}: every label is the class with the best score, as a prediction would be. "
-                f"If {title!r} holds the true labels, give that to --label-column.",
-                stacklevel=2,
-            )
+        if _mostly_agree(labels[counted], _classes_in(cells, index)[counted]):
+            warnings.warn(f"{fault}. If {title!r} holds the true labels, give that to --label-column.", stacklevel=2)
+            return
+    if (count := _close_calls(_sample(contents, labels)[0])) >= _LEAST_CLOSE_CALLS:
+        warnings.warn(
+            f"{fault}, even in {count:,} rows that are close calls. Give the true labels with --labels FILE or "
+            "--label-column; if these are they, name their column with --label-column.",
+            stacklevel=2,
+        )
+
+
+def _classes_in(cells: list[str], index: NameIndex) -> np.ndarray:
+    """The class that each cell names or numbers, or -1."""
+    class_of = {cell: (index.find(cell) or index.find(str(label_number(cell))) or [-1])[0] for cell in set(cells)}
+    return np.array([class_of[cell] for cell in cells])
+
+
+def _mostly_agree(labels: np.ndarray, others: np.ndarray) -> bool:
+    """And by more than a column of zeros agrees with labels that are mostly 0."""
+    counts = np.bincount(labels, minlength=others.max() + 1)
+    by_chance = counts[others[others >= 0]].sum() / len(labels) ** 2
+    return bool(max(0.5, by_chance + (1 - by_chance) / 5) < np.mean(labels == others) < 1)
+
+
+@np.errstate(all="ignore")
+def _close_calls(chances: np.ndarray) -> int:
+    """Rows whose best class is under twice as likely as the next, so that a third of them should be wrong.
+
+    A perfect network may be timid in all its rows, so these must also be far closer than most.
+    """
+    second, best = np.partition(chances, -2, axis=1)[:, -2:].T
+    margins = np.log(best / second)
+    return int((margins < min(np.log(2), np.median(margins) / 4)).sum())
+
+
+def _sample(contents: Contents, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The probabilities and the labels of rows that count, evenly spread."""
+    rows = np.flatnonzero(labels != IGNORE_INDEX)
+    rows = rows[:: 1 + len(rows) * contents.scores.shape[1] // _SAMPLE_ENTRIES]
+    scores = torch.from_numpy(contents.scores[rows]).double()
+    return (scores.softmax(1) if contents.kind == "logits" else scores).numpy(), labels[rows]

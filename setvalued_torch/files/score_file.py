@@ -17,7 +17,7 @@ from setvalued_torch.files.class_counts import checked_class_counts, read_class_
 from setvalued_torch.files.class_order import Arrangement, ClassList, arrange, listed_classes
 from setvalued_torch.files.column_flags import listed
 from setvalued_torch.files.contents import Contents
-from setvalued_torch.files.doubts import warn_of_predicted_labels, warn_of_stray_columns
+from setvalued_torch.files.doubts import warn_of_predicted_labels, warn_of_stray_columns, warn_of_unpaired_labels
 from setvalued_torch.files.label_files import Pairing, Wanted, read_pairings
 from setvalued_torch.files.labels import IGNORE_INDEX, LabelReader, Spelt, label_number
 from setvalued_torch.files.names import NameIndex
@@ -170,8 +170,10 @@ def _labels(
         contents.notes.append(f"labels from {reading.labels}, {pairing}")
     if meaning:
         contents.notes.append(f"the labels are {meaning}")
+    if reading.labels and pairing == "in order":
+        warn_of_unpaired_labels(contents, labels, source)
     if reading.label_column is None:
-        warn_of_predicted_labels(contents, labels, path)
+        warn_of_predicted_labels(contents, labels, classes, path)
     return labels
 
 

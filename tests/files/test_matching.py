@@ -222,3 +222,22 @@ def test_a_range_is_neither_scores_nor_labels(columns):
     labels = saved(pd.DataFrame({"species": WORDS[:4]}).rename_axis("line"), "labels.parquet")
     read = read_scores(scores, "logits", labels, score_columns=columns)
     assert (read.class_names, read.labels.tolist()) == (CLASSES, TRUTH[:4].tolist())
+
+
+@pytest.mark.parametrize("others", [{}, {"id": IDS}])
+@pytest.mark.parametrize("kind", SCORES)
+def test_labels_of_other_rows_are_noticed(kind, others):
+    np.save("labels.npy", TRUTH[SHUFFLE])
+    for labels in ("labels.npy", text("\n".join(np.sort(WORDS)), "labels.txt")):
+        with pytest.warns(UserWarning, match=r"no better than chance.*--id-column"):
+            read_scores(saved(table(kind, **others)), kind, labels)
+
+
+@pytest.mark.parametrize("n_rows", [30, 300, 3000])
+@pytest.mark.parametrize(("spread", "bias"), [(0.05, 0), (0.5, 0), (0.5, 4), (3, 0)])
+def test_a_weak_classifier_with_sorted_labels_is_not_doubted(n_rows, spread, bias):
+    random = np.random.default_rng(0)
+    logits = spread * random.normal(size=(n_rows, 3)) + [bias, 0, 0]
+    labels = (logits + random.gumbel(size=logits.shape)).argmax(axis=1)
+    np.save("labels.npy", np.sort(labels))
+    read_scores(npz(logits=2 * logits[np.argsort(labels)]), None, "labels.npy")

@@ -100,6 +100,10 @@ def test_a_bare_table_names_its_classes_as_its_labels_do(labels, first):
         (table(run=0).iloc[:, [0, 3, 1, 2]], "probabilities", "'run' is 0 in every row.*--score-columns"),
         (pd.DataFrame({"score": np.maximum(CONFIDENCE, 0.5)}), "probabilities", "whichever class was predicted"),
         (table(label=BEST, species=TRUTH), "probabilities", "If 'species' holds the true labels.*--label-column"),
+        (table(label=np.array(CLASSES)[BEST], y=TRUTH), "probabilities", "If 'y' holds the true labels"),
+        (table("logits", label=BEST, gt=WORDS), "logits", "If 'gt' holds the true labels"),
+        (pd.DataFrame({"label": NOISE > 0, "score": 1 / (1 + np.exp(-NOISE))}), "probabilities", "close.*--labels"),
+        (pd.DataFrame({"a": NOISE, "b": -NOISE, "label": (NOISE < 0) * 1}), "logits", "close calls.*--labels"),
     ],
 )
 def test_a_doubt_names_its_flag(frame, kind, message):
@@ -230,3 +234,12 @@ def test_one_column_follows_its_heading_or_says_that_it_cannot_tell():
     np.testing.assert_allclose(read.scores[:, 0], CHANCE)
     with pytest.warns(UserWarning, match="score of 'other', which sorts last"):
         read_scores(npz(logits=NOISE, labels=np.where(IS_DOG, "dog", "other")))
+
+
+@pytest.mark.parametrize("scale", [0.01, 0.5, 5])
+def test_a_perfect_network_is_not_doubted_however_timid(scale):
+    labels = np.where(np.arange(N) % 4, 0, TRUTH)
+    logits = scale * (SCORES["logits"] - 2.5 * np.eye(3)[TRUTH] + 5 * np.eye(3)[labels])
+    assert (logits.argmax(axis=1) == labels).all()
+    frame = pd.DataFrame(logits, columns=CLASSES).assign(label=np.array(CLASSES)[labels], fold=0)
+    read_scores(saved(frame), "logits")
