@@ -17,6 +17,8 @@ from setvalued_torch.files.score_values import SUM_TOLERANCE, sums_to_one
 _ROWS_TO_TELL = 10  # In fewer rows, scores may be whole, equal or positive by chance.
 _SAMPLE_ROWS = 1000
 _MASKED_LOGIT = -20
+_FLOAT32_NOISE = 2e-7
+_FAR_MORE_EXACT = 3
 ASK = "name the columns of scores with --score-columns"
 
 
@@ -44,7 +46,7 @@ class ScoreColumns:
         if len(set(kept) - foreign - self._whole) > 1:
             kept = [column for column in kept if column not in foreign]
         if kind == "probabilities":
-            scores = self._probabilities(kept, own or list(families.values()))
+            scores = self._without_excess(self._probabilities(kept, own or list(families.values())))
             for column in scores:
                 is_suspect = self._is_setting(column) or (column == 0 and not self._headings[0])
                 if is_suspect and self._has_enough_rows and not self._values(column).any():
@@ -53,7 +55,9 @@ class ScoreColumns:
         lone = [column for column in kept if words.kind_in(self._headings[column]) == kind]
         if own or (len(lone) == 1 and words.is_score(self._headings[lone[0]])):
             named = set(own[0] if own else lone)
-            kept = [column for column in kept if column in named or self._is_known(column)]
+            # Beside logit_cat, a column headed cat is something else, such as a one-hot label.
+            have = NameIndex([part.name for column in named if (part := words.split_affix(self._headings[column]))])
+            kept = [c for c in kept if c in named or (self._is_known(c) and not have.find(self._headings[c]))]
         return self._logits(kept, list(families.values()))
 
     def _probabilities(self, kept: list[int], families: list[list[int]]) -> list[int]:
@@ -81,6 +85,31 @@ class ScoreColumns:
         heading = self._headings[shares[0]] if len(shares) == 1 and not families else ""
         is_binary = words.kind_in(heading) == "probabilities" or words.is_score(heading)
         return shares if is_binary else families[0] if len(families) == 1 else plain or kept
+
+    def _without_excess(self, scores: list[int]) -> list[int]:
+        """A learning rate or a weight hides in the tolerance of the sum, but the others sum to 1 far more exactly."""
+        rows, is_unknown = self._rows(scores), np.array([not self._is_known(column) for column in scores], bool)
+        excess = rows.sum(axis=1) - 1
+        if not excess.mean() > _FLOAT32_NOISE:
+            return scores
+        is_constant = is_unknown & (rows == rows[0]).all(axis=0) & (rows[0] > 0)
+        if not is_constant.all():  # Clipped probabilities share their floor with a class that never gets more.
+            is_constant &= rows[0] != rows[:, ~is_constant].min()
+        is_small = is_unknown & (rows <= SUM_TOLERANCE).all(axis=0) & (np.ptp(rows, axis=0) > 0)
+        suspects = np.flatnonzero(is_constant | is_small)
+        groups = [*suspects[:, None], np.flatnonzero(is_constant), suspects]
+        misses = [abs(excess - rows[:, places].sum(axis=1)).mean() for places in groups]
+        extra = {scores[place] for place in groups[np.argmin(misses)]}
+        rest = [column for column in scores if column not in extra]
+        can_tell = len(rest) > 1 and (self._has_enough_rows or all(map(self._is_known, rest)))
+        if not (can_tell and min(misses) < abs(excess).mean() / _FAR_MORE_EXACT):
+            return scores
+        alike = {column for family in self._families(scores).values() if rest[0] in family for column in family}
+        for column in sorted(extra):
+            if not self._headings[column] or column in alike or self._is_numbered_like(column, rest[0]):
+                self._doubt(column, "takes the sum of the probabilities past 1")
+                return scores
+        return rest
 
     def _logits(self, kept: list[int], families: list[list[int]]) -> list[int]:
         counters = [column for column in kept if column in self._whole and np.ptp(self._finite(column)) > 0]

@@ -243,3 +243,38 @@ def test_a_perfect_network_is_not_doubted_however_timid(scale):
     assert (logits.argmax(axis=1) == labels).all()
     frame = pd.DataFrame(logits, columns=CLASSES).assign(label=np.array(CLASSES)[labels], fold=0)
     read_scores(saved(frame), "logits")
+
+
+@pytest.mark.parametrize("decimals", [4, 16])
+@pytest.mark.parametrize(
+    "others",
+    [
+        {"lr": 0.001},
+        {"sample_weight": 1 / N},
+        {"sample_weight": abs(NOISE) / 1000},
+        {"lambda": 0.0003, "lr": 0.001, "confidence": CONFIDENCE},
+        {"lr": 0.1, "momentum": 0.9},
+    ],
+)
+def test_a_small_number_beside_probabilities_is_no_class(others, decimals):
+    frame = table().round(decimals).assign(label=TRUTH, **others)
+    assert read_scores(saved(frame), "probabilities").class_names == CLASSES
+    assert read_scores(saved(frame[:1]), "probabilities", fitted=CLASSES).class_names == CLASSES
+
+
+def test_a_class_with_next_to_no_probability_stays():
+    clipped = pd.DataFrame(np.eye(4)[TRUTH].clip(1e-4), columns=[*CLASSES, "yak"])
+    named = table(yak=0.001, label=["yak", *WORDS[1:]])
+    for frame in ((table() * 0.999).assign(yak=0.001), table(yak=0) + 1e-4, clipped, named):
+        assert read_scores(saved(frame), "probabilities").class_names == [*CLASSES, "yak"]
+    with pytest.warns(UserWarning, match=r"column 4 takes the sum.*--score-columns"):
+        read_scores(saved(table(lr=0.001), header=False), "probabilities")
+    with pytest.warns(UserWarning, match="'prob_yak' takes the sum"):
+        read_scores(saved(table(heading="prob_{name}", prob_yak=0.001)), "probabilities")
+
+
+@pytest.mark.parametrize("labels", [TRUTH, WORDS])
+@pytest.mark.parametrize("fitted", [None, CLASSES])
+def test_one_hot_labels_beside_logits_are_left_out(labels, fitted):
+    frame = pd.get_dummies(WORDS, dtype=int).join(table("logits", "logit_{name}", label=labels))
+    assert_is_the_table(read_scores(saved(frame), "logits", fitted=fitted))
