@@ -84,6 +84,8 @@ def _split(path: Path) -> Iterator[Row]:
         head.append(line)
     declared = re.fullmatch(r'"?sep=([^"\r])"?\s*', head[0].text) if head else None
     delimiter = declared[1] if declared else _delimiter([line.text for line in head])
+    if _lacks_heading_of_row_names([line.text for line in head], delimiter):
+        head[0] = Line(head[0].number, f'""{delimiter}{head[0].text}')
     lines = chain(head[1:] if declared else head, lines)
     for number, text in lines:
         _check_width(Line(number, text), delimiter, path)
@@ -97,6 +99,16 @@ def _split(path: Path) -> Iterator[Row]:
             raise limits.LimitError.past(fault, limit, "close its quotation mark, or remove the column") from None
         if any(cells):
             yield Row(number, cells)
+
+
+def _lacks_heading_of_row_names(lines: list[str], delimiter: str) -> bool:
+    """R's write.table starts each row with its quoted name, and gives that column no heading."""
+    header, *rows = _QUOTED_CELL.sub('"', "\n".join(lines)).split("\n")
+    headings = header.split(delimiter)
+    if not rows or set(headings) != {'"'} or (len(headings) == 1 and not re.match(r'"\d+"', lines[1])):
+        return False  # One quoted cell may be a title.
+    cells = (row.split(delimiter) for row in rows)
+    return all(len(row) == len(headings) + 1 and row[0] == '"' and row[-1] for row in cells)
 
 
 def _check_width(line: Line, delimiters: str, path: Path) -> None:
@@ -121,6 +133,7 @@ def _cells(text: str, delimiter: str, following: Iterator[Line]) -> list[str]:
 
 
 def _delimiter(lines: list[str]) -> str:
+    is_quoted_and_spaced = any(re.fullmatch(r'"[^"]*"( "[^"]*")+', text) for text in lines[:2])  # As R writes.
     lines = _QUOTED_CELL.sub("x", "\n".join(lines)).split("\n")
 
     def most(flags: Iterable[bool]) -> bool:
@@ -133,7 +146,9 @@ def _delimiter(lines: list[str]) -> str:
         # A column of prose may have a semicolon in most rows, but not in its heading.
         even = [delimiter for delimiter in found if len({text.count(delimiter) for text in lines}) == 1]
         return even[0] if even and found[0] not in lines[0] else found[0]
-    if most(len(words) > 1 and parse_number(words[-1]) is not None for words in map(str.split, lines)):
+    if is_quoted_and_spaced or most(
+        len(words) > 1 and parse_number(words[-1]) is not None for words in map(str.split, lines)
+    ):
         return " "
     return "\t"  # One column, in which a comma or a space is part of the text.
 

@@ -1,5 +1,6 @@
 """Tables as people have them: which columns are scores, and which rows are examples."""
 
+import csv
 from itertools import permutations
 
 import numpy as np
@@ -278,3 +279,22 @@ def test_a_class_with_next_to_no_probability_stays():
 def test_one_hot_labels_beside_logits_are_left_out(labels, fitted):
     frame = pd.get_dummies(WORDS, dtype=int).join(table("logits", "logit_{name}", label=labels))
     assert_is_the_table(read_scores(saved(frame), "logits", fitted=fitted))
+
+
+@pytest.mark.parametrize("sep", [" ", "\t", ","])
+@pytest.mark.parametrize("labels", [TRUTH, WORDS])
+@pytest.mark.parametrize("names", [None, np.arange(N) + 1, [f"photo {number}" for number in IDS]])
+def test_what_rs_write_table_writes(sep, labels, names):
+    def written(frame, name):
+        frame = frame if names is None else frame.set_axis(list(map(str, names)))
+        return saved(frame, name, sep=sep, index=names is not None, index_label=False, quoting=csv.QUOTE_NONNUMERIC)
+
+    assert_is_the_table(read_scores(written(table(label=labels), "scores.txt"), "probabilities"))
+    if names is None or names[0] == 1:
+        own_file = written(pd.DataFrame({"x": labels}), "labels.txt")
+        assert_is_the_table(read_scores(written(table(), "scores.txt"), "probabilities", own_file))
+
+
+def test_a_header_that_only_lacks_a_heading_is_refused():
+    with pytest.raises(ValueError, match="3 cells where the first row has 2"):
+        read_scores(text('"cat" "dog"\n0.5 0.25 0.25\n0.5 0.25 0.25'), "logits")
