@@ -120,6 +120,8 @@ def _load_torch(file: IO[bytes], path: Path) -> dict[str, np.ndarray]:
     limits.check_expansion(_dense_bytes(content, {}), path.stat().st_size, path)
     if isinstance(content, tuple | list) and [getattr(part, "ndim", None) for part in content] == [2, 1]:
         content = {UNNAMED: content[0], "labels": content[1]}
+    elif isinstance(content, tuple | list) and any(map(_is_batch, content)):
+        raise _unjoined(path)
     elif not isinstance(content, Mapping):
         content = {UNNAMED: content}
     return {str(name): _as_array(value, path) for name, value in content.items()}
@@ -148,4 +150,12 @@ def _as_array(value: object, path: Path) -> np.ndarray:
     except (ValueError, TypeError, RuntimeError):
         if is_tensor:
             raise ValueError(f"{path} holds a tensor without plain values; save it as float32.") from None
-        raise ValueError(f"{path} holds a list of batches; join them with torch.cat before saving.") from None
+        raise _unjoined(path) from None
+
+
+def _is_batch(value: object) -> bool:
+    return isinstance(value, Mapping) or getattr(value, "ndim", 0) > 1
+
+
+def _unjoined(path: Path) -> ValueError:
+    return ValueError(f"{path} holds a list of batches; join them with torch.cat before saving.")

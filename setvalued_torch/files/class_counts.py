@@ -80,12 +80,16 @@ def _from_rows(rows: list[list[str]], n_classes: int, path: Path) -> tuple[list[
     if len(rows) == 2 and len(rows[0]) == len(rows[1]) == n_classes > 2:
         return rows[0], rows[1]
     is_headed = bool(rows) and (rows[0] in (["0"], ["", "0"]) or all(parse_number(cell) is None for cell in rows[0]))
+    # pandas heads unnamed counts with 0, as in `label,0`.
+    is_headed |= len(rows) == n_classes + 1 and len(rows[0]) > 1 and rows[0][-1] == "0"
     headings, body = (rows[0], rows[1:]) if is_headed else ([], rows)
     if len({len(cells) for cells in rows}) != 1 or not body:
         raise ValueError(f"{path} does not list counts; give each class a line, with its name and its count.")
     columns = [list(cells) for cells in zip(*body, strict=True)]
     numeric = [column for column, cells in enumerate(columns) if parse_number(cells[0]) is not None]
     headed = [column for column in numeric if headings and _COUNT_WORDS & set(key(headings[column]).split("_"))]
+    if not headed and headings[-1:] == ["0"]:
+        headed = [len(columns) - 1]
     if len(columns) > 2 and len(headed) != 1:
         raise ValueError(f"{path} has {len(columns)} columns; head the one that holds the counts 'count'.")
     if not headed and numeric == [0, 1] and sorted(columns[1]) == sorted(counting(n_classes)):

@@ -24,6 +24,9 @@ _HOLDERS = ("id2label", "class_names", "classes", "names", "labels", "class_to_i
 _AFTER_WORDNET_ID = re.compile(rf"({WORDNET_ID.pattern})[\s,:;]+(\S.*)")
 _AFTER_NUMBER = re.compile(r"([0-9]{1,9}) *[\t,:;]\s*([^\d\s].*)")
 
+_NAME_AND_NUMBER = re.compile(r"(?P<name>.*[^\s,:;=])[\s,:;=]+(?P<number>[0-9]{1,9})")
+_NUMBER_AND_NAME = re.compile(r"(?P<number>[0-9]{1,9})\s+(?P<name>\S.*)")
+
 
 def read_class_names(path: Path, n_classes: int | None = None) -> ClassNames:
     """The classes that a file lists. `n_classes` only helps to tell a heading from a name; the caller checks it."""
@@ -46,7 +49,30 @@ def _from_lines(lines: list[str], n_classes: int | None, path: Path) -> ClassNam
         pairs = [match.groups() for line in lines if (match := pattern.fullmatch(line))]
         if pairs and len(pairs) == len(lines):
             return _beside_codes([name for _, name in pairs], [code for code, _ in pairs], path)
-    return ClassNames(lines)
+    return _numbered_lines(lines, path) or ClassNames(lines)
+
+
+def _numbered_lines(lines: list[str], path: Path) -> ClassNames | None:
+    """Lines such as `fox 2` or `2 fox`. The number is part of the name where it alone tells classes apart."""
+    for pattern in (_NAME_AND_NUMBER, _NUMBER_AND_NAME):
+        matches = [match for line in lines if (match := pattern.fullmatch(line))]
+        names, numbers = [match["name"] for match in matches], [int(match["number"]) for match in matches]
+        if not 1 < len(set(names)) == len(lines) or sorted(numbers) not in _countings(len(lines)):
+            continue
+        if numbers != sorted(numbers):
+            _warn_of_order(path)
+            return ClassNames(names, lines).taken(sorted(range(len(lines)), key=numbers.__getitem__))
+        if pattern is _NAME_AND_NUMBER and numbers[0] == 0:
+            return ClassNames(names, lines)
+    return None
+
+
+def _countings(length: int) -> list[list[int]]:
+    return [list(range(first, first + length)) for first in (0, 1)]
+
+
+def _warn_of_order(path: Path) -> None:
+    warnings.warn(f"{path}: took the classes in the order of their numbers, not of their lines.", stacklevel=2)
 
 
 def _from_table(rows: list[list[str]], lines: list[str], n_classes: int | None, path: Path) -> ClassNames:
@@ -74,7 +100,7 @@ def _beside_codes(names: list[str], codes: list[str], path: Path) -> ClassNames:
     """Codes that are the numbers from 0 give the order. Any others are further names."""
     if sorted(codes) != sorted(counting(len(codes))) or codes == counting(len(codes)):
         return ClassNames(names, codes)
-    warnings.warn(f"{path}: took the classes in the order of their numbers, not of their lines.", stacklevel=2)
+    _warn_of_order(path)
     return ClassNames(names, codes).taken(sorted(range(len(codes)), key=lambda index: int(codes[index])))
 
 

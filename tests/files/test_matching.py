@@ -134,6 +134,7 @@ def test_numbers_as_names_have_one_reading_in_arrays_and_tables():
         ("config.json", '{"size": 4, "id2label": {"0": "cat", "1": "dog", "2": "fox"}}'),
         ("names.txt", "{0: 'cat',\n 1: 'dog',\n 2: \"fox\"}"),
         ("names.txt", "n00000001 cat\nn00000002 dog\nn00000003 fox"),
+        ("names.txt", "cat 0\ndog 1\nfox 2"),
         ("names.csv", "id,name\n0,cat\n1,dog\n2,fox"),
     ],
 )
@@ -151,6 +152,9 @@ def test_files_of_names(name, content):
         '{"dog": 30, "cat": 500, "fox": 2}',
         "label,count\nfox,2\ncat,500\ndog,30",
         "label,count\n2,2\n0,500\n1,30",
+        "label,0\ncat,500\ndog,30\nfox,2",
+        "species,0\n0,500\n1,30\n2,2",
+        ",label,0\n0,fox,2\n1,cat,500\n2,dog,30",
         "  2 fox\n500 cat\n 30 dog",
         "  2 2\n500 0\n 30 1",
         "fox,2\ncat,500\ndog,30\nTotal,532",
@@ -241,3 +245,17 @@ def test_a_weak_classifier_with_sorted_labels_is_not_doubted(n_rows, spread, bia
     labels = (logits + random.gumbel(size=logits.shape)).argmax(axis=1)
     np.save("labels.npy", np.sort(labels))
     read_scores(npz(logits=2 * logits[np.argsort(labels)]), None, "labels.npy")
+
+
+@pytest.mark.parametrize("name", ["names.txt", "names.csv"])
+@pytest.mark.parametrize("line", ["{0} {1}", "{0},{1}", "{0}: {1}", "{0}\t{1}", "{1} {0}"])
+@pytest.mark.parametrize("first", [0, 1])
+def test_numbers_beside_names_give_their_order(name, line, first):
+    names = text("\n".join(line.format(CLASSES[index], first + index) for index in (2, 0, 1)), name)
+    with pytest.warns(UserWarning, match="in the order of their numbers"):
+        assert read_scores(npz(logits=LOGITS), class_names_path=names).class_names == CLASSES
+
+
+@pytest.mark.parametrize("names", [["type 2", "type 0", "type 1"], ["Apollo 11", "Gemini 4", "Vostok 1"]])
+def test_a_number_may_be_part_of_a_name(names):
+    assert read_scores(npz(logits=LOGITS), class_names_path=text("\n".join(names), "names.txt")).class_names == names

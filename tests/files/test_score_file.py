@@ -51,6 +51,13 @@ def test_torch_files(content):
     assert_is_the_sample(read_scores(Path("scores.pt"), "logits"))
 
 
+@pytest.mark.parametrize("batch", [{"logits": torch.ones(4, 3), "labels": torch.ones(4)}, torch.ones(4, 3)])
+def test_a_list_of_batches_names_its_remedy(batch):
+    torch.save([batch, batch], "scores.pt")
+    with pytest.raises(ValueError, match=r"list of batches; join them with torch\.cat"):
+        read_scores(Path("scores.pt"), "logits")
+
+
 def test_half_precision_is_widened():
     torch.save(torch.tensor(LOGITS).bfloat16(), "scores.pt")
     assert torch.equal(read_scores(Path("scores.pt"), "logits").scores, torch.tensor(LOGITS).bfloat16().float())
