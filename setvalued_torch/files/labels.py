@@ -44,6 +44,13 @@ class Spelt(NamedTuple):
     def counted(self) -> list[str]:
         return [text for text in self.texts if label_number(text) != IGNORE_INDEX]
 
+    def placeholder(self, classes: NameIndex) -> str | None:
+        """The first label, if all are -1 or missing, and none of them names a class."""
+        texts = self.counted
+        are_blank = all(label_number(text) == -1 or text.strip() in ("", "nan") for text in texts)
+        is_class = are_blank and any(classes.find(str(label_number(text) or text)) for text in texts if text)
+        return texts[0] if texts and are_blank and not is_class else None
+
 
 def label_number(text: str) -> int | None:
     return {"false": 0, "true": 1}.get(text.casefold(), parse_whole_number(text))

@@ -171,6 +171,8 @@ class ScoreColumns:
             return True
         if column not in self._whole:
             return False
+        if words.label_rank(heading) is not None and (self._values(column) == -1).all():
+            return not self._is_known(column)  # The labels of a test split.
         if words.is_setting(heading) and not self._columns.texts.get(column, [""])[0].isdecimal():
             return False  # A class named run has 0.0, where the number of a run is 0.
         affixed = words.split_affix(heading)

@@ -40,6 +40,7 @@ class ScoreFile:
         strata: Indices into `stratum_names`, which are None where the file has the numbers from 0.
         class_counts: How many training examples each class had.
         unused: The columns or arrays that were left out.
+        placeholder: What stands in the place of every label, as in a test split.
         column_facts: What a calibration must remember to read later columns as these were read.
     """
 
@@ -56,9 +57,15 @@ class ScoreFile:
     stratum_names: list[str] | None = None
     class_counts: Tensor | None = None
     unused: list[str] = field(default_factory=list)
+    placeholder: str | None = None
     column_facts: dict[str, Any] = field(default_factory=dict)
 
     def require_labels(self, purpose: str) -> Tensor:
+        if self.placeholder is not None:
+            raise ValueError(
+                f"{purpose} needs labels, and those for {self.path} are all {self.placeholder or 'empty'}; "
+                "give the true ones with --labels FILE or --label-column."
+            )
         if self.labels is None:
             remedy = "add an array named labels (in a table, a column headed label)"
             if self.unused:
@@ -113,8 +120,12 @@ def _checked(
     n_classes = max(2, contents.scores.shape[1])
     if reading.class_names and len(_known_names(given) or ()) == n_classes + 1:  # The first line may be a heading.
         given = listed_classes(reading.class_names, n_classes)
-    pairings = _pairings(contents, reading, [given, fitted])
+    named = [contents.classes, *(each.classes for each in (given, fitted) if each)]
+    index = NameIndex(*(names for classes in named if classes for names in classes.spellings))
+    pairings = _pairings(contents, reading, index)
     spelt = Spelt.of(pairings[0].labels, reading.labels or path) if pairings else None
+    if (placeholder := spelt.placeholder(index) if spelt else None) is not None:
+        pairings, spelt = [], None
     if contents.scores.shape[1] == 1:
         add_second_column(contents, given, fitted, spelt, path)
     elif contents.classes and spelt:
@@ -148,6 +159,7 @@ def _checked(
         stratum_names=stratum_names,
         class_counts=_class_counts(contents, classes, reading, path),
         unused=contents.unused,
+        placeholder=placeholder,
         column_facts=_column_facts(contents, classes),
     )
 
@@ -193,11 +205,9 @@ def _known_names(*lists: ClassList | None) -> list[str] | None:
     return next((each.classes.names for each in lists if each and each.classes), None)
 
 
-def _pairings(contents: Contents, reading: ReadingOptions, lists: list[ClassList | None]) -> list[Pairing]:
+def _pairings(contents: Contents, reading: ReadingOptions, index: NameIndex) -> list[Pairing]:
     if reading.labels is None:
         return [] if contents.labels is None else [Pairing(contents.labels, "in order")]
-    named = [contents.classes, *(each.classes for each in lists if each)]
-    index = NameIndex(*(names for classes in named if classes for names in classes.spellings))
     return read_pairings(
         reading.labels, Wanted(len(contents.scores), contents.ids, contents.row_numbers, contents.spare, index), reading
     )

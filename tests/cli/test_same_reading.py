@@ -104,3 +104,20 @@ def test_headings_that_only_count_the_columns_stay_positions(run):
     np.savez("old.npz", probabilities=outputs, labels=np.argsort(AS_TEXT)[TRUTH_OF_12])
     assert main(f"fit old.npz {ERROR} -o fitted.json".split()) == 0
     assert sets(run, TWELVE[AS_TEXT], warning="has no class names") == right
+
+
+@pytest.mark.parametrize("labels", [{"label": -1}, {"label": ""}, {"target": -1.0}, {"y": -1}])
+def test_placeholders_stop_only_what_needs_labels(run, capsys, labels):
+    assert run("fit", table(), "--rule average-size --size 1.5") == run(
+        "fit", table(**labels), "--rule average-size --size 1.5"
+    )
+    assert json.loads(run("evaluate", table(**labels), "--json"))["error"] is None
+    for flags in (ERROR, "--rule average-size --size 1.5 --temperature fit"):
+        assert main(f"fit scores.csv --probabilities {flags} -o fitted.json".split()) == 1
+        assert "needs labels, and those for scores.csv are all" in capsys.readouterr().err
+
+
+def test_a_class_named_minus_one_is_no_placeholder(run):
+    run("fit", pd.DataFrame({"score": FRAUD, "label": np.where(TRUTH, -1, 1)}), ERROR)
+    later = pd.DataFrame({"score": FRAUD[TRUTH > 0], "label": -1})
+    assert json.loads(run("evaluate", later, "--json"))["error"] < 0.1
