@@ -17,8 +17,8 @@ _SAMPLE_ROWS = 1000
 _SAMPLE_ENTRIES = 2**22
 _LEAST_ROWS = 20
 _LEAST_CLOSE_CALLS = 12
-_DEVIATIONS = 3
-_OVERCONFIDENCE = 3  # Honest scores may claim this many times the fit that they have.
+_DEVIATIONS = 2
+_OVERCONFIDENCE = 6  # Honest scores may claim this many times the fit that they have.
 _MOST_STRAY_COLUMNS = 5
 
 
