@@ -106,9 +106,8 @@ def column_order(names: Names, fitted: Names | None) -> list[int] | None:
     if is_numbering(fitted):
         # "0", "1", "10", "2" is also the order of the arrays that such a table is made from.
         is_sorted_text = all(isinstance(name, str) for name in names) and names == sorted(names)
-        return (
-            None if is_sorted_text or position.keys() != set(map(str, fitted)) else [position[str(n)] for n in fitted]
-        )
+        are_numbers = position.keys() == set(map(str, fitted))
+        return [position[str(name)] for name in fitted] if are_numbers and not is_sorted_text else None
     for spelt in (position, _without_prefix(position)):
         if spelt.keys() == set(map(str, fitted)):
             return [spelt[str(name)] for name in fitted]

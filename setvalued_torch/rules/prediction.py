@@ -24,6 +24,8 @@ class Prediction:
     _order: list[int] | None = field(default=None, repr=False)
     """If the scores were a table: the column of each class of the fit."""
     _index: Any = field(default=None, repr=False)
+    _labels_are_names: bool = field(default=False, repr=False)
+    """Whether labels that are numbers may name columns, as they do beside a table."""
     _real: Tensor | None = field(default=None, repr=False)
 
     @property
@@ -43,7 +45,7 @@ class Prediction:
     def with_names(self, names: Any) -> "Prediction":
         """Names that come from free metadata may be anything, so they count only if there is one for each class."""
         are_new = names is not None and len(names) == self.sets.shape[self._dim] and names != self._class_names
-        return replace(self, _class_names=names, _order=None) if are_new else self
+        return replace(self, _class_names=names, _labels_are_names=False) if are_new else self
 
     def with_padding(self, real: Tensor | None) -> "Prediction":
         return self if real is None else replace(self, _real=real)
@@ -57,7 +59,7 @@ class Prediction:
         is_renamed = set(map(str, table.classes)).isdisjoint(map(str, table.names))  # prob_cat for cat
         names = frames.in_own_order(table.classes, table.order) if is_renamed else table.names
         order = table.order or frames.numbering(len(names))
-        return Prediction(sets, probabilities, scores, self._dim, names, order, table.rows)
+        return Prediction(sets, probabilities, scores, self._dim, names, order, table.rows, _labels_are_names=True)
 
     def check_rows(self, name: str, values: Any) -> None:
         frames.check_row_order(name, values, self._index)
@@ -65,7 +67,7 @@ class Prediction:
     def columns_of(self, labels: Any, ignore_index: int) -> Any:
         """True labels as positions in `sets`. They are read as a fit on these scores would read them."""
         self.check_rows("labels", labels)
-        if self._class_names is None or (self._order is None and not _are_text(labels)):
+        if self._class_names is None or not (self._labels_are_names or _are_text(labels)):
             return labels
         names = in_class_order(self._class_names, self.sets.shape[self._dim])
         order = np.array(self._order or range(len(names)))

@@ -109,10 +109,9 @@ class Rule(Fittable):
         )
         if self.method.strata and strata is not None:  # on any device, unlike a call
             refuse_unknown_strata(strata_by_row(strata, scores, self.dim), self.method.strata, self.ignore_index)
-        names = self.class_names
-        # Labels then name the columns, as they did in the fit's table.
-        order = frames.numbering(len(names)) if names and all(isinstance(name, int) for name in names) else None
-        return Prediction(self(scores, **beside_rows(noise, strata)), probabilities, scores, self.dim, names, order)
+        sets, names = self(scores, **beside_rows(noise, strata)), self.class_names
+        are_numbers = bool(names) and all(isinstance(name, int) for name in names or ())
+        return Prediction(sets, probabilities, scores, self.dim, names, _labels_are_names=are_numbers)
 
     def track(self, sets: Array | Prediction, labels: Any = None, rate: float = 0.05, *, sync: bool = False) -> Self:
         """Move the threshold so that the running error, or mean size, stays at the bound whatever the data do.

@@ -174,6 +174,7 @@ def test_a_mask_of_a_reordered_table_is_neither_judged_nor_tracked():
 def test_labels_name_numbered_columns_also_beside_an_array():
     rule, kept = new_rule().fit(pd.DataFrame(P, columns=[1, 2, 3]), LABELS + 1), (LABELS < 2).numpy()
     assert rule.judge(rule.predict(P[kept]), LABELS[kept] + 1) == EXPECTED.judge(EXPECTED(P[kept]), LABELS[kept])
+    assert rule.predict(P).labels([3, 2, 1]) == EXPECTED.predict(P).labels([3, 2, 1])
 
 
 @pytest.mark.parametrize("columns", [NAMES, None])
