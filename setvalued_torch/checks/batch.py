@@ -154,7 +154,7 @@ class Reading(Part):
         names = None if names and frames.is_numbering(names) else names
         scores = as_tensor("scores", scores).detach()
         class_count(scores, self.dim)
-        labels, counted = self._labels_and_counted(labels, given.counted, scores, needs_labels)
+        labels, counted = self.labels_and_counted(labels, given.counted, scores, needs_labels)
         noise = None if given.noise is None else checked_noise(given.noise, scores, self.dim)
         noise = None if noise is None else noise.to(scores.device, working_type(scores))
         strata = None if given.strata is None else strata_by_row(given.strata, scores, self.dim).to(scores.device)
@@ -164,9 +164,10 @@ class Reading(Part):
         rows = scores.movedim(self.dim, -1)
         return Batch(rows, self.from_logits, labels, noise, counted, names, strata, samples=given.samples)
 
-    def _labels_and_counted(
+    def labels_and_counted(
         self, labels: Any, counted: Tensor | None, scores: Tensor, needs_labels: bool
     ) -> tuple[Tensor | None, Tensor | None]:
+        """The checked labels, if they are needed, and the rows that are neither padding nor ignored; None if all."""
         counted = None if counted is None else counted.to(scores.device)
         if labels is None:
             labelled = None

@@ -8,15 +8,7 @@ from torch import Tensor
 
 from setvalued_torch.checks import frames
 from setvalued_torch.checks.batch import Reading
-from setvalued_torch.checks.inputs import (
-    Array,
-    as_tensor,
-    checked_labels,
-    class_count,
-    per_row,
-    row_shape,
-    rows_not_ignored,
-)
+from setvalued_torch.checks.inputs import Array, as_tensor, class_count, row_shape
 from setvalued_torch.checks.strata import refuse_unknown_strata
 from setvalued_torch.errors import Message
 from setvalued_torch.evaluation.outcomes import set_outcomes
@@ -69,20 +61,14 @@ def answers_of(
         raise ValueError(f"The sets are {mask.dtype}; pass the bool mask that the rule gave, not scores.")
     if (given := class_count(mask.view(torch.uint8), reading.dim)) != classes and classes:
         raise ValueError(f"These sets have {given} classes, but the rule was fitted on {classes}; pass its own sets.")
-    real = sets.real.to(mask.device) if isinstance(sets, Prediction) and sets.real is not None else None
-    if not of_error:  # labels only mark the padding
-        counted = None if labels is None else rows_not_ignored(labels, mask, reading.dim, reading.ignore_index)
-        counted = mask.new_ones(row_shape(mask, reading.dim)) if counted is None else counted
-        counted = counted if real is None else counted & real
-        outcomes = set_outcomes(mask, counted.long() - 1, reading.dim, ignore_index=-1)
-    elif labels is None:
+    if of_error and labels is None:
         raise ValueError(Message("The bound is on the error, which only the true labels show; give $labels."))
-    else:
-        labels = _as_indices(labels, sets, names, reading)
-        if real is not None:  # padding may have any label
-            labels = per_row("labels", labels, mask, reading.dim).to(mask.device).where(real, 0)
-            labels = checked_labels(labels, mask, reading.dim, reading.ignore_index).where(real, reading.ignore_index)
-        outcomes = set_outcomes(mask, labels, reading.dim, reading.ignore_index)
+    labels = _as_indices(labels, sets, names, reading) if of_error else labels
+    real = sets.real if isinstance(sets, Prediction) else None
+    labels, kept = reading.labels_and_counted(labels, real, mask, needs_labels=of_error)
+    if labels is None:  # for a size, any class will do
+        labels = mask.new_zeros(row_shape(mask, reading.dim), dtype=torch.int64)
+    outcomes = set_outcomes(mask, labels if kept is None else labels.where(kept, -1), reading.dim, ignore_index=-1)
     counted = outcomes.counted.cpu()
     examples = counted.nonzero()[:, 0].numpy() if reading.unit == "example" and counted.ndim else None
     values = ~outcomes.hits if of_error else outcomes.sizes
