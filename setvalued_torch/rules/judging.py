@@ -6,6 +6,7 @@ from statistics import NormalDist
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from setvalued_torch.errors import Message
 from setvalued_torch.evaluation import luck
@@ -46,14 +47,12 @@ def verdict_on(
         text = f"The calibration does not say how many rows it had, so {rows:,} were assumed"
         assumed.append(Message(f"{text}; give $calibration_rows if you know."))
     target, counted = method.target, answers.counted
-    examples = counted.nonzero()[:, 0].numpy() if counted.ndim > 1 else None
-    # A size has no unit to ask for, so its verdict allows for examples by itself, if there are enough to tell.
-    is_by_example = isinstance(target, Size) and examples is not None and len(np.unique(examples)) >= FEWEST_EXAMPLES
-    if method.reading.unit is None and examples is not None and not is_by_example:
+    examples = _examples_behind(counted) if isinstance(target, Size) else None
+    if method.reading.unit is None and counted.ndim > 1 and examples is None:
         assumed.append("Rows were taken as independent. Pixels and tokens are not, and can raise a false alarm.")
     if isinstance(target, Size | Best):
         assert not isinstance(rows, list)
-        verdict = _on_size(answers.values, target, rows, examples if is_by_example else None)
+        verdict = _on_size(answers.values, target, rows, examples)
     elif groups is None:
         assert not isinstance(rows, list)
         verdict = _on_error(answers.by_unit(), method, rows)[0]
@@ -61,6 +60,13 @@ def verdict_on(
         assert rows is not None
         verdict = _on_groups(answers, groups, method, rows)
     return replace(verdict, assumed=tuple(assumed))
+
+
+def _examples_behind(counted: Tensor) -> np.ndarray | None:
+    """A size has no unit to ask for, so its verdict allows for examples by itself, if there are enough to tell."""
+    if counted.ndim < 2 or counted.flatten(1).any(1).sum() < FEWEST_EXAMPLES:
+        return None
+    return counted.nonzero()[:, 0].numpy()
 
 
 def _outcome(is_above: bool, p_value: float, false_alarms: float) -> Outcome:

@@ -116,17 +116,17 @@ class SetValuedClassifier(nn.Module):
         self, inputs: Any = None, *more: Any, noise: Array | None = None, strata: Any = None, **named: Any
     ) -> Tensor:
         """The sets as a bool mask. `noise` and `strata` go to a rule that takes them, and all else to the network."""
-        scale = self._ready_scale()
-        inputs, named, strata = strata_apart(inputs, named, strata, bool(self.rule.method.strata))
+        scale, rule = self._ready_scale(), self.rule
+        inputs, named, strata = strata_apart(inputs, named, strata, bool(rule.method.strata))
         with evaluating(self.network) as network:
             output = call_network(network, inputs, more, named)
         if is_table_of_logits(output, self.select_logits):
             return self._on_table(self._sets, scale, output, noise, strata)
         sets = self._sets(scale, logits_in(output, self.select_logits), **beside_rows(noise, strata))
-        if isinstance(self.rule.method.target, Size) and not is_traced() and not self.rule.padded_ndim:
+        if isinstance(rule.method.target, Size) and not is_traced() and not rule.padded_ndim:
             real = real_tokens_of_call(network, inputs, more, named)
-            if may_be_padded(real, sets.numel() // sets.shape[self.rule.dim]):
-                self.rule.padded_ndim = sets.ndim
+            if may_be_padded(real, sets.numel() // sets.shape[rule.dim]):
+                rule.padded_ndim = sets.ndim
         return sets
 
     def predict(
