@@ -1,5 +1,6 @@
-"""Every rule, stored in every way by the first release, gives the sets that it gave."""
+"""Every rule, stored in every way by each release, gives the sets that it gave."""
 
+import json
 from functools import partial
 from pathlib import Path
 
@@ -10,8 +11,8 @@ from torch import nn
 
 import setvalued_torch as sv
 
-FOLDER = Path(__file__).parent / "frozen/released_v1"
-RULES = {
+FROZEN = Path(__file__).parent / "frozen"
+FIRST_RULES = {
     "top-k": partial(sv.TopK, 3),
     "penalized": partial(sv.Penalized, 0.07),
     "pointwise-error": partial(sv.PointwiseError, 0.13, 0.02),
@@ -22,37 +23,98 @@ RULES = {
     "aps": partial(sv.APS, 0.1, min_size=1),
     "raps": partial(sv.RAPS, 0.1),
 }
+RULES = FIRST_RULES | {
+    "per-stratum": partial(sv.AverageError, 0.1, per_stratum=3),
+    "per-difficulty": partial(sv.AverageError, 0.1, per_difficulty=4),
+    "class-counts": partial(sv.AverageError, 0.1, class_counts=[5, 9, 20, 3, 50, 7, 11, 2, 30, 8]),
+    "by-example": partial(sv.AverageError, 0.1, unit="example"),
+    "vector": partial(sv.AverageError, 0.1),
+    "tracked": partial(sv.AverageError, 0.1),
+}
+RELEASES = {"released_v1": FIRST_RULES, "released_v2": RULES}
+# What was pickled between two calls of update(), and what those calls took beside scores and labels.
+STREAMS = {
+    "top-k": (),
+    "size": (),
+    "f-beta": (),
+    "error": (),
+    "refit": (),
+    "per-class": (),
+    "per-difficulty": (),
+    "aps": (),
+    "temperature": (),
+    "per-stratum": ("strata",),
+    "raps": ("noise",),
+    "aps-per-stratum": ("noise", "strata"),
+    "raps-tuned": ("noise", "strata"),
+}
 
 
-def from_state_dict(name):
-    model = sv.SetValuedClassifier(nn.Linear(8, 10), RULES[name]())
-    model.load_state_dict(torch.load(FOLDER / f"{name}.state.pt", weights_only=True), strict=True)
+def from_state_dict(folder, name):
+    model = sv.SetValuedClassifier(
+        nn.Linear(8, 10), RULES[name](), scaling=sv.VectorScaling() if name == "vector" else None
+    )
+    model.load_state_dict(torch.load(folder / f"{name}.state.pt", weights_only=True), strict=True)
     return model
 
 
-def from_calibration(name):
-    return sv.SetValuedClassifier.from_calibration(from_state_dict(name).network, FOLDER / f"{name}.json")
+def from_calibration(folder, name):
+    return sv.SetValuedClassifier.from_calibration(from_state_dict(folder, name).network, folder / f"{name}.json")
 
 
-def from_pickle(name):
-    return torch.load(FOLDER / f"{name}.whole.pt", weights_only=False)
+def from_pickle(folder, name):
+    return torch.load(folder / f"{name}.whole.pt", weights_only=False)
+
+
+@pytest.mark.parametrize(("release", "name"), [(release, name) for release in RELEASES for name in RELEASES[release]])
+@pytest.mark.parametrize("opened", [from_state_dict, from_calibration, from_pickle])
+def test_the_same_sets(release, name, opened):
+    with np.load(FROZEN / release / "expected.npz") as arrays:
+        inputs, noise, expected = (torch.from_numpy(arrays[key]) for key in ("inputs", "noise", name))
+    strata = torch.arange(64) % 3 if name == "per-stratum" else None
+    sets = opened(FROZEN / release, name)(inputs, noise=noise if "aps" in name else None, strata=strata)
+    assert torch.equal(sets, expected)
 
 
 @pytest.mark.parametrize("name", RULES)
 @pytest.mark.parametrize("opened", [from_state_dict, from_calibration, from_pickle])
-def test_the_same_sets(name, opened):
-    with np.load(FOLDER / "expected.npz") as arrays:
-        inputs, noise, expected = (torch.from_numpy(arrays[key]) for key in ("inputs", "noise", name))
-    assert torch.equal(opened(name)(inputs, noise=noise if "aps" in name else None), expected)
+def test_version_2_is_written_as_it_was(name, opened, tmp_path):
+    folder = FROZEN / "released_v2"
+    opened(folder, name).save_calibration(tmp_path / "again.json")
+    assert json.loads((tmp_path / "again.json").read_text()) == json.loads((folder / f"{name}.json").read_text())
 
 
-def test_a_pickled_temperature():
-    assert from_pickle("temperature")([3.5, 7.0]).tolist() == [2, 4]
+@pytest.mark.parametrize("release", RELEASES)
+def test_a_pickled_temperature(release):
+    assert from_pickle(FROZEN / release, "temperature")([3.5, 7.0]).tolist() == [2, 4]
+
+
+@pytest.fixture
+def mid_stream():
+    return torch.load(FROZEN / "released_v2/mid-stream.pt", weights_only=False)
+
+
+def batch_of(rows, number, extra):
+    return {name: rows[name][number] for name in ("logits", "labels", *extra)}
+
+
+@pytest.mark.parametrize("name", STREAMS)
+def test_a_stream_of_version_2_ends_in_the_fit_that_it_ended_in(name, mid_stream):
+    extra, expected = STREAMS[name], mid_stream["expected"][name]
+    resumed = mid_stream["streams"][name].update(**batch_of(mid_stream, 1, extra)).finalize()
+    torch.testing.assert_close(getattr(resumed, "threshold", None), expected["threshold"], rtol=1e-5, atol=0)
+    inputs = {key: values for key, values in batch_of(mid_stream, 0, extra).items() if key != "labels"}
+    torch.testing.assert_close(resumed(**inputs), expected["output"])
+
+
+def test_a_metric_of_version_2_keeps_its_rows(mid_stream):
+    mid_stream["average_k"].update(**batch_of(mid_stream, 1, ()))
+    assert mid_stream["average_k"].compute() == mid_stream["accuracy"]
 
 
 @pytest.fixture
 def pickled():
-    return torch.load(FOLDER.with_name("pickles_v1.pt"), weights_only=False)
+    return torch.load(FROZEN / "pickles_v1.pt", weights_only=False)
 
 
 @pytest.mark.parametrize(
