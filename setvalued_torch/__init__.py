@@ -16,14 +16,20 @@ _MODULE_OF = {
     "AverageSize": "rules.average_size",
     "Evaluation": "evaluation.evaluation",
     "FBeta": "rules.f_beta",
+    "GuaranteeWarning": "errors",
     "InfeasibleError": "errors",
+    "InputWarning": "errors",
+    "LabelWarning": "errors",
     "NotFittedError": "errors",
     "Penalized": "rules.pointwise",
     "PointwiseError": "rules.pointwise",
     "Prediction": "rules.prediction",
     "RAPS": "rules.raps",
     "Rule": "rules.rule",
+    "ScoreKindWarning": "errors",
     "SetValuedClassifier": "wrapper.classifier",
+    "SetupWarning": "errors",
+    "StaleFitWarning": "errors",
     "TemperatureScaling": "scaling.temperature",
     "TopK": "rules.pointwise",
     "VectorScaling": "scaling.vector",
@@ -38,8 +44,14 @@ _MODULE_OF = {
 __all__ = list(_MODULE_OF)
 
 if TYPE_CHECKING:
+    from setvalued_torch.errors import GuaranteeWarning as GuaranteeWarning
     from setvalued_torch.errors import InfeasibleError as InfeasibleError
+    from setvalued_torch.errors import InputWarning as InputWarning
+    from setvalued_torch.errors import LabelWarning as LabelWarning
     from setvalued_torch.errors import NotFittedError as NotFittedError
+    from setvalued_torch.errors import ScoreKindWarning as ScoreKindWarning
+    from setvalued_torch.errors import SetupWarning as SetupWarning
+    from setvalued_torch.errors import StaleFitWarning as StaleFitWarning
     from setvalued_torch.evaluation.evaluation import Evaluation as Evaluation
     from setvalued_torch.evaluation.evaluation import evaluate as evaluate
     from setvalued_torch.evaluation.plots import plot_error_size as plot_error_size

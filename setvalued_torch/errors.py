@@ -1,10 +1,12 @@
-"""The exceptions that callers may want to tell apart, and warnings."""
+"""The exceptions and warnings that callers may want to tell apart, and messages that name arguments."""
 
 import inspect
 import re
 import warnings
 from collections.abc import Callable
 from typing import Any, Self
+
+from setvalued_torch._public import public
 
 _NOT_THE_USERS = ("setvalued_torch.", "torch.", "contextlib", "tqdm.", "accelerate.", "lightning.fabric.")
 
@@ -72,9 +74,39 @@ class NotFittedError(RuntimeError):
     """A result was asked for before the fit that it needs, or after that fit went stale."""
 
 
-def warn(message: str) -> None:
+@public
+class InputWarning(UserWarning):
+    """Something that was passed, or a file, may not have been read as it was meant. Check it, or say how to read it."""
+
+
+@public
+class ScoreKindWarning(InputWarning):
+    """Scores that were taken for logits look like probabilities. Set `from_logits`."""
+
+
+@public
+class LabelWarning(InputWarning):
+    """The labels do not seem to belong to the scores. Check how they are numbered and ordered."""
+
+
+@public
+class GuaranteeWarning(UserWarning):
+    """The bound may not hold, or holds only with poor sets. Change the calibration rows or the rule's arguments."""
+
+
+@public
+class StaleFitWarning(UserWarning):
+    """The fit was made for other weights or other inputs than those in use. Calibrate again."""
+
+
+@public
+class SetupWarning(UserWarning):
+    """The sets are right, but the installation or a tool needs attention, as when slower kernels have to run."""
+
+
+def warn(message: str, category: type[UserWarning]) -> None:
     """Warn at the line of the user's code that led here, however deep the call."""
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith(_NOT_THE_USERS):
         frame, level = frame.f_back, level + 1
-    warnings.warn(UserWarning(message), stacklevel=level)
+    warnings.warn(category(message), stacklevel=level)

@@ -19,7 +19,7 @@ from setvalued_torch.checks.inputs import (
 )
 from setvalued_torch.checks.keywords import Part
 from setvalued_torch.checks.strata import strata_by_row
-from setvalued_torch.errors import Message, warn
+from setvalued_torch.errors import Message, ScoreKindWarning, warn
 from setvalued_torch.kernels.arithmetic import widened, working_type
 from setvalued_torch.kernels.blocks import Index, block_at, block_indices, cut
 
@@ -111,7 +111,7 @@ class Batch(NamedTuple):
         first = widened(self.block(next(cut(self.rows.shape[:-1], 64))).scores)  # enough to tell
         if len(first) and first.min() >= 0 and ((first.sum(-1) - 1).abs() <= SUM_TOLERANCE).all():
             text = f"These logits are non-negative and sum to 1. If they are probabilities, pass $from_logits={_WHERE}."
-            warn(Message(text, from_logits=False))
+            warn(Message(text, from_logits=False), ScoreKindWarning)
 
     def _refuse(self, index: Index, faults: Tensor, complaint: str) -> None:
         faults = faults if self.counted is None else faults & self.counted[index]

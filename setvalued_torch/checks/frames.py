@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from setvalued_torch.errors import warn
+from setvalued_torch.errors import InputWarning, warn
 
 Names = list[Any]
 FEW_ROWS, ROWS_LOOKED_AT = 10, 10_000
@@ -95,7 +95,10 @@ def warn_of_whole_columns(values: np.ndarray, names: Names) -> None:
         is_whole = (first == first.round()).all(0)
         if not is_whole.all() and (varying := np.flatnonzero(is_whole & (first != first[0]).any(0))).size:
             name = names[varying[0]]
-            warn(f"The column {name!r} holds whole numbers, unlike the others. If it is not a class, drop it.")
+            warn(
+                f"The column {name!r} holds whole numbers, unlike the others. If it is not a class, drop it.",
+                InputWarning,
+            )
 
 
 def column_order(names: Names, fitted: Names | None) -> list[int] | None:
@@ -154,7 +157,8 @@ def _warn_of_numbers_out_of_order(names: Names) -> None:
     if numbers != (in_order := list(map(str, range(len(names))))) and set(numbers) == set(in_order):
         warn(
             f"The columns {_listed(names)} are numbered out of order, and are taken by position, since the fit had "
-            "no names. If they are class numbers, sort them by number; if the fit had this order, pass .to_numpy()."
+            "no names. If they are class numbers, sort them by number; if the fit had this order, pass .to_numpy().",
+            InputWarning,
         )
 
 
@@ -179,7 +183,7 @@ def check_row_order(name: str, values: Any, of_scores: Any) -> None:
     )
     if not is_numbering(own):
         raise ValueError(text)
-    warn(f"{text} They are now taken by position.")
+    warn(f"{text} They are now taken by position.", InputWarning)
 
 
 def _known(values: list[Any]) -> list[Any]:

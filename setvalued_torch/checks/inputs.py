@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader
 
-from setvalued_torch.errors import Message, warn
+from setvalued_torch.errors import InputWarning, Message, warn
 
 Array = Tensor | np.ndarray | Sequence[Any]
 
@@ -80,7 +80,8 @@ def warn_of_pixels(scores: Tensor, dim: int) -> None:
         warn(
             f"Scores of shape {tuple(scores.shape)} look like images with {scores.shape[1]} classes, but the last "
             f"dimension is taken for the classes. Pass dim=1 where the rule is made, or dim={scores.ndim - 1} "
-            "if the classes are last."
+            "if the classes are last.",
+            InputWarning,
         )
 
 

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from setvalued_torch.checks.class_orders import usual_orders
-from setvalued_torch.errors import Message
+from setvalued_torch.errors import LabelWarning, Message
 
 _FIRST_ROWS = 128
 _ROWS_AT_ONCE = 8
@@ -43,6 +43,8 @@ class LabelWatch:
     >>> print(watch.suspicion())  # doctest: +ELLIPSIS
     The labels seem to be off by one: in a sample, top-1 is 0% as they are, and 100% if 1 is subtracted...
     """
+
+    category: type[UserWarning] = LabelWarning
 
     def __init__(self) -> None:
         self._n_rows = self._n_classes = 0

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from setvalued_torch.checks.class_names import in_class_order
 from setvalued_torch.cli.strata import require_strata, stratum_names, stratum_places
-from setvalued_torch.errors import warn
+from setvalued_torch.errors import StaleFitWarning, warn
 from setvalued_torch.files.class_order import ClassList, fitted_classes
 from setvalued_torch.files.column_flags import listed
 from setvalued_torch.files.numbered_columns import numbering_among
@@ -48,7 +48,8 @@ class Calibration:
         if disagree(fitted_with, file.provenance.get("fingerprint")):
             warn(
                 f"{self.path} was made with other weights than {path}, so its bound may not hold. "
-                "Use the same network, or fit again on this one."
+                "Use the same network, or fit again on this one.",
+                StaleFitWarning,
             )
         self.check_classes(file.scores.shape[1], file.class_names, path)
         return file

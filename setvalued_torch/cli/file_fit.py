@@ -9,7 +9,7 @@ from torch import Tensor, nn
 import setvalued_torch as sv
 from setvalued_torch.cli.label_guard import guarding_labels
 from setvalued_torch.cli.strata import with_strata_for
-from setvalued_torch.errors import warn
+from setvalued_torch.errors import GuaranteeWarning, warn
 from setvalued_torch.files.examples import example_rows
 from setvalued_torch.files.score_file import ScoreFile
 from setvalued_torch.study.rule_flags import RULE_CLASSES
@@ -82,5 +82,6 @@ def _warn_of_groups(file: ScoreFile, keywords: dict[str, Any]) -> None:
     if keywords.get("guarantee") == "pac" and "unit" not in keywords and has_grouped_rows(file):
         warn(
             f"--guarantee pac counts every row as independent, but {file.path} puts its rows in groups. If those of "
-            "one group are alike, it fails more often than --delta. Give --unit example, or else --unit row."
+            "one group are alike, it fails more often than --delta. Give --unit example, or else --unit row.",
+            GuaranteeWarning,
         )

@@ -1,7 +1,6 @@
 """The images that `setvalued predict` was given, as scores that suit the calibration."""
 
 import argparse
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -10,6 +9,7 @@ import torch
 from setvalued_torch.cli.answers import Scored
 from setvalued_torch.cli.calibration import Calibration
 from setvalued_torch.cli.network_flags import network_settings
+from setvalued_torch.errors import StaleFitWarning, warn
 from setvalued_torch.files.class_names import read_class_names
 from setvalued_torch.files.names import ClassNames, find_classes
 from setvalued_torch.images.inference import Runner, note
@@ -49,10 +49,10 @@ def from_images(calibration: Calibration, args: argparse.Namespace) -> Scored:
         raise ValueError(f"{calibration.path} names more classes than its network has; fit again.")
     logits = torch.from_numpy(logits_of_images(files, runner))
     if runner.n_turned and recorded and args.upright is None and _predates_upright(calibration):
-        warnings.warn(
+        warn(
             f"turned {runner.n_turned:,} photo(s) upright, but {calibration.path} was fitted on photos as they were "
             "stored. If some of those lay on their side, fit again, or give --no-upright.",
-            stacklevel=1,
+            StaleFitWarning,
         )
     return Scored(logits if columns is None else logits[:, columns], True, files, names)
 

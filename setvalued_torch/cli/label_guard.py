@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from setvalued_torch.checks.label_order import LabelWatch
-from setvalued_torch.errors import warn
+from setvalued_torch.errors import LabelWarning, warn
 from setvalued_torch.files.score_file import IGNORE_INDEX, ScoreFile
 from setvalued_torch.kernels.blocks import block_indices
 
@@ -19,7 +19,6 @@ def guarding_labels(file: ScoreFile) -> Iterator[None]:
             counted = file.labels[index] != IGNORE_INDEX
             watch.add(file.scores[index][counted], file.labels[index][counted])
         if suspicion := watch.suspicion(file.class_names):
-            warn(suspicion)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The labels seem to be")
+            warn(suspicion, LabelWarning)
+    with warnings.catch_warnings(action="ignore", category=LabelWarning):
         yield

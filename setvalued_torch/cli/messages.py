@@ -6,8 +6,8 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from setvalued_torch.errors import Message, warn
-from setvalued_torch.study.rule_flags import in_flag_terms, repeats_the_reader
+from setvalued_torch.errors import InputWarning, Message, ScoreKindWarning, warn
+from setvalued_torch.study.rule_flags import in_flag_terms
 
 
 def report(kind: str, problem: BaseException) -> None:
@@ -25,11 +25,12 @@ def printing_warnings() -> Iterator[None]:
 
     def show(message: Warning | str, *_: object, **__: object) -> None:
         warning = message if isinstance(message, Warning) else UserWarning(message)
-        if str(warning) not in seen and not repeats_the_reader(warning):
+        if str(warning) not in seen:
             seen.add(str(warning))
             report("warning", warning)
 
-    with warnings.catch_warnings():
+    # The score file's reader says that logits look like probabilities, with the file's name.
+    with warnings.catch_warnings(action="ignore", category=ScoreKindWarning):
         warnings.showwarning = show
         yield
 
@@ -40,7 +41,7 @@ def warn_of_coverage(error: float | None) -> None:
             f"$error= lets {error * 100:g} % of the sets miss the true label, which looks like a coverage. "
             f"For a coverage of {error * 100:g} %, give $error {1 - error:g}."
         )
-        warn(Message(text, error=error))
+        warn(Message(text, error=error), InputWarning)
 
 
 def tolerate_any_letter() -> None:

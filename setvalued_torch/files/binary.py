@@ -2,12 +2,12 @@
 
 import math
 import re
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
+from setvalued_torch.errors import InputWarning, warn
 from setvalued_torch.files.class_order import ClassList
 from setvalued_torch.files.contents import Contents
 from setvalued_torch.files.labels import Spelt, label_number
@@ -69,10 +69,10 @@ def _higher_class(names: list[str], column: np.ndarray, labels: Spelt) -> int | 
 
 
 def _last_class(names: list[str], path: Path) -> int:
-    warnings.warn(
+    warn(
         f"{path}: took the one column for the score of {names[1]!r}, which sorts last. If it is that of "
         f"{names[0]!r}, head it so, or list that class second in a file for --class-names.",
-        stacklevel=2,
+        InputWarning,
     )
     return 1
 
@@ -103,10 +103,10 @@ def _check_column(column: np.ndarray, kind: str, n_classes: int, has_labels: boo
     if kind == "probabilities":
         refuse_rows((column < 0) | (column > 1), "is not between 0 and 1; if these are logits, give --logits", path)
         if len(column) >= _ROWS_TO_TELL and column.min() >= 0.5:
-            warnings.warn(
+            warn(
                 f"{path}: the one column is never below 0.5, like the confidence in whichever class was predicted. "
                 "If it is that, save the probability of one and the same class in every row.",
-                stacklevel=2,
+                InputWarning,
             )
         if not has_labels and len(column) > 2 and sums_to_one(column[None])[0]:
-            warnings.warn(f"{path}: took each number for a row with two classes. {one_row}.", stacklevel=2)
+            warn(f"{path}: took each number for a row with two classes. {one_row}.", InputWarning)

@@ -1,10 +1,10 @@
 """Read a file of class names: one to a line, a table, JSON, a Python list or dict, or an array."""
 
 import re
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
+from setvalued_torch.errors import InputWarning, warn
 from setvalued_torch.files.arrays import is_array_file, load_arrays, named_array, texts_of
 from setvalued_torch.files.decoding import format_suffix, read_lines
 from setvalued_torch.files.headings import key
@@ -72,7 +72,7 @@ def _countings(length: int) -> list[list[int]]:
 
 
 def _warn_of_order(path: Path) -> None:
-    warnings.warn(f"{path}: took the classes in the order of their numbers, not of their lines.", stacklevel=2)
+    warn(f"{path}: took the classes in the order of their numbers, not of their lines.", InputWarning)
 
 
 def _from_table(rows: list[list[str]], lines: list[str], n_classes: int | None, path: Path) -> ClassNames:

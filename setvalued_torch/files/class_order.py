@@ -1,10 +1,10 @@
 """Put the columns of scores in the order of a calibration's classes, or of a file of names, by name."""
 
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+from setvalued_torch.errors import InputWarning, warn
 from setvalued_torch.files.class_names import read_class_names
 from setvalued_torch.files.column_flags import listed
 from setvalued_torch.files.names import ClassNames, find_classes
@@ -136,8 +136,8 @@ def _mismatch(wanted: ClassNames, own: ClassNames, wanted_source: object, own_so
 def _warn_of_unnamed_order(spellings: list[list[str]], order: list[int], calibration: object) -> None:
     names, numbers = spellings[0], counting(len(order))
     if order != sorted(order) or any(each != numbers and set(each) == set(numbers) for each in spellings):
-        warnings.warn(
+        warn(
             f"{calibration} has no class names, so its classes were taken to be {listed(names)}, in that order. "
             "If it was fitted on another, list the classes in that one for --class-names.",
-            stacklevel=2,
+            InputWarning,
         )

@@ -6,7 +6,6 @@ import gzip
 import io
 import lzma
 import re
-import warnings
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -15,6 +14,7 @@ from pathlib import Path
 from typing import IO, NamedTuple, cast
 
 from setvalued_torch.checks import limits
+from setvalued_torch.errors import InputWarning, warn
 
 # UTF-32 comes first because its little-endian mark begins with UTF-16's.
 _BYTE_ORDER_MARKS = {
@@ -87,10 +87,10 @@ class _CodePage:
         text = content.decode("cp1252")
         if is_first:
             sample = text[max(0, escaped.start() - 12) : escaped.start() + 12].strip()
-            warnings.warn(
+            warn(
                 f"{self._path} is not UTF-8, so it was read as Windows-1252: line {number} has {sample!r}. "
                 "If that is misspelt, save the file as UTF-8.",
-                stacklevel=2,
+                InputWarning,
             )
         return text
 

@@ -1,11 +1,11 @@
 """Warn where the labels suggest that a column was taken for the wrong thing, or a row for another."""
 
-import warnings
 from pathlib import Path
 
 import numpy as np
 import torch
 
+from setvalued_torch.errors import InputWarning, LabelWarning, warn
 from setvalued_torch.files.class_order import Arrangement
 from setvalued_torch.files.column_flags import listed
 from setvalued_torch.files.contents import Contents
@@ -33,10 +33,10 @@ def warn_of_stray_columns(contents: Contents, labels: np.ndarray, names: list[st
     is_likely = (shares * (labels >= 0).sum() >= _LEAST_ROWS / 2) & (shares * logits.shape[1] > 0.1)
     if stray := [column for column in absent if is_likely[column]]:
         titles = listed([names[column] if names else f"class {column}" for column in stray])
-        warnings.warn(
+        warn(
             f"{path}: no row is labelled {titles}, which gets {shares[stray].sum():.0%} of the probability. "
             f"If that is not a class, {ASK}.",
-            stacklevel=2,
+            InputWarning,
         )
 
 
@@ -51,10 +51,10 @@ def warn_of_unpaired_labels(contents: Contents, labels: np.ndarray, source: Path
     found, claimed = chances[np.arange(len(labels)), labels].mean(), variances.sum()
     deviation = np.sqrt(max(variances @ shares - by_chance.var(), 0) / len(labels))
     if abs(found) < _DEVIATIONS * deviation < claimed / _OVERCONFIDENCE:
-        warnings.warn(
+        warn(
             f"{source}: the labels were taken in order, and fit the scores no better than chance. "
             "If the rows are in another order, give both files the same ids (--id-column).",
-            stacklevel=2,
+            LabelWarning,
         )
 
 
@@ -69,13 +69,13 @@ def warn_of_predicted_labels(contents: Contents, labels: np.ndarray, classes: Ar
     index = NameIndex(*classes.spellings, list(map(str, classes.order)))
     for title, cells in contents.spare.items():
         if _mostly_agree(labels[counted], _classes_in(cells, index)[counted]):
-            warnings.warn(f"{fault}. If {title!r} holds the true labels, give that to --label-column.", stacklevel=2)
+            warn(f"{fault}. If {title!r} holds the true labels, give that to --label-column.", LabelWarning)
             return
     if (count := _close_calls(_sample(contents, labels)[0])) >= _LEAST_CLOSE_CALLS:
-        warnings.warn(
+        warn(
             f"{fault}, even in {count:,} rows that are close calls. Give the true labels with --labels FILE or "
             "--label-column; if these are they, name their column with --label-column.",
-            stacklevel=2,
+            LabelWarning,
         )
 
 

@@ -1,6 +1,5 @@
 """Read a file of labels, and pair them with images or with rows of scores."""
 
-import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -8,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from setvalued_torch.errors import LabelWarning, warn
 from setvalued_torch.files import imagenet
 from setvalued_torch.files.arrays import is_array_file, is_id_array, load_arrays, named_array, texts_of, vector_of
 from setvalued_torch.files.decoding import read_lines
@@ -129,7 +129,7 @@ def _from_table(path: Path, rows: Wanted, reading: ReadingOptions) -> list[Pairi
             in_order = Pairing([entry.label for entry in entries], "in order")
             return [by_id, in_order] if rows.ids and name_column >= table.n_index_columns else [in_order, by_id]
     if rows.ids and is_headed:
-        warnings.warn(f"{path} has other ids than the scores, so its labels were taken in order.", stacklevel=2)
+        warn(f"{path} has other ids than the scores, so its labels were taken in order.", LabelWarning)
     return _in_order(entries, rows.n_rows, path)
 
 

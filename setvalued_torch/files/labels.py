@@ -2,7 +2,6 @@
 
 import math
 import re
-import warnings
 from collections.abc import Sequence
 from difflib import get_close_matches
 from functools import cached_property
@@ -11,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from setvalued_torch.errors import LabelWarning, warn
 from setvalued_torch.files import imagenet
 from setvalued_torch.files.class_order import Arrangement
 from setvalued_torch.files.label_files import Pairing
@@ -79,10 +79,10 @@ class LabelReader:
                 any(self._beats(ours, theirs) for ours in readings[other].values()) for theirs in readings[0].values()
             ):
                 chosen = other
-                warnings.warn(
+                warn(
                     f"{self._source}: took the labels {pairings[other].how}, since the scores fit them far better so "
                     f"than {pairings[0].how}. Ids on both sides, under the heading id, would leave no doubt.",
-                    stacklevel=2,
+                    LabelWarning,
                 )
         way = self._likeliest(readings[chosen])
         labels = readings[chosen][way]
@@ -100,10 +100,10 @@ class LabelReader:
                 f"{self._source} has labels for other rows too, and those {pairing.how} do not fit the "
                 "scores; give the scores ids (--id-column), or one label for each row."
             )
-        warnings.warn(
+        warn(
             f"{self._source}: the labels were taken in order, and fit the scores no better than chance. "
             "If the rows are in another order, give the scores the same ids (--id-column).",
-            stacklevel=2,
+            LabelWarning,
         )
 
     def _likeliest(self, readings: dict[str, np.ndarray]) -> str:
@@ -111,10 +111,10 @@ class LabelReader:
             if all(self._beats(labels, other) for other in readings.values() if other is not labels):
                 return way
         first, second, *_ = readings
-        warnings.warn(
+        warn(
             f"{self._source}: the labels could be {NUMERIC_LABELS[first]}, or {NUMERIC_LABELS[second]}, and the "
             f"scores do not tell. Took the former; say which with --numeric-labels {first} or {second}.",
-            stacklevel=2,
+            LabelWarning,
         )
         return first
 

@@ -1,8 +1,8 @@
 """Columns headed by the numbers from 0, which may name classes or only count the columns, as pandas does."""
 
-import warnings
 from collections.abc import Sequence
 
+from setvalued_torch.errors import InputWarning, warn
 from setvalued_torch.files.class_order import ClassList
 from setvalued_torch.files.column_flags import listed
 from setvalued_torch.files.names import ClassNames
@@ -27,10 +27,10 @@ def matched_by_number(own: ClassList, fitted: ClassList) -> tuple[ClassList, Cla
     elif numbers is None and own.classes is None and fitted.classes:
         names = fitted.classes.names
         if names != in_order and set(names) == set(in_order):
-            warnings.warn(
+            warn(
                 f"{own.source}: took the headings for positions, and the classes to be {listed(names)}, as in "
                 f"{fitted.source}. To say which they are, list the class of each column in a file for --class-names.",
-                stacklevel=2,
+                InputWarning,
             )
     if numbers is None or numbers == own.numbers or len(numbers) != len(in_order):
         return own, fitted

@@ -1,13 +1,13 @@
 """Tell a table's scores from the folds, predictions and other numbers beside them."""
 
 import re
-import warnings
 from bisect import bisect
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
+from setvalued_torch.errors import InputWarning, warn
 from setvalued_torch.files import headings as words
 from setvalued_torch.files.column_flags import listed
 from setvalued_torch.files.columns import Columns
@@ -123,7 +123,7 @@ class ScoreColumns:
         for family in map(set, families):
             if (others := [c for c in scores if c not in family and not self._is_known(c)]) and family & set(scores):
                 names = listed([self._headings[column] for column in others])
-                warnings.warn(f"{self._path}: took {names} for classes too. If that is wrong, {ASK}.", stacklevel=2)
+                warn(f"{self._path}: took {names} for classes too. If that is wrong, {ASK}.", InputWarning)
                 break
         if self._has_enough_rows and len(scores) > 1:
             self._check_odd_columns(scores)
@@ -156,7 +156,7 @@ class ScoreColumns:
         return "0" in ours and ours == theirs
 
     def _doubt(self, column: int, fault: str) -> None:
-        warnings.warn(f"{self._title(column)} {fault}. If it is not a class, {ASK}.", stacklevel=2)
+        warn(f"{self._title(column)} {fault}. If it is not a class, {ASK}.", InputWarning)
 
     def _title(self, column: int) -> str:
         return f"{self._path}: column {repr(self._headings[column]) if self._headings[column] else column + 1}"
@@ -201,7 +201,7 @@ class ScoreColumns:
         if is_derived or (is_sure and not (values < 0).any()):
             return True
         if is_sure and not affixed and words.key(name) in ("confidence", "max_logit", "margin"):
-            warnings.warn(f"{self._path}: took {heading!r} for a class. If it is none, {ASK}.", stacklevel=2)
+            warn(f"{self._path}: took {heading!r} for a class. If it is none, {ASK}.", InputWarning)
         return bool(values.any()) and not (values < 0).any() and bool((others < 0).mean() > 0.25)
 
     def _families(self, kept: list[int]) -> dict[str, list[int]]:

@@ -2,12 +2,12 @@
 
 import os
 import re
-import warnings
 from pathlib import Path
 
 import numpy as np
 
 from setvalued_torch.checks import limits
+from setvalued_torch.errors import InputWarning, warn
 from setvalued_torch.files import headings as words
 from setvalued_torch.files.column_flags import listed
 from setvalued_torch.files.columns import Table
@@ -95,10 +95,10 @@ def _check_choice(chosen: list[int], table: Table, known: list[str] | None, path
         )
     if table.ends_in_empty_column and len(known or ()) != len(chosen):
         width = len(table.headings)
-        warnings.warn(
+        warn(
             f"{path}: left out column {width + 1}, which is empty: either a class has no scores, or the lines end in "
             f"a delimiter. If the {len(chosen)} before it are all, --score-columns {chosen[0] + 1}-{width} says so.",
-            stacklevel=2,
+            InputWarning,
         )
 
 

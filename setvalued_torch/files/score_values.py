@@ -1,9 +1,10 @@
 """Check the numbers of a score file."""
 
-import warnings
 from pathlib import Path
 
 import numpy as np
+
+from setvalued_torch.errors import InputWarning, warn
 
 SUM_TOLERANCE = 0.01
 _SAMPLE_ROWS = 64
@@ -28,10 +29,10 @@ def check_scores(scores: np.ndarray, kind: str, path: Path) -> None:
     if kind == "logits":
         first = scores[:_SAMPLE_ROWS]
         if first.min() >= 0 and sums_to_one(first).all():
-            warnings.warn(
+            warn(
                 f"{path}: these logits are non-negative and sum to 1. If they are probabilities, "
                 "give --probabilities or name the array probabilities.",
-                stacklevel=2,
+                InputWarning,
             )
         return
     remedy = "if these are logits, give --logits or name the array logits"
@@ -49,10 +50,10 @@ def check_scores(scores: np.ndarray, kind: str, path: Path) -> None:
         remedy = "if these are percentages, divide them by 100"
     refuse_rows(wrong, f"sums to {totals[wrong.argmax()]:.4g}, not to 1; {remedy}", path)
     scores[off] /= totals[off, None]
-    warnings.warn(
+    warn(
         f"{path}: the probabilities are rounded, so rows that miss 1 by over {SUM_TOLERANCE} were scaled to sum to 1 "
         f"({off.sum():,} of them). Unrounded ones can give smaller sets.",
-        stacklevel=2,
+        InputWarning,
     )
 
 

@@ -1,6 +1,5 @@
 """Open a table, be it text or Parquet."""
 
-import warnings
 from array import array
 from collections.abc import Iterator, Sequence
 from itertools import chain, islice, pairwise
@@ -8,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from setvalued_torch.errors import InputWarning, warn
 from setvalued_torch.files.columns import Columns, Fault, Table
 from setvalued_torch.files.headings import has_role, id_rank
 from setvalued_torch.files.parquet import ParquetTable, is_parquet
@@ -146,10 +146,10 @@ def _starts_with_header(head: list[Row], path: Path) -> bool:
         return False
     if len(first) == 1:
         if numbered:
-            warnings.warn(f"{path}, line {head[0].line}: took this 0 for pandas' heading, not a score.", stacklevel=2)
+            warn(f"{path}, line {head[0].line}: took this 0 for pandas' heading, not a score.", InputWarning)
         return numbered
     if not numbered:
-        warnings.warn(f"{path}, line {head[0].line}: read these whole numbers as class names.", stacklevel=2)
+        warn(f"{path}, line {head[0].line}: read these whole numbers as class names.", InputWarning)
     return True
 
 

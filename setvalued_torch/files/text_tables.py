@@ -2,13 +2,13 @@
 
 import csv
 import re
-import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, islice
 from pathlib import Path
 from typing import NamedTuple
 
 from setvalued_torch.checks import limits
+from setvalued_torch.errors import InputWarning, warn
 from setvalued_torch.files.decoding import Line, read_lines
 
 SAMPLE_ROWS = 50
@@ -168,5 +168,5 @@ def _without_title(head: list[Row], path: Path) -> list[Row]:
     if 2 * first > len(head) or any(parse_number(row.cells[0]) is not None for row in titles):
         return head
     for line, cells in titles:
-        warnings.warn(f"{path}, line {line}: skipped {cells[0]!r} as a title above the table.", stacklevel=2)
+        warn(f"{path}, line {line}: skipped {cells[0]!r} as a title above the table.", InputWarning)
     return head[first:]

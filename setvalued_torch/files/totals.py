@@ -1,10 +1,10 @@
 """Leave out a table's last rows where they are a spreadsheet's sums or means."""
 
-import warnings
 from pathlib import Path
 
 import numpy as np
 
+from setvalued_torch.errors import InputWarning, warn
 from setvalued_torch.files.columns import Columns
 from setvalued_torch.files.headings import TOTALS, key
 
@@ -20,10 +20,10 @@ def without_totals(columns: Columns, headings: list[str], path: Path) -> Columns
         titles = [_summary_title(columns, headings, row, count) for row in range(count, n_rows)]
         if all(titles):
             named = " and ".join(map(repr, titles))
-            warnings.warn(f"{path}: left out {named} at the end, which is no example.", stacklevel=2)
+            warn(f"{path}: left out {named} at the end, which is no example.", InputWarning)
             return columns.first_rows(count)
     if n_rows > _ROWS_TO_TELL and _ends_in_sums(columns.numbers):
-        warnings.warn(f"{path}: left out the last row, which is the total of those above it.", stacklevel=2)
+        warn(f"{path}: left out the last row, which is the total of those above it.", InputWarning)
         return columns.first_rows(n_rows - 1)
     return columns
 

@@ -10,7 +10,7 @@ from torch import nn
 from setvalued_torch import _version_1
 from setvalued_torch.checks.batch import Given
 from setvalued_torch.checks.inputs import Array
-from setvalued_torch.errors import warn
+from setvalued_torch.errors import SetupWarning, warn
 from setvalued_torch.fitting.bits import ROOM, as_bits, framed
 from setvalued_torch.fitting.pipeline import Fit
 from setvalued_torch.fitting.pool import Pool, has_peers
@@ -80,7 +80,8 @@ class Fittable(nn.Module):
             warn(
                 "This fit is larger than the buffer that was set aside for it, so tools that copy buffers in place "
                 "(an EMA copy, a distributed checkpoint, from_pretrained) will find another shape than they expect. "
-                "Make such copies after the fit, or use load_state_dict or the calibration file."
+                "Make such copies after the fit, or use load_state_dict or the calibration file.",
+                SetupWarning,
             )
 
     def extra_repr(self) -> str:

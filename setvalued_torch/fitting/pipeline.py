@@ -11,7 +11,7 @@ from setvalued_torch.checks import frames
 from setvalued_torch.checks.batch import Batch, Block, Given, Reading
 from setvalued_torch.checks.inputs import BINARY_VECTOR, warn_of_pixels
 from setvalued_torch.checks.label_order import LabelWatch
-from setvalued_torch.errors import InfeasibleError, Message, warn
+from setvalued_torch.errors import InfeasibleError, InputWarning, Message, warn
 from setvalued_torch.fitting.pool import Pool
 from setvalued_torch.fitting.sample import Sample
 from setvalued_torch.fitting.spill import Columns, Spill
@@ -25,6 +25,8 @@ EXAMPLES_OF_A_RANK = 2**40  # so that no two ranks give an example the same numb
 
 class Watch(Protocol):
     """Looks at the rows as they pass, for a mistake that no single row shows."""
+
+    category: type[UserWarning]
 
     def add(self, scores: Tensor, labels: Any) -> None: ...
     def suspicion(self, class_names: Any = None) -> Message | None: ...
@@ -145,7 +147,10 @@ class Fit:
         self._check_classes(batch.rows.shape[-1])
         if self.count == 0:
             if batch.rows.ndim == 1:
-                warn(f"Scores of shape {tuple(batch.rows.shape)} are taken as one row of classes. {BINARY_VECTOR}")
+                warn(
+                    f"Scores of shape {tuple(batch.rows.shape)} are taken as one row of classes. {BINARY_VECTOR}",
+                    InputWarning,
+                )
             if batch.labels is None:  # or their shape would have told
                 warn_of_pixels(batch.rows, solver.reading.dim)
             batch.warn_of_probabilities()
@@ -188,4 +193,4 @@ class Fit:
     def _voice_suspicions(self) -> None:
         for watch in self._watches:
             if message := watch.suspicion(self.class_names and [str(name) for name in self.class_names]):
-                warn(message)
+                warn(message, watch.category)

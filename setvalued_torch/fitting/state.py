@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Protocol, Self
 import torch
 from torch import Tensor, nn
 
-from setvalued_torch.errors import NotFittedError, warn
+from setvalued_torch.errors import NotFittedError, StaleFitWarning, warn
 from setvalued_torch.fitting.bits import Sighting, as_bits, checksum, content_of, document_in, framed, has_values
 from setvalued_torch.fitting.compiled_checks import is_compiled, owners, require_unchanged
 from setvalued_torch.kernels.blocks import is_traced
@@ -200,7 +200,10 @@ class FittedState(nn.Module):
             self._count_from(snapshot.state["draws"], bits.device)
         if is_outdated:
             self.is_captured = False
-            warn("A CUDA graph was captured with the previous threshold, and its replays keep that. Capture it again.")
+            warn(
+                "A CUDA graph was captured with the previous threshold, and its replays keep that. Capture it again.",
+                StaleFitWarning,
+            )
 
     def _count_from(self, draws: int, device: torch.device) -> None:
         with torch.inference_mode(False):
@@ -219,7 +222,7 @@ class FittedState(nn.Module):
 
     def _warn_if_outdated(self) -> None:
         if self._snapshot.state.get("is_refitting") and self._snapshot.fault is None:
-            warn(_OUTDATED)
+            warn(_OUTDATED, StaleFitWarning)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         self.content()

@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-from setvalued_torch.errors import warn
+from setvalued_torch.errors import InputWarning, warn
 from setvalued_torch.images.checkpoint_files import Checkpoint
 from setvalued_torch.images.training_flags import model_kwargs
 
@@ -35,7 +35,8 @@ def trained_options(checkpoint: Checkpoint) -> Options:
     if left_out := ", ".join(name for name in names if not _HARMLESS.fullmatch(name)):
         warn(
             f"{checkpoint.path} was trained with {left_out[:200]}, which cannot be applied here; if that shapes the "
-            "logits, calibrate your own module in Python."
+            "logits, calibrate your own module in Python.",
+            InputWarning,
         )
     return options
 

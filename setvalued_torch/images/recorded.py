@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from setvalued_torch.errors import warn
+from setvalued_torch.errors import StaleFitWarning, warn
 from setvalued_torch.images.settings import PRECISIONS, NetworkSettings
 
 # Stored only if the user gave them, since the weights' hash and the preprocessing do not lead back to them.
@@ -51,7 +51,8 @@ def require_same_network(calibration: Path, fitted: Mapping[str, Any], new: Mapp
         if "weights_sha256" in new and "weights_sha256" in fitted and _architecture(new) != _architecture(fitted):
             warn(  # No refusal, since one architecture can go by two names.
                 f"{calibration} was fitted on {_name(fitted)}, and {_name(new)} may give other logits from the same "
-                "weights. Use the same --model, or fit again on this one."
+                "weights. Use the same --model, or fit again on this one.",
+                StaleFitWarning,
             )
         return
     raise ValueError(f"{calibration} was fitted on {difference}. Use the same network, or fit again on this one.")

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from setvalued_torch.checks.extras import require_extra
 from setvalued_torch.checks.spelling import nearest
-from setvalued_torch.errors import warn
+from setvalued_torch.errors import InputWarning, warn
 from setvalued_torch.images.checkpoint_files import Checkpoint
 from setvalued_torch.images.checkpoints import Loaded, load_from
 from setvalued_torch.images.model_options import Options, spelt, trained_options
@@ -83,7 +83,8 @@ def _load(
     if options and _trial(create, options, size) is None:
         warn(
             f"timm cannot build {settings.model} with {spelt(options)}, so {checkpoint.path} runs without; if that "
-            "shapes the logits, calibrate your own module in Python."
+            "shapes the logits, calibrate your own module in Python.",
+            InputWarning,
         )
         trained = options = {}
     loaded = load_from(checkpoint, lambda n_outputs, _: create(num_classes=n_outputs, **options), settings)
@@ -97,7 +98,8 @@ def _load(
     if trained and is_changed_by(trained):
         warn(
             f"{checkpoint.path} was trained with {spelt(trained)}, but runs with {spelt(options)}, as when the "
-            "calibration was fitted. For its own logits, run `setvalued logits` and fit again."
+            "calibration was fitted. For its own logits, run `setvalued logits` and fit again.",
+            InputWarning,
         )
     # An option that spells out a default is not recorded, so that the scores pass for those made without it.
     if fitted is None and not is_changed_by({}):

@@ -9,7 +9,7 @@ from torch import nn
 from torchvision import models
 
 from setvalued_torch.checks.spelling import nearest
-from setvalued_torch.errors import warn
+from setvalued_torch.errors import InputWarning, warn
 from setvalued_torch.files.imagenet import N_CLASSES
 from setvalued_torch.images.checkpoint_files import Checkpoint
 from setvalued_torch.images.checkpoints import State, load_from
@@ -90,7 +90,9 @@ def _warn_of_timm(checkpoint: Checkpoint, name: str, settings: NetworkSettings) 
             unmet["transform_input"] = False
     if unmet:
         warn(
-            f"{checkpoint.path} was trained with {spelt(unmet)}, unlike torchvision's {name}; give --model timm/{name}."
+            f"{checkpoint.path} was trained with {spelt(unmet)}, unlike torchvision's {name}; "
+            f"give --model timm/{name}.",
+            InputWarning,
         )
 
 

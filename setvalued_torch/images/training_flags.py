@@ -6,7 +6,7 @@ The flags are a stranger's data: names are only looked up in timm's own lists.
 from importlib.util import find_spec
 from typing import Any
 
-from setvalued_torch.errors import warn
+from setvalued_torch.errors import InputWarning, warn
 from setvalued_torch.images.checkpoint_files import Checkpoint
 from setvalued_torch.images.preprocessing import Preprocessing
 from setvalued_torch.images.settings import NetworkSettings
@@ -76,12 +76,14 @@ def warn_of_other_model(checkpoint: Checkpoint, model: str) -> None:
         if is_from_timm(checkpoint) and isinstance(named, str):
             warn(
                 f"{checkpoint.path} was trained as {named[:100]!r}, which no installed timm knows. Check that it is "
-                f"{model}, and give --image-size, --resize, --interpolation, --mean and --std as it was tested."
+                f"{model}, and give --image-size, --resize, --interpolation, --mean and --std as it was tested.",
+                InputWarning,
             )
     elif trained.partition(".")[0] != architecture or (tag and _tags_differ(trained, f"{architecture}.{tag}")):
         warn(
             f"{checkpoint.path} was trained as timm/{trained}, and {model} may give other logits from the same "
-            f"weights; give --model timm/{trained}."
+            f"weights; give --model timm/{trained}.",
+            InputWarning,
         )
 
 
@@ -104,7 +106,9 @@ def warn_of_other_preprocessing(checkpoint: Checkpoint, used: Preprocessing, set
         name = next((name for name in names if _parts(flags.get(name))), None)
         # One number stands for every colour or side, and a size may begin with its channels.
         if name and not given and (_parts(flags[name]) * 3)[-len(value) :] != list(value):
-            warn(f"{checkpoint.path} records {name}={flags[name]!r}, which was not applied; give {option}.")
+            warn(
+                f"{checkpoint.path} records {name}={flags[name]!r}, which was not applied; give {option}.", InputWarning
+            )
     mode = flags.get("input_img_mode")
     for name, is_unusual in (
         ("input_img_mode", isinstance(mode, str) and mode != "RGB"),
@@ -113,7 +117,8 @@ def warn_of_other_preprocessing(checkpoint: Checkpoint, used: Preprocessing, set
         if is_unusual:
             warn(
                 f"{checkpoint.path} records {name}={flags[name]!r}, but images are read as RGB and cut to one size; "
-                "calibrate your own module and loader in Python."
+                "calibrate your own module and loader in Python.",
+                InputWarning,
             )
 
 

@@ -1,6 +1,5 @@
 """PlantCLEF2015's XML records, and splits that keep each observation on one side."""
 
-import warnings
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,6 +9,7 @@ from xml.etree import ElementTree
 import numpy as np
 
 from setvalued_torch.checks.limits import XML_BYTES, LimitError, in_units
+from setvalued_torch.errors import InputWarning, warn
 from setvalued_torch.images.folders import list_files, list_images
 
 
@@ -55,7 +55,7 @@ def split_by_folder(records: Sequence[Record], root: str) -> tuple[list[Record],
     seen = {record.observation for record in train}
     test = [record for record in records if record.observation not in seen]
     if left_out := len(records) - len(train) - len(test):
-        warnings.warn(f"left out {left_out:,} test image(s) whose observation is also in train/.", stacklevel=2)
+        warn(f"left out {left_out:,} test image(s) whose observation is also in train/.", InputWarning)
     return train, test
 
 

@@ -13,7 +13,7 @@ from setvalued_torch.checks.batch import Batch, Block, Reading
 from setvalued_torch.checks.inputs import Array
 from setvalued_torch.checks.keywords import KEYWORDS
 from setvalued_torch.checks.strata import refuse_unknown_strata, strata_by_row
-from setvalued_torch.errors import Message, warn
+from setvalued_torch.errors import GuaranteeWarning, Message, warn
 from setvalued_torch.fitting.pipeline import Watch
 from setvalued_torch.fitting.sample import Sample
 from setvalued_torch.fitting.spill import Columns
@@ -208,7 +208,7 @@ class Method:
         if self.conformity.least == 0 and (zeros := np.count_nonzero(np.equal(threshold, 0))):
             which = f" for {zeros} of {count} {self.partition.plural}" if self.partition.plural else ""
             text = f"So many true labels have probability 0 that the threshold is 0{which}, which rules nothing out."
-            warn(Message(f"{text} Raise $error, or use scores that were not rounded to 0."))
+            warn(Message(f"{text} Raise $error, or use scores that were not rounded to 0."), GuaranteeWarning)
 
 
 def _as_setting(value: Any) -> Any:

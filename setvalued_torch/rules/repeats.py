@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from setvalued_torch.errors import Message
+from setvalued_torch.errors import GuaranteeWarning, Message
 from setvalued_torch.kernels.noise import row_digests
 
 MOST_ROWS, ENTRIES_PER_BLOCK = 2048, 2**15
@@ -14,6 +14,8 @@ NOTABLE_CHANCE = 0.003  # that two rows are equal. Its root, times about 0.3, is
 
 
 class RepeatWatch:
+    category: type[UserWarning] = GuaranteeWarning
+
     def __init__(self) -> None:
         self._digests: list[int] = []
 

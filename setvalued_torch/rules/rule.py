@@ -14,7 +14,7 @@ from setvalued_torch.checks.batch import Batch, Given, Reading, refuse_negative_
 from setvalued_torch.checks.class_names import in_class_order
 from setvalued_torch.checks.inputs import Array, as_tensor, checked_noise, class_count, per_row, warn_of_pixels
 from setvalued_torch.checks.strata import refuse_unknown_strata, strata_by_row
-from setvalued_torch.errors import NotFittedError, warn
+from setvalued_torch.errors import GuaranteeWarning, InputWarning, NotFittedError, warn
 from setvalued_torch.evaluation.verdict import Verdict
 from setvalued_torch.fitting.fittable import Fittable
 from setvalued_torch.fitting.pool import Pool
@@ -130,7 +130,7 @@ class Rule(Fittable):
                 changes, complaint = tracking.stepped(self.fitted.state, method, sum(totals), rows, rate)
                 self.fitted.amend(**changes)
             if complaint:
-                warn(complaint)
+                warn(complaint, GuaranteeWarning)
         return self
 
     def judge(
@@ -154,7 +154,7 @@ class Rule(Fittable):
         groups = groups_of(answers, sets, strata, self.method, self.ready().recipe)
         verdict = judging.verdict_on(answers, groups, self.method, rows, state.get("course"))
         if self.method.reading.unit == "example" and examples is None and answers.counted.ndim == 1:
-            warn(FLAT_EXAMPLES)
+            warn(FLAT_EXAMPLES, InputWarning)
         return verdict
 
     def save_calibration(self, path: str | os.PathLike[str]) -> None:
@@ -230,7 +230,7 @@ class Rule(Fittable):
             if of_error and _is_reordered.get(sets, self._has_reordered):
                 raise ValueError(ORDER_UNKNOWN)
             if not of_error and labels is None and 0 < sets.ndim == self.padded_ndim and len(sets) > 1:
-                warn(PADDING_UNKNOWN)
+                warn(PADDING_UNKNOWN, InputWarning)
         return answers_of(sets, labels, self.method, self.ready().classes, self.class_names, of_error)
 
     def _given_noise(self, noise: Array, scores: Tensor) -> Tensor:

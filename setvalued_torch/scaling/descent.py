@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from setvalued_torch.errors import warn
+from setvalued_torch.errors import GuaranteeWarning, warn
 
 MOST_PASSES = 200
 ENOUGH_DECREASE = 1e-4  # the share of the promised fall that a step must bring
@@ -39,7 +39,8 @@ def minimum(
             history.append((step, new_slope - slope))
         point, loss, slope, length = point + step, new_loss, new_slope, 1.0
     warn(
-        f"The scaling had not converged after {MOST_PASSES} passes, so its probabilities are not the best it can give."
+        f"The scaling had not converged after {MOST_PASSES} passes, so its probabilities are not the best it can give.",
+        GuaranteeWarning,
     )
     return point, loss
 

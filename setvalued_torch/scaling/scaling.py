@@ -9,7 +9,7 @@ from torch import Tensor
 from setvalued_torch.checks import frames
 from setvalued_torch.checks.batch import Batch, Reading
 from setvalued_torch.checks.inputs import Array, as_tensor, class_count
-from setvalued_torch.errors import NotFittedError, warn
+from setvalued_torch.errors import InputWarning, NotFittedError, warn
 from setvalued_torch.fitting.bits import ROOM
 from setvalued_torch.fitting.fittable import Fittable
 from setvalued_torch.fitting.pipeline import Watch
@@ -91,7 +91,7 @@ class Scaling(Fittable):
         if not isinstance(logits, Tensor) and frames.is_table(logits):
             table = frames.table_of(logits, self._classes())
             if table.is_reordered:
-                warn(_NAMES_LOST)
+                warn(_NAMES_LOST, InputWarning)
             return frames.in_own_order(self.forward(table.values), table.order)
         return self.ready().logits(as_tensor("scores", logits), reading.from_logits, reading.dim)
 

@@ -10,7 +10,7 @@ import numpy as np
 from setvalued_torch._public import public
 from setvalued_torch.checks.arguments import number
 from setvalued_torch.checks.batch import Block, Reading
-from setvalued_torch.errors import warn
+from setvalued_torch.errors import GuaranteeWarning, warn
 from setvalued_torch.fitting.sample import Sample
 from setvalued_torch.fitting.state import State
 from setvalued_torch.kernels.arithmetic import logits_of
@@ -91,7 +91,10 @@ def best_temperature(sample: Sample, from_logits: bool) -> float:
         if position > 0
         else (BOUND, "the scores do no better than chance")
     )
-    warn(f"The temperature hit its bound of {temperature:g}, as when {cause}. Check the labels, or add rows.")
+    warn(
+        f"The temperature hit its bound of {temperature:g}, as when {cause}. Check the labels, or add rows.",
+        GuaranteeWarning,
+    )
     return temperature
 
 

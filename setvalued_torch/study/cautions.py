@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from setvalued_torch.checks.label_order import LabelWatch
+from setvalued_torch.errors import LabelWarning
 from setvalued_torch.study.halves import Half
 from setvalued_torch.study.rule_flags import library_messages
 
@@ -37,5 +38,5 @@ def class_caution(median_rows: float, error: float) -> str | None:
 def fit_messages() -> Iterator[list[str]]:
     """A fit's warnings in the command line's terms, but for the one that `label_caution` gives once for all fits."""
     with library_messages() as messages:
-        warnings.filterwarnings("ignore", "The labels seem to be")
+        warnings.simplefilter("ignore", LabelWarning)
         yield messages

@@ -9,7 +9,7 @@ from importlib import resources
 from typing import TYPE_CHECKING, Any
 
 from setvalued_torch.checks.keywords import KEYWORDS
-from setvalued_torch.errors import Message
+from setvalued_torch.errors import Message, ScoreKindWarning
 
 if TYPE_CHECKING:
     from setvalued_torch import Rule
@@ -79,21 +79,16 @@ def in_flag_terms(problem: BaseException) -> str:
     return Message.of(problem).spelt(flag_for)
 
 
-def repeats_the_reader(warning: Warning) -> bool:
-    """Whether it says that logits look like probabilities, which the score file's reader has said with its name."""
-    return Message.of(warning).values == {"from_logits": False}
-
-
 @contextmanager
 def library_messages() -> Iterator[list[str]]:
     """Put the library's errors in flag terms, and collect its warnings in the list once the block has ended."""
     messages: list[str] = []
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
+        warnings.simplefilter("ignore", ScoreKindWarning)  # the score file's reader says it, with the file's name
         try:
             yield messages
         except ValueError as error:
             error.args = (in_flag_terms(error),)
             raise
-    given = [entry.message for entry in caught if isinstance(entry.message, Warning)]
-    messages.extend(in_flag_terms(warning) for warning in given if not repeats_the_reader(warning))
+    messages.extend(in_flag_terms(entry.message) for entry in caught if isinstance(entry.message, Warning))

@@ -8,7 +8,7 @@ import matplotlib.style
 from matplotlib.figure import Figure
 
 from setvalued_torch.checks.atomic import atomic_path
-from setvalued_torch.errors import warn
+from setvalued_torch.errors import LabelWarning, warn
 from setvalued_torch.evaluation.drawing.canvas import STYLE
 from setvalued_torch.files.outputs import refuse_overwriting
 from setvalued_torch.files.reading import ReadingOptions
@@ -38,7 +38,7 @@ def run_study(scores: Path, output: Path, settings: StudySettings, reading: Read
         settings = replace(settings, train_size=train_size)
 
     if about_labels := label_caution((fitting, measuring), source.class_names):
-        warn(about_labels)
+        warn(about_labels, LabelWarning)
     with fit_messages() as about_temperature:
         trial = Trial(fitting, measuring, settings)
     findings = run_experiments(trial, source)

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import torch
 from torch import fx, nn
 
-from setvalued_torch.errors import warn
+from setvalued_torch.errors import GuaranteeWarning, warn
 
 _LOOKED_AT: weakref.WeakSet[nn.Module] = weakref.WeakSet()
 
@@ -19,7 +19,8 @@ def warn_if_captured_in_training(network: nn.Module) -> None:
     if operation := next(_training_operations(network), None):
         warn(
             f"The network was traced or exported in train mode, and its graph always runs {operation} as in "
-            "training, so these are not the sets of eval mode. Call .eval() on the original, and capture it again."
+            "training, so these are not the sets of eval mode. Call .eval() on the original, and capture it again.",
+            GuaranteeWarning,
         )
 
 

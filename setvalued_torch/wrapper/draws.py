@@ -7,7 +7,7 @@ import numpy as np
 from torch import Tensor
 from torch.utils.data import DataLoader
 
-from setvalued_torch.errors import warn
+from setvalued_torch.errors import GuaranteeWarning, warn
 from setvalued_torch.fitting.pool import Pool
 
 _RANK_COUNTS = ("num_replicas", "num_processes")  # torch, timm and Lightning; Accelerate and Hugging Face
@@ -90,12 +90,14 @@ class Draws:
         if hasattr(source, "weights"):
             warn(
                 f"The loader's {type(source).__name__} favours some samples, so the bound holds for the mix that it "
-                "drew, each sample counted once, and not for the data set's. Calibrate without that sampler."
+                "drew, each sample counted once, and not for the data set's. Calibrate without that sampler.",
+                GuaranteeWarning,
             )
         elif getattr(source, "replacement", False):
             warn(
                 f"The loader draws with replacement, and reached {reached} different samples, each counted once. "
-                "To use them all, calibrate with a loader that has no sampler."
+                "To use them all, calibrate with a loader that has no sampler.",
+                GuaranteeWarning,
             )
         elif is_whole and any(getattr(link, "drop_last", False) for link in chain):
             is_split = any(hasattr(source, name) for name in _RANK_COUNTS)
@@ -103,7 +105,8 @@ class Draws:
             if offered is not None and reached < offered:
                 warn(
                     f"drop_last=True leaves {offered - reached} of the {offered} samples out of the calibration; "
-                    "set it to False on the loader and its sampler."
+                    "set it to False on the loader and its sampler.",
+                    GuaranteeWarning,
                 )
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from setvalued_torch.errors import warn
+from setvalued_torch.errors import GuaranteeWarning, warn
 from setvalued_torch.fitting.pool import Pool
 from setvalued_torch.wrapper.samplers import EachOnce
 
@@ -50,19 +50,22 @@ class Echoes:
         if workers > 1 and 0 < 2 * len(set(varied)) <= len(varied):
             warn(
                 f"Each of the loader's {workers} workers gave the same batches, so every sample counts that often. "
-                "Split the IterableDataset with get_worker_info(), or set num_workers=0."
+                "Split the IterableDataset with get_worker_info(), or set num_workers=0.",
+                GuaranteeWarning,
             )
         own = _Sums(*map(sum, zip(*self._sums, strict=True)))
         totals, first_rows, last_rows = zip(*self._pool.gather((own, self._first_row, self._last_row)), strict=True)
         if any(sums.is_varied and _are_close(sums, other) for at, sums in enumerate(totals) for other in totals[:at]):
             warn(
                 "Several ranks gave the same samples, so each counts more than once and the bound is less sure than "
-                "stated. Share the data out with a DistributedSampler, or calibrate with sync=False."
+                "stated. Share the data out with a DistributedSampler, or calibrate with sync=False.",
+                GuaranteeWarning,
             )
         elif any(row and last_rows[-1] and _are_close(row, last_rows[-1]) for row in first_rows[:-1]):
             warn(
                 "The last rank ends with a sample that another began with, as when a DistributedSampler pads with "
-                "repeats. Pass the DataLoader itself, with unpack= to change its batches, and they are left out."
+                "repeats. Pass the DataLoader itself, with unpack= to change its batches, and they are left out.",
+                GuaranteeWarning,
             )
 
 

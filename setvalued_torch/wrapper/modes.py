@@ -10,7 +10,7 @@ import torch
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
-from setvalued_torch.errors import warn
+from setvalued_torch.errors import GuaranteeWarning, warn
 from setvalued_torch.wrapper.captured import warn_if_captured_in_training
 
 Modes = dict[nn.Module, bool]
@@ -42,7 +42,8 @@ def evaluating(network: nn.Module) -> Iterator[nn.Module]:
     if was_disturbed:
         warn(
             "The network was put in train mode during a call, so these sets may not be those of eval mode. "
-            "If another thread trains it, serve a copy.deepcopy of it."
+            "If another thread trains it, serve a copy.deepcopy of it.",
+            GuaranteeWarning,
         )
 
 

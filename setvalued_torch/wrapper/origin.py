@@ -9,7 +9,7 @@ from weakref import WeakKeyDictionary, WeakSet
 from torch import nn
 from torch.nn.parameter import is_lazy
 
-from setvalued_torch.errors import warn
+from setvalued_torch.errors import StaleFitWarning, warn
 from setvalued_torch.fitting.bits import version_of
 from setvalued_torch.fitting.state import State
 from setvalued_torch.wrapper.fingerprint import Fingerprint, differs
@@ -41,7 +41,8 @@ def warn_of_other_weights(network: nn.Module, scaling: State, rule: State) -> bo
     if are_other := differs(known_fingerprint(scaling, rule), network):
         warn(
             "This calibration was made with other weights than this network has, so its bound may not hold. "
-            "Load the weights that it was made with, or calibrate again."
+            "Load the weights that it was made with, or calibrate again.",
+            StaleFitWarning,
         )
     return are_other
 

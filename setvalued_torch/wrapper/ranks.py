@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
-from setvalued_torch.errors import warn
+from setvalued_torch.errors import GuaranteeWarning, warn
 from setvalued_torch.fitting.pool import Pool
 from setvalued_torch.wrapper.fingerprint import fingerprint_of, is_plain, is_sharded
 from setvalued_torch.wrapper.modes import evaluating
@@ -51,7 +51,8 @@ def _take_first_ranks_buffers(network: nn.Module, pool: Pool) -> list[tuple[Tens
     if len({str(theirs) for theirs, _ in everyone if theirs}) > 1:
         warn(
             "The ranks hold different weights, so the pooled calibration suits none of them. Load the same weights "
-            "on each, or wrap the network in DistributedDataParallel."
+            "on each, or wrap the network in DistributedDataParallel.",
+            GuaranteeWarning,
         )
         return []
     first = everyone[0][1]

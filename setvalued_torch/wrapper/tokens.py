@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from setvalued_torch.checks.inputs import as_tensor
-from setvalued_torch.errors import warn
+from setvalued_torch.errors import LabelWarning, warn
 from setvalued_torch.wrapper.batches import shape_of, signature_of
 
 Shape = tuple[int, ...]
@@ -143,7 +143,8 @@ def warn_if_unshifted(network: nn.Module, inputs: Any, rows: Tensor, labels: Any
     warn(
         "The labels are the input tokens, but a causal language model predicts the next token, so the sets would be "
         "fitted to the wrong ones. Shift the labels by one in unpack=: "
-        "torch.nn.functional.pad(labels[:, 1:], (0, 1), value=-100)."
+        "torch.nn.functional.pad(labels[:, 1:], (0, 1), value=-100).",
+        LabelWarning,
     )
     return True
 

@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from setvalued_torch.errors import warn
+from setvalued_torch.errors import SetupWarning, warn
 from setvalued_torch.kernels import portable
 from setvalued_torch.kernels.arithmetic import widened
 from setvalued_torch.kernels.cpu.masks import FEW_ENTRIES
@@ -81,7 +81,8 @@ def _compiled(module: str, name: str, *arguments: Any) -> Any:
             if _failures[0] is error:
                 warn(
                     f"{error}. The sets are the same without it, but they take many times longer. "
-                    "Run `pip install --upgrade numba`, or set SETVALUED_KERNELS=portable to do without."
+                    "Run `pip install --upgrade numba`, or set SETVALUED_KERNELS=portable to do without.",
+                    SetupWarning,
                 )
     return getattr(portable, name)(*arguments)
 

@@ -7,7 +7,7 @@ from types import ModuleType
 import torch
 from torch import Tensor
 
-from setvalued_torch.errors import warn
+from setvalued_torch.errors import SetupWarning, warn
 
 
 def serves(scores: Tensor) -> bool:
@@ -33,6 +33,7 @@ def _path() -> ModuleType | None:
         if not (isinstance(error, ModuleNotFoundError) and error.name == "triton"):
             warn(
                 f"Triton could not be loaded ({type(error).__name__}: {error}), so the slower portable kernels run "
-                "instead. Install the Triton that your torch asks for, or set SETVALUED_KERNELS=portable."
+                "instead. Install the Triton that your torch asks for, or set SETVALUED_KERNELS=portable.",
+                SetupWarning,
             )
         return None

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from setvalued_torch.errors import warn
+from setvalued_torch.errors import SetupWarning, warn
 from setvalued_torch.kernels import portable
 from setvalued_torch.kernels.noise import Draw
 from setvalued_torch.kernels.recipe import Recipe
@@ -80,7 +80,8 @@ def _has_passed(trial: Callable[..., bool], form: Hashable, scores: Tensor, dim:
         warn(
             "This CUDA graph records the slower portable kernels, since the fused ones are checked on first use; "
             "a randomised rule that is not on the device also repeats its noise for equal rows in each replay. "
-            "Call the rule once before the capture, on scores of the same shape and type."
+            "Call the rule once before the capture, on scores of the same shape and type.",
+            SetupWarning,
         )
         return False
     with _on_trial:
@@ -92,7 +93,8 @@ def _has_passed(trial: Callable[..., bool], form: Hashable, scores: Tensor, dim:
                 failed_devices.add(device)
                 warn(
                     f"The Triton kernel for {trial.__name__} {fault}. The slower portable kernels serve {device} "
-                    "instead. Please report this; SETVALUED_KERNELS=portable chooses them with no warning."
+                    "instead. Please report this; SETVALUED_KERNELS=portable chooses them with no warning.",
+                    SetupWarning,
                 )
     return device not in failed_devices
 

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 from setvalued_torch.checks.frames import Names
-from setvalued_torch.errors import Message, warn
+from setvalued_torch.errors import InputWarning, Message, warn
 from setvalued_torch.fitting.state import State, host_tensor
 from setvalued_torch.kernels.recipe import Recipe
 from setvalued_torch.rules.conformities.probability import Probability
@@ -31,7 +31,10 @@ class Prevalence(Probability):
     def warn_of_order(self, columns: Names | None) -> None:
         """Counts that were given by class number are in that order by now."""
         if columns and set(columns) == set(range(len(columns))):
-            warn("The columns are class numbers out of order, and class_counts go by position. Sort the columns.")
+            warn(
+                "The columns are class numbers out of order, and class_counts go by position. Sort the columns.",
+                InputWarning,
+            )
 
     def completed(self, recipe: Recipe, numbers: State) -> Recipe:
         return recipe._replace(frequencies=self.__dict__["frequencies"])

@@ -7,7 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from setvalued_torch.checks.batch import Block
-from setvalued_torch.errors import Message, warn
+from setvalued_torch.errors import GuaranteeWarning, Message, warn
 from setvalued_torch.fitting.bits import ROOM, ROOM_BY_GROUP
 from setvalued_torch.fitting.chance import generator_for, random_share
 from setvalued_torch.fitting.state import State
@@ -57,7 +57,7 @@ class ByDifficulty(Everyone):
         drawn = random_share(EDGE_SHARE, generator, (rows.conformity, difficulty), rows.examples)
         if np.count_nonzero(drawn) < self.per_difficulty:
             text = "There are too few rows for $per_difficulty=, so the bound holds on fewer levels. Add rows."
-            warn(Message(text, per_difficulty=self.per_difficulty))
+            warn(Message(text, per_difficulty=self.per_difficulty), GuaranteeWarning)
         return _edges(np.sort(difficulty[drawn]), self.per_difficulty), drawn
 
     def count(self, classes: int, state: State) -> int:

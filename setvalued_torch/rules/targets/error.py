@@ -7,7 +7,7 @@ import numpy as np
 
 from setvalued_torch.checks.arguments import number
 from setvalued_torch.checks.keywords import Part
-from setvalued_torch.errors import InfeasibleError, Message, warn
+from setvalued_torch.errors import GuaranteeWarning, InfeasibleError, Message, warn
 from setvalued_torch.fitting.state import State
 from setvalued_torch.rules.guarantee import Guarantee
 from setvalued_torch.rules.partitions.everyone import Everyone, Rows
@@ -39,7 +39,7 @@ class Error(Part):
                 cause = f"but {shortage}. Add {units}" if is_short else f"too high for {_PROMISE}. Raise $max_size"
                 text = f"The top-{cap} error on these rows is {_beyond_cap(rows):.4g}, {cause}"
                 raise InfeasibleError(self._message(f"{text} or raise $error."))
-            warn(self._message(f"{shortage}, so every set is full. Add {units} or raise $error."))
+            warn(self._message(f"{shortage}, so every set is full. Add {units} or raise $error."), GuaranteeWarning)
         return {"threshold": threshold, "rows": count}
 
     def for_groups(self, rows: Rows, count: int, partition: Everyone, cap: int | None) -> State:
@@ -60,7 +60,7 @@ class Error(Part):
         if short := sum(each < needed for each in counts):
             effect = "are in every set" if partition.name == "class" else "get full sets"
             text = f"{short} of {count} {plural} have too few {units} and {effect}: {_PROMISE} needs at least {needed}"
-            warn(self._message(f"{text} {units} of each. Add {units} or raise $error."))
+            warn(self._message(f"{text} {units} of each. Add {units} or raise $error."), GuaranteeWarning)
         return {"threshold": thresholds, "rows": counts}
 
     def _message(self, text: str, cap: int | None = None) -> Message:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from setvalued_torch.checks.arguments import as_typed
 from setvalued_torch.checks.keywords import Part
-from setvalued_torch.errors import Message, warn
+from setvalued_torch.errors import GuaranteeWarning, Message, warn
 from setvalued_torch.kernels.recipe import Recipe
 
 
@@ -39,7 +39,7 @@ class Mass(Part):
         super().__post_init__()
         if self.offset and self.offset >= self.error:
             text = "$offset= reaches $error=, so every label of non-zero probability is kept."
-            warn(Message(f"{text} Raise $error or lower $offset.", **self.keywords()))
+            warn(Message(f"{text} Raise $error or lower $offset.", **self.keywords()), GuaranteeWarning)
 
     def completed(self, recipe: Recipe) -> Recipe:
         return recipe._replace(pointwise_error=max(0.0, float(as_typed(self.error) - as_typed(self.offset))))

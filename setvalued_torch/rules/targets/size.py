@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from setvalued_torch.checks.arguments import as_typed
 from setvalued_torch.checks.keywords import Part
-from setvalued_torch.errors import InfeasibleError, Message, warn
+from setvalued_torch.errors import GuaranteeWarning, InfeasibleError, Message, warn
 from setvalued_torch.fitting.sample import Sample
 from setvalued_torch.fitting.selection import cut_at
 from setvalued_torch.kernels.recipe import Recipe
@@ -40,5 +40,5 @@ class Size(Part):
                 f"Because of ties, the mean size is {reached / sample.count:.4g}, far below $size=: a threshold "
                 "admits all equal probabilities or none. Use finer scores, $min_size or the top-k rule."
             )
-            warn(Message(text, size=self.size))
+            warn(Message(text, size=self.size), GuaranteeWarning)
         return cut.threshold
