@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 
 from setvalued_torch._version_1 import _AverageK as _AverageK  # the first release's pickles name it here
-from setvalued_torch.checks.arguments import whole
-from setvalued_torch.checks.inputs import Array
 from setvalued_torch.evaluation.metric_plots import PlottedMetric, plot_by_group
 from setvalued_torch.evaluation.outcomes import set_outcomes, totals_by
 from setvalued_torch.evaluation.strata import numbered_strata
+from setvalued_torch.inputs.arguments import whole
+from setvalued_torch.inputs.arrays import Array
 from setvalued_torch.wrapper.average_k import AverageKAccuracy
 
 __all__ = ["AverageKAccuracy", "SetCoverage", "SetError", "SetSize"]

@@ -7,7 +7,6 @@ from typing import Any, Self
 
 from torch import Tensor, nn
 
-from setvalued_torch.checks.class_names import in_class_order
 from setvalued_torch.cli.strata import require_strata, stratum_names, stratum_places
 from setvalued_torch.errors import StaleFitWarning, warn
 from setvalued_torch.files.class_order import ClassList, fitted_classes
@@ -17,9 +16,10 @@ from setvalued_torch.files.reading import ReadingOptions
 from setvalued_torch.files.score_file import ScoreFile, read_scores
 from setvalued_torch.files.text_tables import counting
 from setvalued_torch.images.recorded import require_same_network
+from setvalued_torch.inputs.class_names import in_class_order
 from setvalued_torch.wrapper.classifier import SetValuedClassifier
 from setvalued_torch.wrapper.fingerprint import disagree
-from setvalued_torch.wrapper.origin import known_fingerprint
+from setvalued_torch.wrapper.weights_check import known_fingerprint
 
 
 class Calibration:

@@ -13,7 +13,7 @@ from setvalued_torch.errors import GuaranteeWarning, warn
 from setvalued_torch.files.examples import example_rows
 from setvalued_torch.files.score_file import ScoreFile
 from setvalued_torch.study.rule_flags import RULE_CLASSES
-from setvalued_torch.wrapper.origin import origin
+from setvalued_torch.wrapper.weights_check import origin
 
 
 def fit_calibration(

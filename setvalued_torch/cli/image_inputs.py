@@ -21,7 +21,7 @@ from setvalued_torch.images.preprocessing import Preprocessing
 from setvalued_torch.images.recorded import recorded_settings
 from setvalued_torch.images.settings import NetworkSettings, names_a_file
 from setvalued_torch.images.zoo import Network
-from setvalued_torch.wrapper.origin import warn_of_other_weights
+from setvalued_torch.wrapper.weights_check import warn_of_other_weights
 
 
 def from_images(calibration: Calibration, args: argparse.Namespace) -> Scored:

@@ -4,9 +4,9 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from setvalued_torch.checks.label_order import LabelWatch
 from setvalued_torch.errors import LabelWarning, warn
 from setvalued_torch.files.score_file import IGNORE_INDEX, ScoreFile
+from setvalued_torch.inputs.label_order import LabelWatch
 from setvalued_torch.kernels.blocks import block_indices
 
 

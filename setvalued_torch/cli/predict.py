@@ -7,7 +7,6 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from setvalued_torch.checks.atomic import atomic_path
 from setvalued_torch.cli.messages import counted, tolerate_any_letter
 from setvalued_torch.cli.network_flags import add_network_arguments
 from setvalued_torch.cli.rule_arguments import add_stratum_argument
@@ -17,6 +16,7 @@ from setvalued_torch.files.outputs import CSV_ENCODING, refuse_overwriting
 from setvalued_torch.images.folders import IMAGE_SUFFIXES
 from setvalued_torch.images.recorded import recorded_upright
 from setvalued_torch.images.settings import NetworkSettings
+from setvalued_torch.inputs.atomic import atomic_path
 from setvalued_torch.study.rule_flags import flags_of
 
 if TYPE_CHECKING:

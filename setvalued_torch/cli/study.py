@@ -5,8 +5,8 @@ import json
 from dataclasses import fields
 from pathlib import Path
 
-from setvalued_torch.checks.extras import require_extra
 from setvalued_torch.cli.score_flags import add_score_arguments, reading_options
+from setvalued_torch.inputs.extras import require_extra
 from setvalued_torch.study.settings import StudySettings
 
 

@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Any
 from torch import Tensor
 
 from setvalued_torch._public import public
-from setvalued_torch.checks.arguments import number
-from setvalued_torch.checks.class_names import ClassNames
-from setvalued_torch.checks.inputs import Array
 from setvalued_torch.evaluation.interval import wilson_interval
 from setvalued_torch.evaluation.outcomes import set_outcomes, totals_by
 from setvalued_torch.evaluation.plots import plot_evaluation
 from setvalued_torch.evaluation.report import as_html, as_text
 from setvalued_torch.evaluation.strata import numbered_strata
+from setvalued_torch.inputs.arguments import number
+from setvalued_torch.inputs.arrays import Array
+from setvalued_torch.inputs.class_names import ClassNames
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

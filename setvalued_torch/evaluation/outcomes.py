@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from setvalued_torch.checks.inputs import Array, as_tensor, checked_labels, class_count
+from setvalued_torch.inputs.arrays import Array, as_tensor, checked_labels, class_count
 from setvalued_torch.kernels.arithmetic import at_label
 from setvalued_torch.kernels.blocks import block_at, block_indices
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from setvalued_torch.checks.arguments import whole
-from setvalued_torch.checks.batch import checked_batch
-from setvalued_torch.checks.inputs import Array
+from setvalued_torch.inputs.arguments import whole
+from setvalued_torch.inputs.arrays import Array
+from setvalued_torch.inputs.batch import checked_batch
 from setvalued_torch.kernels.arithmetic import at_label, probabilities_of, widened
 from setvalued_torch.kernels.blocks import block_indices
 

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from setvalued_torch.checks.arguments import as_typed
+from setvalued_torch.inputs.arguments import as_typed
 from setvalued_torch.kernels.arithmetic import conformity, pointwise_test, probabilities_of, to_units
 from setvalued_torch.kernels.blocks import block_indices
 from setvalued_torch.kernels.sets import label_ranks

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from setvalued_torch.checks.inputs import Array
+from setvalued_torch.inputs.arrays import Array
 
 MOST_NUMBERED = 2**20  # results have a place for every number up to the highest
 

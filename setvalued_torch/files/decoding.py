@@ -13,8 +13,8 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO, NamedTuple, cast
 
-from setvalued_torch.checks import limits
 from setvalued_torch.errors import InputWarning, warn
+from setvalued_torch.inputs import limits
 
 # UTF-32 comes first because its little-endian mark begins with UTF-16's.
 _BYTE_ORDER_MARKS = {

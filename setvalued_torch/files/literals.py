@@ -6,8 +6,8 @@ import re
 import warnings
 from pathlib import Path
 
-from setvalued_torch.checks import limits
 from setvalued_torch.files.decoding import format_suffix
+from setvalued_torch.inputs import limits
 
 _LITERAL = re.compile(r"""\s*(?:\w+\s*=\s*)?((?:[\[{]\s*[-"'\d\[{(\]}]|\(\s*["']).*)""", re.DOTALL)
 

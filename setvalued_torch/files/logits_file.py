@@ -9,9 +9,9 @@ from typing import IO, Any
 
 import numpy as np
 
-from setvalued_torch.checks.atomic import atomic_path
-from setvalued_torch.checks.limits import check_archive, parse_json
 from setvalued_torch.files.accuracy import Accuracy
+from setvalued_torch.inputs.atomic import atomic_path
+from setvalued_torch.inputs.limits import check_archive, parse_json
 
 # Version 2 adds class_counts. A file without them is written as version 1, which every release reads.
 FORMAT_VERSIONS = (1, 2)

@@ -7,13 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from setvalued_torch.checks import limits
 from setvalued_torch.files.arrays import UNNAMED, is_id_array, load_arrays, named_array, texts_of, vector_of
 from setvalued_torch.files.column_flags import listed, many_columns
 from setvalued_torch.files.contents import Contents
 from setvalued_torch.files.names import ClassNames
 from setvalued_torch.files.reading import ReadingOptions
 from setvalued_torch.files.score_values import as_matrix
+from setvalued_torch.inputs import limits
 
 FORMAT_VERSIONS = (1, 2)  # The second adds class_counts.
 _KINDS = ("logits", "probabilities")

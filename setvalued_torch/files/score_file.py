@@ -10,15 +10,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from setvalued_torch.checks.limits import LimitError
 from setvalued_torch.files.arrays import is_array_file, vector_of
 from setvalued_torch.files.binary import add_second_column
 from setvalued_torch.files.class_counts import checked_class_counts, read_class_counts
 from setvalued_torch.files.class_order import Arrangement, ClassList, arrange, listed_classes
 from setvalued_torch.files.column_flags import listed
 from setvalued_torch.files.contents import Contents
-from setvalued_torch.files.doubts import warn_of_predicted_labels, warn_of_stray_columns, warn_of_unpaired_labels
 from setvalued_torch.files.label_files import Pairing, Wanted, read_pairings
+from setvalued_torch.files.label_warnings import (
+    warn_of_predicted_labels,
+    warn_of_stray_columns,
+    warn_of_unpaired_labels,
+)
 from setvalued_torch.files.labels import IGNORE_INDEX, LabelReader, Spelt, label_number
 from setvalued_torch.files.names import NameIndex
 from setvalued_torch.files.numbered_columns import matched_by_number
@@ -27,6 +30,7 @@ from setvalued_torch.files.score_arrays import checked_votes, parsed_provenance,
 from setvalued_torch.files.score_table import read_score_table
 from setvalued_torch.files.score_values import check_scores
 from setvalued_torch.files.strata import numbered_strata
+from setvalued_torch.inputs.limits import LimitError
 
 __all__ = ["IGNORE_INDEX", "ScoreFile", "read_scores"]
 

@@ -6,7 +6,6 @@ from pathlib import Path
 
 import numpy as np
 
-from setvalued_torch.checks import limits
 from setvalued_torch.errors import InputWarning, warn
 from setvalued_torch.files import headings as words
 from setvalued_torch.files.column_flags import listed
@@ -22,6 +21,7 @@ from setvalued_torch.files.table_layout import Layout
 from setvalued_torch.files.tables import TextTable, open_table
 from setvalued_torch.files.text_tables import counting
 from setvalued_torch.files.totals import without_totals
+from setvalued_torch.inputs import limits
 
 _OTHER_FORMATS = (".json", ".jsonl", ".pkl", ".pickle", ".joblib", ".feather", ".arrow", ".h5", ".mat", ".safetensors")
 

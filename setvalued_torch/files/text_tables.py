@@ -7,9 +7,9 @@ from itertools import chain, islice
 from pathlib import Path
 from typing import NamedTuple
 
-from setvalued_torch.checks import limits
 from setvalued_torch.errors import InputWarning, warn
 from setvalued_torch.files.decoding import Line, read_lines
+from setvalued_torch.inputs import limits
 
 SAMPLE_ROWS = 50
 # The comma comes late because, beside any other delimiter, it is a decimal mark.

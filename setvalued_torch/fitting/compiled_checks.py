@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from setvalued_torch.errors import NotFittedError
-from setvalued_torch.fitting.bits import checksum, content_of, has_values, version_of
+from setvalued_torch.fitting.state_encoding import checksum, content_of, has_values, version_of
 
 # Each writes to `seen`, which also keeps the compiler from dropping a call that has no result.
 _library = torch.library.Library("setvalued_state", "DEF")

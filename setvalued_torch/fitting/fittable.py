@@ -8,13 +8,13 @@ from typing import Any, Self
 from torch import nn
 
 from setvalued_torch import _version_1
-from setvalued_torch.checks.batch import Given
-from setvalued_torch.checks.inputs import Array
 from setvalued_torch.errors import SetupWarning, warn
-from setvalued_torch.fitting.bits import ROOM, as_bits, framed
 from setvalued_torch.fitting.pipeline import Fit
-from setvalued_torch.fitting.pool import Pool, has_peers
+from setvalued_torch.fitting.ranks import Pool, has_peers
 from setvalued_torch.fitting.state import STATE_VERSION, FittedState, State
+from setvalued_torch.fitting.state_encoding import ROOM, as_bits, framed
+from setvalued_torch.inputs.arrays import Array
+from setvalued_torch.inputs.batch import Given
 
 
 class Fittable(nn.Module):

@@ -7,15 +7,15 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from setvalued_torch.checks import frames
-from setvalued_torch.checks.batch import Batch, Block, Given, Reading
-from setvalued_torch.checks.inputs import BINARY_VECTOR, warn_of_pixels
-from setvalued_torch.checks.label_order import LabelWatch
 from setvalued_torch.errors import InfeasibleError, InputWarning, Message, warn
-from setvalued_torch.fitting.pool import Pool
+from setvalued_torch.fitting.ranks import Pool
 from setvalued_torch.fitting.sample import Sample
 from setvalued_torch.fitting.spill import Columns, Spill
 from setvalued_torch.fitting.state import State
+from setvalued_torch.inputs import frames
+from setvalued_torch.inputs.arrays import BINARY_VECTOR, warn_of_pixels
+from setvalued_torch.inputs.batch import Batch, Block, Given, Reading
+from setvalued_torch.inputs.label_order import LabelWatch
 from setvalued_torch.kernels.blocks import Index, block_indices
 from setvalued_torch.kernels.cpu.threads import are_worthwhile, rows_of_a_task
 from setvalued_torch.kernels.paths import is_for_cpu_loops

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from setvalued_torch.fitting.chance import generator_for, random_share
-from setvalued_torch.fitting.pool import Pool
+from setvalued_torch.fitting.random_draws import generator_for, random_share
+from setvalued_torch.fitting.ranks import Pool
 from setvalued_torch.kernels.arithmetic import at_label, widened
 from setvalued_torch.kernels.cpu.threads import in_order
 

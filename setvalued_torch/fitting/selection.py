@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from setvalued_torch.fitting.pool import Pool
+from setvalued_torch.fitting.ranks import Pool
 from setvalued_torch.fitting.sample import Sample
 from setvalued_torch.kernels.blocks import block_rows
 from setvalued_torch.kernels.recipe import Recipe

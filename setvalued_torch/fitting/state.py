@@ -10,8 +10,16 @@ import torch
 from torch import Tensor, nn
 
 from setvalued_torch.errors import NotFittedError, StaleFitWarning, warn
-from setvalued_torch.fitting.bits import Sighting, as_bits, checksum, content_of, document_in, framed, has_values
 from setvalued_torch.fitting.compiled_checks import is_compiled, owners, require_unchanged
+from setvalued_torch.fitting.state_encoding import (
+    Sighting,
+    as_bits,
+    checksum,
+    content_of,
+    document_in,
+    framed,
+    has_values,
+)
 from setvalued_torch.kernels.blocks import is_traced
 
 STATE_VERSION = 2

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from setvalued_torch.checks.limits import LimitError
 from setvalued_torch.images.decoding import decode
 from setvalued_torch.images.preprocessing import Preprocessing
+from setvalued_torch.inputs.limits import LimitError
 
 
 class Batch(NamedTuple):

@@ -12,8 +12,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from setvalued_torch.checks.extras import require_extra
-from setvalued_torch.checks.limits import check_archive
+from setvalued_torch.inputs.extras import require_extra
+from setvalued_torch.inputs.limits import check_archive
 
 _DEEPEST = 4
 # What torch.compile, and DataParallel around the convolutions alone, put in the middle of a name.

@@ -15,7 +15,7 @@ from typing import BinaryIO, NamedTuple
 import numpy as np
 from PIL import ExifTags, Image, ImageOps, UnidentifiedImageError
 
-from setvalued_torch.checks.limits import IMAGE_ASPECT, IMAGE_PIXELS, LimitError
+from setvalued_torch.inputs.limits import IMAGE_ASPECT, IMAGE_PIXELS, LimitError
 
 _CHECKED_FIRST = 500
 _IMAGENET_FILE = re.compile(r"(ILSVRC2012_(val|test)_\d{8}(_n\d{8})?|n\d{8}_\d+)\.JPEG")

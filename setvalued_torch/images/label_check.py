@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 
-from setvalued_torch.checks.class_orders import usual_orders
-from setvalued_torch.checks.label_order import LabelWatch
 from setvalued_torch.files.logits_file import Rows
+from setvalued_torch.inputs.class_orders import usual_orders
+from setvalued_torch.inputs.label_order import LabelWatch
 
 _ENOUGH_ROWS = 100
 _ENOUGH_CLASSES = 10

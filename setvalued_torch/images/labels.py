@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from setvalued_torch.checks.spelling import nearest
 from setvalued_torch.files.imagenet import N_CLASSES, VALIDATION_FILE, WORDNET_ID, wordnet_indices
 from setvalued_torch.files.label_files import read_labels_by_name
 from setvalued_torch.files.logits_file import Rows
@@ -11,6 +10,7 @@ from setvalued_torch.files.names import NameIndex
 from setvalued_torch.files.text_tables import parse_whole_number
 from setvalued_torch.images import imagenet
 from setvalued_torch.images.folders import list_images, list_subfolders
+from setvalued_torch.inputs.spelling import nearest
 
 _SPLITS = {"train", "val", "valid", "validation", "test"}
 

@@ -11,9 +11,9 @@ from PIL import Image
 from torch import Tensor
 from torchvision import transforms
 
-from setvalued_torch.checks.extras import require_extra
-from setvalued_torch.checks.limits import IMAGE_PIXELS, NETWORK_SIDE, LimitError
 from setvalued_torch.images.settings import NetworkSettings
+from setvalued_torch.inputs.extras import require_extra
+from setvalued_torch.inputs.limits import IMAGE_PIXELS, NETWORK_SIDE, LimitError
 
 _DESCRIPTION = re.compile(
     r"(?P<interpolation>\w+) resize(?:"

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from pathlib import Path
 
-from setvalued_torch.checks.limits import NETWORK_SIDE
+from setvalued_torch.inputs.limits import NETWORK_SIDE
 
 PRECISIONS = ("float32", "bfloat16", "float16")
 INTERPOLATIONS = ("bilinear", "bicubic", "nearest", "lanczos")

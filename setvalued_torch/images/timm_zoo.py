@@ -7,8 +7,6 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from setvalued_torch.checks.extras import require_extra
-from setvalued_torch.checks.spelling import nearest
 from setvalued_torch.errors import InputWarning, warn
 from setvalued_torch.images.checkpoint_files import Checkpoint
 from setvalued_torch.images.checkpoints import Loaded, load_from
@@ -17,6 +15,8 @@ from setvalued_torch.images.preprocessing import Preprocessing
 from setvalued_torch.images.settings import NetworkSettings
 from setvalued_torch.images.training_flags import timm_preprocessing, trained_model, warn_of_other_model
 from setvalued_torch.images.zoo import Network, downloading
+from setvalued_torch.inputs.extras import require_extra
+from setvalued_torch.inputs.spelling import nearest
 
 _Creator = Callable[..., nn.Module]
 

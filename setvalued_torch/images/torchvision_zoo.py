@@ -8,7 +8,6 @@ from pathlib import Path
 from torch import nn
 from torchvision import models
 
-from setvalued_torch.checks.spelling import nearest
 from setvalued_torch.errors import InputWarning, warn
 from setvalued_torch.files.imagenet import N_CLASSES
 from setvalued_torch.images.checkpoint_files import Checkpoint
@@ -18,6 +17,7 @@ from setvalued_torch.images.preprocessing import Preprocessing
 from setvalued_torch.images.settings import NetworkSettings
 from setvalued_torch.images.training_flags import is_from_timm, timm_preprocessing, trained_model, warn_of_other_model
 from setvalued_torch.images.zoo import Network, downloading
+from setvalued_torch.inputs.spelling import nearest
 
 RESCALE_THEIR_INPUT = ("googlenet", "inception_v3")
 _TIMM_HINT = "A timm model is written as in timm/resnet50.a1_in1k."

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
-from setvalued_torch.checks.limits import LimitError, read_json
 from setvalued_torch.images.recorded import recorded_upright
+from setvalued_torch.inputs.limits import LimitError, read_json
 from setvalued_torch.wrapper.classifier import SetValuedClassifier
 
 if TYPE_CHECKING:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torchvision import datasets
 
-from setvalued_torch.checks.limits import IDX_BYTES, LimitError, in_units
+from setvalued_torch.inputs.limits import IDX_BYTES, LimitError, in_units
 
 _FILES = [f"{split}-{content}-ubyte" for split in ("train", "t10k") for content in ("images-idx3", "labels-idx1")]
 _DOWNLOADS = "MNIST/raw"

@@ -8,9 +8,9 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from setvalued_torch.checks.limits import XML_BYTES, LimitError, in_units
 from setvalued_torch.errors import InputWarning, warn
 from setvalued_torch.images.folders import list_files, list_images
+from setvalued_torch.inputs.limits import XML_BYTES, LimitError, in_units
 
 
 class Record(NamedTuple):

@@ -6,15 +6,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from setvalued_torch.checks import frames
-from setvalued_torch.checks.batch import Reading
-from setvalued_torch.checks.inputs import Array, as_tensor, class_count, row_shape
-from setvalued_torch.checks.strata import refuse_unknown_strata
 from setvalued_torch.errors import Message
 from setvalued_torch.evaluation.outcomes import set_outcomes
+from setvalued_torch.inputs import frames
+from setvalued_torch.inputs.arrays import Array, as_tensor, class_count, row_shape
+from setvalued_torch.inputs.batch import Reading
+from setvalued_torch.inputs.strata import refuse_unknown_strata
 from setvalued_torch.kernels.recipe import Recipe
-from setvalued_torch.rules.method import Method
 from setvalued_torch.rules.prediction import Prediction
+from setvalued_torch.rules.spec import Method
 
 FLAT_EXAMPLES = "Each of these rows is judged as an example of its own. If they are tokens or pixels, pass examples=."
 ORDER_UNKNOWN = (

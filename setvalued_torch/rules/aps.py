@@ -3,12 +3,12 @@
 from typing import Any
 
 from setvalued_torch._public import public
-from setvalued_torch.checks.batch import Reading
+from setvalued_torch.inputs.batch import Reading
 from setvalued_torch.rules.bounds import Bounds
-from setvalued_torch.rules.conformities.tail import Tail
-from setvalued_torch.rules.method import Method
+from setvalued_torch.rules.conformities.aps_score import Tail
 from setvalued_torch.rules.partitions.choice import partition_for
 from setvalued_torch.rules.rule import Rule
+from setvalued_torch.rules.spec import Method
 from setvalued_torch.rules.targets.error import Error
 
 

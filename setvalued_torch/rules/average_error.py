@@ -5,13 +5,13 @@ from collections.abc import Callable, Mapping
 from torch import Tensor
 
 from setvalued_torch._public import public
-from setvalued_torch.checks.batch import Reading
-from setvalued_torch.checks.inputs import Array
+from setvalued_torch.inputs.arrays import Array
+from setvalued_torch.inputs.batch import Reading
 from setvalued_torch.rules.bounds import Bounds
 from setvalued_torch.rules.conformities.choice import conformity_for
-from setvalued_torch.rules.method import Method
 from setvalued_torch.rules.partitions.choice import partition_for
 from setvalued_torch.rules.rule import Rule
+from setvalued_torch.rules.spec import Method
 from setvalued_torch.rules.targets.error import Error
 
 

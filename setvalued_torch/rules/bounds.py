@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from setvalued_torch.checks.keywords import Part
 from setvalued_torch.errors import Message
+from setvalued_torch.inputs.keywords import Part
 from setvalued_torch.kernels.recipe import Recipe
 
 

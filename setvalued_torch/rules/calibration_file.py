@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from setvalued_torch import _version_1
-from setvalued_torch.checks.arguments import flag, number, whole
-from setvalued_torch.checks.atomic import atomic_path
-from setvalued_torch.checks.limits import read_json
 from setvalued_torch.errors import NotFittedError
-from setvalued_torch.fitting.bits import document_in
 from setvalued_torch.fitting.state import State, eager_number
+from setvalued_torch.fitting.state_encoding import document_in
+from setvalued_torch.inputs.arguments import flag, number, whole
+from setvalued_torch.inputs.atomic import atomic_path
+from setvalued_torch.inputs.limits import read_json
 from setvalued_torch.rules.aps import APS
 from setvalued_torch.rules.average_error import AverageError
 from setvalued_torch.rules.average_size import AverageSize

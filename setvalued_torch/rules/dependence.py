@@ -2,8 +2,8 @@
 
 import math
 
-from setvalued_torch.checks.batch import Batch
 from setvalued_torch.errors import GuaranteeWarning, Message, warn
+from setvalued_torch.inputs.batch import Batch
 
 
 def warn_of_dependence(first: Batch, unit: str | None, guarantee: str) -> None:

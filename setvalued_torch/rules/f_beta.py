@@ -1,9 +1,9 @@
 """The rule with the best F-beta score."""
 
 from setvalued_torch._public import public
-from setvalued_torch.checks.batch import Reading
-from setvalued_torch.rules.method import Method
+from setvalued_torch.inputs.batch import Reading
 from setvalued_torch.rules.rule import Rule
+from setvalued_torch.rules.spec import Method
 from setvalued_torch.rules.targets.f_score import FScore
 
 

@@ -9,8 +9,8 @@ from fractions import Fraction
 import numpy as np
 import torch
 
-from setvalued_torch.checks.arguments import as_typed
-from setvalued_torch.fitting.chance import example_places
+from setvalued_torch.fitting.random_draws import example_places
+from setvalued_torch.inputs.arguments import as_typed
 
 
 @dataclass(frozen=True)

@@ -9,12 +9,12 @@ import numpy as np
 from torch import Tensor
 
 from setvalued_torch.errors import Message
-from setvalued_torch.evaluation import luck
+from setvalued_torch.evaluation import null_distributions
 from setvalued_torch.evaluation.interval import wilson_interval
 from setvalued_torch.evaluation.verdict import Outcome, Verdict
 from setvalued_torch.rules.answers import Answers
 from setvalued_torch.rules.course import Course
-from setvalued_torch.rules.method import Method
+from setvalued_torch.rules.spec import Method
 from setvalued_torch.rules.targets.error import Error
 from setvalued_torch.rules.targets.fixed import Best, Mass
 from setvalued_torch.rules.targets.size import Size
@@ -75,11 +75,13 @@ def _outcome(is_above: bool, p_value: float, false_alarms: float) -> Outcome:
 
 def _on_size(sizes: np.ndarray, target: Size | Best, rows: int | None, examples: np.ndarray | None) -> Verdict:
     bound, mean = target.size if isinstance(target, Size) else target.k, float(sizes.mean())
-    widening = 1.0 if examples is None else luck.widening(sizes, examples)
+    widening = 1.0 if examples is None else null_distributions.widening(sizes, examples)
     spread = widening * sizes.std(ddof=1) if len(sizes) > 1 else math.inf
     reach = float(NormalDist().inv_cdf(1 - DOUBT / 2) * spread / math.sqrt(len(sizes)))
-    p_value = float(sizes.max() <= bound) if rows is None else luck.size_chance(sizes, bound, rows, widening)
-    is_above = p_value == 0 or luck.size_chance(sizes, bound, math.inf, widening) <= DOUBT / 2
+    p_value = (
+        float(sizes.max() <= bound) if rows is None else null_distributions.size_chance(sizes, bound, rows, widening)
+    )
+    is_above = p_value == 0 or null_distributions.size_chance(sizes, bound, math.inf, widening) <= DOUBT / 2
     outcome = _outcome(is_above, p_value, FALSE_ALARMS)
     return Verdict(outcome, "size", bound, mean, (max(0.0, mean - reach), mean + reach), p_value, len(sizes), rows)
 
@@ -92,13 +94,13 @@ def _on_error(losses: np.ndarray, method: Method, rows: int | None, tests: int =
     target, count, error = method.target, len(losses), float(losses.mean())
     assert isinstance(target, Error | Mass)
     if isinstance(target, Mass) or rows is None:
-        chances = luck.fixed_miss_chances(count, target.error)
+        chances = null_distributions.fixed_miss_chances(count, target.error)
     else:
         promise = target.promise
         rows = max(rows, promise.rows_needed())  # with fewer, the sets are full
         allowed = promise.loss_allowed(rows) if method.reading.unit == "example" else rows - promise.rows_to_cover(rows)
-        chances = luck.miss_chances(count, rows, float(allowed))
-    p_value = luck.at_least(chances, losses.sum())
+        chances = null_distributions.miss_chances(count, rows, float(allowed))
+    p_value = null_distributions.at_least(chances, losses.sum())
     is_above = wilson_interval(error, count, 1 - DOUBT / tests)[0] > target.error
     outcome = _outcome(is_above, p_value, FALSE_ALARMS / tests)
     outcome = "within" if outcome == "luck" and rows is None else outcome
@@ -120,7 +122,11 @@ def _on_groups(answers: Answers, groups: np.ndarray, method: Method, rows: int |
     error = sum(each.value * each.rows for each in verdicts) / count
     # An example that has rows in several groups ties their misses together, so that only the groups are tested.
     are_independent = count == units
-    pooled = luck.at_least(luck.chances_of_sum(chances), round(error * count, 6)) if are_independent else 1.0
+    pooled = (
+        null_distributions.at_least(null_distributions.chances_of_sum(chances), round(error * count, 6))
+        if are_independent
+        else 1.0
+    )
     interval = wilson_interval(error, units)
     outcomes = (_outcome(interval[0] > worst.bound, pooled, FALSE_ALARMS / 2), worst.outcome)
     return replace(

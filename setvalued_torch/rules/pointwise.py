@@ -1,9 +1,9 @@
 """The rules that decide each row on its own, and so need no calibration rows."""
 
 from setvalued_torch._public import public
-from setvalued_torch.checks.batch import Reading
-from setvalued_torch.rules.method import Method
+from setvalued_torch.inputs.batch import Reading
 from setvalued_torch.rules.rule import Rule
+from setvalued_torch.rules.spec import Method
 from setvalued_torch.rules.targets.fixed import Best, Cost, Mass
 
 

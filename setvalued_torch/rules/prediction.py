@@ -7,8 +7,8 @@ import numpy as np
 from torch import Tensor
 
 from setvalued_torch._public import public
-from setvalued_torch.checks import frames
-from setvalued_torch.checks.class_names import in_class_order
+from setvalued_torch.inputs import frames
+from setvalued_torch.inputs.class_names import in_class_order
 
 
 @public

@@ -1,13 +1,13 @@
 """Regularised adaptive prediction sets (Angelopoulos, Bates, Malik and Jordan, 2021)."""
 
 from setvalued_torch._public import public
-from setvalued_torch.checks.batch import Reading
+from setvalued_torch.inputs.batch import Reading
 from setvalued_torch.rules.aps import APS
 from setvalued_torch.rules.bounds import Bounds
-from setvalued_torch.rules.conformities.penalized_tail import PenalizedTail
-from setvalued_torch.rules.method import Method
+from setvalued_torch.rules.conformities.raps_score import PenalizedTail
 from setvalued_torch.rules.partitions.choice import partition_for
 from setvalued_torch.rules.rule import Rule
+from setvalued_torch.rules.spec import Method
 from setvalued_torch.rules.targets.error import Error
 
 

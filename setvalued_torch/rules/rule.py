@@ -8,24 +8,24 @@ from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
 from setvalued_torch._public import public
-from setvalued_torch.checks import frames
-from setvalued_torch.checks.arguments import number, whole
-from setvalued_torch.checks.batch import Batch, Given, Reading, refuse_negative_probabilities
-from setvalued_torch.checks.class_names import in_class_order
-from setvalued_torch.checks.inputs import Array, as_tensor, checked_noise, class_count, per_row, warn_of_pixels
-from setvalued_torch.checks.strata import refuse_unknown_strata, strata_by_row
 from setvalued_torch.errors import GuaranteeWarning, InputWarning, NotFittedError, warn
 from setvalued_torch.evaluation.verdict import Verdict
 from setvalued_torch.fitting.fittable import Fittable
-from setvalued_torch.fitting.pool import Pool
+from setvalued_torch.fitting.ranks import Pool
+from setvalued_torch.inputs import frames
+from setvalued_torch.inputs.arguments import number, whole
+from setvalued_torch.inputs.arrays import Array, as_tensor, checked_noise, class_count, per_row, warn_of_pixels
+from setvalued_torch.inputs.batch import Batch, Given, Reading, refuse_negative_probabilities
+from setvalued_torch.inputs.class_names import in_class_order
+from setvalued_torch.inputs.strata import refuse_unknown_strata, strata_by_row
 from setvalued_torch.kernels.arithmetic import probabilities_of, working_type
 from setvalued_torch.kernels.blocks import is_being_captured, is_plain_cpu, is_traced
 from setvalued_torch.kernels.noise import next_draw
 from setvalued_torch.kernels.sets import label_sets
 from setvalued_torch.rules import judging, tracking
 from setvalued_torch.rules.answers import FLAT_EXAMPLES, ORDER_UNKNOWN, PADDING_UNKNOWN, Answers, answers_of, groups_of
-from setvalued_torch.rules.method import Method, Ready
 from setvalued_torch.rules.prediction import Prediction
+from setvalued_torch.rules.spec import Method, Ready
 
 ENOUGH_TO_TELL = 16  # fewer logits may sum to 1 by chance, or in an example
 _is_reordered = WeakIdKeyDictionary()  # for each mask of a table, whether that had another order than the fit

@@ -11,7 +11,7 @@ import numpy as np
 from setvalued_torch.fitting.state import State
 from setvalued_torch.rules.course import Course
 from setvalued_torch.rules.judging import ASSUMED_ROWS
-from setvalued_torch.rules.method import Method
+from setvalued_torch.rules.spec import Method
 from setvalued_torch.rules.targets.error import Error
 from setvalued_torch.rules.targets.size import Size
 

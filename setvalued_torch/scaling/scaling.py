@@ -6,15 +6,15 @@ from typing import Any, ClassVar, NamedTuple
 
 from torch import Tensor
 
-from setvalued_torch.checks import frames
-from setvalued_torch.checks.batch import Batch, Reading
-from setvalued_torch.checks.inputs import Array, as_tensor, class_count
 from setvalued_torch.errors import InputWarning, NotFittedError, warn
-from setvalued_torch.fitting.bits import ROOM
 from setvalued_torch.fitting.fittable import Fittable
 from setvalued_torch.fitting.pipeline import Watch
 from setvalued_torch.fitting.sample import Sample
 from setvalued_torch.fitting.state import State
+from setvalued_torch.fitting.state_encoding import ROOM
+from setvalued_torch.inputs import frames
+from setvalued_torch.inputs.arrays import Array, as_tensor, class_count
+from setvalued_torch.inputs.batch import Batch, Reading
 from setvalued_torch.kernels.likelihood import tempered_logits, tempered_scores
 from setvalued_torch.kernels.vector_likelihood import weighted_logits
 

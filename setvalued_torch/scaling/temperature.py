@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from setvalued_torch._public import public
-from setvalued_torch.checks.arguments import number
-from setvalued_torch.checks.batch import Block, Reading
 from setvalued_torch.errors import GuaranteeWarning, warn
 from setvalued_torch.fitting.sample import Sample
 from setvalued_torch.fitting.state import State
+from setvalued_torch.inputs.arguments import number
+from setvalued_torch.inputs.batch import Block, Reading
 from setvalued_torch.kernels.arithmetic import logits_of
 from setvalued_torch.kernels.likelihood import gap_moments
 from setvalued_torch.scaling.scaling import Scale, Scaling, ScalingMethod

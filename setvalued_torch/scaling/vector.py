@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 
 from setvalued_torch._public import public
-from setvalued_torch.checks.arguments import number
-from setvalued_torch.checks.batch import Block, Reading
-from setvalued_torch.fitting.bits import ROOM_BY_CLASS
 from setvalued_torch.fitting.sample import Sample
 from setvalued_torch.fitting.state import State
+from setvalued_torch.fitting.state_encoding import ROOM_BY_CLASS
+from setvalued_torch.inputs.arguments import number
+from setvalued_torch.inputs.batch import Block, Reading
 from setvalued_torch.kernels.vector_likelihood import loss_sums
 from setvalued_torch.scaling.descent import minimum
 from setvalued_torch.scaling.scaling import Scale, Scaling, ScalingMethod

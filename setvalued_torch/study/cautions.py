@@ -4,8 +4,8 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from setvalued_torch.checks.label_order import LabelWatch
 from setvalued_torch.errors import LabelWarning
+from setvalued_torch.inputs.label_order import LabelWatch
 from setvalued_torch.study.halves import Half
 from setvalued_torch.study.rule_flags import library_messages
 

@@ -8,8 +8,8 @@ from contextlib import contextmanager
 from importlib import resources
 from typing import TYPE_CHECKING, Any
 
-from setvalued_torch.checks.keywords import KEYWORDS
 from setvalued_torch.errors import Message, ScoreKindWarning
+from setvalued_torch.inputs.keywords import KEYWORDS
 
 if TYPE_CHECKING:
     from setvalued_torch import Rule

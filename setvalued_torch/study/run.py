@@ -7,12 +7,12 @@ from pathlib import Path
 import matplotlib.style
 from matplotlib.figure import Figure
 
-from setvalued_torch.checks.atomic import atomic_path
 from setvalued_torch.errors import LabelWarning, warn
 from setvalued_torch.evaluation.drawing.canvas import STYLE
 from setvalued_torch.files.outputs import refuse_overwriting
 from setvalued_torch.files.reading import ReadingOptions
 from setvalued_torch.files.score_file import read_scores
+from setvalued_torch.inputs.atomic import atomic_path
 from setvalued_torch.study.cautions import class_caution, fit_messages, label_caution
 from setvalued_torch.study.exhibits import Name, exhibits
 from setvalued_torch.study.findings import Findings, Source, run_experiments

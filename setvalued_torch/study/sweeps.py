@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from setvalued_torch.checks.arguments import as_typed
 from setvalued_torch.evaluation.error_size import POINTWISE_ERROR, TOP_K
 from setvalued_torch.evaluation.ranking import Ranking
 from setvalued_torch.fitting.selection import cut_in_memory
+from setvalued_torch.inputs.arguments import as_typed
 from setvalued_torch.kernels.blocks import map_blocks
 from setvalued_torch.kernels.recipe import Recipe
 from setvalued_torch.kernels.sets import contested_conformity, label_conformity

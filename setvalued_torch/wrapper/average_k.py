@@ -10,14 +10,14 @@ from torch import Tensor
 
 from setvalued_torch import _version_1
 from setvalued_torch._public import public_metric
-from setvalued_torch.checks.arguments import number
-from setvalued_torch.checks.batch import Batch, Given, Reading
-from setvalued_torch.checks.inputs import Array
 from setvalued_torch.evaluation.metric_plots import PlottedMetric
 from setvalued_torch.fitting.pipeline import Fit, Watch
-from setvalued_torch.fitting.pool import Pool
+from setvalued_torch.fitting.ranks import Pool
 from setvalued_torch.fitting.sample import Sample
 from setvalued_torch.fitting.state import STATE_VERSION, State
+from setvalued_torch.inputs.arguments import number
+from setvalued_torch.inputs.arrays import Array
+from setvalued_torch.inputs.batch import Batch, Given, Reading
 from setvalued_torch.kernels.recipe import Recipe
 from setvalued_torch.kernels.sets import label_conformity
 from setvalued_torch.rules.targets.size import Size

@@ -11,14 +11,14 @@ from torch import Tensor, nn
 
 from setvalued_torch import _version_1
 from setvalued_torch._public import public
-from setvalued_torch.checks.arguments import flag, not_allowed, number, whole
-from setvalued_torch.checks.inputs import Array, row_shape
 from setvalued_torch.errors import NotFittedError
-from setvalued_torch.fitting.bits import ROOM, as_bits, framed, has_values
 from setvalued_torch.fitting.compiled_checks import is_compiled, require_equal
 from setvalued_torch.fitting.pipeline import Fit
-from setvalued_torch.fitting.pool import Pool
+from setvalued_torch.fitting.ranks import Pool
 from setvalued_torch.fitting.state import STATE_VERSION
+from setvalued_torch.fitting.state_encoding import ROOM, as_bits, framed, has_values
+from setvalued_torch.inputs.arguments import flag, not_allowed, number, whole
+from setvalued_torch.inputs.arrays import Array, row_shape
 from setvalued_torch.kernels.blocks import is_traced
 from setvalued_torch.rules.calibration_file import Calibration, read_calibration, write_calibration
 from setvalued_torch.rules.prediction import Prediction
@@ -34,10 +34,10 @@ from setvalued_torch.wrapper.joint_fit import JointFit
 from setvalued_torch.wrapper.loaders import scored_batches
 from setvalued_torch.wrapper.modes import evaluating, set_mode
 from setvalued_torch.wrapper.network import Selector, call_network, is_table_of_logits, logits_in, on_device_of
-from setvalued_torch.wrapper.origin import WeightsWatch, known_fingerprint, origin, tell_sharers
 from setvalued_torch.wrapper.score_kinds import ScoreKinds
 from setvalued_torch.wrapper.shards import gathering
 from setvalued_torch.wrapper.tokens import may_be_padded, real_rows, real_tokens_of_call
+from setvalued_torch.wrapper.weights_check import WeightsWatch, known_fingerprint, origin, tell_sharers
 
 _STALE = "The temperature is not the one that the threshold was fitted at; call calibrate(loader) first."
 

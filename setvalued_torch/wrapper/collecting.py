@@ -3,9 +3,9 @@
 from collections.abc import Generator
 from contextlib import closing
 
-from setvalued_torch.checks.batch import Given
 from setvalued_torch.errors import Message
 from setvalued_torch.fitting.pipeline import Fit
+from setvalued_torch.inputs.batch import Given
 from setvalued_torch.wrapper.loaders import Scored
 from setvalued_torch.wrapper.score_kinds import ScoreKinds
 

@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from setvalued_torch.checks.batch import Batch, Block, Reading
 from setvalued_torch.fitting.pipeline import Watch
 from setvalued_torch.fitting.sample import Sample
 from setvalued_torch.fitting.spill import Columns
 from setvalued_torch.fitting.state import State, eager_number
-from setvalued_torch.rules.method import Method
+from setvalued_torch.inputs.batch import Batch, Block, Reading
+from setvalued_torch.rules.spec import Method
 from setvalued_torch.rules.targets.error import Error
 from setvalued_torch.scaling.scaling import Scale, ScalingMethod
 

@@ -8,15 +8,15 @@ import numpy as np
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
-from setvalued_torch.checks.inputs import as_tensor, class_count
-from setvalued_torch.fitting.pool import Pool
+from setvalued_torch.fitting.ranks import Pool
+from setvalued_torch.inputs.arrays import as_tensor, class_count
 from setvalued_torch.wrapper.batches import Unpack, parts_of, refuse_lone_batch, shape_of
-from setvalued_torch.wrapper.echoes import Echoes
+from setvalued_torch.wrapper.distributed import InStep, calibrating, talks_to_ranks
+from setvalued_torch.wrapper.duplicate_warnings import Echoes
 from setvalued_torch.wrapper.network import Selector, call_network, is_table_of_logits, logits_in, on_device_of
-from setvalued_torch.wrapper.ranks import InStep, calibrating, talks_to_ranks
-from setvalued_torch.wrapper.samplers import EachOnce
 from setvalued_torch.wrapper.shards import gathering, is_fully_sharded
 from setvalued_torch.wrapper.tokens import Padding, Shape, real_tokens, warn_if_unshifted
+from setvalued_torch.wrapper.unique_samples import EachOnce
 
 
 class Scored(NamedTuple):

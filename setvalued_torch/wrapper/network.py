@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from setvalued_torch.checks import frames
-from setvalued_torch.checks.inputs import as_tensor
+from setvalued_torch.inputs import frames
+from setvalued_torch.inputs.arrays import as_tensor
 
 Selector = str | int | Callable[[Any], Tensor]
 

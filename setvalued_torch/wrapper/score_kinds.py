@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from setvalued_torch.checks.batch import Batch, Given, Reading, refuse_negative_probabilities
+from setvalued_torch.inputs.batch import Batch, Given, Reading, refuse_negative_probabilities
 from setvalued_torch.kernels.arithmetic import logits_of, probabilities_of
 
 

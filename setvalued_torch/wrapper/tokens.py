@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from setvalued_torch.checks.inputs import as_tensor
 from setvalued_torch.errors import LabelWarning, warn
+from setvalued_torch.inputs.arrays import as_tensor
 from setvalued_torch.wrapper.batches import shape_of, signature_of
 
 Shape = tuple[int, ...]

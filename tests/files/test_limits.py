@@ -13,7 +13,7 @@ import pytest
 import torch
 from PIL import Image
 
-from setvalued_torch.checks import limits
+from setvalued_torch.inputs import limits
 
 PAGE = Path(__file__).parents[2] / "docs/limits.md"
 DEEP = 100_000

@@ -8,7 +8,7 @@ import torch
 from scipy.stats import betabinom
 
 import setvalued_torch as sv
-from setvalued_torch.evaluation import luck
+from setvalued_torch.evaluation import null_distributions
 from tests.catalogue import draw, seeded
 from tests.rules.test_examples import texts
 
@@ -31,8 +31,10 @@ def test_the_three_verdicts_follow_the_beta_binomial(misses, outcome):
 
 
 def test_the_chances_of_a_sum():
-    parts = [luck.miss_chances(rows, 50, 4) for rows in (3, 20, 7)]
-    assert luck.chances_of_sum(parts) == pytest.approx(np.convolve(np.convolve(*parts[:2]), parts[2]), abs=1e-12)
+    parts = [null_distributions.miss_chances(rows, 50, 4) for rows in (3, 20, 7)]
+    assert null_distributions.chances_of_sum(parts) == pytest.approx(
+        np.convolve(np.convolve(*parts[:2]), parts[2]), abs=1e-12
+    )
 
 
 @pytest.mark.slow

@@ -3,7 +3,7 @@
 import torch
 from torch import nn
 
-from setvalued_torch.fitting.pool import Pool
+from setvalued_torch.fitting.ranks import Pool
 from setvalued_torch.wrapper.loaders import scored_batches
 
 

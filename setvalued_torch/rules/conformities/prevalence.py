@@ -3,9 +3,9 @@
 import math
 from dataclasses import dataclass
 
-from setvalued_torch.checks.frames import Names
 from setvalued_torch.errors import InputWarning, Message, warn
 from setvalued_torch.fitting.state import State, host_tensor
+from setvalued_torch.inputs.frames import Names
 from setvalued_torch.kernels.recipe import Recipe
 from setvalued_torch.rules.conformities.probability import Probability
 

@@ -5,10 +5,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from setvalued_torch.checks.batch import Block
-from setvalued_torch.checks.keywords import Part
 from setvalued_torch.fitting.spill import Columns
 from setvalued_torch.fitting.state import State
+from setvalued_torch.inputs.batch import Block
+from setvalued_torch.inputs.keywords import Part
 from setvalued_torch.kernels.recipe import Recipe
 from setvalued_torch.kernels.sets import label_conformity
 

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from setvalued_torch.checks.batch import Block
-from setvalued_torch.fitting.bits import ROOM_BY_CLASS
-from setvalued_torch.rules.partitions.everyone import Everyone
+from setvalued_torch.fitting.state_encoding import ROOM_BY_CLASS
+from setvalued_torch.inputs.batch import Block
+from setvalued_torch.rules.partitions.partition import Everyone
 
 
 @dataclass(frozen=True)

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 from torch import Tensor
 
-from setvalued_torch.checks.batch import Block
 from setvalued_torch.errors import GuaranteeWarning, Message, warn
-from setvalued_torch.fitting.bits import ROOM, ROOM_BY_GROUP
-from setvalued_torch.fitting.chance import generator_for, random_share
+from setvalued_torch.fitting.random_draws import generator_for, random_share
 from setvalued_torch.fitting.state import State
+from setvalued_torch.fitting.state_encoding import ROOM, ROOM_BY_GROUP
+from setvalued_torch.inputs.batch import Block
 from setvalued_torch.kernels.sets import row_difficulty
-from setvalued_torch.rules.partitions.everyone import Everyone, Rows
+from setvalued_torch.rules.partitions.partition import Everyone, Rows
 
 EDGE_SHARE = 0.2
 

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from setvalued_torch.checks.batch import Block
 from setvalued_torch.errors import Message
-from setvalued_torch.fitting.bits import ROOM, ROOM_BY_GROUP
-from setvalued_torch.rules.partitions.everyone import Everyone
+from setvalued_torch.fitting.state_encoding import ROOM, ROOM_BY_GROUP
+from setvalued_torch.inputs.batch import Block
+from setvalued_torch.rules.partitions.partition import Everyone
 
 
 @dataclass(frozen=True)

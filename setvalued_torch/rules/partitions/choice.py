@@ -1,11 +1,11 @@
 """The partition that a rule's keywords ask for."""
 
-from setvalued_torch.checks.arguments import flag
 from setvalued_torch.errors import Message
+from setvalued_torch.inputs.arguments import flag
 from setvalued_torch.rules.partitions.by_class import ByClass
 from setvalued_torch.rules.partitions.by_difficulty import ByDifficulty
 from setvalued_torch.rules.partitions.by_stratum import ByStratum
-from setvalued_torch.rules.partitions.everyone import Everyone
+from setvalued_torch.rules.partitions.partition import Everyone
 
 
 def partition_for(per_class: bool, per_stratum: int | None, per_difficulty: int | None) -> Everyone:

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from setvalued_torch.checks.arguments import number
-from setvalued_torch.checks.keywords import Part
 from setvalued_torch.errors import GuaranteeWarning, InfeasibleError, Message, warn
 from setvalued_torch.fitting.state import State
+from setvalued_torch.inputs.arguments import number
+from setvalued_torch.inputs.keywords import Part
 from setvalued_torch.rules.guarantee import Guarantee
-from setvalued_torch.rules.partitions.everyone import Everyone, Rows
+from setvalued_torch.rules.partitions.partition import Everyone, Rows
 
 _PROMISE = "$error= with $guarantee="
 

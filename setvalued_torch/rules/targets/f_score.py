@@ -6,11 +6,11 @@ from fractions import Fraction
 
 import numpy as np
 
-from setvalued_torch.checks.arguments import as_typed
-from setvalued_torch.checks.keywords import Part
-from setvalued_torch.fitting.pool import Pool
+from setvalued_torch.fitting.ranks import Pool
 from setvalued_torch.fitting.sample import Sample
 from setvalued_torch.fitting.selection import Survivors, first_values
+from setvalued_torch.inputs.arguments import as_typed
+from setvalued_torch.inputs.keywords import Part
 from setvalued_torch.kernels.arithmetic import UNITS_IN_ONE
 from setvalued_torch.kernels.recipe import Recipe
 

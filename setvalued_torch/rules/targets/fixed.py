@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-from setvalued_torch.checks.arguments import as_typed
-from setvalued_torch.checks.keywords import Part
 from setvalued_torch.errors import GuaranteeWarning, Message, warn
+from setvalued_torch.inputs.arguments import as_typed
+from setvalued_torch.inputs.keywords import Part
 from setvalued_torch.kernels.recipe import Recipe
 
 

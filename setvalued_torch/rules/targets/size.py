@@ -3,11 +3,11 @@
 import math
 from dataclasses import dataclass
 
-from setvalued_torch.checks.arguments import as_typed
-from setvalued_torch.checks.keywords import Part
 from setvalued_torch.errors import GuaranteeWarning, InfeasibleError, Message, warn
 from setvalued_torch.fitting.sample import Sample
 from setvalued_torch.fitting.selection import cut_at
+from setvalued_torch.inputs.arguments import as_typed
+from setvalued_torch.inputs.keywords import Part
 from setvalued_torch.kernels.recipe import Recipe
 
 NOTABLE_SHORTFALL = 0.1  # the share of the budget that ties may cost without a warning

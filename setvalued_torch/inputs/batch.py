@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from setvalued_torch.checks import frames
-from setvalued_torch.checks.inputs import (
+from setvalued_torch.errors import Message, ScoreKindWarning, warn
+from setvalued_torch.inputs import frames
+from setvalued_torch.inputs.arrays import (
     Array,
     as_tensor,
     checked_labels,
@@ -17,9 +18,8 @@ from setvalued_torch.checks.inputs import (
     per_row,
     rows_not_ignored,
 )
-from setvalued_torch.checks.keywords import Part
-from setvalued_torch.checks.strata import strata_by_row
-from setvalued_torch.errors import Message, ScoreKindWarning, warn
+from setvalued_torch.inputs.keywords import Part
+from setvalued_torch.inputs.strata import strata_by_row
 from setvalued_torch.kernels.arithmetic import widened, working_type
 from setvalued_torch.kernels.blocks import Index, block_at, block_indices, cut
 

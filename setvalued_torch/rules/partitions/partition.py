@@ -6,11 +6,11 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from setvalued_torch.checks.batch import Block
-from setvalued_torch.checks.keywords import Part
 from setvalued_torch.errors import Message
-from setvalued_torch.fitting.bits import ROOM
 from setvalued_torch.fitting.state import State
+from setvalued_torch.fitting.state_encoding import ROOM
+from setvalued_torch.inputs.batch import Block
+from setvalued_torch.inputs.keywords import Part
 
 
 class Rows(NamedTuple):

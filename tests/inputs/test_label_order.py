@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from setvalued_torch.checks.label_order import LabelWatch
+from setvalued_torch.inputs.label_order import LabelWatch
 
 SCORE_FILES = ["imagenet_resnet50", "cifar100_repvgg", "mnist", "20news", "cifar10", "agnews_gpt2", "mmlu_llama"]
 

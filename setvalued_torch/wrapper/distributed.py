@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
 from setvalued_torch.errors import GuaranteeWarning, warn
-from setvalued_torch.fitting.pool import Pool
+from setvalued_torch.fitting.ranks import Pool
 from setvalued_torch.wrapper.fingerprint import fingerprint_of, is_plain, is_sharded
 from setvalued_torch.wrapper.modes import evaluating
 from setvalued_torch.wrapper.network import call_network, on_device_of

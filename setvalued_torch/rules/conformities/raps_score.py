@@ -8,7 +8,7 @@ from setvalued_torch.fitting.sample import Sample
 from setvalued_torch.fitting.state import State
 from setvalued_torch.kernels.recipe import Penalty, Recipe
 from setvalued_torch.kernels.sets import label_sets
-from setvalued_torch.rules.conformities.tail import Tail
+from setvalued_torch.rules.conformities.aps_score import Tail
 from setvalued_torch.rules.guarantee import Guarantee
 
 TUNING_SHARE = 0.2

@@ -9,25 +9,25 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from setvalued_torch.checks.batch import Batch, Block, Reading
-from setvalued_torch.checks.inputs import Array
-from setvalued_torch.checks.keywords import KEYWORDS
-from setvalued_torch.checks.strata import refuse_unknown_strata, strata_by_row
 from setvalued_torch.errors import GuaranteeWarning, Message, warn
 from setvalued_torch.fitting.pipeline import Watch
 from setvalued_torch.fitting.sample import Sample
 from setvalued_torch.fitting.spill import Columns
 from setvalued_torch.fitting.state import State
+from setvalued_torch.inputs.arrays import Array
+from setvalued_torch.inputs.batch import Batch, Block, Reading
+from setvalued_torch.inputs.keywords import KEYWORDS
+from setvalued_torch.inputs.strata import refuse_unknown_strata, strata_by_row
 from setvalued_torch.kernels.blocks import block_at, is_plain_cpu, is_traced, map_blocks
 from setvalued_torch.kernels.recipe import Recipe
 from setvalued_torch.kernels.sets import row_difficulty
 from setvalued_torch.rules.bounds import Bounds
-from setvalued_torch.rules.conformities.penalized_tail import PenalizedTail
+from setvalued_torch.rules.conformities.aps_score import Tail
 from setvalued_torch.rules.conformities.prevalence import Prevalence
 from setvalued_torch.rules.conformities.probability import Probability
-from setvalued_torch.rules.conformities.tail import Tail
+from setvalued_torch.rules.conformities.raps_score import PenalizedTail
 from setvalued_torch.rules.dependence import warn_of_dependence
-from setvalued_torch.rules.partitions.everyone import Everyone, Rows
+from setvalued_torch.rules.partitions.partition import Everyone, Rows
 from setvalued_torch.rules.repeats import RepeatWatch
 from setvalued_torch.rules.targets.error import Error
 from setvalued_torch.rules.targets.f_score import FScore

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from setvalued_torch.errors import GuaranteeWarning, warn
-from setvalued_torch.fitting.pool import Pool
-from setvalued_torch.wrapper.samplers import EachOnce
+from setvalued_torch.fitting.ranks import Pool
+from setvalued_torch.wrapper.unique_samples import EachOnce
 
 
 class _Sums(NamedTuple):

@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields
 from functools import partial
 from typing import Any, NamedTuple
 
-from setvalued_torch.checks.arguments import choice, counts, flag, function, number, whole
+from setvalued_torch.inputs.arguments import choice, counts, flag, function, number, whole
 
 
 class Keyword(NamedTuple):

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader
 
 from setvalued_torch.errors import GuaranteeWarning, warn
-from setvalued_torch.fitting.pool import Pool
+from setvalued_torch.fitting.ranks import Pool
 
 _RANK_COUNTS = ("num_replicas", "num_processes")  # torch, timm and Lightning; Accelerate and Hugging Face
 

@@ -12,8 +12,8 @@ from typing import Any
 
 from torch.utils.data import DataLoader, IterableDataset
 
-from setvalued_torch.fitting.pool import Pool
-from setvalued_torch.wrapper.draws import Draws
+from setvalued_torch.fitting.ranks import Pool
+from setvalued_torch.wrapper.unique_indices import Draws
 
 
 class EachOnce:

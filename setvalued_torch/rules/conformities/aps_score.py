@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from setvalued_torch.checks.batch import Block
-from setvalued_torch.fitting.chance import generator_for
+from setvalued_torch.fitting.random_draws import generator_for
 from setvalued_torch.fitting.spill import Columns
 from setvalued_torch.fitting.state import State
+from setvalued_torch.inputs.batch import Block
 from setvalued_torch.kernels.arithmetic import UNITS_IN_ONE, conformity
 from setvalued_torch.kernels.blocks import cut
 from setvalued_torch.kernels.recipe import Recipe

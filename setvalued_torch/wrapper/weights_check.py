@@ -10,8 +10,8 @@ from torch import nn
 from torch.nn.parameter import is_lazy
 
 from setvalued_torch.errors import StaleFitWarning, warn
-from setvalued_torch.fitting.bits import version_of
 from setvalued_torch.fitting.state import State
+from setvalued_torch.fitting.state_encoding import version_of
 from setvalued_torch.wrapper.fingerprint import Fingerprint, differs
 
 _sharers: WeakKeyDictionary[nn.Module, WeakSet[Any]] = WeakKeyDictionary()

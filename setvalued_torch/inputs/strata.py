@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from setvalued_torch.checks.inputs import Array, as_tensor, extremes, per_row, row_shape
 from setvalued_torch.errors import Message
+from setvalued_torch.inputs.arrays import Array, as_tensor, extremes, per_row, row_shape
 from setvalued_torch.kernels.blocks import is_traced
 
 
