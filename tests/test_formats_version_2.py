@@ -32,7 +32,7 @@ def new_model(name):
 
 
 def sets_of(model, logits):
-    strata = {"strata": torch.arange(len(logits)) % 2} if model.rule.method.strata else {}
+    strata = {"strata": torch.arange(len(logits)) % 2} if model.rule.spec.strata else {}
     return model(logits, **strata, **noise_for(model.rule, *logits.shape[:-1]))
 
 

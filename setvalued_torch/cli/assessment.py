@@ -80,7 +80,7 @@ def assess(calibration: Calibration, file: ScoreFile, stratum: str | None, calib
 
     rows = _Rows(prediction.sets, labels, rule.ignore_index)
     groups: dict[str, list[Figures]] = {"class": [], "stratum": [], "difficulty": []}
-    partition = rule.method.partition
+    partition = rule.spec.partition
     judged = {each.group: each for each in verdict.groups} if verdict else {}
     for kind, (of_row, names) in groupings.items():
         own = [judged.get(f"{partition.singular} {index}") for index in range(len(names))]
@@ -109,8 +109,8 @@ def _verdict(
 def _levels(rule: Rule, prediction: Prediction) -> _Grouping:
     """The rule's own levels, or else equal shares of these rows."""
     scores = prediction.scores
-    if rule.method.partition.name == "difficulty":
-        levels = rule.method.levels(scores, rule.ready().recipe)
+    if rule.spec.partition.name == "difficulty":
+        levels = rule.spec.levels(scores, rule.ready().recipe)
     else:
         difficulty = torch.cat([row_difficulty(scores[index], rule.from_logits) for index in block_indices(scores)])
         edges = np.quantile(difficulty.numpy(), np.arange(1, LEVELS) / LEVELS, method="lower")

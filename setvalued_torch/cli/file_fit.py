@@ -42,7 +42,7 @@ def fit_calibration(
     if "per_stratum" in keywords and file.stratum_names:
         model.metadata["stratum_names"] = file.stratum_names
     fingerprint = file.provenance.get("fingerprint")
-    if isinstance(fingerprint, dict) and (rule.method.is_fitted or isinstance(scaling, str)):
+    if isinstance(fingerprint, dict) and (rule.spec.is_fitted or isinstance(scaling, str)):
         model.scaling.fitted.amend(**origin(fingerprint, rule.fitted.state))
     return model
 
@@ -61,7 +61,7 @@ def has_grouped_rows(file: ScoreFile) -> bool:
 
 
 def _batches(file: ScoreFile, rule: sv.Rule) -> Iterable[Sequence[Tensor | None]]:
-    columns = (file.scores, file.labels, file.strata) if rule.method.strata else (file.scores, file.labels)
+    columns = (file.scores, file.labels, file.strata) if rule.spec.strata else (file.scores, file.labels)
     if rule.arguments.get("unit") != "example":
         return [columns]
     return (

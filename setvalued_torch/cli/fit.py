@@ -75,7 +75,7 @@ def _fitted(model: "sv.SetValuedClassifier") -> str:
         "temperature": None if model.temperature == 1 else model.temperature,
     }
     parts = [f"{name} {value:.6g}" for name, value in numbers.items() if isinstance(value, int | float)]
-    if (groups := rule.method.partition).plural:
+    if (groups := rule.spec.partition).plural:
         of_what = "" if groups.name == "class" else f" of {len(rule.threshold):,} {groups.plural}"
         parts.insert(0, f"a threshold for each{of_what}")
     if isinstance(model.scaling, sv.VectorScaling):

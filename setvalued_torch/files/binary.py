@@ -10,7 +10,7 @@ import numpy as np
 from setvalued_torch.errors import InputWarning, warn
 from setvalued_torch.files.class_order import ClassList
 from setvalued_torch.files.contents import Contents
-from setvalued_torch.files.labels import Spelt, label_number
+from setvalued_torch.files.labels import LabelColumn, label_number
 from setvalued_torch.files.names import ClassNames, NameIndex, plain
 from setvalued_torch.files.score_values import refuse_rows, sums_to_one
 
@@ -21,7 +21,7 @@ _ROWS_TO_TELL = 20
 
 @np.errstate(all="ignore")
 def add_second_column(
-    contents: Contents, given: ClassList | None, fitted: ClassList | None, labels: Spelt | None, path: Path
+    contents: Contents, given: ClassList | None, fitted: ClassList | None, labels: LabelColumn | None, path: Path
 ) -> None:
     """The column is the second class's, as scikit-learn has it, unless its heading, the labels or the fit tell."""
     column, own = contents.scores[:, 0], contents.classes
@@ -57,7 +57,7 @@ def _headed_class(own: ClassNames | None, names: list[str]) -> int | None:
     return next((found[0] for heading in headings if (found := index.find(heading))), None)
 
 
-def _higher_class(names: list[str], column: np.ndarray, labels: Spelt) -> int | None:
+def _higher_class(names: list[str], column: np.ndarray, labels: LabelColumn) -> int | None:
     """The class whose rows score higher, if a test of ranks can tell."""
     of_row = np.array([plain(text) for text in labels.texts])[labels.positions]
     first, second = (np.sort(column[of_row == plain(name)]) for name in names)

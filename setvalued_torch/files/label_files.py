@@ -29,7 +29,7 @@ class Pairing(NamedTuple):
     is_doubtful: bool = False
 
 
-class Wanted(NamedTuple):
+class RowsToLabel(NamedTuple):
     """The rows of scores that want labels. pandas' `row_numbers`, or a `spare` column, may turn out to be ids."""
 
     n_rows: int
@@ -58,7 +58,7 @@ def read_labels_by_name(path: Path, files: Sequence[str], label_column: str | No
     return known.labels(table.entries(name_column, table.label_column(name_column)), path)
 
 
-def read_pairings(path: Path, rows: Wanted, reading: ReadingOptions) -> list[Pairing]:
+def read_pairings(path: Path, rows: RowsToLabel, reading: ReadingOptions) -> list[Pairing]:
     """The ways in which the file's labels may go with the rows, the likeliest first."""
     _check_exists(path)
     if imagenet.is_devkit(path):
@@ -86,7 +86,7 @@ def _devkit_entries(path: Path) -> list[Entry]:
     return [Entry(line, *entry) for line, entry in enumerate(imagenet.read_devkit(path).items(), start=1)]
 
 
-def _from_arrays(path: Path, rows: Wanted, reading: ReadingOptions) -> list[Pairing]:
+def _from_arrays(path: Path, rows: RowsToLabel, reading: ReadingOptions) -> list[Pairing]:
     arrays = load_arrays(path)
     array = named_array(arrays, reading.label_column, "labels", path)
     others = (name for name in arrays if array.ndim and is_id_array(name, arrays[name], len(array)))
@@ -98,7 +98,7 @@ def _from_arrays(path: Path, rows: Wanted, reading: ReadingOptions) -> list[Pair
     return [Pairing(vector_of(array, rows.n_rows, "labels", "rows", path), "in order")]
 
 
-def _from_table(path: Path, rows: Wanted, reading: ReadingOptions) -> list[Pairing]:
+def _from_table(path: Path, rows: RowsToLabel, reading: ReadingOptions) -> list[Pairing]:
     ids = rows.ids or rows.row_numbers
     table = LabelTable(path, RowNames(ids, "rows") if ids else None, reading.label_column)
     if not table.rows:
@@ -133,7 +133,7 @@ def _from_table(path: Path, rows: Wanted, reading: ReadingOptions) -> list[Pairi
     return _in_order(entries, rows.n_rows, path)
 
 
-def _by_shared_column(table: LabelTable, rows: Wanted) -> Pairing | None:
+def _by_shared_column(table: LabelTable, rows: RowsToLabel) -> Pairing | None:
     """Ids under a heading that says nothing, such as `sku`, show by standing in both tables."""
     for title, ids in rows.spare.items():
         distinct = set(ids)

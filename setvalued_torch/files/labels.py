@@ -24,14 +24,14 @@ _DEVIATIONS = 3
 _ROWS_TO_TELL = 50
 
 
-class Spelt(NamedTuple):
+class LabelColumn(NamedTuple):
     """Row i has the label `texts[positions[i]]`."""
 
     texts: list[str]
     positions: np.ndarray
 
     @classmethod
-    def of(cls, labels: Sequence[str] | np.ndarray, source: Path) -> "Spelt":
+    def of(cls, labels: Sequence[str] | np.ndarray, source: Path) -> "LabelColumn":
         if not isinstance(labels, np.ndarray):
             place_of = {text: place for place, text in enumerate(sorted(set(labels)))}
             return cls(list(place_of), np.array([place_of[text] for text in labels], dtype=np.int64))
@@ -72,7 +72,7 @@ class LabelReader:
 
     def indices(self, pairings: Sequence[Pairing]) -> tuple[np.ndarray, str, str | None]:
         """Each row's class; how the labels were paired with the rows; and what they mean, where there was a choice."""
-        readings = [self._readings(Spelt.of(pairing.labels, self._source)) for pairing in pairings]
+        readings = [self._readings(LabelColumn.of(pairing.labels, self._source)) for pairing in pairings]
         chosen = 0
         for other in range(1, len(pairings)):
             if all(
@@ -118,7 +118,7 @@ class LabelReader:
         )
         return first
 
-    def _readings(self, labels: Spelt) -> dict[str, np.ndarray]:
+    def _readings(self, labels: LabelColumn) -> dict[str, np.ndarray]:
         """The different ways in which all the labels are classes."""
         numbers = [label_number(text) for text in labels.texts]
         named = [self._by_name(text, number) for text, number in zip(labels.texts, numbers, strict=True)]

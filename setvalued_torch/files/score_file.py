@@ -16,13 +16,13 @@ from setvalued_torch.files.class_counts import checked_class_counts, read_class_
 from setvalued_torch.files.class_order import Arrangement, ClassList, arrange, listed_classes
 from setvalued_torch.files.column_flags import listed
 from setvalued_torch.files.contents import Contents
-from setvalued_torch.files.label_files import Pairing, Wanted, read_pairings
+from setvalued_torch.files.label_files import Pairing, RowsToLabel, read_pairings
 from setvalued_torch.files.label_warnings import (
     warn_of_predicted_labels,
     warn_of_stray_columns,
     warn_of_unpaired_labels,
 )
-from setvalued_torch.files.labels import IGNORE_INDEX, LabelReader, Spelt, label_number
+from setvalued_torch.files.labels import IGNORE_INDEX, LabelColumn, LabelReader, label_number
 from setvalued_torch.files.names import NameIndex
 from setvalued_torch.files.numbered_columns import matched_by_number
 from setvalued_torch.files.reading import ReadingOptions
@@ -127,7 +127,7 @@ def _checked(
     named = [contents.classes, *(each.classes for each in (given, fitted) if each)]
     index = NameIndex(*(names for classes in named if classes for names in classes.spellings))
     pairings = _pairings(contents, reading, index)
-    spelt = Spelt.of(pairings[0].labels, reading.labels or path) if pairings else None
+    spelt = LabelColumn.of(pairings[0].labels, reading.labels or path) if pairings else None
     if (placeholder := spelt.placeholder(index) if spelt else None) is not None:
         pairings, spelt = [], None
     if contents.scores.shape[1] == 1:
@@ -213,5 +213,7 @@ def _pairings(contents: Contents, reading: ReadingOptions, index: NameIndex) -> 
     if reading.labels is None:
         return [] if contents.labels is None else [Pairing(contents.labels, "in order")]
     return read_pairings(
-        reading.labels, Wanted(len(contents.scores), contents.ids, contents.row_numbers, contents.spare, index), reading
+        reading.labels,
+        RowsToLabel(len(contents.scores), contents.ids, contents.row_numbers, contents.spare, index),
+        reading,
     )

@@ -9,58 +9,58 @@ from torch import nn
 
 from setvalued_torch import _version_1
 from setvalued_torch.errors import SetupWarning, warn
-from setvalued_torch.fitting.pipeline import Fit
-from setvalued_torch.fitting.ranks import Pool, has_peers
+from setvalued_torch.fitting.pipeline import PendingFit
+from setvalued_torch.fitting.ranks import Ranks, has_peers
 from setvalued_torch.fitting.state import STATE_VERSION, FittedState, State
 from setvalued_torch.fitting.state_encoding import ROOM, as_bits, framed
 from setvalued_torch.inputs.arrays import Array
-from setvalued_torch.inputs.batch import Given
+from setvalued_torch.inputs.batch import RawBatch
 
 
 class Fittable(nn.Module):
     """`method` is a `Solver` and `Stored`. `arguments` make it again, and are the module's read-only attributes."""
 
-    def __init__(self, method: Any, state: State, arguments: dict[str, Any]) -> None:
+    def __init__(self, spec: Any, state: State, arguments: dict[str, Any]) -> None:
         super().__init__()
         parameters = inspect.signature(_library_class(self)).parameters
-        self.method = method
-        self._fit: Fit | None = None
+        self.spec = spec
+        self._fit: PendingFit | None = None
         self.arguments = {name: arguments[name] for name in parameters if name in arguments}
         self.__dict__.update(self.arguments)
         self._defaults = {name: parameters[name].default for name in self.arguments}
-        settings = {"name": type(self).__name__} | method.settings(self.arguments)
-        self.fitted = FittedState(method, state, settings, settings | self._defaults)
+        settings = {"name": type(self).__name__} | spec.settings(self.arguments)
+        self.fitted = FittedState(spec, state, settings, settings | self._defaults)
 
     @property
     def needs_labels(self) -> bool:
-        return self.method.needs_labels
+        return self.spec.needs_labels
 
     def fit(
         self, logits: Array, labels: Array | None = None, noise: Array | None = None, strata: Array | int | None = None
     ) -> Self:
         """Fit to these rows alone. If that fails, the previous fit stays."""
-        with closing(Fit(self.method)) as fit:
-            fit.borrow(Given(logits, labels, noise, strata=strata))
-            self.store(fit.solve(Pool(sync=False)))
+        with closing(PendingFit(self.spec)) as fit:
+            fit.borrow(RawBatch(logits, labels, noise, strata=strata))
+            self.store(fit.solve(Ranks(sync=False)))
         return self.reset()
 
     def update(
         self, logits: Array, labels: Array | None = None, noise: Array | None = None, strata: Array | int | None = None
     ) -> Self:
         """Add a batch to the next `finalize`. With several processes, a bad batch raises there, on all."""
-        fit = self._fit = self._fit or Fit(self.method)
+        fit = self._fit = self._fit or PendingFit(self.spec)
         is_first = fit.count == 0
-        fit.add(Given(logits, labels, noise, strata=strata), defers_errors=has_peers())
-        if is_first and self.method.is_fitted and self.fitted.state.get("classes") != 0:
+        fit.add(RawBatch(logits, labels, noise, strata=strata), defers_errors=has_peers())
+        if is_first and self.spec.is_fitted and self.fitted.state.get("classes") != 0:
             self.fitted.amend(is_refitting=True)  # so that a copy of the state knows itself to be outdated
         return self
 
     def finalize(self, sync: bool = False) -> Self:
         """Fit to the batches given to `update`, and let go of them. `sync` pools the batches of all ranks."""
-        pool, self._fit = Pool(sync), self._fit or Fit(self.method)
+        ranks, self._fit = Ranks(sync), self._fit or PendingFit(self.spec)
         try:
-            with pool.failing_together():
-                state = self._fit.solve(pool)
+            with ranks.failing_together():
+                state = self._fit.solve(ranks)
             self.store(state)
         finally:
             self.reset()
@@ -76,7 +76,7 @@ class Fittable(nn.Module):
 
     def store(self, state: State) -> None:
         self.fitted.store(state)
-        if len(self.fitted.bits) > 8 * self.method.room and "class_names" not in state:
+        if len(self.fitted.bits) > 8 * self.spec.room and "class_names" not in state:
             warn(
                 "This fit is larger than the buffer that was set aside for it, so tools that copy buffers in place "
                 "(an EMA copy, a distributed checkpoint, from_pretrained) will find another shape than they expect. "
@@ -102,7 +102,7 @@ class Fittable(nn.Module):
         (object if is_property else nn.Module).__setattr__(self, name, value)
 
     def __getstate__(self) -> dict[str, Any]:
-        internal = ("method", "arguments", "_fit", "_defaults", *self.arguments)
+        internal = ("spec", "arguments", "_fit", "_defaults", *self.arguments)
         plain = {name: value for name, value in super().__getstate__().items() if name not in internal}
         plain["_modules"] = {name: module for name, module in self._modules.items() if name != "fitted"}
         stored = {"version": STATE_VERSION, "arguments": self.arguments, "content": self.fitted.content()}
@@ -123,7 +123,7 @@ class Fittable(nn.Module):
             fitted.load(stored["content"], stored["beside"].device)
         else:
             fitted.store(stored["state"])
-        self._fit = stored["fit"] and Fit(self.method).resume(stored["fit"])
+        self._fit = stored["fit"] and PendingFit(self.spec).resume(stored["fit"])
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
         if document := _version_1.taken_from(state_dict, prefix):

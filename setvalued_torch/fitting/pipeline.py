@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 
 from setvalued_torch.errors import InfeasibleError, InputWarning, Message, warn
-from setvalued_torch.fitting.ranks import Pool
+from setvalued_torch.fitting.ranks import Ranks
 from setvalued_torch.fitting.sample import Sample
 from setvalued_torch.fitting.spill import Columns, Spill
 from setvalued_torch.fitting.state import State
 from setvalued_torch.inputs import frames
 from setvalued_torch.inputs.arrays import BINARY_VECTOR, warn_of_pixels
-from setvalued_torch.inputs.batch import Batch, Block, Given, Reading
+from setvalued_torch.inputs.batch import Batch, Block, InputLayout, RawBatch
 from setvalued_torch.inputs.label_order import LabelWatch
 from setvalued_torch.kernels.blocks import Index, block_indices
 from setvalued_torch.kernels.cpu.threads import are_worthwhile, rows_of_a_task
@@ -36,7 +36,7 @@ class Solver(Protocol):
     """What a fit asks of a rule, a scaling, or both together."""
 
     @property
-    def reading(self) -> Reading: ...
+    def layout(self) -> InputLayout: ...
     @property
     def needs_labels(self) -> bool: ...
     @property
@@ -52,7 +52,7 @@ class Solver(Protocol):
     def solve(self, sample: Sample) -> State: ...
 
 
-class Fit:
+class PendingFit:
     """The batches that have come since the last fit."""
 
     def __init__(self, solver: Solver) -> None:
@@ -66,7 +66,7 @@ class Fit:
         self._borrowed: Callable[[], Iterator[Block]] | None = None
         self._batches, self._is_on_cpu = 0, True
 
-    def add(self, given: Given, *, defers_errors: bool = False) -> None:
+    def add(self, given: RawBatch, *, defers_errors: bool = False) -> None:
         """Keep a copy of the rows. A rank that raised alone would leave the others waiting, so errors can wait."""
         try:
             batch, kept = self._checked(given, is_whole=False), self.solver.summarise or tuple
@@ -77,7 +77,7 @@ class Fit:
                 raise
             self.failure = self.failure or error.with_traceback(None)
 
-    def borrow(self, given: Given) -> None:
+    def borrow(self, given: RawBatch) -> None:
         """Take these rows as all there are, and read them in place. Each block is checked on its first reading."""
         batch = self._checked(given, is_whole=True)
         self._count(batch)
@@ -95,23 +95,23 @@ class Fit:
 
         self._borrowed = read
 
-    def sample(self, pool: Pool) -> Sample:
+    def sample(self, ranks: Ranks) -> Sample:
         if self.failure is not None:
             raise self.failure
-        named = [names for names in pool.gather(self.class_names) if names]
+        named = [names for names in ranks.gather(self.class_names) if names]
         if any(names != named[0] for names in named):
             raise ValueError("The ranks' tables have other columns, or another order of them; give them all the same.")
         self.class_names = named[0] if named else None
         summarise = self.solver.summarise
         if summarise and not self._borrowed:
-            return Sample.pooled(self._spill.__iter__, self.count, self.classes, pool)
+            return Sample.pooled(self._spill.__iter__, self.count, self.classes, ranks)
         read = self._borrowed or (lambda: (Block(*block) for block in self._spill))  # type: ignore[arg-type]
-        sample = replace(Sample.pooled(read, self.count, self.classes, pool), is_threaded=self._suits_threads())
+        sample = replace(Sample.pooled(read, self.count, self.classes, ranks), is_threaded=self._suits_threads())
         return sample.map(summarise) if summarise else sample
 
-    def solve(self, pool: Pool) -> State:
+    def solve(self, ranks: Ranks) -> State:
         try:
-            state = self.solver.solve(self.sample(pool))
+            state = self.solver.solve(self.sample(ranks))
         except InfeasibleError:
             self._voice_suspicions()  # which may be the cause
             raise
@@ -127,7 +127,7 @@ class Fit:
         facts = {name: getattr(self, name) for name in ("count", "examples", "classes", "class_names")}
         return facts | {"failure": self.failure and str(self.failure), "blocks": list(self._spill)}
 
-    def resume(self, saved: dict[str, Any]) -> "Fit":
+    def resume(self, saved: dict[str, Any]) -> "PendingFit":
         """Add the rows of a saved fit."""
         self._check_classes(saved["classes"] or self.classes)
         self.count, self.classes = self.count + saved["count"], saved["classes"] or self.classes
@@ -138,12 +138,12 @@ class Fit:
             self._spill.append(block)
         return self
 
-    def _checked(self, given: Given, is_whole: bool) -> Batch:
+    def _checked(self, given: RawBatch, is_whole: bool) -> Batch:
         solver = self.solver
         if given.labels is None and solver.needs_labels:
             raise ValueError("This fit needs labelled rows; pass the labels too.")
         known = self.class_names or (frames.numbering(self.classes or 0) if frames.is_table(given.scores) else None)
-        batch = solver.reading.batch(given, needs_labels=solver.needs_labels, known=known, is_whole=is_whole)
+        batch = solver.layout.batch(given, needs_labels=solver.needs_labels, known=known, is_whole=is_whole)
         self._check_classes(batch.rows.shape[-1])
         if self.count == 0:
             if batch.rows.ndim == 1:
@@ -152,12 +152,12 @@ class Fit:
                     InputWarning,
                 )
             if batch.labels is None:  # or their shape would have told
-                warn_of_pixels(batch.rows, solver.reading.dim)
+                warn_of_pixels(batch.rows, solver.layout.dim)
             batch.warn_of_probabilities()
             self._watches = [*([LabelWatch()] if solver.needs_labels else []), *solver.watches(batch)]
         solver.check(batch)
-        if solver.reading.unit == "example":
-            return batch.with_examples(Pool(sync=True).rank * EXAMPLES_OF_A_RANK + self.examples)
+        if solver.layout.unit == "example":
+            return batch.with_examples(Ranks(sync=True).rank * EXAMPLES_OF_A_RANK + self.examples)
         return batch
 
     def _check_classes(self, classes: int | None) -> None:

@@ -18,7 +18,7 @@ class _PeerError(ValueError):
     """Another process failed, and every process has been told."""
 
 
-class Pool:
+class Ranks:
     """All ranks if `sync` is set and there are several; otherwise this process alone, which never waits."""
 
     def __init__(self, sync: bool, group: "dist.ProcessGroup | None" = None) -> None:

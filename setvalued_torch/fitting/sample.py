@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from setvalued_torch.fitting.random_draws import generator_for, random_share
-from setvalued_torch.fitting.ranks import Pool
+from setvalued_torch.fitting.ranks import Ranks
 from setvalued_torch.kernels.arithmetic import at_label, widened
 from setvalued_torch.kernels.cpu.threads import in_order
 
@@ -21,20 +21,20 @@ class Sample:
     read: Callable[[], Iterable[Any]]
     count: int
     classes: int
-    pool: Pool
+    ranks: Ranks
     is_threaded: bool = False
     """Whether the blocks are on the CPU, large, and free to go to other threads."""
 
     @classmethod
-    def pooled(cls, read: Callable[[], Iterable[Any]], count: int, classes: int | None, pool: Pool) -> "Sample":
+    def pooled(cls, read: Callable[[], Iterable[Any]], count: int, classes: int | None, ranks: Ranks) -> "Sample":
         """Agree with the other ranks on the number of rows and of classes."""
-        counts, widths = zip(*pool.gather((count, classes)), strict=True)
+        counts, widths = zip(*ranks.gather((count, classes)), strict=True)
         known = sorted({width for width in widths if width is not None})
         if len(known) > 1:
             raise ValueError(f"The ranks have scores for {known} classes; give them all the same network.")
         if sum(counts) == 0:
             raise ValueError("There are no rows to fit; give at least one whose label is not ignore_index.")
-        return cls(read, sum(counts), known[0], pool)
+        return cls(read, sum(counts), known[0], ranks)
 
     def __iter__(self) -> Iterator[Any]:
         return (block for block in self.read() if len(block[0]))
@@ -57,15 +57,15 @@ class Sample:
         generator = generator_for(seed, label_scores, labels)
         drawn = random_share(share, generator, (checksums, labels, label_scores), examples)
         count = int(drawn.sum())
-        counts = self.pool.gather(len(own[0]) if own else 0)
-        mine = torch.from_numpy(drawn[sum(counts[: self.pool.rank]) :])
+        counts = self.ranks.gather(len(own[0]) if own else 0)
+        mine = torch.from_numpy(drawn[sum(counts[: self.ranks.rank]) :])
         return self._where(mine, count), self._where(~mine, self.count - count)
 
     def _pooled_columns(self, own: list[Any]) -> list[Any]:
-        ranks = [columns for columns in self.pool.gather(own) if columns]
-        if len(ranks) == 1:
-            return ranks[0]
-        return [_joined(parts, [len(columns[0]) for columns in ranks]) for parts in zip(*ranks, strict=True)]
+        filled = [columns for columns in self.ranks.gather(own) if columns]
+        if len(filled) == 1:
+            return filled[0]
+        return [_joined(parts, [len(columns[0]) for columns in filled]) for parts in zip(*filled, strict=True)]
 
     def _where(self, chosen: Tensor, count: int) -> "Sample":
         def read() -> Iterator[tuple[Tensor | None, ...]]:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from setvalued_torch.fitting.ranks import Pool
+from setvalued_torch.fitting.ranks import Ranks
 from setvalued_torch.fitting.sample import Sample
 from setvalued_torch.kernels.blocks import block_rows
 from setvalued_torch.kernels.recipe import Recipe
@@ -76,7 +76,7 @@ class Cut(NamedTuple):
 def cut_in_memory(blocks: Sequence[Tensor], budget: int) -> Cut:
     """Cut values that are at hand, in tensors of any shape. Negative ones are left out."""
     rows = [(block.reshape(1, -1),) for block in blocks if block.numel()]
-    sample = Sample(lambda: rows, max(1, sum(block.numel() for block in blocks)), 1, Pool(sync=False))
+    sample = Sample(lambda: rows, max(1, sum(block.numel() for block in blocks)), 1, Ranks(sync=False))
     return cut_at(sample, Recipe(from_logits=False), lambda _: budget, budget / sample.count)
 
 
@@ -85,36 +85,36 @@ def cut_at(sample: Sample, recipe: Recipe, budget: Callable[[int], int], share: 
 
     `budget` takes the total size of the floors, which a full pass finds, and tells how many values may pass.
     """
-    pool = sample.pool
-    for low, high in _brackets(first_values(sample, recipe), share, sample.count * sample.classes, pool):
+    ranks = sample.ranks
+    for low, high in _brackets(first_values(sample, recipe), share, sample.count * sample.classes, ranks):
         survivors = Survivors(sample, recipe, low, high)
-        count, above = pool.sum(survivors.count), pool.sum(survivors.above)
-        allowed = budget(pool.sum(survivors.in_floors))
+        count, above = ranks.sum(survivors.count), ranks.sum(survivors.above)
+        allowed = budget(ranks.sum(survivors.in_floors))
         if low == 0 and above + count <= allowed:
             return Cut(above + count, 0.0)
         if allowed == 0:
             return Cut(0, math.inf)
         if not above <= allowed < above + count:
             continue
-        first_out = _largest(survivors, allowed - above + 1, count, pool)
+        first_out = _largest(survivors, allowed - above + 1, count, ranks)
         passed, least = 0, math.inf
         for values in survivors:
             admitted = values[np.flatnonzero(values > first_out)]
             passed, least = passed + len(admitted), min(least, admitted.min(initial=math.inf))
-        if passed := pool.sum(passed):
-            return Cut(above + passed, float(min(pool.gather(least))))
+        if passed := ranks.sum(passed):
+            return Cut(above + passed, float(min(ranks.gather(least))))
         if above == 0:
             return Cut(0, float(np.nextafter(np.float32(first_out), np.float32(math.inf))))
     raise AssertionError("the last bracket holds every value")
 
 
-def _brackets(first: np.ndarray, share: float, entries: int, pool: Pool) -> Iterator[tuple[float, float]]:
+def _brackets(first: np.ndarray, share: float, entries: int, ranks: Ranks) -> Iterator[tuple[float, float]]:
     """Ever wider guesses at where the cut lies."""
     if (reach := MOST_GATHERED / entries / 3) < share / 4:  # too many will pass to hold them all
-        low, high = (min(pool.gather(_bound(first, share + side))) for side in (reach, -reach))
+        low, high = (min(ranks.gather(_bound(first, share + side))) for side in (reach, -reach))
         yield low, high
     for margin in (1.5, 4, 32):
-        yield min(pool.gather(_bound(first, share * margin))), math.inf
+        yield min(ranks.gather(_bound(first, share * margin))), math.inf
     yield 0.0, math.inf
 
 
@@ -126,7 +126,7 @@ def _bound(first: np.ndarray, share: float) -> float:
     return max(0.0, float(np.partition(first, position)[position])) if share < 1 else 0.0
 
 
-def _largest(survivors: Survivors, rank: int, count: int, pool: Pool) -> float:
+def _largest(survivors: Survivors, rank: int, count: int, ranks: Ranks) -> float:
     """The `rank`-th largest of `count` values. Non-negative floats sort as their bits do, digit by digit."""
     prefix, shift = 0, 63
 
@@ -139,14 +139,14 @@ def _largest(survivors: Survivors, rank: int, count: int, pool: Pool) -> float:
         counts = np.zeros(2**width, dtype=np.int64)
         for bits in with_prefix():
             counts += np.bincount((bits >> (shift - width)) & (2**width - 1), minlength=2**width)
-        counts = pool.sum(counts)
+        counts = ranks.sum(counts)
         at_or_above = counts[::-1].cumsum()[::-1]
         digit = int(np.flatnonzero(at_or_above >= rank)[-1])
         count = int(counts[digit])
         rank -= int(at_or_above[digit]) - count
         prefix, shift = (prefix << width) | digit, shift - width
     if shift:
-        candidates = pool.concatenate(list(with_prefix()))
+        candidates = ranks.concatenate(list(with_prefix()))
         candidates.partition(count - rank)
         prefix = candidates[count - rank]
     return float(np.int64(prefix).view(np.float64))

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from setvalued_torch.errors import NotFittedError, StaleFitWarning, warn
 from setvalued_torch.fitting.compiled_checks import is_compiled, owners, require_unchanged
 from setvalued_torch.fitting.state_encoding import (
-    Sighting,
+    BufferVersion,
     as_bits,
     checksum,
     content_of,
@@ -75,7 +75,7 @@ class FittedState(nn.Module):
     """`settings` must be equal for a saved state to mean the same here. `defaults` stand in for those it lacks."""
 
     _snapshot: _Snapshot
-    _sighting: Sighting | None
+    _buffer_version: BufferVersion | None
     _counter: Tensor | None = None
     is_captured = False
     """Whether a CUDA graph has these numbers built in."""
@@ -83,15 +83,15 @@ class FittedState(nn.Module):
     draws: Tensor
     """How many rows have drawn noise. It moves at every call, and joins the bits when they are saved."""
 
-    def __init__(self, method: Stored, state: State, settings: State, defaults: State) -> None:
+    def __init__(self, spec: Stored, state: State, settings: State, defaults: State) -> None:
         super().__init__()
-        self._method, self._settings, self._defaults = method, settings, defaults
+        self._spec, self._settings, self._defaults = spec, settings, defaults
         self.register_buffer("bits", None)
         self._install(self._snapshot_of(state), torch.get_default_device())
 
     def ready(self) -> Any:
         if is_traced():
-            if is_compiled() and self._method.is_fitted:
+            if is_compiled() and self._spec.is_fitted:
                 require_unchanged(self.bits, self.seen)
             fault, ready = self._snapshot.fault, self._snapshot.traced
         else:
@@ -155,7 +155,11 @@ class FittedState(nn.Module):
         bits = self._buffers["bits"]
         if bits is None or not has_values(bits):
             return self._snapshot
-        if self._sighting is None or not self._sighting.still_holds(bits) or (look_again and not bits.is_cpu):
+        if (
+            self._buffer_version is None
+            or not self._buffer_version.still_holds(bits)
+            or (look_again and not bits.is_cpu)
+        ):
             with _changing:
                 self._follow(self.bits)
         if (counter := self._counter) is not None and counter is not self._buffers["draws"] and has_values(counter):
@@ -170,15 +174,15 @@ class FittedState(nn.Module):
                 snapshot = self._snapshot._replace(content=content, fault=str(error))
             self._adopt(snapshot, bits)
             self._warn_if_outdated()
-        self._sighting = Sighting(bits, len(content))
+        self._buffer_version = BufferVersion(bits, len(content))
 
     def _snapshot_of(self, state: State) -> _Snapshot:
         content = framed({"version": STATE_VERSION, "settings": self._settings, "state": state})
-        return _Snapshot(content, state, *(self._method.ready(state, each) for each in (eager_number, host_tensor)))
+        return _Snapshot(content, state, *(self._spec.ready(state, each) for each in (eager_number, host_tensor)))
 
     def _read(self, content: bytes) -> _Snapshot:
         if (document := document_in(content)) is None:  # not refused yet, so that training can resume and fit again
-            return self._snapshot._replace(content=content, fault=_DAMAGED if self._method.is_fitted else None)
+            return self._snapshot._replace(content=content, fault=_DAMAGED if self._spec.is_fitted else None)
         if document["version"] > STATE_VERSION:
             raise ValueError(f"The state has format version {document['version']}; upgrade setvalued_torch.")
         saved = self._defaults | document["settings"]
@@ -192,11 +196,11 @@ class FittedState(nn.Module):
     def _install(self, snapshot: _Snapshot, device: torch.device) -> None:
         """In a new tensor, so that a state_dict taken earlier keeps its fit."""
         with torch.inference_mode(False):
-            bits = as_bits(snapshot.content, self._method.room).to(device)
+            bits = as_bits(snapshot.content, self._spec.room).to(device)
         with _changing:
             self._buffers["bits"] = bits
             self._adopt(snapshot, bits)
-            self._sighting = Sighting(bits, len(snapshot.content)) if has_values(bits) else None
+            self._buffer_version = BufferVersion(bits, len(snapshot.content)) if has_values(bits) else None
 
     def _adopt(self, snapshot: _Snapshot, bits: Tensor) -> None:
         is_outdated = self.is_captured and snapshot.state.get("threshold") != self._snapshot.state.get("threshold")

@@ -51,7 +51,7 @@ def has_values(tensor: Tensor) -> bool:
     return type(tensor) is Tensor and not tensor.is_meta
 
 
-class Sighting:
+class BufferVersion:
     """A look at a buffer, which can tell without waiting for a device whether it may have changed since."""
 
     def __init__(self, bits: Tensor, used: int) -> None:

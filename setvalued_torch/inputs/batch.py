@@ -32,7 +32,7 @@ _EXAMPLES_FIRST = (
 )
 
 
-class Given(NamedTuple):
+class RawBatch(NamedTuple):
     """A batch as the user passed it."""
 
     scores: Any
@@ -124,7 +124,7 @@ class Batch(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Reading(Part):
+class InputLayout(Part):
     """How to read scores and labels."""
 
     dim: int = -1
@@ -138,7 +138,7 @@ class Reading(Part):
             raise ValueError(_EXAMPLES_FIRST)
 
     def batch(
-        self, given: Given, *, needs_labels: bool = True, known: frames.Names | None = None, is_whole: bool = True
+        self, given: RawBatch, *, needs_labels: bool = True, known: frames.Names | None = None, is_whole: bool = True
     ) -> Batch:
         """Check all but the values of the scores. A table's columns are put in the order of the `known` classes."""
         scores, labels, names = given.scores, given.labels, known
@@ -185,7 +185,7 @@ class Reading(Part):
 
 
 def checked_batch(scores: Array, labels: Array | None, *, dim: int, from_logits: bool, ignore_index: int) -> Batch:
-    return Reading(dim, from_logits, ignore_index).batch(Given(scores, labels)).checked()
+    return InputLayout(dim, from_logits, ignore_index).batch(RawBatch(scores, labels)).checked()
 
 
 def refuse_negative_probabilities(scores: Tensor) -> None:

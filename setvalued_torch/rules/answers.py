@@ -10,11 +10,11 @@ from setvalued_torch.errors import Message
 from setvalued_torch.evaluation.outcomes import set_outcomes
 from setvalued_torch.inputs import frames
 from setvalued_torch.inputs.arrays import Array, as_tensor, class_count, row_shape
-from setvalued_torch.inputs.batch import Reading
+from setvalued_torch.inputs.batch import InputLayout
 from setvalued_torch.inputs.strata import refuse_unknown_strata
 from setvalued_torch.kernels.recipe import Recipe
 from setvalued_torch.rules.prediction import Prediction
-from setvalued_torch.rules.spec import Method
+from setvalued_torch.rules.spec import RuleSpec
 
 FLAT_EXAMPLES = "Each of these rows is judged as an example of its own. If they are tokens or pixels, pass examples=."
 ORDER_UNKNOWN = (
@@ -53,43 +53,43 @@ class Answers(NamedTuple):
 
 
 def answers_of(
-    sets: Array | Prediction, labels: Any, method: Method, classes: int, names: frames.Names | None, of_error: bool
+    sets: Array | Prediction, labels: Any, spec: RuleSpec, classes: int, names: frames.Names | None, of_error: bool
 ) -> Answers:
     """`classes` and `names` are those of the fit."""
-    reading, mask = method.reading, _mask_of(sets)
+    layout, mask = spec.layout, _mask_of(sets)
     if mask.dtype != torch.bool:
         raise ValueError(f"The sets are {mask.dtype}; pass the bool mask that the rule gave, not scores.")
-    if (given := class_count(mask.view(torch.uint8), reading.dim)) != classes and classes:
+    if (given := class_count(mask.view(torch.uint8), layout.dim)) != classes and classes:
         raise ValueError(f"These sets have {given} classes, but the rule was fitted on {classes}; pass its own sets.")
     if of_error and labels is None:
         raise ValueError(Message("The bound is on the error, which only the true labels show; give $labels."))
-    labels = _as_indices(labels, sets, names, reading) if of_error else labels
+    labels = _as_indices(labels, sets, names, layout) if of_error else labels
     real = sets.real if isinstance(sets, Prediction) else None
-    labels, kept = reading.labels_and_counted(labels, real, mask, needs_labels=of_error)
+    labels, kept = layout.labels_and_counted(labels, real, mask, needs_labels=of_error)
     if labels is None:  # for a size, any class will do
-        labels = mask.new_zeros(row_shape(mask, reading.dim), dtype=torch.int64)
-    outcomes = set_outcomes(mask, labels if kept is None else labels.where(kept, -1), reading.dim, ignore_index=-1)
+        labels = mask.new_zeros(row_shape(mask, layout.dim), dtype=torch.int64)
+    outcomes = set_outcomes(mask, labels if kept is None else labels.where(kept, -1), layout.dim, ignore_index=-1)
     counted = outcomes.counted.cpu()
-    examples = counted.nonzero()[:, 0].numpy() if reading.unit == "example" and counted.ndim else None
+    examples = counted.nonzero()[:, 0].numpy() if layout.unit == "example" and counted.ndim else None
     values = ~outcomes.hits if of_error else outcomes.sizes
     return Answers(values.cpu().numpy(), outcomes.labels.cpu().numpy(), examples, counted)
 
 
 def groups_of(
-    answers: Answers, sets: Array | Prediction, strata: Array | int | None, method: Method, recipe: Recipe
+    answers: Answers, sets: Array | Prediction, strata: Array | int | None, spec: RuleSpec, recipe: Recipe
 ) -> np.ndarray | None:
     """Which threshold each row that counts was held to; None if there is only one."""
-    method.partition.check(strata)
-    if method.strata:
+    spec.partition.check(strata)
+    if spec.strata:
         if isinstance(sets, Prediction):
             sets.check_rows("strata", strata)
-        groups = method.strata_of(strata, _mask_of(sets)).cpu()[answers.counted]
-        refuse_unknown_strata(groups, method.strata)
+        groups = spec.strata_of(strata, _mask_of(sets)).cpu()[answers.counted]
+        refuse_unknown_strata(groups, spec.strata)
         return groups.numpy()
     if recipe.shared_by == "difficulty":
         if not isinstance(sets, Prediction):
             raise ValueError("A mask does not show how difficult its rows were; pass the result of predict().")
-        return method.levels(sets.scores, recipe)[answers.counted].numpy()
+        return spec.levels(sets.scores, recipe)[answers.counted].numpy()
     if recipe.shared_by != "class":
         return None
     return sets.classes_at(answers.labels) if isinstance(sets, Prediction) else answers.labels
@@ -99,13 +99,13 @@ def _mask_of(sets: Array | Prediction) -> Tensor:
     return sets.sets if isinstance(sets, Prediction) else as_tensor("sets", sets)
 
 
-def _as_indices(labels: Any, sets: Array | Prediction, names: frames.Names | None, reading: Reading) -> Any:
+def _as_indices(labels: Any, sets: Array | Prediction, names: frames.Names | None, layout: InputLayout) -> Any:
     """A bare mask does not say whether it came from a table, or in which order that had its columns."""
     if isinstance(sets, Prediction):
-        return sets.columns_of(labels, reading.ignore_index)
+        return sets.columns_of(labels, layout.ignore_index)
     if not names or (isinstance(labels, Tensor) and all(isinstance(name, str) for name in names)):
         return labels
     given = labels.cpu() if isinstance(labels, Tensor) else labels
-    if not np.array_equal(frames.label_indices(given, names, reading.ignore_index, is_whole=True), given):
+    if not np.array_equal(frames.label_indices(given, names, layout.ignore_index, is_whole=True), given):
         raise ValueError("The labels may be names, and a mask has none; pass the result of predict() as the sets.")
     return labels

@@ -3,12 +3,12 @@
 from typing import Any
 
 from setvalued_torch._public import public
-from setvalued_torch.inputs.batch import Reading
+from setvalued_torch.inputs.batch import InputLayout
 from setvalued_torch.rules.bounds import Bounds
-from setvalued_torch.rules.conformities.aps_score import Tail
+from setvalued_torch.rules.conformities.aps_score import APSScore
 from setvalued_torch.rules.partitions.choice import partition_for
 from setvalued_torch.rules.rule import Rule
-from setvalued_torch.rules.spec import Method
+from setvalued_torch.rules.spec import RuleSpec
 from setvalued_torch.rules.targets.error import Error
 
 
@@ -51,11 +51,11 @@ class APS(Rule):
         ignore_index: int = -100,
     ) -> None:
         super().__init__(
-            Method(
-                Reading(dim, from_logits, ignore_index, unit),
+            RuleSpec(
+                InputLayout(dim, from_logits, ignore_index, unit),
                 Error(error, guarantee, delta),
                 Bounds(min_size),
-                Tail(randomized, seed),
+                APSScore(randomized, seed),
                 partition_for(per_class, per_stratum, per_difficulty),
             )
         )

@@ -6,12 +6,12 @@ from torch import Tensor
 
 from setvalued_torch._public import public
 from setvalued_torch.inputs.arrays import Array
-from setvalued_torch.inputs.batch import Reading
+from setvalued_torch.inputs.batch import InputLayout
 from setvalued_torch.rules.bounds import Bounds
 from setvalued_torch.rules.conformities.choice import conformity_for
 from setvalued_torch.rules.partitions.choice import partition_for
 from setvalued_torch.rules.rule import Rule
-from setvalued_torch.rules.spec import Method
+from setvalued_torch.rules.spec import RuleSpec
 from setvalued_torch.rules.targets.error import Error
 
 
@@ -58,8 +58,8 @@ class AverageError(Rule):
         ignore_index: int = -100,
     ) -> None:
         super().__init__(
-            Method(
-                Reading(dim, from_logits, ignore_index, unit),
+            RuleSpec(
+                InputLayout(dim, from_logits, ignore_index, unit),
                 Error(error, guarantee, delta),
                 Bounds(min_size, max_size, max_pointwise_error),
                 conformity_for(class_counts, conformity, per_class),

@@ -4,11 +4,11 @@ from collections.abc import Mapping
 
 from setvalued_torch._public import public
 from setvalued_torch.inputs.arrays import Array
-from setvalued_torch.inputs.batch import Reading
+from setvalued_torch.inputs.batch import InputLayout
 from setvalued_torch.rules.bounds import Bounds
 from setvalued_torch.rules.conformities.choice import conformity_for
 from setvalued_torch.rules.rule import Rule
-from setvalued_torch.rules.spec import Method
+from setvalued_torch.rules.spec import RuleSpec
 from setvalued_torch.rules.targets.size import Size
 
 
@@ -41,5 +41,5 @@ class AverageSize(Rule):
     ) -> None:
         bounds = Bounds(min_size, max_size, max_pointwise_error)
         super().__init__(
-            Method(Reading(dim, from_logits, ignore_index), Size(size), bounds, conformity_for(class_counts))
+            RuleSpec(InputLayout(dim, from_logits, ignore_index), Size(size), bounds, conformity_for(class_counts))
         )

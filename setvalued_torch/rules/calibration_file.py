@@ -20,7 +20,7 @@ from setvalued_torch.rules.f_beta import FBeta
 from setvalued_torch.rules.pointwise import Penalized, PointwiseError, TopK
 from setvalued_torch.rules.raps import RAPS
 from setvalued_torch.rules.rule import Rule
-from setvalued_torch.scaling.vector import VectorMethod
+from setvalued_torch.scaling.vector import VectorSpec
 
 FORMAT = "setvalued_torch calibration"
 VERSION = 2
@@ -88,7 +88,7 @@ def read_calibration(path: str | os.PathLike[str]) -> Calibration:
 def _calibration_in(document: dict[str, Any]) -> Calibration:
     rule = RULES[document["rule"]](**document["arguments"])
     state = {name: value if name == "class_names" else _from_json(value) for name, value in document["fitted"].items()}
-    for name in ("threshold",) * rule.method.is_fitted + ("draws",) * (rule.method.seed is not None):
+    for name in ("threshold",) * rule.spec.is_fitted + ("draws",) * (rule.spec.seed is not None):
         if name not in state:
             raise KeyError(name)
     state = _version_1.state_from(state) if document["version"] == 1 else state
@@ -102,7 +102,7 @@ def _calibration_in(document: dict[str, Any]) -> Calibration:
     if state.get("temperature", scaling["temperature"]) != scaling["temperature"]:
         raise ValueError("the temperature is not the one that the threshold was fitted at")
     if "scale" in state or "weights" in scaling or "biases" in scaling:
-        scale = VectorMethod(rule.method.reading).ready(scaling, eager_number)
+        scale = VectorSpec(rule.spec.layout).ready(scaling, eager_number)
         if scale is None or state.get("scale", scale.mark) != scale.mark:
             raise ValueError("the weights and biases are not those that the threshold was fitted under")
     return Calibration(rule, scaling, {**document["metadata"]})

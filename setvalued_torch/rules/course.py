@@ -17,7 +17,7 @@ _UNEVEN = (
 )
 
 
-class Course(NamedTuple):
+class TrackerState(NamedTuple):
     furthest: float
     """The furthest log θ of the present swing."""
     swings: int
@@ -33,7 +33,7 @@ class Course(NamedTuple):
 
     def after(
         self, position: float, rows: int, counted: int, excess: float, gain: float, bound: float
-    ) -> tuple["Course", str | None]:
+    ) -> tuple["TrackerState", str | None]:
         """With what to warn of. A step takes away about `gain` of the excess, if that is in proportion to θ."""
         furthest, swings = self.furthest, self.swings
         if (position - furthest) * swings > 0:
@@ -43,7 +43,7 @@ class Course(NamedTuple):
         # As in a running mean, but cautious: old luck fades at half the pace at which new luck comes in.
         variance = (1 - gain / 2) ** 2 * self.variance + gain**2 / rows
         sums = self.rows + rows, self.excess + rows * excess
-        course = Course(
+        course = TrackerState(
             furthest, swings, variance, *sums, self.counted_rows + counted, self.counted_excess + counted * excess
         )
         if abs(self.swings) < abs(swings) == MOST_SWINGS:

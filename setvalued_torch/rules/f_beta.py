@@ -1,9 +1,9 @@
 """The rule with the best F-beta score."""
 
 from setvalued_torch._public import public
-from setvalued_torch.inputs.batch import Reading
+from setvalued_torch.inputs.batch import InputLayout
 from setvalued_torch.rules.rule import Rule
-from setvalued_torch.rules.spec import Method
+from setvalued_torch.rules.spec import RuleSpec
 from setvalued_torch.rules.targets.f_score import FScore
 
 
@@ -18,4 +18,4 @@ class FBeta(Rule):
     """
 
     def __init__(self, beta: float = 1.0, *, dim: int = -1, from_logits: bool = True, ignore_index: int = -100) -> None:
-        super().__init__(Method(Reading(dim, from_logits, ignore_index), FScore(beta)))
+        super().__init__(RuleSpec(InputLayout(dim, from_logits, ignore_index), FScore(beta)))

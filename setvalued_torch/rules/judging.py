@@ -13,8 +13,8 @@ from setvalued_torch.evaluation import null_distributions
 from setvalued_torch.evaluation.interval import wilson_interval
 from setvalued_torch.evaluation.verdict import Outcome, Verdict
 from setvalued_torch.rules.answers import Answers
-from setvalued_torch.rules.course import Course
-from setvalued_torch.rules.spec import Method
+from setvalued_torch.rules.course import TrackerState
+from setvalued_torch.rules.spec import RuleSpec
 from setvalued_torch.rules.targets.error import Error
 from setvalued_torch.rules.targets.fixed import Best, Mass
 from setvalued_torch.rules.targets.size import Size
@@ -26,39 +26,39 @@ ASSUMED_ROWS = 1000
 FEWEST_EXAMPLES = 4
 
 
-def bounds_error(method: Method) -> bool:
-    if not isinstance(method.target, Error | Mass | Size | Best):
+def bounds_error(spec: RuleSpec) -> bool:
+    if not isinstance(spec.target, Error | Mass | Size | Best):
         raise ValueError("This rule bounds neither error nor size, so there is no bound to judge; use evaluate().")
-    return isinstance(method.target, Error | Mass)
+    return isinstance(spec.target, Error | Mass)
 
 
 def verdict_on(
-    answers: Answers, groups: np.ndarray | None, method: Method, rows: int | list[int] | None, course: list[Any] | None
+    answers: Answers, groups: np.ndarray | None, spec: RuleSpec, rows: int | list[int] | None, course: list[Any] | None
 ) -> Verdict:
     """`rows` are those of the calibration, in all or by group, where they are known. Tracking leaves a `course`."""
     if len(answers.values) == 0:
         raise ValueError("There are no rows to judge; give at least one whose label is not ignore_index.")
     assumed = []
     if course is not None:
-        rows = max(1, round(1 / Course(*course).variance))
+        rows = max(1, round(1 / TrackerState(*course).variance))
         assumed.append(f"The threshold was tracked, so it is given the luck of a calibration on {rows:,} rows.")
-    elif method.is_fitted and rows is None:
+    elif spec.is_fitted and rows is None:
         rows = ASSUMED_ROWS
         text = f"The calibration does not say how many rows it had, so {rows:,} were assumed"
         assumed.append(Message(f"{text}; give $calibration_rows if you know."))
-    target, counted = method.target, answers.counted
+    target, counted = spec.target, answers.counted
     examples = _examples_behind(counted) if isinstance(target, Size) else None
-    if method.reading.unit is None and counted.ndim > 1 and examples is None:
+    if spec.layout.unit is None and counted.ndim > 1 and examples is None:
         assumed.append("Rows were taken as independent. Pixels and tokens are not, and can raise a false alarm.")
     if isinstance(target, Size | Best):
         assert not isinstance(rows, list)
         verdict = _on_size(answers.values, target, rows, examples)
     elif groups is None:
         assert not isinstance(rows, list)
-        verdict = _on_error(answers.by_unit(), method, rows)[0]
+        verdict = _on_error(answers.by_unit(), spec, rows)[0]
     else:
         assert rows is not None
-        verdict = _on_groups(answers, groups, method, rows)
+        verdict = _on_groups(answers, groups, spec, rows)
     return replace(verdict, assumed=tuple(assumed))
 
 
@@ -86,19 +86,19 @@ def _on_size(sizes: np.ndarray, target: Size | Best, rows: int | None, examples:
     return Verdict(outcome, "size", bound, mean, (max(0.0, mean - reach), mean + reach), p_value, len(sizes), rows)
 
 
-def _on_error(losses: np.ndarray, method: Method, rows: int | None, tests: int = 1) -> tuple[Verdict, np.ndarray]:
+def _on_error(losses: np.ndarray, spec: RuleSpec, rows: int | None, tests: int = 1) -> tuple[Verdict, np.ndarray]:
     """With the chances of each number of misses. `tests` share the false alarms.
 
     An example's share of misses varies no more than a row's hit or miss, so the same law is cautious for it.
     """
-    target, count, error = method.target, len(losses), float(losses.mean())
+    target, count, error = spec.target, len(losses), float(losses.mean())
     assert isinstance(target, Error | Mass)
     if isinstance(target, Mass) or rows is None:
         chances = null_distributions.fixed_miss_chances(count, target.error)
     else:
         promise = target.promise
         rows = max(rows, promise.rows_needed())  # with fewer, the sets are full
-        allowed = promise.loss_allowed(rows) if method.reading.unit == "example" else rows - promise.rows_to_cover(rows)
+        allowed = promise.loss_allowed(rows) if spec.layout.unit == "example" else rows - promise.rows_to_cover(rows)
         chances = null_distributions.miss_chances(count, rows, float(allowed))
     p_value = null_distributions.at_least(chances, losses.sum())
     is_above = wilson_interval(error, count, 1 - DOUBT / tests)[0] > target.error
@@ -107,15 +107,15 @@ def _on_error(losses: np.ndarray, method: Method, rows: int | None, tests: int =
     return Verdict(outcome, "error", target.error, error, wilson_interval(error, count), p_value, count, rows), chances
 
 
-def _on_groups(answers: Answers, groups: np.ndarray, method: Method, rows: int | list[int]) -> Verdict:
+def _on_groups(answers: Answers, groups: np.ndarray, spec: RuleSpec, rows: int | list[int]) -> Verdict:
     """Half of the false alarms go to the groups, and half to their sum, which sees a drift too small for any one."""
     present, counts = np.unique(groups, return_counts=True)
     members = np.split(groups.argsort(kind="stable"), counts.cumsum()[:-1])
     verdicts, chances = [], []
     for group, own in zip(present.tolist(), members, strict=True):
         own_rows = rows[group] if isinstance(rows, list) else rows * len(own) // len(groups)
-        verdict, own_chances = _on_error(answers.by_unit(own), method, own_rows, 2 * len(present))
-        verdicts.append(replace(verdict, group=f"{method.partition.singular} {group}", calibration_rows=own_rows))
+        verdict, own_chances = _on_error(answers.by_unit(own), spec, own_rows, 2 * len(present))
+        verdicts.append(replace(verdict, group=f"{spec.partition.singular} {group}", calibration_rows=own_rows))
         chances.append(own_chances)
     worst_first = sorted(verdicts, key=lambda each: (WORST_FIRST.index(each.outcome), each.p_value))
     worst, count, units = worst_first[0], sum(each.rows for each in verdicts), len(answers.by_unit())

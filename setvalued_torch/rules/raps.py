@@ -1,13 +1,13 @@
 """Regularised adaptive prediction sets (Angelopoulos, Bates, Malik and Jordan, 2021)."""
 
 from setvalued_torch._public import public
-from setvalued_torch.inputs.batch import Reading
+from setvalued_torch.inputs.batch import InputLayout
 from setvalued_torch.rules.aps import APS
 from setvalued_torch.rules.bounds import Bounds
-from setvalued_torch.rules.conformities.raps_score import PenalizedTail
+from setvalued_torch.rules.conformities.raps_score import RAPSScore
 from setvalued_torch.rules.partitions.choice import partition_for
 from setvalued_torch.rules.rule import Rule
-from setvalued_torch.rules.spec import Method
+from setvalued_torch.rules.spec import RuleSpec
 from setvalued_torch.rules.targets.error import Error
 
 
@@ -44,11 +44,11 @@ class RAPS(APS):
     ) -> None:
         Rule.__init__(
             self,
-            Method(
-                Reading(dim, from_logits, ignore_index, unit),
+            RuleSpec(
+                InputLayout(dim, from_logits, ignore_index, unit),
                 Error(error, guarantee, delta),
                 Bounds(min_size),
-                PenalizedTail(randomized, seed, penalty, k_reg),
+                RAPSScore(randomized, seed, penalty, k_reg),
                 partition_for(per_class, per_stratum, per_difficulty),
             ),
         )

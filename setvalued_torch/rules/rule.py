@@ -11,11 +11,11 @@ from setvalued_torch._public import public
 from setvalued_torch.errors import GuaranteeWarning, InputWarning, NotFittedError, warn
 from setvalued_torch.evaluation.verdict import Verdict
 from setvalued_torch.fitting.fittable import Fittable
-from setvalued_torch.fitting.ranks import Pool
+from setvalued_torch.fitting.ranks import Ranks
 from setvalued_torch.inputs import frames
 from setvalued_torch.inputs.arguments import number, whole
 from setvalued_torch.inputs.arrays import Array, as_tensor, checked_noise, class_count, per_row, warn_of_pixels
-from setvalued_torch.inputs.batch import Batch, Given, Reading, refuse_negative_probabilities
+from setvalued_torch.inputs.batch import Batch, InputLayout, RawBatch, refuse_negative_probabilities
 from setvalued_torch.inputs.class_names import in_class_order
 from setvalued_torch.inputs.strata import refuse_unknown_strata, strata_by_row
 from setvalued_torch.kernels.arithmetic import probabilities_of, working_type
@@ -25,7 +25,7 @@ from setvalued_torch.kernels.sets import label_sets
 from setvalued_torch.rules import judging, tracking
 from setvalued_torch.rules.answers import FLAT_EXAMPLES, ORDER_UNKNOWN, PADDING_UNKNOWN, Answers, answers_of, groups_of
 from setvalued_torch.rules.prediction import Prediction
-from setvalued_torch.rules.spec import Method, Ready
+from setvalued_torch.rules.spec import Ready, RuleSpec
 
 ENOUGH_TO_TELL = 16  # fewer logits may sum to 1 by chance, or in an example
 _is_reordered = WeakIdKeyDictionary()  # for each mask of a table, whether that had another order than the fit
@@ -35,7 +35,7 @@ _is_reordered = WeakIdKeyDictionary()  # for each mask of a table, whether that 
 class Rule(Fittable):
     """Turns scores into label sets. Every rule is an `nn.Module` with these methods."""
 
-    method: Method
+    spec: RuleSpec
     dim: int
     from_logits: bool
     ignore_index: int
@@ -46,9 +46,9 @@ class Rule(Fittable):
     _has_reordered = False
     """Whether its last call was on a table with the columns in another order. A guess for masks made from others."""
 
-    def __init__(self, method: Method) -> None:
-        counter = {} if method.seed is None else {"draws": 0}  # a fit adds no buffer, or copies would not match
-        super().__init__(method, {"classes": 0} | counter, method.keywords())
+    def __init__(self, spec: RuleSpec) -> None:
+        counter = {} if spec.seed is None else {"draws": 0}  # a fit adds no buffer, or copies would not match
+        super().__init__(spec, {"classes": 0} | counter, spec.keywords())
         self.metadata: dict[str, Any] = {}
 
     @property
@@ -77,24 +77,24 @@ class Rule(Fittable):
             scores = as_tensor("scores", logits)
         if self._has_reordered:
             self._has_reordered = False
-        (recipe, fitted_classes, _), method, dim = self.ready(), self.method, self.dim
+        (recipe, fitted_classes, _), spec, dim = self.ready(), self.spec, self.dim
         if (classes := class_count(scores, dim)) != fitted_classes:
             if fitted_classes:
                 raise ValueError(
                     f"These scores have {classes} classes, but the rule was fitted on {fitted_classes}; "
                     "fit it again on this network, or check dim."
                 )
-            method.check_classes(classes)
+            spec.check_classes(classes)
             if scores.ndim > 3 and not is_traced():
                 warn_of_pixels(scores, dim)
         if not is_traced() and not (recipe.from_logits and self._has_looked) and is_plain_cpu(scores):
             self._look_at(scores)  # a device is never waited for
         if is_being_captured(scores):
             self.fitted.is_captured = True
-        by_row = None if strata is None and not method.strata else method.strata_of(strata, scores)
+        by_row = None if strata is None and not spec.strata else spec.strata_of(strata, scores)
         if noise is not None:
             return label_sets(scores, recipe, dim, self._given_noise(noise, scores), by_row)
-        draw = None if method.seed is None else next_draw(method.seed, self.fitted.draws, scores.numel() // classes)
+        draw = None if spec.seed is None else next_draw(spec.seed, self.fitted.draws, scores.numel() // classes)
         return label_sets(scores, recipe, dim, draw, by_row)
 
     def predict(self, logits: Array, noise: Array | None = None, strata: Array | int | None = None) -> Prediction:
@@ -103,12 +103,12 @@ class Rule(Fittable):
             if self.from_logits and self.class_names is None:
                 frames.warn_of_whole_columns(frames.values_of(logits), frames.column_names(logits))
             return self.on_table(self.predict, logits, noise, strata)
-        rows = Reading(self.dim, self.from_logits).batch(Given(logits)).checked().rows
+        rows = InputLayout(self.dim, self.from_logits).batch(RawBatch(logits)).checked().rows
         scores, probabilities = (
             each.movedim(-1, self.dim) for each in (rows, probabilities_of(rows, self.from_logits))
         )
-        if self.method.strata and strata is not None:  # on any device, unlike a call
-            refuse_unknown_strata(strata_by_row(strata, scores, self.dim), self.method.strata, self.ignore_index)
+        if self.spec.strata and strata is not None:  # on any device, unlike a call
+            refuse_unknown_strata(strata_by_row(strata, scores, self.dim), self.spec.strata, self.ignore_index)
         sets, names = self(scores, **beside_rows(noise, strata)), self.class_names
         are_numbers = bool(names) and all(isinstance(name, int) for name in names or ())
         return Prediction(sets, probabilities, scores, self.dim, names, _labels_are_names=are_numbers)
@@ -120,14 +120,14 @@ class Rule(Fittable):
         wanders more; if labels come n rows late, keep it under 10 / n. With `sync`, all ranks call this together
         and take the same step.
         """
-        pool, method = Pool(sync), self.method
-        with pool.failing_together():
-            tracking.refuse_untrackable(method)
+        ranks, spec = Ranks(sync), self.spec
+        with ranks.failing_together():
+            tracking.refuse_untrackable(spec)
             rate, values = number("rate", rate), self._answers(sets, labels).by_unit()
-            totals, counts = zip(*pool.gather((float(values.sum()), len(values))), strict=True)
+            totals, counts = zip(*ranks.gather((float(values.sum()), len(values))), strict=True)
         if rows := sum(counts):
             with self.fitted.held():
-                changes, complaint = tracking.stepped(self.fitted.state, method, sum(totals), rows, rate)
+                changes, complaint = tracking.stepped(self.fitted.state, spec, sum(totals), rows, rate)
                 self.fitted.amend(**changes)
             if complaint:
                 warn(complaint, GuaranteeWarning)
@@ -151,9 +151,9 @@ class Rule(Fittable):
         answers, state = self._answers(sets, labels), self.fitted.state
         answers = answers if examples is None else answers.in_examples(examples)
         rows = state.get("rows", None if calibration_rows is None else whole("calibration_rows", calibration_rows, 1))
-        groups = groups_of(answers, sets, strata, self.method, self.ready().recipe)
-        verdict = judging.verdict_on(answers, groups, self.method, rows, state.get("course"))
-        if self.method.reading.unit == "example" and examples is None and answers.counted.ndim == 1:
+        groups = groups_of(answers, sets, strata, self.spec, self.ready().recipe)
+        verdict = judging.verdict_on(answers, groups, self.spec, rows, state.get("course"))
+        if self.spec.layout.unit == "example" and examples is None and answers.counted.ndim == 1:
             warn(FLAT_EXAMPLES, InputWarning)
         return verdict
 
@@ -208,7 +208,7 @@ class Rule(Fittable):
         """
         known = self.class_names or (names and list(in_class_order(names, len(names))))
         known = known or frames.numbering(len(frames.column_names(scores)))
-        table = frames.table_of(scores, known, order_matters=by_class or self.method.tells_classes_apart)
+        table = frames.table_of(scores, known, order_matters=by_class or self.spec.tells_classes_apart)
         table.check_rows(noise=noise, strata=strata)
         result = answer(as_tensor("scores", table.values), **beside_rows(noise, strata))
         result = result.as_in(table) if isinstance(result, Prediction) else frames.in_own_order(result, table.order)
@@ -224,17 +224,17 @@ class Rule(Fittable):
             Batch(scores.detach().movedim(self.dim, -1), from_logits=True).warn_of_probabilities()
 
     def _answers(self, sets: Array | Prediction, labels: Any) -> Answers:
-        of_error = judging.bounds_error(self.method)
+        of_error = judging.bounds_error(self.spec)
         if not isinstance(sets, Prediction):
             sets = as_tensor("sets", sets)
             if of_error and _is_reordered.get(sets, self._has_reordered):
                 raise ValueError(ORDER_UNKNOWN)
             if not of_error and labels is None and 0 < sets.ndim == self.padded_ndim and len(sets) > 1:
                 warn(PADDING_UNKNOWN, InputWarning)
-        return answers_of(sets, labels, self.method, self.ready().classes, self.class_names, of_error)
+        return answers_of(sets, labels, self.spec, self.ready().classes, self.class_names, of_error)
 
     def _given_noise(self, noise: Array, scores: Tensor) -> Tensor:
-        self.method.check_noise(noise)
+        self.spec.check_noise(noise)
         can_look = not is_traced() and (not isinstance(noise, Tensor) or is_plain_cpu(noise))
         given = checked_noise(noise, scores, self.dim) if can_look else per_row("noise", noise, scores, self.dim)
         if given.is_cpu and scores.is_cpu and given.dtype == working_type(scores):

@@ -15,19 +15,19 @@ from setvalued_torch.fitting.sample import Sample
 from setvalued_torch.fitting.spill import Columns
 from setvalued_torch.fitting.state import State
 from setvalued_torch.inputs.arrays import Array
-from setvalued_torch.inputs.batch import Batch, Block, Reading
+from setvalued_torch.inputs.batch import Batch, Block, InputLayout
 from setvalued_torch.inputs.keywords import KEYWORDS
 from setvalued_torch.inputs.strata import refuse_unknown_strata, strata_by_row
 from setvalued_torch.kernels.blocks import block_at, is_plain_cpu, is_traced, map_blocks
 from setvalued_torch.kernels.recipe import Recipe
 from setvalued_torch.kernels.sets import row_difficulty
 from setvalued_torch.rules.bounds import Bounds
-from setvalued_torch.rules.conformities.aps_score import Tail
+from setvalued_torch.rules.conformities.aps_score import APSScore
 from setvalued_torch.rules.conformities.prevalence import Prevalence
 from setvalued_torch.rules.conformities.probability import Probability
-from setvalued_torch.rules.conformities.raps_score import PenalizedTail
+from setvalued_torch.rules.conformities.raps_score import RAPSScore
 from setvalued_torch.rules.dependence import warn_of_dependence
-from setvalued_torch.rules.partitions.partition import Everyone, Rows
+from setvalued_torch.rules.partitions.partition import Partition, Rows
 from setvalued_torch.rules.repeats import RepeatWatch
 from setvalued_torch.rules.targets.error import Error
 from setvalued_torch.rules.targets.f_score import FScore
@@ -46,12 +46,12 @@ class Ready(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Method:
-    reading: Reading
+class RuleSpec:
+    layout: InputLayout
     target: Fixed | Size | FScore | Error
     bounds: Bounds = field(default_factory=Bounds)
     conformity: Probability = field(default_factory=Probability)
-    partition: Everyone = field(default_factory=Everyone)
+    partition: Partition = field(default_factory=Partition)
 
     def __post_init__(self) -> None:
         sizes = {name: value for name, value in self.keywords().items() if KEYWORDS[name].counts_labels and value}
@@ -61,7 +61,7 @@ class Method:
             is_fitted=not isinstance(self.target, Fixed),
             needs_labels=isinstance(self.target, Error),
             strata=self.keywords()["per_stratum"],
-            seed=self.conformity.seed if isinstance(self.conformity, Tail) and self.conformity.randomized else None,
+            seed=self.conformity.seed if isinstance(self.conformity, APSScore) and self.conformity.randomized else None,
         )
 
     sizes: dict[str, float] = field(init=False, repr=False, compare=False)
@@ -73,7 +73,7 @@ class Method:
     """None if the rule draws nothing."""
 
     def keywords(self) -> dict[str, Any]:
-        parts = (self.reading, self.target, self.bounds, self.conformity, self.partition)
+        parts = (self.layout, self.target, self.bounds, self.conformity, self.partition)
         named = {name: value for part in parts for name, value in part.keywords().items()}
         unset = {name: None for name, keyword in KEYWORDS.items() if keyword.is_optional}
         return unset | {"per_class": self.partition.name == "class"} | named
@@ -113,14 +113,14 @@ class Method:
         self.partition.check(strata)
         assert strata is not None
         assert self.strata
-        by_row = strata_by_row(strata, scores, self.reading.dim)
+        by_row = strata_by_row(strata, scores, self.layout.dim)
         if not is_traced() and is_plain_cpu(by_row):
-            refuse_unknown_strata(by_row, self.strata, self.reading.ignore_index)
+            refuse_unknown_strata(by_row, self.strata, self.layout.ignore_index)
         return by_row
 
     def watches(self, first: Batch) -> list[Watch]:
         if isinstance(self.target, Error):
-            warn_of_dependence(first, self.reading.unit, self.target.guarantee)
+            warn_of_dependence(first, self.layout.unit, self.target.guarantee)
         if isinstance(self.conformity, Prevalence):
             self.conformity.warn_of_order(first.class_names)
         return [RepeatWatch()] if self.seed is not None and first.noise is None else []
@@ -147,7 +147,7 @@ class Method:
 
     def recipe(self, numbers: State) -> Recipe:
         """Without numbers, the recipe that a fit measures rows by."""
-        recipe = self.conformity.completed(self.bounds.recipe(self.reading.from_logits), numbers)
+        recipe = self.conformity.completed(self.bounds.recipe(self.layout.from_logits), numbers)
         if isinstance(self.target, Fixed):
             return self.target.completed(recipe)
         if "threshold" not in numbers:
@@ -162,7 +162,7 @@ class Method:
             return None if self.is_fitted else Ready(self.recipe({}), classes)
         self.check_classes(classes)
         shapes = self.partition.shapes(classes)
-        shapes |= {name: () for name in ("penalty", "k_reg") if isinstance(self.conformity, PenalizedTail)}
+        shapes |= {name: () for name in ("penalty", "k_reg") if isinstance(self.conformity, RAPSScore)}
         for name, shape in shapes.items():
             if np.shape(state[name]) != shape or np.isnan(state[name]).any():
                 raise ValueError(f"The saved {name} does not suit this rule; fit it again.")
@@ -172,27 +172,27 @@ class Method:
     def levels(self, scores: Tensor, recipe: Recipe) -> Tensor:
         """Each row's level of difficulty, from 0 for the easiest, in the shape of the labels."""
         assert recipe.edges is not None
-        rows = scores.movedim(self.reading.dim, -1)
+        rows = scores.movedim(self.layout.dim, -1)
         blocks = map_blocks(lambda index: row_difficulty(block_at(rows, index), recipe.from_logits), rows)
         difficulty = torch.cat(blocks).view(rows.shape[:-1]).cpu()
         return torch.bucketize(difficulty.double(), recipe.edges)
 
     def _is_tuned(self) -> bool:
-        return isinstance(self.conformity, PenalizedTail) and None in (self.conformity.penalty, self.conformity.k_reg)
+        return isinstance(self.conformity, RAPSScore) and None in (self.conformity.penalty, self.conformity.k_reg)
 
     def _summary(self, block: Block) -> Columns:
-        kept = *self.conformity.measure(block, self.recipe({})), self.partition.key(block, self.reading.from_logits)
+        kept = *self.conformity.measure(block, self.recipe({})), self.partition.key(block, self.layout.from_logits)
         return kept if block.examples is None else (*kept, block.examples)
 
     def _solve_for_error(self, target: Error, sample: Sample) -> State:
         state: State = {}
-        if isinstance(self.conformity, PenalizedTail):
+        if isinstance(self.conformity, RAPSScore):
             state = {"penalty": self.conformity.penalty, "k_reg": self.conformity.k_reg}
             if self._is_tuned():
                 state, rest = self.conformity.tuned(sample, self.recipe({}), target.promise)
                 sample = rest.map(self._summary)
         measured = sample.columns()
-        examples, keys = measured.pop() if self.reading.unit == "example" else None, measured.pop()
+        examples, keys = measured.pop() if self.layout.unit == "example" else None, measured.pop()
         values, drawn = self.conformity.of_true_labels(measured, self.recipe(state), sample.classes)
         rows, edges = self.partition.grouped(Rows(values, keys, examples))
         count, cap = self.partition.count(sample.classes, edges), self.bounds.max_size

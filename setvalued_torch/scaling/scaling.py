@@ -14,7 +14,7 @@ from setvalued_torch.fitting.state import State
 from setvalued_torch.fitting.state_encoding import ROOM
 from setvalued_torch.inputs import frames
 from setvalued_torch.inputs.arrays import Array, as_tensor, class_count
-from setvalued_torch.inputs.batch import Batch, Reading
+from setvalued_torch.inputs.batch import Batch, InputLayout
 from setvalued_torch.kernels.likelihood import tempered_logits, tempered_scores
 from setvalued_torch.kernels.vector_likelihood import weighted_logits
 
@@ -53,10 +53,10 @@ class Scale(NamedTuple):
 
 
 @dataclass(frozen=True)
-class ScalingMethod:
+class ScalingSpec:
     """A scaling is fitted to whole, labelled rows."""
 
-    reading: Reading
+    layout: InputLayout
     needs_labels: ClassVar[bool] = True
     is_fitted: ClassVar[bool] = True
     summarise: ClassVar[None] = None
@@ -81,24 +81,24 @@ class ScalingMethod:
 
 
 class Scaling(Fittable):
-    method: ScalingMethod
+    spec: ScalingSpec
 
-    def __init__(self, method: ScalingMethod, state: State) -> None:
-        super().__init__(method, state, method.reading.keywords())
+    def __init__(self, spec: ScalingSpec, state: State) -> None:
+        super().__init__(spec, state, spec.layout.keywords())
 
     def forward(self, logits: Array) -> Tensor:
-        reading = self.method.reading
+        layout = self.spec.layout
         if not isinstance(logits, Tensor) and frames.is_table(logits):
             table = frames.table_of(logits, self._classes())
             if table.is_reordered:
                 warn(_NAMES_LOST, InputWarning)
             return frames.in_own_order(self.forward(table.values), table.order)
-        return self.ready().logits(as_tensor("scores", logits), reading.from_logits, reading.dim)
+        return self.ready().logits(as_tensor("scores", logits), layout.from_logits, layout.dim)
 
-    def read_as(self, reading: Reading) -> None:
+    def read_as(self, layout: InputLayout) -> None:
         """Take scores as the rule behind this scaling does."""
-        self.method = replace(self.method, reading=replace(reading, unit=None))
-        self.arguments = {name: getattr(reading, name) for name in self.arguments}
+        self.spec = replace(self.spec, layout=replace(layout, unit=None))
+        self.arguments = {name: getattr(layout, name) for name in self.arguments}
         self.__dict__.update(self.arguments)
 
     def ready(self) -> Scale:

@@ -12,10 +12,10 @@ from setvalued_torch.errors import GuaranteeWarning, warn
 from setvalued_torch.fitting.sample import Sample
 from setvalued_torch.fitting.state import State
 from setvalued_torch.inputs.arguments import number
-from setvalued_torch.inputs.batch import Block, Reading
+from setvalued_torch.inputs.batch import Block, InputLayout
 from setvalued_torch.kernels.arithmetic import logits_of
 from setvalued_torch.kernels.likelihood import gap_moments
-from setvalued_torch.scaling.scaling import Scale, Scaling, ScalingMethod
+from setvalued_torch.scaling.scaling import Scale, Scaling, ScalingSpec
 
 BOUND = 1e6  # T stays between its inverse and itself
 LAST_NEWTON_STEP = 5e-4  # relative; what is left after such a step is of the order of its square
@@ -35,8 +35,8 @@ class TemperatureScaling(Scaling):
     def __init__(
         self, temperature: float = 1.0, *, dim: int = -1, from_logits: bool = True, ignore_index: int = -100
     ) -> None:
-        method = TemperatureMethod(Reading(dim, from_logits, ignore_index))
-        super().__init__(method, {"temperature": number("temperature", temperature)})
+        spec = TemperatureSpec(InputLayout(dim, from_logits, ignore_index))
+        super().__init__(spec, {"temperature": number("temperature", temperature)})
 
     @property
     def temperature(self) -> float:
@@ -51,9 +51,9 @@ class TemperatureScaling(Scaling):
 
 
 @dataclass(frozen=True)
-class TemperatureMethod(ScalingMethod):
+class TemperatureSpec(ScalingSpec):
     def solve(self, sample: Sample) -> State:
-        return {"temperature": best_temperature(sample, self.reading.from_logits)}
+        return {"temperature": best_temperature(sample, self.layout.from_logits)}
 
     def ready(self, state: State, as_number: Callable[[Any], Any]) -> Scale | None:
         if math.isnan(state["temperature"]):  # a wrapper is still to fit it
@@ -104,7 +104,7 @@ def _moments(sample: Sample, from_logits: bool, inverse_temperature: float) -> l
         return gap_moments(logits_of(block.scores, from_logits), block.labels, inverse_temperature).numpy()
 
     sums = sum(sample.each(of_block), np.zeros(4))
-    *moments, rows = sample.pool.sum(sums).tolist()
+    *moments, rows = sample.ranks.sum(sums).tolist()
     if rows == 0:
         raise ValueError("Every true label has probability 0, which no temperature changes; check the labels.")
     return moments

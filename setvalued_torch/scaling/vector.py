@@ -15,10 +15,10 @@ from setvalued_torch.fitting.sample import Sample
 from setvalued_torch.fitting.state import State
 from setvalued_torch.fitting.state_encoding import ROOM_BY_CLASS
 from setvalued_torch.inputs.arguments import number
-from setvalued_torch.inputs.batch import Block, Reading
+from setvalued_torch.inputs.batch import Block, InputLayout
 from setvalued_torch.kernels.vector_likelihood import loss_sums
 from setvalued_torch.scaling.descent import minimum
-from setvalued_torch.scaling.scaling import Scale, Scaling, ScalingMethod
+from setvalued_torch.scaling.scaling import Scale, Scaling, ScalingSpec
 from setvalued_torch.scaling.temperature import best_temperature
 
 TOLERANCE = 1e-7  # of the mean log loss, which float32 does not resolve much finer
@@ -39,8 +39,8 @@ class VectorScaling(Scaling):
     """
 
     def __init__(self, *, dim: int = -1, from_logits: bool = True, ignore_index: int = -100) -> None:
-        method = VectorMethod(Reading(dim, from_logits, ignore_index))
-        super().__init__(method, {"temperature": math.nan, "fits_temperature": True})
+        spec = VectorSpec(InputLayout(dim, from_logits, ignore_index))
+        super().__init__(spec, {"temperature": math.nan, "fits_temperature": True})
 
     @property
     def temperature(self) -> float:
@@ -59,12 +59,12 @@ class VectorScaling(Scaling):
 
 
 @dataclass(frozen=True)
-class VectorMethod(ScalingMethod):
+class VectorSpec(ScalingSpec):
     room: ClassVar[int] = ROOM_BY_CLASS
 
     def solve(self, sample: Sample) -> State:
-        temperature = best_temperature(sample, self.reading.from_logits)
-        vectors = _best_vectors(sample, self.reading.from_logits, temperature).round(7)  # shorter as text
+        temperature = best_temperature(sample, self.layout.from_logits)
+        vectors = _best_vectors(sample, self.layout.from_logits, temperature).round(7)  # shorter as text
         weights, biases = vectors.tolist()
         return {"temperature": temperature, "weights": weights, "biases": biases, "fits_temperature": True}
 
@@ -89,7 +89,7 @@ def _best_vectors(sample: Sample, from_logits: bool, temperature: float) -> np.n
             given = torch.from_numpy(vectors)
             return loss_sums(block.scores, block.labels, from_logits, temperature, given, with_curvature).numpy()
 
-        return sample.pool.sum(sum(sample.each(of_block), np.zeros((6 if with_curvature else 3, classes))))
+        return sample.ranks.sum(sum(sample.each(of_block), np.zeros((6 if with_curvature else 3, classes))))
 
     def measure(vectors: np.ndarray) -> tuple[float, np.ndarray]:
         sums, shift = sums_at(vectors, with_curvature=False), vectors - start

@@ -64,7 +64,7 @@ class Trial:
         rule = AverageError(self.error, per_difficulty=LEVELS, from_logits=self.from_logits)
         with warnings.catch_warnings(action="ignore", category=UserWarning):  # The table reports them.
             rule.fit(self.fitting.scores, self.fitting.labels)
-        return rule.method.levels(self.measuring.scores, rule.ready().recipe).numpy()
+        return rule.spec.levels(self.measuring.scores, rule.ready().recipe).numpy()
 
     def free_rankings(self) -> None:
         """They take twice the memory of the scores. Any later use makes them again."""

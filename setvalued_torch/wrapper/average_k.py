@@ -11,13 +11,13 @@ from torch import Tensor
 from setvalued_torch import _version_1
 from setvalued_torch._public import public_metric
 from setvalued_torch.evaluation.metric_plots import PlottedMetric
-from setvalued_torch.fitting.pipeline import Fit, Watch
-from setvalued_torch.fitting.ranks import Pool
+from setvalued_torch.fitting.pipeline import PendingFit, Watch
+from setvalued_torch.fitting.ranks import Ranks
 from setvalued_torch.fitting.sample import Sample
 from setvalued_torch.fitting.state import STATE_VERSION, State
 from setvalued_torch.inputs.arguments import number
 from setvalued_torch.inputs.arrays import Array
-from setvalued_torch.inputs.batch import Batch, Given, Reading
+from setvalued_torch.inputs.batch import Batch, InputLayout, RawBatch
 from setvalued_torch.kernels.recipe import Recipe
 from setvalued_torch.kernels.sets import label_conformity
 from setvalued_torch.rules.targets.size import Size
@@ -27,7 +27,7 @@ from setvalued_torch.rules.targets.size import Size
 class _Accuracy:
     """A `Solver` for the share of true labels that pass the threshold of mean size `k`."""
 
-    reading: Reading
+    layout: InputLayout
     k: float
     needs_labels = True
     summarise = None
@@ -41,10 +41,10 @@ class _Accuracy:
         return []
 
     def solve(self, sample: Sample) -> State:
-        recipe = Recipe(self.reading.from_logits)
+        recipe = Recipe(self.layout.from_logits)
         threshold = Size(self.k).threshold(sample, recipe)
         own = (label_conformity(block.scores, block.labels, recipe) for block in sample)
-        return {"accuracy": sample.pool.sum(sum(int((values >= threshold).sum()) for values in own)) / sample.count}
+        return {"accuracy": sample.ranks.sum(sum(int((values >= threshold).sum()) for values in own)) / sample.count}
 
 
 @public_metric
@@ -67,27 +67,27 @@ class AverageKAccuracy(PlottedMetric):
     ) -> None:
         super().__init__(**kwargs)
         self.k = number("k", k)
-        self._fit = Fit(_Accuracy(Reading(dim, from_logits, ignore_index), self.k))
+        self._fit = PendingFit(_Accuracy(InputLayout(dim, from_logits, ignore_index), self.k))
 
     def update(self, logits: Array, labels: Array) -> None:
-        self._fit.add(Given(logits, labels), defers_errors=Pool(self.sync_on_compute).is_shared)
+        self._fit.add(RawBatch(logits, labels), defers_errors=Ranks(self.sync_on_compute).is_shared)
 
     def compute(self) -> Tensor:
-        return self._accuracy(self._fit, Pool(self.sync_on_compute, self.process_group))
+        return self._accuracy(self._fit, Ranks(self.sync_on_compute, self.process_group))
 
     def forward(self, logits: Array, labels: Array) -> Tensor:
         """Add the batch to the epoch, and return the accuracy of the batch on its own."""
         self.update(logits, labels)
-        pool = Pool(self.dist_sync_on_step, self.process_group)
-        with closing(Fit(self._fit.solver)) as alone:
-            alone.add(Given(logits, labels), defers_errors=pool.is_shared)
-            self._forward_cache = self._accuracy(alone, pool)  # where Lightning looks for a step's value
+        ranks = Ranks(self.dist_sync_on_step, self.process_group)
+        with closing(PendingFit(self._fit.solver)) as alone:
+            alone.add(RawBatch(logits, labels), defers_errors=ranks.is_shared)
+            self._forward_cache = self._accuracy(alone, ranks)  # where Lightning looks for a step's value
         return self._forward_cache
 
     def reset(self) -> None:
         super().reset()
         self._fit.close()
-        self._fit = Fit(self._fit.solver)
+        self._fit = PendingFit(self._fit.solver)
 
     def persistent(self, mode: bool = False) -> None:
         if mode:
@@ -112,15 +112,15 @@ class AverageKAccuracy(PlottedMetric):
         plain = dict(plain)
         stored = plain.pop("stored", None) or _version_1.pickled_average_k(plain)
         super().__setstate__(plain)
-        reading = Reading(**{name: value for name, value in stored["arguments"].items() if name != "k"})
-        self._fit = Fit(_Accuracy(reading, self.k)).resume(stored["fit"])
+        layout = InputLayout(**{name: value for name, value in stored["arguments"].items() if name != "k"})
+        self._fit = PendingFit(_Accuracy(layout, self.k)).resume(stored["fit"])
 
     def _arguments(self) -> dict[str, Any]:
-        return {"k": self.k, **self._fit.solver.reading.keywords()}
+        return {"k": self.k, **self._fit.solver.layout.keywords()}
 
-    def _accuracy(self, fit: Fit, pool: Pool) -> Tensor:
+    def _accuracy(self, fit: PendingFit, ranks: Ranks) -> Tensor:
         accuracy = math.nan
-        with pool.failing_together():
-            if pool.sum(fit.count + (fit.failure is not None)):
-                accuracy = fit.solve(pool)["accuracy"]
+        with ranks.failing_together():
+            if ranks.sum(fit.count + (fit.failure is not None)):
+                accuracy = fit.solve(ranks)["accuracy"]
         return torch.tensor(accuracy, device=self.device)

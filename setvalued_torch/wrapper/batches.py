@@ -22,8 +22,8 @@ class Parts(NamedTuple):
 
 def refuse_lone_batch(loader: Iterable[Any]) -> None:
     """A tensor, a dict or an (inputs, labels) pair can be iterated too, but not into batches."""
-    ranks = {getattr(part, "ndim", None) for part in loader} if isinstance(loader, tuple | list) else set()
-    if isinstance(loader, Tensor | np.ndarray | Mapping) or len(ranks - {None}) > 1:
+    ndims = {getattr(part, "ndim", None) for part in loader} if isinstance(loader, tuple | list) else set()
+    if isinstance(loader, Tensor | np.ndarray | Mapping) or len(ndims - {None}) > 1:
         raise ValueError(
             f"The loader is a {type(loader).__name__} that looks like a single batch. "
             "Pass a DataLoader or a list of batches, as in calibrate([(inputs, labels)])."

@@ -13,8 +13,8 @@ from setvalued_torch import _version_1
 from setvalued_torch._public import public
 from setvalued_torch.errors import NotFittedError
 from setvalued_torch.fitting.compiled_checks import is_compiled, require_equal
-from setvalued_torch.fitting.pipeline import Fit
-from setvalued_torch.fitting.ranks import Pool
+from setvalued_torch.fitting.pipeline import PendingFit
+from setvalued_torch.fitting.ranks import Ranks
 from setvalued_torch.fitting.state import STATE_VERSION
 from setvalued_torch.fitting.state_encoding import ROOM, as_bits, framed, has_values
 from setvalued_torch.inputs.arguments import flag, not_allowed, number, whole
@@ -117,13 +117,13 @@ class SetValuedClassifier(nn.Module):
     ) -> Tensor:
         """The sets as a bool mask. `noise` and `strata` go to a rule that takes them, and all else to the network."""
         scale, rule = self._ready_scale(), self.rule
-        inputs, named, strata = strata_apart(inputs, named, strata, bool(rule.method.strata))
+        inputs, named, strata = strata_apart(inputs, named, strata, bool(rule.spec.strata))
         with evaluating(self.network) as network:
             output = call_network(network, inputs, more, named)
         if is_table_of_logits(output, self.select_logits):
             return self._on_table(self._sets, scale, output, noise, strata)
         sets = self._sets(scale, logits_in(output, self.select_logits), **beside_rows(noise, strata))
-        if isinstance(rule.method.target, Size) and not is_traced() and not rule.padded_ndim:
+        if isinstance(rule.spec.target, Size) and not is_traced() and not rule.padded_ndim:
             real = real_tokens_of_call(network, inputs, more, named)
             if may_be_padded(real, sets.numel() // sets.shape[rule.dim]):
                 rule.padded_ndim = sets.ndim
@@ -134,7 +134,7 @@ class SetValuedClassifier(nn.Module):
     ) -> Prediction:
         """The sets with their probabilities. The inputs are moved to the network's device, and a bad row is named."""
         scale = self._ready_scale()
-        inputs, named, strata = strata_apart(inputs, named, strata, bool(self.rule.method.strata))
+        inputs, named, strata = strata_apart(inputs, named, strata, bool(self.rule.spec.strata))
         with evaluating(self.network) as network, gathering(self, network) as call:
             inputs, named, *rest = on_device_of(network, dict(enumerate((inputs, named, *more)))).values()
             output = call_network(call, inputs, tuple(rest), named)
@@ -161,10 +161,10 @@ class SetValuedClassifier(nn.Module):
         random half of the rows, drawn from `seed`. `sync` pools the rows of all ranks. If anything fails, the
         previous calibration stays.
         """
-        pool, rule, fits = Pool(sync), self.rule, self.scaling.fitted.state.get("fits_temperature", False)
-        with pool.failing_together():
+        ranks, rule, fits = Ranks(sync), self.rule, self.scaling.fitted.state.get("fits_temperature", False)
+        with ranks.failing_together():
             fixed = None if fits else {"temperature": self.temperature}
-            solver = JointFit(rule.method, self.scaling.method, fixed, whole("seed", seed, 0))
+            solver = JointFit(rule.spec, self.scaling.spec, fixed, whole("seed", seed, 0))
             batches = scored_batches(
                 self.network,
                 loader,
@@ -174,22 +174,22 @@ class SetValuedClassifier(nn.Module):
                 dim=rule.dim,
                 ignore_index=rule.ignore_index,
                 needs_labels=solver.needs_labels,
-                needs_strata=(has_strata := bool(rule.method.strata)),
-                pool=pool,
+                needs_strata=(has_strata := bool(rule.spec.strata)),
+                ranks=ranks,
                 progress=progress,
             )
-            with closing(Fit(solver)) as fit:
+            with closing(PendingFit(solver)) as fit:
                 is_one_batch = isinstance(loader, list) and len(loader) == 1
                 collect(fit, batches, self._kinds(), has_strata=has_strata, is_one_batch=is_one_batch)
-                state = fit.solve(pool)
-            fingerprint = fingerprint_of(self.network) if fits or rule.method.is_fitted else None
+                state = fit.solve(ranks)
+            fingerprint = fingerprint_of(self.network) if fits or rule.spec.is_fitted else None
         names = rule.class_names if len(rule.class_names or ()) == state["rule"]["classes"] else None
         names = state.get("class_names", names)
         rule.store(state["rule"] | ({"class_names": names} if names else {}))
         if "class_names" in state and set(map(str, self.class_names)) == set(map(str, state["class_names"])):
             self.metadata.pop("class_names", None)  # it may list them in the order of an earlier table
         self.scaling.store(state["scaling"] | {"fits_temperature": fits} | origin(fingerprint, state["rule"]))
-        if rule.method.is_fitted:
+        if rule.spec.is_fitted:
             tell_sharers(self, origin(fingerprint, state["rule"]))
         self._scores_checked = self.scaling.ready()
         self._weights.vouch(self.network, self._scores_checked)
@@ -199,7 +199,7 @@ class SetValuedClassifier(nn.Module):
         """Write the rule, its threshold, the temperature and a fingerprint of the weights, as JSON."""
         self._ready_scale()
         scaling = self.scaling.fitted.state
-        depends_on_weights = scaling.get("fits_temperature") or self.rule.method.is_fitted
+        depends_on_weights = scaling.get("fits_temperature") or self.rule.spec.is_fitted
         fingerprint = known_fingerprint(scaling, self.rule.fitted.state)
         fingerprint = fingerprint or (fingerprint_of(self.network) if depends_on_weights else None)
         write_calibration(path, Calibration(self.rule, scaling | {"network": fingerprint}, self.metadata))
@@ -263,7 +263,7 @@ class SetValuedClassifier(nn.Module):
     def _align_scaling(self) -> None:
         scaling, rule = self._modules.get("scaling"), self._modules.get("rule")
         if isinstance(scaling, Scaling) and isinstance(rule, Rule):
-            scaling.read_as(rule.method.reading)
+            scaling.read_as(rule.spec.layout)
 
     def _on_table(self, answer: Callable[..., Any], scale: Scale, table: Any, noise: Any, strata: Any) -> Any:
         return self.rule.on_table(partial(answer, scale), table, noise, strata, self.class_names, bool(scale.vectors))

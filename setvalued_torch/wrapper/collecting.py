@@ -4,14 +4,14 @@ from collections.abc import Generator
 from contextlib import closing
 
 from setvalued_torch.errors import Message
-from setvalued_torch.fitting.pipeline import Fit
-from setvalued_torch.inputs.batch import Given
+from setvalued_torch.fitting.pipeline import PendingFit
+from setvalued_torch.inputs.batch import RawBatch
 from setvalued_torch.wrapper.loaders import Scored
 from setvalued_torch.wrapper.score_kinds import ScoreKinds
 
 
 def collect(
-    fit: Fit, batches: Generator[Scored, None, None], kinds: ScoreKinds, *, has_strata: bool, is_one_batch: bool
+    fit: PendingFit, batches: Generator[Scored, None, None], kinds: ScoreKinds, *, has_strata: bool, is_one_batch: bool
 ) -> None:
     seen = 0
     with closing(batches):
@@ -21,7 +21,7 @@ def collect(
             scores = kinds.as_taken(batch.logits) if batch.table is None else batch.table
             strata = batch.strata if has_strata else None
             try:
-                fit.add(Given(scores, batch.labels, None, batch.counted, strata, batch.samples))
+                fit.add(RawBatch(scores, batch.labels, None, batch.counted, strata, batch.samples))
             except ValueError as error:
                 if is_one_batch:
                     raise

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
 from setvalued_torch.errors import GuaranteeWarning, warn
-from setvalued_torch.fitting.ranks import Pool
+from setvalued_torch.fitting.ranks import Ranks
 from setvalued_torch.wrapper.fingerprint import fingerprint_of, is_plain, is_sharded
 from setvalued_torch.wrapper.modes import evaluating
 from setvalued_torch.wrapper.network import call_network, on_device_of
@@ -18,10 +18,10 @@ from setvalued_torch.wrapper.shards import fully_sharded_in, is_fully_sharded
 
 
 @contextmanager
-def calibrating(network: nn.Module, holder: nn.Module, pool: Pool) -> Iterator[nn.Module]:
+def calibrating(network: nn.Module, holder: nn.Module, ranks: Ranks) -> Iterator[nn.Module]:
     """What to call for the output of rank 0's network in eval mode."""
     with evaluating(network) as callable_network:
-        own = _take_first_ranks_buffers(network, pool) if pool.is_shared else []
+        own = _take_first_ranks_buffers(network, ranks) if ranks.is_shared else []
         try:
             yield callable_network
         finally:
@@ -31,7 +31,7 @@ def calibrating(network: nn.Module, holder: nn.Module, pool: Pool) -> Iterator[n
                 module.reshard()  # FSDP2 keeps the root's weights whole until a backward pass
 
 
-def _take_first_ranks_buffers(network: nn.Module, pool: Pool) -> list[tuple[Tensor, Tensor]]:
+def _take_first_ranks_buffers(network: nn.Module, ranks: Ranks) -> list[tuple[Tensor, Tensor]]:
     """DistributedDataParallel keeps them, as after its own forward. Other networks' are returned, to be put back."""
     kept = {
         id(buffer)
@@ -47,7 +47,7 @@ def _take_first_ranks_buffers(network: nn.Module, pool: Pool) -> list[tuple[Tens
         if is_plain(buffer) and (id(buffer) in kept or name.endswith(("running_mean", "running_var")))
     }
     weights = (fingerprint_of(network) or {}).get("parameters")
-    everyone = pool.gather((weights, {name: _checksum(buffer) for name, buffer in buffers.items()}))
+    everyone = ranks.gather((weights, {name: _checksum(buffer) for name, buffer in buffers.items()}))
     if len({str(theirs) for theirs, _ in everyone if theirs}) > 1:
         warn(
             "The ranks hold different weights, so the pooled calibration suits none of them. Load the same weights "
@@ -59,7 +59,7 @@ def _take_first_ranks_buffers(network: nn.Module, pool: Pool) -> list[tuple[Tens
     unequal = [name for name in first if any(theirs.get(name) != first[name] for _, theirs in everyone)]
     if not unequal:
         return []
-    sent = pool.gather({name: buffers[name].cpu().clone() for name in unequal} if pool.rank == 0 else None)[0] or {}
+    sent = ranks.gather({name: buffers[name].cpu().clone() for name in unequal} if ranks.rank == 0 else None)[0] or {}
     taken = [(buffers[name], values) for name, values in sent.items() if name in buffers]
     own = [(buffer, buffer.clone()) for buffer, _ in taken if id(buffer) not in kept]
     for buffer, values in taken:
@@ -75,11 +75,11 @@ def talks_to_ranks(network: nn.Module) -> bool:
     return is_sharded(network) or any(isinstance(module, DistributedDataParallel) for module in network.modules())
 
 
-class InStep:
+class LockstepCaller:
     """Calls the network equally often on all ranks. One that has run out of batches repeats its last."""
 
-    def __init__(self, call: Callable[..., Any], network: nn.Module, holder: nn.Module, pool: Pool) -> None:
-        self._call, self._network, self._pool = call, network, pool
+    def __init__(self, call: Callable[..., Any], network: nn.Module, holder: nn.Module, ranks: Ranks) -> None:
+        self._call, self._network, self._ranks = call, network, ranks
         self._root: Any = holder if is_fully_sharded(holder) else network
         self._last: Any = None
         self._order = fully_sharded_in(network)
@@ -95,10 +95,10 @@ class InStep:
 
     def _agree(self, has_batch: bool) -> bool:
         """Whether any rank has a batch. A rank that has failed answers here, before the others start a forward."""
-        have_batches, lack_inputs = zip(*self._pool.gather((has_batch, self._last is None)), strict=True)
+        have_batches, lack_inputs = zip(*self._ranks.gather((has_batch, self._last is None)), strict=True)
         if any(have_batches) and any(lack_inputs):
             lender = have_batches.index(True)
-            lent = self._pool.gather(_on_cpu(self._last) if self._pool.rank == lender else None)[lender]
+            lent = self._ranks.gather(_on_cpu(self._last) if self._ranks.rank == lender else None)[lender]
             if self._last is None:
                 self._last = on_device_of(self._network, lent)
         return any(have_batches)

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from setvalued_torch.errors import GuaranteeWarning, warn
-from setvalued_torch.fitting.ranks import Pool
-from setvalued_torch.wrapper.unique_samples import EachOnce
+from setvalued_torch.fitting.ranks import Ranks
+from setvalued_torch.wrapper.unique_samples import UniqueSamples
 
 
 class _Sums(NamedTuple):
@@ -27,15 +27,15 @@ class _Sums(NamedTuple):
         return not math.isclose(self.rows * self.first_squared, self.first**2)
 
 
-class Echoes:
-    def __init__(self, batches: EachOnce, pool: Pool) -> None:
-        self._batches, self._pool = batches, pool
+class DuplicateWatch:
+    def __init__(self, batches: UniqueSamples, ranks: Ranks) -> None:
+        self._batches, self._ranks = batches, ranks
         self._sums: list[_Sums] = []
         self._first_row: list[float] | None = None
         self._last_row: list[float] | None = None
 
     def add(self, rows: Tensor) -> None:
-        if not rows.numel() or not (self._pool.is_shared or self._batches.stream_readers > 1):
+        if not rows.numel() or not (self._ranks.is_shared or self._batches.stream_readers > 1):
             return
         ends = torch.stack([rows[..., 0], rows[..., -1]], -1).reshape(-1, 2).cpu().double().nan_to_num(0, 0, 0)
         self._sums.append(_Sums(len(ends), *ends.sum(0).tolist(), *ends.square().sum(0).tolist()))
@@ -45,7 +45,7 @@ class Echoes:
             self._last_row = None if has_twins or (len(ends) == len(self._sums) == 1) else ends[-1].tolist()
 
     def warn(self) -> None:
-        """Every rank of the pool must call this."""
+        """Every rank must call this."""
         varied, workers = [sums for sums in self._sums if sums.is_varied], self._batches.stream_readers
         if workers > 1 and 0 < 2 * len(set(varied)) <= len(varied):
             warn(
@@ -54,7 +54,7 @@ class Echoes:
                 GuaranteeWarning,
             )
         own = _Sums(*map(sum, zip(*self._sums, strict=True)))
-        totals, first_rows, last_rows = zip(*self._pool.gather((own, self._first_row, self._last_row)), strict=True)
+        totals, first_rows, last_rows = zip(*self._ranks.gather((own, self._first_row, self._last_row)), strict=True)
         if any(sums.is_varied and _are_close(sums, other) for at, sums in enumerate(totals) for other in totals[:at]):
             warn(
                 "Several ranks gave the same samples, so each counts more than once and the bound is less sure than "

@@ -7,25 +7,25 @@ from setvalued_torch.fitting.pipeline import Watch
 from setvalued_torch.fitting.sample import Sample
 from setvalued_torch.fitting.spill import Columns
 from setvalued_torch.fitting.state import State, eager_number
-from setvalued_torch.inputs.batch import Batch, Block, Reading
-from setvalued_torch.rules.spec import Method
+from setvalued_torch.inputs.batch import Batch, Block, InputLayout
+from setvalued_torch.rules.spec import RuleSpec
 from setvalued_torch.rules.targets.error import Error
-from setvalued_torch.scaling.scaling import Scale, ScalingMethod
+from setvalued_torch.scaling.scaling import Scale, ScalingSpec
 
 
 @dataclass(frozen=True)
 class JointFit:
     """A `Solver`, whose state has the rule's under "rule" and the scaling's under "scaling"."""
 
-    rule: Method
-    scaling: ScalingMethod
+    rule: RuleSpec
+    scaling: ScalingSpec
     fixed: State | None
     """The scaling's state, unless it is to be fitted."""
     seed: int
 
     @property
-    def reading(self) -> Reading:
-        return self.rule.reading
+    def layout(self) -> InputLayout:
+        return self.rule.layout
 
     @property
     def needs_labels(self) -> bool:
@@ -49,7 +49,7 @@ class JointFit:
     def solve(self, sample: Sample) -> State:
         if (scaling := self.fixed) is None:
             for_scaling, sample = self._shares(sample)
-            scaling = replace(self.scaling, reading=self.reading).solve(for_scaling)
+            scaling = replace(self.scaling, layout=self.layout).solve(for_scaling)
         rule = self.rule.solve(sample if self.summarise else sample.map(self._kept_under(scaling)))
         scale = self._scale(scaling)
         applied = {"temperature": scale.temperature} | ({} if scale.vectors is None else {"scale": scale.mark})
@@ -61,7 +61,7 @@ class JointFit:
             return sample, sample
         halves = sample.split(0.5, self.seed)
         if halves[0].count == 0:
-            unit = self.reading.unit or "row"
+            unit = self.layout.unit or "row"
             raise ValueError(f"One {unit} cannot fit both a temperature and a threshold; give more {unit}s.")
         return halves
 
@@ -75,7 +75,7 @@ class JointFit:
         scale, summarise = self._scale(scaling), self.rule.summarise
 
         def kept(block: Block) -> Columns:
-            scaled = block._replace(scores=scale.scores(block.scores, self.reading.from_logits, -1))
+            scaled = block._replace(scores=scale.scores(block.scores, self.layout.from_logits, -1))
             return summarise(scaled) if summarise else scaled
 
         return kept

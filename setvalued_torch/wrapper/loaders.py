@@ -8,15 +8,15 @@ import numpy as np
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
-from setvalued_torch.fitting.ranks import Pool
+from setvalued_torch.fitting.ranks import Ranks
 from setvalued_torch.inputs.arrays import as_tensor, class_count
 from setvalued_torch.wrapper.batches import Unpack, parts_of, refuse_lone_batch, shape_of
-from setvalued_torch.wrapper.distributed import InStep, calibrating, talks_to_ranks
-from setvalued_torch.wrapper.duplicate_warnings import Echoes
+from setvalued_torch.wrapper.distributed import LockstepCaller, calibrating, talks_to_ranks
+from setvalued_torch.wrapper.duplicate_warnings import DuplicateWatch
 from setvalued_torch.wrapper.network import Selector, call_network, is_table_of_logits, logits_in, on_device_of
 from setvalued_torch.wrapper.shards import gathering, is_fully_sharded
 from setvalued_torch.wrapper.tokens import Padding, Shape, real_tokens, warn_if_unshifted
-from setvalued_torch.wrapper.unique_samples import EachOnce
+from setvalued_torch.wrapper.unique_samples import UniqueSamples
 
 
 class Scored(NamedTuple):
@@ -42,20 +42,20 @@ def scored_batches(
     ignore_index: int,
     needs_labels: bool,
     needs_strata: bool = False,
-    pool: Pool,
+    ranks: Ranks,
     progress: bool,
 ) -> Generator[Scored, None, None]:
-    """The network stays in eval mode until the generator ends or is closed. Every rank of the pool must run it.
+    """The network stays in eval mode until the generator ends or is closed. Every rank must run it.
 
     `holder` is the classifier around the network.
     """
     refuse_lone_batch(loader)
-    batches, padding, has_warned = EachOnce(loader, pool), Padding(ignore_index), False
-    echoes, is_quiet = Echoes(batches, pool), not progress or pool.rank > 0
+    batches, padding, has_warned = UniqueSamples(loader, ranks), Padding(ignore_index), False
+    duplicates, is_quiet = DuplicateWatch(batches, ranks), not progress or ranks.rank > 0
     bar = tqdm(desc="Calibrating", total=_length(loader), leave=False, unit="batch", disable=is_quiet)
-    with calibrating(network, holder, pool) as network, gathering(holder, network) as call, bar:
-        is_in_step = pool.is_shared and (talks_to_ranks(network) or is_fully_sharded(holder))
-        in_step = InStep(call, network, holder, pool) if is_in_step else None
+    with calibrating(network, holder, ranks) as network, gathering(holder, network) as call, bar:
+        is_in_step = ranks.is_shared and (talks_to_ranks(network) or is_fully_sharded(holder))
+        in_step = LockstepCaller(call, network, holder, ranks) if is_in_step else None
         for position, batch in enumerate(batches):
             inputs, labels, strata = parts_of(batch, network, unpack, needs_strata)
             _require(labels, needs_labels, "labels", "(inputs, labels)")
@@ -66,7 +66,7 @@ def scored_batches(
             logits = logits_in(output, select_logits).detach()
             class_count(logits, dim)
             rows = logits.movedim(dim, -1)
-            echoes.add(rows)
+            duplicates.add(rows)
 
             given, shape, real = shape_of(inputs), tuple(rows.shape[:-1]), real_tokens(inputs, batch, network)
             counted = padding.counted(real, given, shape, labels)
@@ -78,7 +78,7 @@ def scored_batches(
             bar.update()
         if in_step:
             in_step.finish()
-    echoes.warn()
+    duplicates.warn()
 
 
 def _samples(given: Shape, drawn: list[int], real: Tensor | None) -> int | None:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from setvalued_torch.inputs.batch import Batch, Given, Reading, refuse_negative_probabilities
+from setvalued_torch.inputs.batch import Batch, InputLayout, RawBatch, refuse_negative_probabilities
 from setvalued_torch.kernels.arithmetic import logits_of, probabilities_of
 
 
@@ -33,4 +33,4 @@ class ScoreKinds(NamedTuple):
             self._as_given(scores).checked()
 
     def _as_given(self, scores: Tensor) -> Batch:
-        return Reading(self.dim, self.gives_logits).batch(Given(scores))
+        return InputLayout(self.dim, self.gives_logits).batch(RawBatch(scores))

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader
 
 from setvalued_torch.errors import GuaranteeWarning, warn
-from setvalued_torch.fitting.ranks import Pool
+from setvalued_torch.fitting.ranks import Ranks
 
 _RANK_COUNTS = ("num_replicas", "num_processes")  # torch, timm and Lightning; Accelerate and Hugging Face
 
@@ -21,15 +21,15 @@ class _Drawn(NamedTuple):
     is_share: bool
 
 
-class Draws:
-    """Stands in for a DataLoader's sampler for one pass. Each rank of the pool speaks to the others once."""
+class UniqueIndices:
+    """Stands in for a DataLoader's sampler for one pass. Each rank exchanges its indices with the others once."""
 
-    def __init__(self, loader: DataLoader[Any] | None, pool: Pool) -> None:
+    def __init__(self, loader: DataLoader[Any] | None, ranks: Ranks) -> None:
         self.attribute = "sampler" if loader is None or loader.batch_sampler is None else "batch_sampler"
         self._sampler: Any = getattr(loader, self.attribute, None)
         self._dataset_size = _length(getattr(loader, "dataset", None))
         self.is_finite = _length(self._sampler) is not None
-        self._pool, self._has_spoken = pool, False
+        self._ranks, self._has_spoken = ranks, False
         self._sizes: list[int] = []
 
     def __getattr__(self, name: str) -> Any:
@@ -45,7 +45,7 @@ class Draws:
         """The size of each batch, if known. A rank whose loader hides its indices tells the others so."""
         if not self._has_spoken:
             self._has_spoken = True
-            self._pool.gather(None)
+            self._ranks.gather(None)
         return self._sizes
 
     def _unrepeated(self) -> list[Any]:
@@ -58,14 +58,14 @@ class Draws:
 
         self._has_spoken = True
         own = _Drawn(indices, self._dataset_size, self._is_share())
-        everyone = self._pool.gather(own)
-        peers = _peers(everyone, self._pool.rank)
+        everyone = self._ranks.gather(own)
+        peers = _peers(everyone, self._ranks.rank)
         pooled = np.concatenate([drawn.indices for drawn in peers.values() if len(drawn.indices)] or [indices])
         is_first = np.zeros(len(pooled), bool)
         is_first[np.unique(pooled, return_index=True)[1]] = True
         self._warn_of_skew(int(is_first.sum()), is_whole=len(peers) > 1 or not own.is_share)
 
-        start = sum(len(drawn.indices) for rank, drawn in peers.items() if rank < self._pool.rank)
+        start = sum(len(drawn.indices) for rank, drawn in peers.items() if rank < self._ranks.rank)
         kept = iter(is_first[start:].tolist())
         batches = [[index for index in batch if next(kept)] for batch in batches]
         if all(isinstance(entry, list) for entry in entries):

@@ -12,15 +12,15 @@ from typing import Any
 
 from torch.utils.data import DataLoader, IterableDataset
 
-from setvalued_torch.fitting.ranks import Pool
-from setvalued_torch.wrapper.unique_indices import Draws
+from setvalued_torch.fitting.ranks import Ranks
+from setvalued_torch.wrapper.unique_indices import UniqueIndices
 
 
-class EachOnce:
-    """A loader's batches. Every rank of the pool must start to iterate."""
+class UniqueSamples:
+    """A loader's batches. Every rank must start to iterate."""
 
-    def __init__(self, loader: Iterable[Any], pool: Pool) -> None:
-        self._loader, self._pool = loader, pool
+    def __init__(self, loader: Iterable[Any], ranks: Ranks) -> None:
+        self._loader, self._ranks = loader, ranks
         self._inner = _data_loader_in(loader)
         self.sizes: list[int] = []
         """The number of samples in each batch, where the sampler tells."""
@@ -31,9 +31,9 @@ class EachOnce:
 
     def __iter__(self) -> Iterator[Any]:
         if hasattr(self._loader, "slice_fn"):  # Accelerate reads every batch on rank 0, and sends it out
-            yield from _without_filling(self._loader, self._pool)
+            yield from _without_filling(self._loader, self._ranks)
             return
-        draws = Draws(self._inner, self._pool)
+        draws = UniqueIndices(self._inner, self._ranks)
         with _replaced(self._inner, self._replacements(draws)):
             batches = iter(self._loader)
             first = list(itertools.islice(batches, 1))  # loaders that wrap another start it only here
@@ -42,7 +42,7 @@ class EachOnce:
             yield first.pop()
         yield from batches
 
-    def _replacements(self, draws: Draws) -> dict[str, Any]:
+    def _replacements(self, draws: UniqueIndices) -> dict[str, Any]:
         inner = self._inner
         if inner is None:
             return {}
@@ -91,14 +91,14 @@ class _Share(IterableDataset[Any]):
         return itertools.islice(self._whole, self._rank, None, self._ranks)
 
 
-def _without_filling(dispatcher: Any, pool: Pool) -> Iterator[Any]:
+def _without_filling(dispatcher: Any, ranks: Ranks) -> Iterator[Any]:
     """Accelerate fills the last batch until it divides among the ranks, and notes its true size."""
-    rank, ranks = dispatcher.state.process_index, dispatcher.state.num_processes
+    rank, processes = dispatcher.state.process_index, dispatcher.state.num_processes
     for batch in dispatcher:
         if not dispatcher.end_of_dataloader:
             yield batch
-            pool.gather(None)  # a rank that has failed answers here, before the others wait for the next batch
+            ranks.gather(None)  # a rank that has failed answers here, before the others wait for the next batch
             continue
-        share = -(-dispatcher.remainder // ranks)
+        share = -(-dispatcher.remainder // processes)
         if (own := min(share, dispatcher.remainder - rank * share)) > 0:
-            yield dispatcher.slice_fn(batch, slice(0, own), process_index=rank, num_processes=ranks)
+            yield dispatcher.slice_fn(batch, slice(0, own), process_index=rank, num_processes=processes)

@@ -47,7 +47,7 @@ def warn_of_other_weights(network: nn.Module, scaling: State, rule: State) -> bo
     return are_other
 
 
-class Glance:
+class WeightsVersion:
     """Tells, in a few microseconds, that a network has been trained, loaded or replaced since the glance was taken.
 
     It follows the first and the last weight, and the same among those that train.
@@ -75,18 +75,18 @@ class WeightsWatch:
 
     def __init__(self) -> None:
         self._fit: object = None
-        self._glance: Glance | None = None
+        self._version: WeightsVersion | None = None
 
     def vouch(self, network: nn.Module, fit: object) -> None:
-        self._fit, self._glance = fit, Glance(network)
+        self._fit, self._version = fit, WeightsVersion(network)
 
     def is_due(self, network: nn.Module, fit: object) -> bool:
-        return fit is not self._fit or ((glance := self._glance) is not None and not glance.still_holds(network))
+        return fit is not self._fit or ((version := self._version) is not None and not version.still_holds(network))
 
     def compare(self, network: nn.Module, fit: object, scaling: State, rule: State) -> None:
         if getattr(network, "_is_replica", False):  # nn.DataParallel's copies list no weights
             return
-        self._fit, self._glance = fit, None
+        self._fit, self._version = fit, None
         if known_fingerprint(scaling, rule) is not None and not warn_of_other_weights(network, scaling, rule):
             self.vouch(network, fit)
 

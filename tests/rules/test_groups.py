@@ -127,7 +127,7 @@ def test_each_level_keeps_the_bound_however_wrong_the_probabilities(kind):
     for _ in range(200):
         points = torch.randint(2000, (300,), generator=generator)
         rule.fit(logits[points], torch.multinomial(truth[points], 1, generator=generator))
-        missed, levels = (truth * ~rule(logits)).sum(-1), rule.method.levels(logits, rule.ready().recipe)
+        missed, levels = (truth * ~rule(logits)).sum(-1), rule.spec.levels(logits, rule.ready().recipe)
         errors.append([float(missed[levels == level].mean()) for level in range(3)])
         expected.append([(rows + 1) // 5 / (rows + 1) for rows in rule.fitted.state["rows"]])
     assert sum(rule.fitted.state["rows"]) == 298

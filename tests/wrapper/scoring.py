@@ -3,7 +3,7 @@
 import torch
 from torch import nn
 
-from setvalued_torch.fitting.ranks import Pool
+from setvalued_torch.fitting.ranks import Ranks
 from setvalued_torch.wrapper.loaders import scored_batches
 
 
@@ -18,10 +18,10 @@ def scored(network, loader, *, sync=False, unpack=None, dim=-1, needs_labels=Fal
         ignore_index=-100,
         needs_labels=needs_labels,
         needs_strata=needs_strata,
-        pool=Pool(sync),
+        ranks=Ranks(sync),
         progress=False,
     )
-    with Pool(sync).failing_together():
+    with Ranks(sync).failing_together():
         return list(batches)
 
 

@@ -20,7 +20,7 @@ ROWS_AT_ONCE = 2**16  # so that the temporaries stay in the cache
 
 
 @dataclass(frozen=True)
-class Tail(Probability):
+class APSScore(Probability):
     randomized: bool
     seed: int
     least, most = -math.inf, None

@@ -8,7 +8,7 @@ from setvalued_torch.fitting.sample import Sample
 from setvalued_torch.fitting.state import State
 from setvalued_torch.kernels.recipe import Penalty, Recipe
 from setvalued_torch.kernels.sets import label_sets
-from setvalued_torch.rules.conformities.aps_score import Tail
+from setvalued_torch.rules.conformities.aps_score import APSScore
 from setvalued_torch.rules.guarantee import Guarantee
 
 TUNING_SHARE = 0.2
@@ -16,7 +16,7 @@ PENALTIES = (0.01, 0.001, 0.1, 0.2, 0.5)  # the first wins a draw, as when there
 
 
 @dataclass(frozen=True)
-class PenalizedTail(Tail):
+class RAPSScore(APSScore):
     penalty: float | None
     k_reg: int | None
 
@@ -41,4 +41,4 @@ class PenalizedTail(Tail):
         for scores, *_ in tuning:
             noise = scores.new_ones(len(scores)) * (0.5 if self.randomized else 1.0)
             sizes += [int(label_sets(scores, each, -1, noise).count_nonzero()) for each in recipes]
-        return candidates[int(tuning.pool.sum(sizes).argmin())], rest
+        return candidates[int(tuning.ranks.sum(sizes).argmin())], rest

@@ -6,11 +6,11 @@ from torch import Tensor
 
 from setvalued_torch.fitting.state_encoding import ROOM_BY_CLASS
 from setvalued_torch.inputs.batch import Block
-from setvalued_torch.rules.partitions.partition import Everyone
+from setvalued_torch.rules.partitions.partition import Partition
 
 
 @dataclass(frozen=True)
-class ByClass(Everyone):
+class ByClass(Partition):
     name, singular, plural = "class", "class", "classes"
     room = ROOM_BY_CLASS
 

@@ -12,13 +12,13 @@ from setvalued_torch.fitting.state import State
 from setvalued_torch.fitting.state_encoding import ROOM, ROOM_BY_GROUP
 from setvalued_torch.inputs.batch import Block
 from setvalued_torch.kernels.sets import row_difficulty
-from setvalued_torch.rules.partitions.partition import Everyone, Rows
+from setvalued_torch.rules.partitions.partition import Partition, Rows
 
 EDGE_SHARE = 0.2
 
 
 @dataclass(frozen=True)
-class ByDifficulty(Everyone):
+class ByDifficulty(Partition):
     per_difficulty: int
     name, singular, plural = "difficulty", "level", "levels of difficulty"
 

@@ -7,11 +7,11 @@ from torch import Tensor
 from setvalued_torch.errors import Message
 from setvalued_torch.fitting.state_encoding import ROOM, ROOM_BY_GROUP
 from setvalued_torch.inputs.batch import Block
-from setvalued_torch.rules.partitions.partition import Everyone
+from setvalued_torch.rules.partitions.partition import Partition
 
 
 @dataclass(frozen=True)
-class ByStratum(Everyone):
+class ByStratum(Partition):
     per_stratum: int
     name, singular, plural = "stratum", "stratum", "strata"
 

@@ -25,7 +25,7 @@ class Rows(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Everyone(Part):
+class Partition(Part):
     name: ClassVar[str] = "all"
     """What the kernels call one group."""
     singular: ClassVar[str] = ""

@@ -10,7 +10,7 @@ from setvalued_torch.fitting.state import State
 from setvalued_torch.inputs.arguments import number
 from setvalued_torch.inputs.keywords import Part
 from setvalued_torch.rules.guarantee import Guarantee
-from setvalued_torch.rules.partitions.partition import Everyone, Rows
+from setvalued_torch.rules.partitions.partition import Partition, Rows
 
 _PROMISE = "$error= with $guarantee="
 
@@ -42,7 +42,7 @@ class Error(Part):
             warn(self._message(f"{shortage}, so every set is full. Add {units} or raise $error."), GuaranteeWarning)
         return {"threshold": threshold, "rows": count}
 
-    def for_groups(self, rows: Rows, count: int, partition: Everyone, cap: int | None) -> State:
+    def for_groups(self, rows: Rows, count: int, partition: Partition, cap: int | None) -> State:
         """The same for the rows of each group on their own."""
         order = rows.groups.astype(np.min_scalar_type(count)).argsort(kind="stable")  # narrow keys get a radix sort
         parts = [rows.at(index) for index in np.split(order, np.bincount(rows.groups, minlength=count).cumsum()[:-1])]
