@@ -11,11 +11,11 @@ _keep_old_paths()
 
 # Each name is imported on first use, so that the command line can answer --help without loading torch.
 _MODULE_OF = {
-    "APS": "rules.aps",
-    "AverageError": "rules.average_error",
-    "AverageSize": "rules.average_size",
+    "APS": "rules.adaptive",
+    "AverageError": "rules.average",
+    "AverageSize": "rules.average",
     "Evaluation": "evaluation.evaluation",
-    "FBeta": "rules.f_beta",
+    "FBeta": "rules.average",
     "GuaranteeWarning": "errors",
     "InfeasibleError": "errors",
     "InputWarning": "errors",
@@ -24,7 +24,7 @@ _MODULE_OF = {
     "Penalized": "rules.pointwise",
     "PointwiseError": "rules.pointwise",
     "Prediction": "rules.prediction",
-    "RAPS": "rules.raps",
+    "RAPS": "rules.adaptive",
     "Rule": "rules.rule",
     "ScoreKindWarning": "errors",
     "SetValuedClassifier": "wrapper.classifier",
@@ -60,15 +60,15 @@ if TYPE_CHECKING:
     from setvalued_torch.evaluation.probability_quality import negative_log_likelihood as negative_log_likelihood
     from setvalued_torch.evaluation.verdict import Verdict as Verdict
     from setvalued_torch.images.transform import image_transform as image_transform
-    from setvalued_torch.rules.aps import APS as APS
-    from setvalued_torch.rules.average_error import AverageError as AverageError
-    from setvalued_torch.rules.average_size import AverageSize as AverageSize
-    from setvalued_torch.rules.f_beta import FBeta as FBeta
+    from setvalued_torch.rules.adaptive import APS as APS
+    from setvalued_torch.rules.adaptive import RAPS as RAPS
+    from setvalued_torch.rules.average import AverageError as AverageError
+    from setvalued_torch.rules.average import AverageSize as AverageSize
+    from setvalued_torch.rules.average import FBeta as FBeta
     from setvalued_torch.rules.pointwise import Penalized as Penalized
     from setvalued_torch.rules.pointwise import PointwiseError as PointwiseError
     from setvalued_torch.rules.pointwise import TopK as TopK
     from setvalued_torch.rules.prediction import Prediction as Prediction
-    from setvalued_torch.rules.raps import RAPS as RAPS
     from setvalued_torch.rules.rule import Rule as Rule
     from setvalued_torch.scaling.temperature import TemperatureScaling as TemperatureScaling
     from setvalued_torch.scaling.vector import VectorScaling as VectorScaling

@@ -11,6 +11,11 @@ _MOVED = {
     "classifier": "wrapper.classifier",
     "fitting.stream": "_version_1",
     "prediction": "rules.prediction",
+    "rules.aps": "rules.adaptive",
+    "rules.average_error": "rules.average",
+    "rules.average_size": "rules.average",
+    "rules.f_beta": "rules.average",
+    "rules.raps": "rules.adaptive",
     "temperature": "scaling.temperature",
 }
 _NUMBERS = ("classes", "threshold", "temperature", "penalty", "k_reg", "draws", "fits_temperature")

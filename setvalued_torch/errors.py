@@ -4,6 +4,7 @@ import inspect
 import re
 import warnings
 from collections.abc import Callable
+from importlib.util import find_spec
 from typing import Any, Self
 
 from setvalued_torch._public import public
@@ -110,3 +111,13 @@ def warn(message: str, category: type[UserWarning]) -> None:
     while frame is not None and frame.f_globals.get("__name__", "").startswith(_NOT_THE_USERS):
         frame, level = frame.f_back, level + 1
     warnings.warn(category(message), stacklevel=level)
+
+
+def require_extra(module: str, purpose: str) -> None:
+    """Raise, with the install command, unless `module` can be imported."""
+    if find_spec(module) is None:
+        package = "scikit-learn" if module == "sklearn" else module
+        raise ModuleNotFoundError(
+            f'{purpose} needs {package}; in a clone of setvalued_torch, run: pip install ".[experiments]"',
+            name=module,
+        )

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 import setvalued_torch as sv
-from setvalued_torch.inputs.extras import require_extra
+from setvalued_torch.errors import require_extra
 
 TRAINING_ROWS = 200  # so few that the network has doubts, and sets have work to do
 CALIBRATION_ROWS = 1000

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torchmetrics import Metric
 
-from setvalued_torch.inputs.extras import require_extra
+from setvalued_torch.errors import require_extra
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -4,11 +4,11 @@ from collections.abc import Mapping
 from functools import partial
 from typing import TYPE_CHECKING
 
+from setvalued_torch.errors import require_extra
 from setvalued_torch.evaluation.error_size import error_size_curves
 from setvalued_torch.evaluation.probability_quality import BINS, labelled_blocks, reliability_of
 from setvalued_torch.inputs.arrays import Array
 from setvalued_torch.inputs.class_names import ClassNames, in_class_order
-from setvalued_torch.inputs.extras import require_extra
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -8,8 +8,8 @@ import zlib
 from functools import cache
 from pathlib import Path
 
+from setvalued_torch.errors import require_extra
 from setvalued_torch.inputs import limits
-from setvalued_torch.inputs.extras import require_extra
 
 N_CLASSES = 1000
 WORDNET_ID = re.compile(r"n\d{8}")

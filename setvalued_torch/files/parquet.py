@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from setvalued_torch.errors import require_extra
 from setvalued_torch.files.columns import Columns, Fault
 from setvalued_torch.files.decoding import check_is_file
 from setvalued_torch.files.text_tables import SAMPLE_ROWS, parse_number
 from setvalued_torch.inputs import limits
-from setvalued_torch.inputs.extras import require_extra
 
 
 def is_parquet(path: Path) -> bool:

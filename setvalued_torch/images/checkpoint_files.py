@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from setvalued_torch.inputs.extras import require_extra
+from setvalued_torch.errors import require_extra
 from setvalued_torch.inputs.limits import check_archive
 
 _DEEPEST = 4

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from setvalued_torch.files.logits_file import Rows
-from setvalued_torch.inputs.class_orders import usual_orders
+from setvalued_torch.inputs.class_names import usual_orders
 from setvalued_torch.inputs.label_order import LabelWatch
 
 _ENOUGH_ROWS = 100

@@ -10,7 +10,7 @@ from setvalued_torch.files.names import NameIndex
 from setvalued_torch.files.text_tables import parse_whole_number
 from setvalued_torch.images import imagenet
 from setvalued_torch.images.folders import list_images, list_subfolders
-from setvalued_torch.inputs.spelling import nearest
+from setvalued_torch.inputs.arguments import nearest
 
 _SPLITS = {"train", "val", "valid", "validation", "test"}
 

@@ -11,8 +11,8 @@ from PIL import Image
 from torch import Tensor
 from torchvision import transforms
 
+from setvalued_torch.errors import require_extra
 from setvalued_torch.images.settings import NetworkSettings
-from setvalued_torch.inputs.extras import require_extra
 from setvalued_torch.inputs.limits import IMAGE_PIXELS, NETWORK_SIDE, LimitError
 
 _DESCRIPTION = re.compile(

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from setvalued_torch.errors import InputWarning, warn
+from setvalued_torch.errors import InputWarning, require_extra, warn
 from setvalued_torch.images.checkpoint_files import Checkpoint
 from setvalued_torch.images.checkpoints import Loaded, load_from
 from setvalued_torch.images.model_options import Options, spelt, trained_options
@@ -15,8 +15,7 @@ from setvalued_torch.images.preprocessing import Preprocessing
 from setvalued_torch.images.settings import NetworkSettings
 from setvalued_torch.images.training_flags import timm_preprocessing, trained_model, warn_of_other_model
 from setvalued_torch.images.zoo import Network, downloading
-from setvalued_torch.inputs.extras import require_extra
-from setvalued_torch.inputs.spelling import nearest
+from setvalued_torch.inputs.arguments import nearest
 
 _Creator = Callable[..., nn.Module]
 

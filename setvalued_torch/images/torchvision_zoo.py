@@ -17,7 +17,7 @@ from setvalued_torch.images.preprocessing import Preprocessing
 from setvalued_torch.images.settings import NetworkSettings
 from setvalued_torch.images.training_flags import is_from_timm, timm_preprocessing, trained_model, warn_of_other_model
 from setvalued_torch.images.zoo import Network, downloading
-from setvalued_torch.inputs.spelling import nearest
+from setvalued_torch.inputs.arguments import nearest
 
 RESCALE_THEIR_INPUT = ("googlenet", "inception_v3")
 _TIMM_HINT = "A timm model is written as in timm/resnet50.a1_in1k."

@@ -2,7 +2,8 @@
 
 import math
 import numbers
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from difflib import get_close_matches
 from fractions import Fraction
 from typing import Any
 
@@ -80,3 +81,9 @@ def counts(name: str, value: Any) -> tuple[float, ...]:
         text = f"In ${name}, class {wrong[0]} has {values[wrong[0]]:g}, and each needs a finite count above 0."
         raise ValueError(Message(f"{text} For classes with no training rows, add 1 to every count."))
     return tuple(int(count) if count.is_integer() else count for count in values.tolist())
+
+
+def nearest(word: str, choices: Iterable[str]) -> str:
+    """The choice most like `word`, whatever its case."""
+    by_folded = {choice.casefold(): choice for choice in choices}
+    return by_folded[get_close_matches(word.casefold(), by_folded, n=1, cutoff=0)[0]]

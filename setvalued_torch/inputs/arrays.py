@@ -1,4 +1,4 @@
-"""Turn what users pass as scores, labels and noise into tensors, and name what is wrong with their shapes."""
+"""Turn what users pass as scores, labels, noise and strata into tensors, and name what is wrong with them."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader
 
 from setvalued_torch.errors import InputWarning, Message, warn
+from setvalued_torch.kernels.blocks import is_traced
 
 Array = Tensor | np.ndarray | Sequence[Any]
 
@@ -165,3 +166,26 @@ def extremes(values: Tensor) -> list[float]:
     if (count := values.numel()) < 2:
         return [values.item()] if count else []
     return [extreme.item() for extreme in values.aminmax()]
+
+
+def strata_by_row(strata: Array | int, scores: Tensor, dim: int) -> Tensor:
+    """From one for each row, one for each example of the first dimension, or one for all."""
+    given, shape = as_tensor("strata", strata).detach(), row_shape(scores, dim)  # type: ignore[arg-type]
+    if given.is_floating_point() and given.numel():
+        if is_traced() or not given.is_cpu:
+            raise ValueError(f"The strata are {given.dtype}; give whole numbers, with .long().")
+        if (fractional := given != given.long()).any():
+            raise ValueError(f"Stratum {given[fractional][0].item()} is not a whole number; number the strata from 0.")
+    if given.ndim == 0 or (given.ndim == 1 < len(shape) and given.shape[0] == shape[0]):
+        return given.long().reshape(given.shape + (1,) * (len(shape) - given.ndim)).expand(shape)
+    return per_row("strata", given, scores, dim).long()
+
+
+def refuse_unknown_strata(strata: Tensor, count: int, allowed: int | None = None) -> None:
+    """`allowed` is the number that marks padding."""
+    if all(0 <= extreme < count for extreme in extremes(strata)):
+        return
+    unknown = strata[(strata < 0) | (strata >= count)]
+    if unknown := torch.unique(unknown if allowed is None else unknown[unknown != allowed]).tolist():
+        text = f"Stratum {unknown[0]} is unknown to a rule with $per_stratum=. Number the strata from 0 to {count - 1}"
+        raise ValueError(Message(f"{text}, or fit with a higher $per_stratum.", per_stratum=count))

@@ -17,9 +17,9 @@ from setvalued_torch.inputs.arrays import (
     class_count,
     per_row,
     rows_not_ignored,
+    strata_by_row,
 )
 from setvalued_torch.inputs.keywords import Part
-from setvalued_torch.inputs.strata import strata_by_row
 from setvalued_torch.kernels.arithmetic import widened, working_type
 from setvalued_torch.kernels.blocks import Index, block_at, block_indices, cut
 

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from setvalued_torch.errors import LabelWarning, Message
-from setvalued_torch.inputs.class_orders import usual_orders
+from setvalued_torch.inputs.class_names import usual_orders
 
 _FIRST_ROWS = 128
 _ROWS_AT_ONCE = 8

@@ -7,8 +7,8 @@ from typing import Any, get_args
 
 from setvalued_torch.files.decoding import read_lines
 from setvalued_torch.images.settings import NetworkSettings, names_a_file
+from setvalued_torch.inputs.arguments import nearest
 from setvalued_torch.inputs.limits import LimitError, parse_toml
-from setvalued_torch.inputs.spelling import nearest
 from setvalued_torch.study.settings import StudySettings
 
 FORMAT_VERSION = 2  # It only adds keys to version 1.

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from setvalued_torch.errors import require_extra
 from setvalued_torch.files.logits_file import Rows, count_classes, write_logits_file
 from setvalued_torch.images import processes
 from setvalued_torch.images.decoding import check_headers
@@ -14,7 +15,6 @@ from setvalued_torch.images.networks import load_network
 from setvalued_torch.images.resume import write_resumably
 from setvalued_torch.images.settings import NetworkSettings, names_a_file
 from setvalued_torch.images.zoo import Network
-from setvalued_torch.inputs.extras import require_extra
 from setvalued_torch.reproduction import linear_head
 from setvalued_torch.reproduction.plantclef_records import (
     Record,

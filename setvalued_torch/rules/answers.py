@@ -9,9 +9,8 @@ from torch import Tensor
 from setvalued_torch.errors import Message
 from setvalued_torch.evaluation.outcomes import set_outcomes
 from setvalued_torch.inputs import frames
-from setvalued_torch.inputs.arrays import Array, as_tensor, class_count, row_shape
+from setvalued_torch.inputs.arrays import Array, as_tensor, class_count, refuse_unknown_strata, row_shape
 from setvalued_torch.inputs.batch import InputLayout
-from setvalued_torch.inputs.strata import refuse_unknown_strata
 from setvalued_torch.kernels.recipe import Recipe
 from setvalued_torch.rules.prediction import Prediction
 from setvalued_torch.rules.spec import RuleSpec

@@ -13,12 +13,9 @@ from setvalued_torch.fitting.state_encoding import document_in
 from setvalued_torch.inputs.arguments import flag, number, whole
 from setvalued_torch.inputs.atomic import atomic_path
 from setvalued_torch.inputs.limits import read_json
-from setvalued_torch.rules.aps import APS
-from setvalued_torch.rules.average_error import AverageError
-from setvalued_torch.rules.average_size import AverageSize
-from setvalued_torch.rules.f_beta import FBeta
+from setvalued_torch.rules.adaptive import APS, RAPS
+from setvalued_torch.rules.average import AverageError, AverageSize, FBeta
 from setvalued_torch.rules.pointwise import Penalized, PointwiseError, TopK
-from setvalued_torch.rules.raps import RAPS
 from setvalued_torch.rules.rule import Rule
 from setvalued_torch.scaling.vector import VectorSpec
 

@@ -14,10 +14,18 @@ from setvalued_torch.fitting.fittable import Fittable
 from setvalued_torch.fitting.ranks import Ranks
 from setvalued_torch.inputs import frames
 from setvalued_torch.inputs.arguments import number, whole
-from setvalued_torch.inputs.arrays import Array, as_tensor, checked_noise, class_count, per_row, warn_of_pixels
+from setvalued_torch.inputs.arrays import (
+    Array,
+    as_tensor,
+    checked_noise,
+    class_count,
+    per_row,
+    refuse_unknown_strata,
+    strata_by_row,
+    warn_of_pixels,
+)
 from setvalued_torch.inputs.batch import Batch, InputLayout, RawBatch, refuse_negative_probabilities
 from setvalued_torch.inputs.class_names import in_class_order
-from setvalued_torch.inputs.strata import refuse_unknown_strata, strata_by_row
 from setvalued_torch.kernels.arithmetic import probabilities_of, working_type
 from setvalued_torch.kernels.blocks import is_being_captured, is_plain_cpu, is_traced
 from setvalued_torch.kernels.noise import next_draw

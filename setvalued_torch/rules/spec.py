@@ -14,22 +14,17 @@ from setvalued_torch.fitting.pipeline import Watch
 from setvalued_torch.fitting.sample import Sample
 from setvalued_torch.fitting.spill import Columns
 from setvalued_torch.fitting.state import State
-from setvalued_torch.inputs.arrays import Array
+from setvalued_torch.inputs.arrays import Array, refuse_unknown_strata, strata_by_row
 from setvalued_torch.inputs.batch import Batch, Block, InputLayout
 from setvalued_torch.inputs.keywords import KEYWORDS
-from setvalued_torch.inputs.strata import refuse_unknown_strata, strata_by_row
 from setvalued_torch.kernels.blocks import block_at, is_plain_cpu, is_traced, map_blocks
 from setvalued_torch.kernels.recipe import Recipe
 from setvalued_torch.kernels.sets import row_difficulty
+from setvalued_torch.rules.aps_scores import APSScore, RAPSScore, RepeatWatch
 from setvalued_torch.rules.bounds import Bounds
-from setvalued_torch.rules.conformities.aps_score import APSScore
-from setvalued_torch.rules.conformities.prevalence import Prevalence
-from setvalued_torch.rules.conformities.probability import Probability
-from setvalued_torch.rules.conformities.raps_score import RAPSScore
-from setvalued_torch.rules.dependence import warn_of_dependence
-from setvalued_torch.rules.partitions.partition import Partition, Rows
-from setvalued_torch.rules.repeats import RepeatWatch
-from setvalued_torch.rules.targets.error import Error
+from setvalued_torch.rules.conformities import Prevalence, Probability
+from setvalued_torch.rules.partitions import Partition, Rows
+from setvalued_torch.rules.targets.error import Error, warn_of_dependence
 from setvalued_torch.rules.targets.f_score import FScore
 from setvalued_torch.rules.targets.fixed import Fixed
 from setvalued_torch.rules.targets.size import Size

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from setvalued_torch.rules.average_error import AverageError
+from setvalued_torch.rules.average import AverageError
 from setvalued_torch.rules.guarantee import Guarantee
 from setvalued_torch.study import candidates, sweeps
 from setvalued_torch.study.cautions import fit_messages

@@ -4,12 +4,9 @@ from enum import Enum
 from functools import partial
 from typing import NamedTuple
 
-from setvalued_torch.rules.aps import APS
-from setvalued_torch.rules.average_error import AverageError
-from setvalued_torch.rules.average_size import AverageSize
-from setvalued_torch.rules.f_beta import FBeta
+from setvalued_torch.rules.adaptive import APS, RAPS
+from setvalued_torch.rules.average import AverageError, AverageSize, FBeta
 from setvalued_torch.rules.pointwise import Penalized, PointwiseError, TopK
-from setvalued_torch.rules.raps import RAPS
 from setvalued_torch.rules.rule import Rule
 from setvalued_torch.study import sweeps
 from setvalued_torch.study.trial import LEVELS, Trial

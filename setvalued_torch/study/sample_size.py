@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from setvalued_torch.rules.average_size import AverageSize
+from setvalued_torch.rules.average import AverageSize
 from setvalued_torch.rules.guarantee import Guarantee
 from setvalued_torch.study.sweeps import error_threshold
 from setvalued_torch.study.trial import Trial

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from setvalued_torch.evaluation.error_size import whole_sizes
-from setvalued_torch.rules.f_beta import FBeta
+from setvalued_torch.rules.average import FBeta
 from setvalued_torch.study import sweeps
 from setvalued_torch.study.candidates import COUNTED_SIZE, NO_BOUND, VECTOR_SCALED, Candidate, Scaled, beyond_the_paper
 from setvalued_torch.study.comparison import Compared, measure

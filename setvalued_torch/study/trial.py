@@ -11,7 +11,7 @@ from torch import Tensor
 
 from setvalued_torch.evaluation.ranking import Ranking
 from setvalued_torch.kernels.likelihood import tempered_scores
-from setvalued_torch.rules.average_error import AverageError
+from setvalued_torch.rules.average import AverageError
 from setvalued_torch.scaling.temperature import TemperatureScaling
 from setvalued_torch.study.halves import Half
 from setvalued_torch.study.settings import StudySettings

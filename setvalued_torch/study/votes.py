@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from setvalued_torch.rules.average_error import AverageError
+from setvalued_torch.rules.average import AverageError
 from setvalued_torch.rules.pointwise import PointwiseError
 from setvalued_torch.study import sweeps
 from setvalued_torch.study.candidates import PER_DIFFICULTY

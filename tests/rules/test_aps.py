@@ -3,7 +3,7 @@ import pytest
 import torch
 
 import setvalued_torch as sv
-from setvalued_torch.rules.conformities.raps_score import PENALTIES
+from setvalued_torch.rules.aps_scores import PENALTIES
 from tests.catalogue import draw, same_state, seeded
 
 
