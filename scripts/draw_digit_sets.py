@@ -12,7 +12,7 @@ from torch import Tensor
 
 import setvalued_torch as sv
 from setvalued_torch.cli.digits import split_digits, trained_network
-from setvalued_torch.evaluation.drawing.canvas import BLUE, GREY, SKY
+from setvalued_torch.evaluation.canvas import BLUE, GREY, SKY
 
 ERROR = 0.02
 SHOWN_SIZES = (1, 1, 2, 2, 3, 4)

@@ -121,3 +121,9 @@ def require_extra(module: str, purpose: str) -> None:
             f'{purpose} needs {package}; in a clone of setvalued_torch, run: pip install ".[experiments]"',
             name=module,
         )
+
+
+def printable(text: object) -> str:
+    """A user's text with its control characters escaped, so that it cannot break a line or steer the terminal."""
+    line = str(text)
+    return line if line.isprintable() else "".join(c if c.isprintable() else ascii(c)[1:-1] for c in line)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from setvalued_torch._version_1 import _AverageK as _AverageK  # the first release's pickles name it here
 from setvalued_torch.evaluation.metric_plots import PlottedMetric, plot_by_group
-from setvalued_torch.evaluation.outcomes import set_outcomes, totals_by
+from setvalued_torch.evaluation.outcomes import GroupTotals, set_outcomes, totals_by
 from setvalued_torch.evaluation.strata import numbered_strata
 from setvalued_torch.inputs.arguments import whole
 from setvalued_torch.inputs.arrays import Array
@@ -83,29 +83,28 @@ class _MeanOverSets(PlottedMetric):
                 f"The sets have {outcomes.classes} classes, not num_classes={self.num_classes}; check it, and dim."
             )
         if not self.num_strata:
-            counter = outcomes.labels if self.num_classes else torch.zeros_like(outcomes.labels)
+            group_of_row = outcomes.labels if self.num_classes else torch.zeros_like(outcomes.labels)
         elif strata is None:
             raise ValueError("This metric counts by stratum; pass strata= with each batch.")
         else:
-            counter, _ = numbered_strata(strata, outcomes.counted, self.stratum_names or range(self.num_strata))
-        rows, hits, labels_given = totals_by(counter.to(self.device), len(self.rows), outcomes)
-        self.rows, self.hits, self.labels_given = self.rows + rows, self.hits + hits, self.labels_given + labels_given
+            group_of_row, _ = numbered_strata(strata, outcomes.counted, self.stratum_names or range(self.num_strata))
+        rows, hits, sizes = totals_by(group_of_row.to(self.device), len(self.rows), outcomes.hits, outcomes.sizes)
+        self.rows, self.hits, self.labels_given = self.rows + rows, self.hits + hits, self.labels_given + sizes
 
     def compute(self) -> Tensor:
-        totals, rows = self._totals().cpu().double(), self.rows.cpu()
-        by_group = totals / rows
-        seen = by_group[rows > 0]
+        totals = GroupTotals(self.rows.cpu(), self.hits.cpu(), self.labels_given.cpu())  # some devices lack float64
+        seen = self._mean(totals.without_empty())
         if self.average == "none":
-            result = by_group
+            result = self._mean(totals)
         elif self.average == "micro" or len(seen) == 0:
-            result = totals.sum() / rows.sum()
+            result = self._mean(totals.overall())
         elif self.average == "macro":
             result = seen.mean()
         else:
             result = seen.min() if self.higher_is_better else seen.max()
         return result.float().to(self.device)
 
-    def _totals(self) -> Tensor:
+    def _mean(self, totals: GroupTotals) -> Tensor:
         raise NotImplementedError
 
 
@@ -133,8 +132,8 @@ class SetCoverage(_MeanOverSets):
 
     higher_is_better = True
 
-    def _totals(self) -> Tensor:
-        return self.hits
+    def _mean(self, totals: GroupTotals) -> Tensor:
+        return totals.coverage
 
 
 class SetError(_MeanOverSets):
@@ -148,8 +147,8 @@ class SetError(_MeanOverSets):
 
     higher_is_better = False
 
-    def _totals(self) -> Tensor:
-        return self.rows - self.hits
+    def _mean(self, totals: GroupTotals) -> Tensor:
+        return totals.error
 
 
 class SetSize(_MeanOverSets):
@@ -162,5 +161,5 @@ class SetSize(_MeanOverSets):
     higher_is_better = False
     plot_lower_bound = plot_upper_bound = None  # torchmetrics would call a size of 0 optimal
 
-    def _totals(self) -> Tensor:
-        return self.labels_given
+    def _mean(self, totals: GroupTotals) -> Tensor:
+        return totals.mean_size

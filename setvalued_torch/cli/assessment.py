@@ -16,7 +16,7 @@ from setvalued_torch.cli.label_guard import guarding_labels
 from setvalued_torch.cli.messages import notice
 from setvalued_torch.cli.strata import stratum_names
 from setvalued_torch.errors import Message
-from setvalued_torch.evaluation.interval import wilson_interval
+from setvalued_torch.evaluation.outcomes import wilson_interval
 from setvalued_torch.evaluation.verdict import Verdict
 from setvalued_torch.files.score_file import IGNORE_INDEX, ScoreFile
 from setvalued_torch.files.text_tables import counting

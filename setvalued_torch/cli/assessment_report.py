@@ -6,7 +6,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from setvalued_torch.cli.assessment import Assessment, Figures
-from setvalued_torch.cli.messages import counted, printable
+from setvalued_torch.cli.messages import counted
+from setvalued_torch.errors import printable
 
 FORMAT_VERSION = 1
 WORST_SHOWN = 5

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from setvalued_torch.errors import InputWarning, Message, ScoreKindWarning, warn
+from setvalued_torch.errors import InputWarning, Message, ScoreKindWarning, printable, warn
 from setvalued_torch.study.rule_flags import in_flag_terms
 
 
@@ -48,11 +48,6 @@ def tolerate_any_letter() -> None:
     """Not every terminal has every letter."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
-
-
-def printable(line: str) -> str:
-    """A user's name for something must not break the line, or steer the terminal."""
-    return line if line.isprintable() else "".join(c if c.isprintable() else ascii(c)[1:-1] for c in line)
 
 
 def counted(number: int, noun: str) -> str:

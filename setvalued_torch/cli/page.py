@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import TextIO
 
 from setvalued_torch.cli.answers import Answer, Label
-from setvalued_torch.cli.messages import counted, printable
+from setvalued_torch.cli.messages import counted
+from setvalued_torch.errors import printable
 from setvalued_torch.images.decoding import decode
 
 THUMBNAIL_SIDE = 320
@@ -73,4 +74,4 @@ def _thumbnail(path: Path, upright: bool | None) -> str:
 
 
 def _text(value: object) -> str:
-    return escape(printable(str(value)))
+    return escape(printable(value))

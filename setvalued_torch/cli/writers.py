@@ -5,7 +5,7 @@ import json
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, TextIO
 
-from setvalued_torch.cli.messages import printable
+from setvalued_torch.errors import printable
 from setvalued_torch.files.outputs import csv_cell
 
 if TYPE_CHECKING:

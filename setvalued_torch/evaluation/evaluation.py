@@ -1,24 +1,26 @@
-"""How good given sets are, overall and for whom."""
+"""`evaluate` and its result: the error and the size of given sets, overall and by class, stratum and set size."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
+import torch
 from torch import Tensor
 
 from setvalued_torch._public import public
-from setvalued_torch.evaluation.interval import wilson_interval
-from setvalued_torch.evaluation.outcomes import set_outcomes, totals_by
-from setvalued_torch.evaluation.plots import plot_evaluation
-from setvalued_torch.evaluation.report import as_html, as_text
+from setvalued_torch.errors import printable, require_extra
+from setvalued_torch.evaluation.outcomes import Group, GroupTotals, Outcomes, set_outcomes, totals_by, wilson_interval
+from setvalued_torch.evaluation.report import Report, Table
 from setvalued_torch.evaluation.strata import numbered_strata
 from setvalued_torch.inputs.arguments import number
 from setvalued_torch.inputs.arrays import Array
-from setvalued_torch.inputs.class_names import ClassNames
+from setvalued_torch.inputs.class_names import ClassNames, in_class_order
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 PICKLE_VERSION = 2  # version 1 has no strata, and does not state its number
+_MOST_STRATA_LISTED = 20
 
 
 @public
@@ -51,15 +53,15 @@ class Evaluation:
     @property
     def coverage(self) -> float:
         """The share of rows whose set holds the true label."""
-        return int(self._class_hits.sum()) / self.count
+        return float(self._by_class().overall().coverage)
 
     @property
     def error(self) -> float:
-        return (self.count - int(self._class_hits.sum())) / self.count
+        return float(self._by_class().overall().error)
 
     @property
     def mean_size(self) -> float:
-        return int(self._class_labels.sum()) / self.count
+        return float(self._by_class().overall().mean_size)
 
     @property
     def empty_share(self) -> float:
@@ -67,42 +69,38 @@ class Evaluation:
 
     @property
     def class_error(self) -> Tensor:
-        return (self.class_count - self._class_hits).double() / self.class_count
+        return self._by_class().error
 
     @property
     def class_size(self) -> Tensor:
-        return self._class_labels.double() / self.class_count
+        return self._by_class().mean_size
 
     @property
     def worst_class_coverage(self) -> float:
-        return float(self._class_coverage().min())
+        return float(self._by_class().without_empty().coverage.min())
 
     @property
     def mean_class_coverage(self) -> float:
-        return float(self._class_coverage().mean())
+        return float(self._by_class().without_empty().coverage.mean())
 
     @property
     def coverage_gap(self) -> float:
         """The mean over classes of |coverage − target|. Without `target_error`, the target is `coverage`."""
         target = self.coverage if self.target_error is None else 1 - self.target_error
-        return float((self._class_coverage() - target).abs().mean())
+        return float((self._by_class().without_empty().coverage - target).abs().mean())
 
     @property
     def stratum_error(self) -> Tensor | None:
-        if self.stratum_count is None or self._stratum_hits is None:
-            return None
-        return (self.stratum_count - self._stratum_hits).double() / self.stratum_count
+        return totals.error if (totals := self._by_stratum()) else None
 
     @property
     def stratum_size(self) -> Tensor | None:
-        if self.stratum_count is None or self._stratum_labels is None:
-            return None
-        return self._stratum_labels.double() / self.stratum_count
+        return totals.mean_size if (totals := self._by_stratum()) else None
 
     @property
     def coverage_by_size(self) -> Tensor:
         """The coverage among the sets of 0, 1, ..., L labels."""
-        return self._size_hits.double() / self.size_counts
+        return self._by_size().coverage
 
     def f_beta(self, beta: float = 1.0) -> float:
         """(1 + β²) · coverage / (β² + mean size)."""
@@ -115,13 +113,21 @@ class Evaluation:
 
     def plot(self, class_names: ClassNames | None = None) -> "Figure":
         """Draw the set sizes, and the error by size, by class and by stratum, in a new pyplot figure."""
-        return plot_evaluation(self, class_names)
+        require_extra("matplotlib", "A plot")
+        from setvalued_torch.evaluation import canvas, drawing
+
+        overall = Group("all", self.count, self.error, self.mean_size)
+        classes = self._by_class().named(in_class_order(class_names, len(self.class_count)))
+        sizes, strata = self._size_bands(single_sizes=8), self._strata()
+        return canvas.in_pyplot(
+            lambda figure: drawing.draw_evaluation(figure, overall, sizes, classes, strata, self.target_error)
+        )
 
     def __repr__(self) -> str:
-        return as_text(self)
+        return self._report().as_text()
 
     def _repr_html_(self) -> str:
-        return as_html(self)
+        return self._report().as_html()
 
     def __getstate__(self) -> dict[str, Any]:
         return {"version": PICKLE_VERSION, **vars(self)}
@@ -132,8 +138,48 @@ class Evaluation:
         # torch.load's map_location moves every tensor, and some accelerators have no float64.
         vars(self).update({name: value.cpu() if isinstance(value, Tensor) else value for name, value in state.items()})
 
-    def _class_coverage(self) -> Tensor:
-        return (self._class_hits.double() / self.class_count)[self.class_count > 0]
+    def _by_class(self) -> GroupTotals:
+        return GroupTotals(self.class_count, self._class_hits, self._class_labels)
+
+    def _by_size(self) -> GroupTotals:
+        sizes = torch.arange(len(self.size_counts), device="cpu")
+        return GroupTotals(self.size_counts, self._size_hits, sizes * self.size_counts)
+
+    def _by_stratum(self) -> GroupTotals | None:
+        if self.stratum_count is None or self._stratum_hits is None or self._stratum_labels is None:
+            return None
+        return GroupTotals(self.stratum_count, self._stratum_hits, self._stratum_labels)
+
+    def _strata(self) -> list[Group]:
+        return totals.named(self.stratum_names or ()) if (totals := self._by_stratum()) else []
+
+    def _size_bands(self, single_sizes: int) -> list[Group]:
+        bands = list(_doubling_bands(len(self.size_counts) - 1, single_sizes))
+        lengths = [len(band) for band in bands]
+        totals = GroupTotals(*(torch.stack([part.sum() for part in total.split(lengths)]) for total in self._by_size()))
+        return totals.named(band[0] if len(band) == 1 else f"{band[0]}-{band[-1]}" for band in bands)
+
+    def _report(self) -> Report:
+        headline = f"{self.count:,} rows, {int((self.class_count > 0).sum()):,} of {len(self.class_count):,} classes"
+        low, high = self.error_interval()
+        worst = int(self.class_error.nan_to_num(-1).argmax())
+        gap_from = "overall coverage" if self.target_error is None else f"{1 - self.target_error:g}"
+        figures = [
+            ("error", f"{self.error:.4f}  (95 % interval {low:.4f} to {high:.4f})"),
+            ("coverage", f"{self.coverage:.4f}"),
+            ("mean size", f"{self.mean_size:.4f}"),
+            ("empty sets", f"{self.empty_share:.4f}"),
+            ("F1", f"{self.f_beta():.4f}"),
+            (
+                "class coverage",
+                f"worst {self.worst_class_coverage:.4f} (class {worst}), mean {self.mean_class_coverage:.4f}, "
+                f"mean gap {self.coverage_gap:.4f} from {gap_from}",
+            ),
+        ]
+        tables = [_size_table(self._size_bands(single_sizes=2), self.count)]
+        if strata := self._strata():
+            tables.append(_stratum_table(strata))
+        return Report(headline, figures, tables)
 
 
 def evaluate(
@@ -161,11 +207,39 @@ def evaluate(
     outcomes = set_outcomes(sets, labels, dim, ignore_index)
     if len(outcomes.labels) == 0:
         raise ValueError("There are no rows to evaluate; give at least one whose label is not ignore_index.")
-    class_count, class_hits, class_labels = totals_by(outcomes.labels.cpu(), outcomes.classes, outcomes)
-    size_counts, size_hits, _ = totals_by(outcomes.sizes.cpu(), outcomes.classes + 1, outcomes)
-    result = Evaluation(class_count, size_counts, target_error, class_hits, class_labels, size_hits)
+    result = evaluation_of(outcomes, target_error)
     if strata is None:
         return result
     indices, names = numbered_strata(strata, outcomes.counted)
-    count, hits, given = totals_by(indices, len(names), outcomes)
-    return replace(result, stratum_names=list(names), stratum_count=count, _stratum_hits=hits, _stratum_labels=given)
+    rows, hits, sizes = totals_by(indices, len(names), outcomes.hits, outcomes.sizes)
+    return replace(result, stratum_names=list(names), stratum_count=rows, _stratum_hits=hits, _stratum_labels=sizes)
+
+
+def evaluation_of(outcomes: Outcomes, target_error: float | None) -> Evaluation:
+    hits, sizes = outcomes.hits.cpu(), outcomes.sizes.cpu()
+    by_class = totals_by(outcomes.labels.cpu(), outcomes.classes, hits, sizes)
+    by_size = totals_by(sizes, outcomes.classes + 1, hits, sizes)
+    return Evaluation(by_class.rows, by_size.rows, target_error, by_class.hits, by_class.sizes, by_size.hits)
+
+
+def _doubling_bands(largest: int, single_sizes: int) -> Iterator[range]:
+    """Each size up to `single_sizes` alone, then bands that double: 0, 1, 2, 3-4, 5-8 and so on."""
+    first = 0
+    while first <= largest:
+        last = first if first <= single_sizes else min(2 * first - 2, largest)
+        yield range(first, last + 1)
+        first = last + 1
+
+
+def _size_table(bands: list[Group], all_rows: int) -> Table:
+    rows = [(band.name, f"{band.rows / all_rows:.4f}", f"{1 - band.error:.4f}") for band in bands]
+    return [("size", "share", "coverage"), *rows]
+
+
+def _stratum_table(strata: list[Group]) -> Table:
+    heading = "stratum"
+    if len(strata) > _MOST_STRATA_LISTED:
+        heading = f"worst {_MOST_STRATA_LISTED} of {len(strata):,} strata"
+        strata = sorted(strata, key=lambda stratum: -stratum.error)[:_MOST_STRATA_LISTED]
+    rows = [(printable(name), f"{count:,}", f"{error:.4f}", f"{size:.4f}") for name, count, error, size in strata]
+    return [(heading, "rows", "error", "mean size"), *rows]

@@ -28,7 +28,7 @@ def plot_by_group(
 ) -> tuple[Any, Any]:
     """In place of torchmetrics' own drawing, whose legend hides the values once there are a dozen."""
     require_extra("matplotlib", "A plot")
-    from setvalued_torch.evaluation.drawing import by_group, canvas
+    from setvalued_torch.evaluation import canvas, drawing
 
     values = (results if isinstance(results, Tensor) else torch.stack(list(results))).detach().cpu().double().numpy()
     if values.ndim not in (1, 2) or values.shape[-1] != len(names):
@@ -36,9 +36,9 @@ def plot_by_group(
 
     def draw(axes: "Axes") -> None:
         if values.ndim == 1:
-            by_group.draw_bars(axes, values, names, kind, bool(metric.higher_is_better))
+            drawing.draw_bars(axes, values, names, kind, bool(metric.higher_is_better))
         else:
-            by_group.draw_steps(axes, values, names, kind)
+            drawing.draw_steps(axes, values, names, kind)
         axes.set_ylabel(type(metric).__name__)
 
     if axes is not None:

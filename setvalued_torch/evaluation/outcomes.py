@@ -1,5 +1,8 @@
-"""What became of each row: whether its set holds the true label, and how large that set is."""
+"""Count misses and set sizes: for each row, and for any grouping of the rows, such as by class or by stratum."""
 
+import math
+from collections.abc import Iterable
+from statistics import NormalDist
 from typing import NamedTuple
 
 import torch
@@ -11,14 +14,58 @@ from setvalued_torch.kernels.blocks import block_at, block_indices
 
 
 class Outcomes(NamedTuple):
-    """The first three have an entry for each row that counts."""
+    """For each row that is not ignored: its true label, whether its set holds that label, and the set's size."""
 
     labels: Tensor
     hits: Tensor
     sizes: Tensor
     classes: int
     counted: Tensor
-    """Which rows count, in the shape of the labels."""
+    """Which rows are not ignored, in the shape in which the labels were given."""
+
+
+class Group(NamedTuple):
+    """The figures of one group that has rows."""
+
+    name: str
+    rows: int
+    error: float
+    mean_size: float
+
+
+class GroupTotals(NamedTuple):
+    """For each group: its rows, how many of their sets hold the true label, and the sum of their set sizes.
+
+    The means are float64, and NaN for a group with no rows.
+    """
+
+    rows: Tensor
+    hits: Tensor
+    sizes: Tensor
+
+    @property
+    def error(self) -> Tensor:
+        return (self.rows - self.hits).double() / self.rows
+
+    @property
+    def coverage(self) -> Tensor:
+        return self.hits.double() / self.rows
+
+    @property
+    def mean_size(self) -> Tensor:
+        return self.sizes.double() / self.rows
+
+    def overall(self) -> "GroupTotals":
+        """All the groups as one."""
+        return GroupTotals(*(total.sum(0) for total in self))
+
+    def without_empty(self) -> "GroupTotals":
+        return GroupTotals(*(total[self.rows.view(-1) > 0] for total in self))
+
+    def named(self, names: Iterable[object]) -> list[Group]:
+        """The groups that have rows. `names` has an entry for every group, empty ones too."""
+        columns = zip(names, self.rows.tolist(), self.error.tolist(), self.mean_size.tolist(), strict=True)
+        return [Group(str(name), rows, error, size) for name, rows, error, size in columns if rows]
 
 
 def set_outcomes(sets: Array, labels: Array, dim: int, ignore_index: int) -> Outcomes:
@@ -34,10 +81,23 @@ def set_outcomes(sets: Array, labels: Array, dim: int, ignore_index: int) -> Out
     return Outcomes(indices[counted], hits[counted], sizes[counted.reshape(-1)], classes, counted)
 
 
-def totals_by(groups: Tensor, count: int, outcomes: Outcomes) -> tuple[Tensor, Tensor, Tensor]:
-    """For each of `count` groups: its rows, those of them that are covered, and the labels in their sets."""
+def totals_by(groups: Tensor, count: int, hits: Tensor, sizes: Tensor) -> GroupTotals:
+    """Add up the rows by their group's number, from 0 to `count` − 1, on the device of `groups`.
+
+    `hits` and `sizes` may have a column for each of several rules. The totals then have the same columns.
+    """
 
     def total(values: Tensor) -> Tensor:
-        return groups.new_zeros(count).index_add_(0, groups, values.to(groups))
+        return groups.new_zeros(count, *values.shape[1:]).index_add_(0, groups, values.to(groups))
 
-    return total(torch.ones_like(groups)), total(outcomes.hits), total(outcomes.sizes)
+    rows = total(torch.ones_like(groups))
+    return GroupTotals(rows if hits.ndim == 1 else rows[:, None], total(hits), total(sizes))
+
+
+def wilson_interval(error: float, rows: int, confidence: float = 0.95) -> tuple[float, float]:
+    """Where the true error lies, given the one measured on so many rows. It takes the rows to be independent."""
+    z = NormalDist().inv_cdf((1 + confidence) / 2)
+    centre = rows * error + z * z / 2
+    reach = z * math.sqrt(rows * error * (1 - error) + z * z / 4)
+    low, high = (centre - reach) / (rows + z * z), (centre + reach) / (rows + z * z)
+    return max(0.0, min(low, error)), min(1.0, max(high, error))

@@ -1,19 +1,17 @@
-"""The pictures that users ask for by one call. matplotlib is loaded with the first of them."""
+"""`plot_reliability` and `plot_error_size`. matplotlib is optional, so it is imported only when one is called."""
 
 from collections.abc import Mapping
 from functools import partial
 from typing import TYPE_CHECKING
 
 from setvalued_torch.errors import require_extra
-from setvalued_torch.evaluation.error_size import error_size_curves
+from setvalued_torch.evaluation.evaluation import Evaluation
 from setvalued_torch.evaluation.probability_quality import BINS, labelled_blocks, reliability_of
+from setvalued_torch.evaluation.ranking import error_size_curves
 from setvalued_torch.inputs.arrays import Array
-from setvalued_torch.inputs.class_names import ClassNames, in_class_order
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-    from setvalued_torch.evaluation.evaluation import Evaluation
 
 
 def plot_reliability(
@@ -30,7 +28,7 @@ def plot_reliability(
     To compare several scores for the same rows, name them: `{"raw": logits, "scaled": scaling(logits)}`.
     """
     require_extra("matplotlib", "A plot")
-    from setvalued_torch.evaluation.drawing import canvas, reliability
+    from setvalued_torch.evaluation import canvas, drawing
 
     variants = logits if isinstance(logits, Mapping) else {"these scores": logits}
     if not variants:
@@ -39,13 +37,13 @@ def plot_reliability(
         name: reliability_of(labelled_blocks(scores, labels, dim, from_logits, ignore_index), bins, from_logits)
         for name, scores in variants.items()
     }
-    return canvas.in_pyplot(partial(reliability.draw_reliability, variants=binned))
+    return canvas.in_pyplot(partial(drawing.draw_reliability, variants=binned))
 
 
 def plot_error_size(
     logits: Array,
     labels: Array,
-    marks: "Mapping[str, Evaluation] | None" = None,
+    marks: Mapping[str, Evaluation] | None = None,
     *,
     dim: int = -1,
     from_logits: bool = True,
@@ -57,7 +55,7 @@ def plot_error_size(
     `AverageSize` and `AverageError` fit. `marks` adds a point for each named result of `evaluate`.
     """
     require_extra("matplotlib", "A plot")
-    from setvalued_torch.evaluation.drawing import canvas, plane
+    from setvalued_torch.evaluation import canvas, drawing
 
     if marks is not None and not (
         isinstance(marks, Mapping) and all(hasattr(result, "mean_size") for result in marks.values())
@@ -65,12 +63,4 @@ def plot_error_size(
         raise ValueError('The marks are not results by name; give a dict such as {"APS": evaluate(sets, labels)}.')
     points = {name: (result.error, result.mean_size) for name, result in (marks or {}).items()}
     curves = error_size_curves(partial(labelled_blocks, logits, labels, dim, from_logits, ignore_index), from_logits)
-    return canvas.in_pyplot(partial(plane.draw_error_size, curves=curves, marks=points))
-
-
-def plot_evaluation(result: "Evaluation", class_names: ClassNames | None) -> "Figure":
-    require_extra("matplotlib", "A plot")
-    from setvalued_torch.evaluation.drawing import breakdown, canvas
-
-    names = in_class_order(class_names, len(result.class_count))
-    return canvas.in_pyplot(partial(breakdown.draw_breakdown, result=result, class_names=names))
+    return canvas.in_pyplot(partial(drawing.draw_error_size, curves=curves, marks=points))

@@ -6,16 +6,21 @@ for each bound.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from setvalued_torch.evaluation.outcomes import GroupTotals, totals_by
 from setvalued_torch.inputs.arguments import as_typed
-from setvalued_torch.kernels.arithmetic import conformity, pointwise_test, probabilities_of, to_units
+from setvalued_torch.kernels.arithmetic import at_label, conformity, pointwise_test, probabilities_of, to_units
 from setvalued_torch.kernels.blocks import block_indices
 from setvalued_torch.kernels.sets import label_ranks
+
+TOP_K, POINTWISE_ERROR, THRESHOLD = "top-k", "point-wise error", "average size or average error"
+_STEPS = 40
 
 
 class Ranking:
@@ -62,13 +67,46 @@ class Ranking:
     def class_counts(self) -> np.ndarray:
         return np.bincount(self.labels, minlength=self.n_classes)
 
-    def class_means(self, values: np.ndarray) -> np.ndarray:
-        """The mean of each column over the rows of each class, for the classes that have rows."""
-        counts = self.class_counts()
-        sums = np.stack([np.bincount(self.labels, column, self.n_classes) for column in values.T], axis=1)
-        return sums[counts > 0] / counts[counts > 0, None]
+    def by_class(self, sizes: np.ndarray) -> GroupTotals:
+        """The totals of each class that has rows, with a column for each column of `sizes`."""
+        labels, hits = torch.from_numpy(self.labels), torch.from_numpy(~self.misses(sizes))
+        return totals_by(labels, self.n_classes, hits, labels.new_tensor(sizes)).without_empty()
 
 
 def _count_reaching(ascending: Tensor, levels: Sequence[float]) -> np.ndarray:
     wanted = ascending.new_tensor(levels).repeat(len(ascending), 1)
     return ascending.shape[1] - torch.searchsorted(ascending, wanted).numpy()
+
+
+class Curve(NamedTuple):
+    errors: np.ndarray
+    sizes: np.ndarray
+
+
+def error_size_curves(blocks: Callable[[], Iterable[tuple[Tensor, Tensor]]], from_logits: bool) -> dict[str, Curve]:
+    """Two passes over blocks of scores and labels. The top-k curve starts at k = 1."""
+    own, classes = [], 0
+    for scores, labels in blocks():
+        own.append(at_label(probabilities_of(scores.cpu(), from_logits), labels.cpu()))
+        classes = scores.shape[1]
+    label_probability = torch.cat(own).numpy()
+    shares = np.linspace(0, 1, 5 * _STEPS) ** 2  # evenly spaced on the figure's square-root scale
+    thresholds = np.unique(np.quantile(label_probability, shares, method="lower")).tolist()
+    ks, errors = whole_sizes(classes), np.geomspace(1e-5, 0.99, 2 * _STEPS).tolist()
+
+    sums: dict[str, np.ndarray] = {}
+    for scores, labels in blocks():
+        ranking = Ranking(scores.cpu(), labels.cpu(), from_logits)
+        families = {
+            TOP_K: ranking.top_k_sizes(ks),
+            POINTWISE_ERROR: ranking.pointwise_sizes(errors),
+            THRESHOLD: ranking.threshold_sizes(thresholds),
+        }
+        for name, sizes in families.items():
+            sums[name] = sums.get(name, 0) + np.stack([ranking.misses(sizes).sum(0), sizes.sum(0)])
+    return {name: Curve(*totals / len(label_probability)) for name, totals in sums.items()}
+
+
+def whole_sizes(classes: int) -> list[int]:
+    """Sizes from 1 to the number of classes: all the small ones, and a spread of the large."""
+    return np.unique(np.geomspace(1, classes, _STEPS).round().astype(int)).tolist()

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from setvalued_torch.errors import Message
 from setvalued_torch.evaluation import null_distributions
-from setvalued_torch.evaluation.interval import wilson_interval
+from setvalued_torch.evaluation.outcomes import wilson_interval
 from setvalued_torch.evaluation.verdict import Outcome, Verdict
 from setvalued_torch.rules.answers import Answers
 from setvalued_torch.rules.course import TrackerState

@@ -4,12 +4,14 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor, nn
 
 from setvalued_torch.errors import InfeasibleError
-from setvalued_torch.evaluation.evaluation import Evaluation, evaluate
+from setvalued_torch.evaluation.evaluation import Evaluation, evaluation_of
+from setvalued_torch.evaluation.outcomes import Outcomes, set_outcomes, totals_by
 from setvalued_torch.files.examples import example_rows
-from setvalued_torch.kernels.arithmetic import at_label
+from setvalued_torch.files.score_file import IGNORE_INDEX
 from setvalued_torch.scaling.vector import VectorScaling
 from setvalued_torch.study.candidates import Candidate, Scaled, candidates
 from setvalued_torch.study.cautions import fit_messages
@@ -19,7 +21,7 @@ from setvalued_torch.wrapper.classifier import SetValuedClassifier
 
 
 class Measurement(NamedTuple):
-    sets: Tensor
+    outcomes: Outcomes
     evaluation: Evaluation
     warning: str
 
@@ -54,8 +56,9 @@ def compare_rules(trial: Trial) -> list[Compared]:
 def measure(trial: Trial, candidate: Candidate) -> Measurement:
     with fit_messages() as messages:
         sets = _fitted_sets(trial, candidate)
-    evaluation = evaluate(sets, trial.measuring.labels, target_error=getattr(candidate.rule, "error", None))
-    return Measurement(sets, evaluation, " ".join(dict.fromkeys(messages)))
+    outcomes = set_outcomes(sets, trial.measuring.labels, -1, IGNORE_INDEX)
+    evaluation = evaluation_of(outcomes, candidate.rule.arguments.get("error"))
+    return Measurement(outcomes, evaluation, " ".join(dict.fromkeys(messages)))
 
 
 def _fitted_sets(trial: Trial, candidate: Candidate) -> Tensor:
@@ -78,10 +81,9 @@ def _compared(trial: Trial, candidate: Candidate) -> Compared:
     (goal, name, rule, scaled), half = candidate, trial.measuring
     flags = flags_of(rule) + scaled.value + f" --seed {trial.seed}" * (scaled is Scaled.VECTOR and trial.seed > 0)
     try:
-        sets, result, warning = measure(trial, candidate)
+        outcomes, result, warning = measure(trial, candidate)
     except InfeasibleError as error:
         return Compared(goal, name, flags, str(error))
-    misses = ~at_label(sets, half.labels).squeeze(-1).numpy()
     return Compared(
         goal,
         name,
@@ -94,15 +96,15 @@ def _compared(trial: Trial, candidate: Candidate) -> Compared:
         empty_share=result.empty_share,
         worst_class_error=1 - result.worst_class_coverage,
         class_gap=result.coverage_gap,
-        hardest_tenth_error=float(misses[trial.hardest_tenth].mean()),
-        worst_level_error=float(_errors_by(trial.levels, misses).max()),
+        hardest_tenth_error=float((~outcomes.hits.numpy()[trial.hardest_tenth]).mean()),
+        worst_level_error=float(_errors_by(trial.levels, outcomes).max()),
         mean_class_error=1 - result.mean_class_coverage,
-        worst_stratum_error=math.nan if half.strata is None else float(_errors_by(half.strata.numpy(), misses).max()),
-        mean_group_error=math.nan if half.groups is None else float(_errors_by(half.groups, misses).mean()),
+        worst_stratum_error=math.nan if half.strata is None else float(_errors_by(half.strata, outcomes).max()),
+        mean_group_error=math.nan if half.groups is None else float(_errors_by(half.groups, outcomes).mean()),
     )
 
 
-def _errors_by(keys: np.ndarray, misses: np.ndarray) -> np.ndarray:
+def _errors_by(keys: np.ndarray | Tensor, outcomes: Outcomes) -> np.ndarray:
     """The error among the rows of each key that occurs."""
-    _, which, rows = np.unique(keys, return_inverse=True, return_counts=True)
-    return np.bincount(which, misses) / rows
+    distinct, numbers = np.unique(np.asarray(keys), return_inverse=True)
+    return totals_by(torch.from_numpy(numbers), len(distinct), outcomes.hits, outcomes.sizes).error.numpy()

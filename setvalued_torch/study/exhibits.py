@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from matplotlib.figure import Figure
 
-from setvalued_torch.evaluation.drawing.reliability import draw_reliability
+from setvalued_torch.evaluation.drawing import draw_reliability
 from setvalued_torch.study.classifier_quality import reliability_table
 from setvalued_torch.study.figures import bounds, classes, tradeoffs
 from setvalued_torch.study.findings import Findings

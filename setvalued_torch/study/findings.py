@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from setvalued_torch.evaluation.error_size import whole_sizes
 from setvalued_torch.evaluation.probability_quality import Reliability
+from setvalued_torch.evaluation.ranking import whole_sizes
 from setvalued_torch.study import claims, sweeps, tradeoffs
 from setvalued_torch.study.advice import Advice, advise
 from setvalued_torch.study.classifier_quality import Quality, classifier_quality, reliability

@@ -45,7 +45,7 @@ def pointwise_experiment(trial: Trial) -> Pointwise:
 
     result, half = Pointwise([], [], {}), trial.measuring
     for variant, (ranking, offset) in variants.items():
-        class_errors = ranking.class_means(ranking.misses(ranking.pointwise_sizes(bounds, offset)))
+        class_errors = ranking.by_class(ranking.pointwise_sizes(bounds, offset)).error.numpy()
         result.by_class.extend(_spreads(variant, bounds, class_errors))
         result.class_excess[variant] = (class_errors - bounds).clip(min=0).mean(1)
         if half.votes is not None:

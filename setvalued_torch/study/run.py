@@ -8,7 +8,7 @@ import matplotlib.style
 from matplotlib.figure import Figure
 
 from setvalued_torch.errors import LabelWarning, warn
-from setvalued_torch.evaluation.drawing.canvas import STYLE
+from setvalued_torch.evaluation.canvas import STYLE
 from setvalued_torch.files.outputs import refuse_overwriting
 from setvalued_torch.files.reading import ReadingOptions
 from setvalued_torch.files.score_file import read_scores

@@ -7,8 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from setvalued_torch.evaluation.error_size import POINTWISE_ERROR, TOP_K
-from setvalued_torch.evaluation.ranking import Ranking
+from setvalued_torch.evaluation.ranking import POINTWISE_ERROR, TOP_K, Ranking
 from setvalued_torch.fitting.selection import cut_in_memory
 from setvalued_torch.inputs.arguments import as_typed
 from setvalued_torch.kernels.blocks import map_blocks

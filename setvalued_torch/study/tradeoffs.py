@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from setvalued_torch.evaluation.error_size import whole_sizes
+from setvalued_torch.evaluation.ranking import whole_sizes
 from setvalued_torch.rules.average import FBeta
 from setvalued_torch.study import sweeps
 from setvalued_torch.study.candidates import COUNTED_SIZE, NO_BOUND, VECTOR_SCALED, Candidate, Scaled, beyond_the_paper
@@ -93,8 +93,8 @@ def _error_bounds(trial: Trial) -> list[float]:
 
 
 def _class_points(sweep: Sweep, names: list[str]) -> list[ClassPoint]:
-    counts = sweep.ranking.class_counts()
-    errors, sizes = (sweep.ranking.class_means(values).T.tolist() for values in (sweep.misses(), sweep.sizes))
+    counts, totals = sweep.ranking.class_counts(), sweep.ranking.by_class(sweep.sizes)
+    errors, sizes = totals.error.T.tolist(), totals.mean_size.T.tolist()
     return [
         ClassPoint(sweep.rule, bound, index, names[index], int(counts[index]), error, size)
         for bound, class_errors, class_sizes in zip(sweep.bounds, errors, sizes, strict=True)

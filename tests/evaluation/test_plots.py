@@ -12,7 +12,6 @@ from matplotlib.text import Text
 from torchmetrics import MetricCollection
 
 import setvalued_torch as sv
-from setvalued_torch.evaluation.plots import plot_error_size, plot_reliability
 from setvalued_torch.kernels import blocks
 from setvalued_torch.metrics import SetCoverage, SetError, SetSize
 from tests.catalogue import draw
@@ -60,7 +59,7 @@ def test_many_classes_are_ranked():
 
 
 def test_the_reliability_diagram_shows_the_calibration_error():
-    curve, counts = plot_reliability(2 * LOGITS, LABELS, bins=7).axes
+    curve, counts = sv.plot_reliability(2 * LOGITS, LABELS, bins=7).axes
     confidence, accuracy = curve.lines[1].get_data()
     shown = np.average(abs(confidence - accuracy), weights=heights(counts))
     assert shown == pytest.approx(sv.expected_calibration_error(2 * LOGITS, LABELS, bins=7))
@@ -74,7 +73,7 @@ def test_the_error_size_curves_pass_through_the_rules(monkeypatch):
     monkeypatch.setattr(blocks, "CPU_BLOCK_ENTRIES", 1500)
     pixels, masks = LOGITS.view(4, 100, 10).movedim(-1, 1), LABELS.view(4, 100)
     mark = sv.evaluate(SETS, LABELS)
-    lines = plot_error_size(pixels, masks, {"mine": mark}, dim=1).axes[0].lines
+    lines = sv.plot_error_size(pixels, masks, {"mine": mark}, dim=1).axes[0].lines
     top_k, pointwise, threshold, marked = (line.get_xydata().tolist() for line in lines)
     assert top_k == [reached(sv.TopK(k)) for k in range(1, 11)]
     assert [pointwise[0], pointwise[-1]] == [reached(sv.PointwiseError(error)) for error in (1e-5, 0.99)]
@@ -90,8 +89,8 @@ def test_the_error_size_curves_pass_through_the_rules(monkeypatch):
         lambda: sv.evaluate(SETS, LABELS).plot([FORMULA] * 10),
         lambda: sv.evaluate(SETS, LABELS, strata=[FORMULA] * 400).plot(),
         lambda: sv.evaluate(SETS, LABELS, strata=[f"{FORMULA}{row % 40}" for row in range(400)]).plot(),
-        lambda: plot_reliability({FORMULA: LOGITS, "other": LOGITS / 2}, LABELS),
-        lambda: plot_error_size(LOGITS, LABELS, {FORMULA: sv.evaluate(SETS, LABELS)}),
+        lambda: sv.plot_reliability({FORMULA: LOGITS, "other": LOGITS / 2}, LABELS),
+        lambda: sv.plot_error_size(LOGITS, LABELS, {FORMULA: sv.evaluate(SETS, LABELS)}),
         lambda: SetError(average="none", stratum_names=["a", FORMULA]).plot(torch.rand(2))[0],
         lambda: SetError(average="none", stratum_names=["a", FORMULA]).plot([torch.rand(2)] * 3)[0],
     ],
@@ -105,7 +104,11 @@ def test_names_are_drawn_as_typed(plot):
 @pytest.mark.parametrize("scores", [9 * torch.eye(2), -9 * torch.eye(2), torch.zeros(2, 2)], ids=str)
 def test_scores_that_are_all_right_all_wrong_or_all_equal(scores):
     result = sv.evaluate(scores > 0, [0, 1])
-    for figure in (result.plot(), plot_reliability(scores, [0, 1]), plot_error_size(scores, [0, 1], {"": result})):
+    for figure in (
+        result.plot(),
+        sv.plot_reliability(scores, [0, 1]),
+        sv.plot_error_size(scores, [0, 1], {"": result}),
+    ):
         assert {"error", "accuracy", "mean size"} & set(texts_once_drawn(figure))
 
 
@@ -138,7 +141,11 @@ def test_pictures_and_metrics_do_not_depend_on_the_default_device(given):
     metric = SetError(average="none", num_strata=10)
 
     def shown():
-        figures = plot_reliability(logits, labels), plot_error_size(logits, labels), sv.evaluate(sets, labels).plot()
+        figures = (
+            sv.plot_reliability(logits, labels),
+            sv.plot_error_size(logits, labels),
+            sv.evaluate(sets, labels).plot(),
+        )
         lines = [line.get_xydata().tolist() for figure in figures for axes in figure.axes for line in axes.lines]
         return lines, heights(metric.plot(metric(sets, labels, strata=labels))[1])
 
@@ -151,8 +158,8 @@ def test_pictures_and_metrics_do_not_depend_on_the_default_device(given):
     "plot",
     [
         sv.evaluate(SETS, LABELS).plot,
-        partial(plot_reliability, LOGITS, LABELS),
-        partial(plot_error_size, LOGITS, LABELS),
+        partial(sv.plot_reliability, LOGITS, LABELS),
+        partial(sv.plot_error_size, LOGITS, LABELS),
         SetError().plot,
         partial(SetError(2, "none").plot, torch.zeros(2)),
     ],
@@ -170,9 +177,9 @@ def test_without_matplotlib_the_remedy_is_named(plot, monkeypatch):
     [
         (lambda: sv.evaluate(SETS, LABELS).plot(["one"]), "1 class names for 10 classes"),
         (lambda: SetError(3, "none").plot(torch.zeros(2)), "a result of compute"),
-        (lambda: plot_reliability({}, LABELS), "no scores"),
-        (lambda: plot_error_size(SETS, LABELS), "pass real logits"),
-        (lambda: plot_error_size(LOGITS, LABELS, {"sets": SETS}), "evaluate"),
+        (lambda: sv.plot_reliability({}, LABELS), "no scores"),
+        (lambda: sv.plot_error_size(SETS, LABELS), "pass real logits"),
+        (lambda: sv.plot_error_size(LOGITS, LABELS, {"sets": SETS}), "evaluate"),
     ],
 )
 def test_a_mistake_is_named_and_leaves_no_figure_open(mistake, message):

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from matplotlib.figure import Figure
 
-from setvalued_torch.evaluation.drawing.canvas import BLUE, ORANGE, RED, plain_ticks, round_ticks
+from setvalued_torch.evaluation.canvas import BLUE, ORANGE, RED, plain_ticks, round_ticks
 from setvalued_torch.study import pointwise, sample_size
 from setvalued_torch.study.figures.rows import columns, grouped
 from setvalued_torch.study.findings import Setup

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
-from setvalued_torch.evaluation.drawing.canvas import RED, plain_ticks
+from setvalued_torch.evaluation.canvas import RED, plain_ticks
 from setvalued_torch.study import sweeps
 from setvalued_torch.study.figures.rows import columns, grouped
 from setvalued_torch.study.tradeoffs import ClassPoint

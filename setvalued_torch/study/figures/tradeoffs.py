@@ -7,8 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from setvalued_torch.evaluation.drawing import plane
-from setvalued_torch.evaluation.drawing.canvas import (
+from setvalued_torch.evaluation.canvas import (
     BLUE,
     GREEN,
     GREY,
@@ -19,8 +18,8 @@ from setvalued_torch.evaluation.drawing.canvas import (
     plain_ticks,
     round_ticks,
 )
-from setvalued_torch.evaluation.drawing.plane import Look, Trace
-from setvalued_torch.evaluation.error_size import Curve
+from setvalued_torch.evaluation.drawing import LOOKS, Look, Trace, draw_traces
+from setvalued_torch.evaluation.ranking import Curve
 from setvalued_torch.study import candidates, sweeps
 from setvalued_torch.study.figures.rows import columns, grouped
 from setvalued_torch.study.findings import Setup
@@ -29,7 +28,7 @@ from setvalued_torch.study.tradeoffs import F_BETA
 
 # Rules that trace nearly one curve differ in width, so that neither hides the other.
 _LOOKS = {
-    **plane.LOOKS,
+    **LOOKS,
     sweeps.AVERAGE_SIZE: Look(SKY, width=3.5),
     sweeps.AVERAGE_ERROR: Look(BLUE),
     sweeps.HYBRID_SIZE: Look(ORANGE, "--"),
@@ -100,7 +99,7 @@ def draw_plane(figure: Figure, points: Sequence[Point], setup: Setup) -> None:
         for rule, rows in curves.items()
     ]
     largest_error = max(setup.zoom, setup.error, curves[sweeps.TOP_K][0].error, curves[F_BETA][0].error)
-    _label_betas(plane.draw_plane(figure, traces, largest_error), curves[F_BETA])
+    _label_betas(draw_traces(figure, traces, largest_error), curves[F_BETA])
 
 
 def _label_betas(axes: Axes, points: list[Point]) -> None:

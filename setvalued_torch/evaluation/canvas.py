@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.legend import Legend
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
-from setvalued_torch.evaluation.groups import one_line
+from setvalued_torch.errors import printable
 
 STYLE: dict[Any, Any] = {
     "axes.grid": True,
@@ -59,7 +59,7 @@ def round_ticks() -> MaxNLocator:
 
 
 def shortened(name: object) -> str:
-    line = one_line(name)
+    line = printable(name)
     half = _LONGEST_NAME // 2  # Long names tend to differ at one end.
     return line if len(line) <= _LONGEST_NAME else f"{line[:half]}…{line[1 - half :]}"
 
