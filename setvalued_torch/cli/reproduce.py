@@ -50,7 +50,7 @@ def run(args: argparse.Namespace) -> None:
     experiment = resolve_experiment(args)
     require_extra("matplotlib", "The study")  # Now, rather than after an hour of inference.
 
-    from setvalued_torch.reproduction.reproduce import write_logits
+    from setvalued_torch.reproduction.datasets import write_logits
     from setvalued_torch.study.run import run_study
 
     logits = experiment.output / "logits.npz"

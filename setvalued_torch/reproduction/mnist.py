@@ -1,17 +1,30 @@
-"""MNIST: train a small seeded network, and store its logits on the test digits."""
+"""MNIST: find or download its four IDX files, train a small seeded network, and store its logits on the test digits."""
 
+import gzip
 import math
+import struct
+import zlib
 from pathlib import Path
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, nn
+from torchvision import datasets
 from tqdm import tqdm
 
 from setvalued_torch.files.logits_file import Rows, count_classes, write_logits_file
-from setvalued_torch.reproduction.mnist_files import Digits, read_mnist
+from setvalued_torch.inputs.limits import IDX_BYTES, LimitError, in_units
 
 _EPOCHS = 3
 _BATCH_SIZE = 128
+_FILES = [f"{split}-{content}-ubyte" for split in ("train", "t10k") for content in ("images-idx3", "labels-idx1")]
+_DOWNLOADS = "MNIST/raw"
+
+
+class Digits(NamedTuple):
+    images: Tensor
+    labels: Tensor
 
 
 def write_mnist_logits(folder: Path, output: Path, *, seed: int, limit: int | None = None) -> dict[str, object]:
@@ -73,3 +86,71 @@ def _train(digits: Digits, generator: torch.Generator) -> nn.Module:
         optimizer.step()
         schedule.step()
     return network.eval()
+
+
+def read_mnist(folder: Path) -> tuple[Digits, Digits]:
+    """The training and the test digits. If `folder` has none of the files, or half a download, they are fetched."""
+    try:
+        return _read_folder(folder)
+    except (FileNotFoundError, ValueError):
+        if any(path.parent != folder / _DOWNLOADS for path in _find(folder).values()):
+            raise  # These are the user's own files.
+    _download(folder)
+    return _read_folder(folder)
+
+
+def _download(folder: Path) -> None:
+    # torchvision checks and refetches its archives, but takes any unpacked file for a whole one.
+    for name, path in _find(folder).items():
+        try:
+            read_idx(path, int(name.partition("idx")[2][0]))
+        except ValueError:
+            path.unlink()
+    try:
+        datasets.MNIST(folder, download=True)
+    except Exception as error:  # A broken connection raises errors of several families.
+        raise OSError(
+            f"{folder} lacks MNIST files, and they could not be downloaded ({error}). Run again, or put "
+            f"{', '.join(_FILES)} in a folder, gzipped or not, and pass it with --data."
+        ) from error
+
+
+def _read_folder(folder: Path) -> tuple[Digits, Digits]:
+    paths = _find(folder)
+    if missing := [name for name in _FILES if name not in paths]:
+        raise FileNotFoundError(f"{folder} lacks {missing[0]}; add it, gzipped or not.")
+    train_images, train_labels, test_images, test_labels = (paths[name] for name in _FILES)
+    return _read_digits(train_images, train_labels), _read_digits(test_images, test_labels)
+
+
+def _find(folder: Path) -> dict[str, Path]:
+    """Look where torchvision keeps the files too, and under Kaggle's spelling, train-images.idx3-ubyte."""
+    candidates = (path for place in (_DOWNLOADS, "raw", ".") for path in sorted((folder / place).glob("t*")))
+    named = {path.name.removesuffix(".gz").replace(".", "-"): path for path in candidates if path.is_file()}
+    return {name: path for name, path in named.items() if name in _FILES}
+
+
+def _read_digits(images_path: Path, labels_path: Path) -> Digits:
+    images, labels = read_idx(images_path, 3), read_idx(labels_path, 1)
+    if images.shape != (len(labels), 28, 28) or len(labels) == 0 or labels.max() > 9:
+        raise ValueError(
+            f"{images_path} and {labels_path} do not hold one 28 × 28 image for each label from 0 to 9; "
+            "fetch MNIST again."
+        )
+    return Digits(images, labels.long())
+
+
+def read_idx(path: Path, dimensions: int) -> Tensor:
+    """An array of bytes with so many dimensions."""
+    with path.open("rb") as stored:
+        # Browsers unpack a download without renaming it, so the name proves nothing.
+        file = gzip.GzipFile(fileobj=stored) if stored.peek(2).startswith(b"\x1f\x8b") else stored
+        try:
+            magic, *shape = struct.unpack(f">{1 + dimensions}I", file.read(4 * (1 + dimensions)))
+            if magic != 0x0800 + dimensions:
+                raise ValueError("wrong header")
+            if (size := math.prod(shape)) <= IDX_BYTES:
+                return torch.tensor(np.frombuffer(file.read(size + 1), np.uint8).reshape(shape))
+        except (OSError, EOFError, ValueError, struct.error, zlib.error) as error:
+            raise ValueError(f"{path} is cut short or is not an IDX file ({error}); fetch it again.") from error
+    raise LimitError.past(f"{path} declares {in_units(size)}", in_units(IDX_BYTES), "fetch it again")

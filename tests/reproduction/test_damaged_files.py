@@ -21,8 +21,8 @@ from setvalued_torch.images.checkpoint_files import read_checkpoint
 from setvalued_torch.images.checkpoints import load_from
 from setvalued_torch.images.settings import NetworkSettings
 from setvalued_torch.reproduction.config import read_config
-from setvalued_torch.reproduction.mnist_files import read_idx
-from setvalued_torch.reproduction.plantclef_records import read_records
+from setvalued_torch.reproduction.mnist import read_idx
+from setvalued_torch.reproduction.plantclef import read_records
 from tests.pictures import picture, save_on_its_side
 from tests.plants import save_plant
 

@@ -8,8 +8,7 @@ import pytest
 import torch
 from torchvision import datasets
 
-from setvalued_torch.reproduction.mnist import write_mnist_logits
-from setvalued_torch.reproduction.mnist_files import read_mnist
+from setvalued_torch.reproduction.mnist import read_mnist, write_mnist_logits
 from tests.pictures import read_arrays
 
 LABELS = np.arange(40, dtype=np.uint8) % 10

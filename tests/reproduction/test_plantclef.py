@@ -5,8 +5,7 @@ import pytest
 import torch
 from torchvision.models import _api
 
-from setvalued_torch.reproduction.plantclef import write_plantclef_logits
-from setvalued_torch.reproduction.plantclef_records import Record, read_records, split_by_observation
+from setvalued_torch.reproduction.plantclef import Record, read_records, split_by_observation, write_plantclef_logits
 from tests.pictures import MODEL, colour_network, colour_settings, plain_logits, read_arrays
 from tests.plants import plant_folders, save_plant
 

@@ -1,4 +1,4 @@
-"""The first half of an experiment: from its data set to the logits file that the study reads."""
+"""Write the logits of whichever data set an experiment names. The study then reads that file."""
 
 from pathlib import Path
 
