@@ -11,10 +11,9 @@ from setvalued_torch.study import claims, sweeps, tradeoffs
 from setvalued_torch.study.advice import Advice, advise
 from setvalued_torch.study.classifier_quality import Quality, classifier_quality, reliability
 from setvalued_torch.study.comparison import Compared, compare_rules
-from setvalued_torch.study.pointwise import Pointwise, pointwise_experiment
+from setvalued_torch.study.pointwise import Pointwise, TrueError, pointwise_experiment, true_errors
 from setvalued_torch.study.sample_size import Reached, sample_size_experiment
 from setvalued_torch.study.trial import Trial
-from setvalued_torch.study.votes import TrueError, true_errors
 
 
 class Source(NamedTuple):

@@ -1,11 +1,20 @@
-"""Experiment 1: does the point-wise bound hold?"""
+"""Experiment 1: does the point-wise bound hold?
 
+One label cannot show how likely a single set was to miss, so the error of each class stands in for that. Where many
+people have labelled each example, its true error is known too: the share of their votes that its set leaves out.
+"""
+
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
+from torch import Tensor
 
-from setvalued_torch.study.trial import Trial, grid
-from setvalued_torch.study.votes import per_difficulty_sets, pointwise_sets, votes_left_out
+from setvalued_torch.rules.average import AverageError
+from setvalued_torch.rules.pointwise import PointwiseError
+from setvalued_torch.study import candidates, sweeps
+from setvalued_torch.study.cautions import fit_messages
+from setvalued_torch.study.trial import LEVELS, Trial, grid
 
 QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)
 RAW, TEMPERED, WITH_OFFSET = "raw", "temperature", "temperature and offset"
@@ -35,6 +44,17 @@ class Pointwise(NamedTuple):
     """For each variant and class, by how much the error exceeds the bound, on average over the bounds."""
 
 
+class TrueError(NamedTuple):
+    """How the true errors of the measured examples lie under one rule, at the study's error bound."""
+
+    rule: str
+    mean_size: float
+    mean: float
+    hardest_level_mean: float
+    share_above_bound: float
+    share_above_half: float
+
+
 def pointwise_experiment(trial: Trial) -> Pointwise:
     # Below the offset every set is full, so the bounds go well past it.
     largest = min(0.95, max(trial.zoom, round(2 * (trial.offset or 0), 3)))
@@ -50,14 +70,49 @@ def pointwise_experiment(trial: Trial) -> Pointwise:
         result.class_excess[variant] = (class_errors - bounds).clip(min=0).mean(1)
         if half.votes is not None:
             scores = trial.scores(half, tempered=variant != RAW)
-            masks = (pointwise_sets(scores, half.from_logits, bound, offset) for bound in bounds)
-            result.by_row.extend(_spreads(variant, bounds, votes_left_out(half.votes, masks)))
+            masks = (_pointwise_sets(scores, half.from_logits, bound, offset) for bound in bounds)
+            result.by_row.extend(_spreads(variant, bounds, _votes_left_out(half.votes, masks)))
     if half.votes is not None:
-        masks = (per_difficulty_sets(trial, bound) for bound in bounds)
-        result.by_row.extend(_spreads(PER_DIFFICULTY, bounds, votes_left_out(half.votes, masks)))
+        masks = (_per_difficulty_sets(trial, bound) for bound in bounds)
+        result.by_row.extend(_spreads(PER_DIFFICULTY, bounds, _votes_left_out(half.votes, masks)))
     return result
+
+
+def true_errors(trial: Trial) -> list[TrueError]:
+    """The paper's point-wise rule beside the bound at each level of difficulty. Empty without votes."""
+    half, bound = trial.measuring, trial.error
+    if half.votes is None:
+        return []
+    sets_of = {
+        sweeps.POINTWISE_ERROR: _pointwise_sets(trial.scores(half, tempered=True), half.from_logits, bound),
+        candidates.PER_DIFFICULTY: _per_difficulty_sets(trial, bound),
+        f"{candidates.PER_DIFFICULTY}, no empty sets": _per_difficulty_sets(trial, bound, min_size=1),
+    }
+    sizes = np.column_stack([np.count_nonzero(sets.numpy(), axis=1) for sets in sets_of.values()])
+    errors = _votes_left_out(half.votes, sets_of.values())
+    columns = sizes, errors, errors[trial.levels == trial.levels.max()], errors > bound, errors > 0.5
+    return [TrueError(*row) for row in zip(sets_of, *(column.mean(0).tolist() for column in columns), strict=True)]
 
 
 def _spreads(variant: str, bounds: list[float], errors: np.ndarray) -> list[Spread]:
     columns = [*np.quantile(errors, QUANTILES, axis=0), errors.mean(0), (errors > bounds).mean(0)]
     return [Spread(variant, *numbers) for numbers in np.column_stack([bounds, *columns]).tolist()]
+
+
+def _pointwise_sets(scores: Tensor, from_logits: bool, error: float, offset: float = 0.0) -> Tensor:
+    with fit_messages():  # The figure starts at bounds below the offset, on purpose.
+        return PointwiseError(error, offset, from_logits=from_logits)(scores)
+
+
+def _per_difficulty_sets(trial: Trial, error: float, min_size: int = 0) -> Tensor:
+    rule = AverageError(error, per_difficulty=LEVELS, min_size=min_size, from_logits=trial.from_logits)
+    with fit_messages():  # The table says so, once, if the rows are too few.
+        return rule.fit(trial.fitting.scores, trial.fitting.labels)(trial.measuring.scores)
+
+
+def _votes_left_out(votes: Tensor, masks: Iterable[Tensor]) -> np.ndarray:
+    """The true error of each row, in a column for each mask of sets."""
+    rows, classes = voted = votes.numpy().nonzero()
+    counts = votes.numpy()[voted]
+    left_out = [np.bincount(rows, counts * ~sets.numpy()[rows, classes]) for sets in masks]
+    return np.column_stack(left_out) / np.bincount(rows, counts)[:, None]

@@ -13,12 +13,12 @@ from PIL import Image
 from setvalued_torch import SetValuedClassifier, evaluate
 from setvalued_torch.cli.main import main
 from setvalued_torch.files.score_file import read_scores
-from setvalued_torch.study import run
+from setvalued_torch.study import outputs
 from setvalued_torch.study.comparison import compare_rules
 from setvalued_torch.study.halves import split_halves
+from setvalued_torch.study.pointwise import true_errors
 from setvalued_torch.study.settings import StudySettings
 from setvalued_torch.study.trial import Trial
-from setvalued_torch.study.votes import true_errors
 from tests.study.made_up import calibrated
 
 pytestmark = pytest.mark.slow
@@ -149,7 +149,7 @@ def test_a_failure_while_writing_changes_no_file(study, monkeypatch):
         raise OSError("No space left on device")
 
     before = {path: path.read_bytes() for path in study.iterdir()}
-    monkeypatch.setattr(run, "report_html", full_disk)
+    monkeypatch.setattr(outputs, "_report_html", full_disk)
     assert main(["study", str(study / "a&b.npz"), "-o", str(study), "--seed", "5"]) == 1
     assert {path: path.read_bytes() for path in study.iterdir()} == before
 

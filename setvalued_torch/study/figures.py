@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 from matplotlib.figure import Figure
 
 from setvalued_torch.evaluation.drawing import draw_reliability
+from setvalued_torch.study import drawing
 from setvalued_torch.study.classifier_quality import reliability_table
-from setvalued_torch.study.figures import bounds, classes, tradeoffs
 from setvalued_torch.study.findings import Findings
 from setvalued_torch.study.sample_size import DRAWS
 
@@ -55,7 +55,7 @@ def exhibits(findings: Findings) -> list[Exhibit]:
             + no_offset
             * (setup.offset is None),
             findings.pointwise.by_class,
-            partial(bounds.draw_spreads, quantity="error of a class", offset=setup.offset),
+            partial(drawing.draw_spreads, quantity="error of a class", offset=setup.offset),
         ),
         Exhibit(
             Name.VOTES,
@@ -64,7 +64,7 @@ def exhibits(findings: Findings) -> list[Exhibit]:
             "These are quantiles over examples. The last panel is the rule with a threshold for each level of "
             "difficulty, which bounds each level's mean error, not that of single ones. The others are the paper's.",
             findings.pointwise.by_row,
-            partial(bounds.draw_spreads, quantity="true error of an example", offset=setup.offset),
+            partial(drawing.draw_spreads, quantity="true error of an example", offset=setup.offset),
         ),
         Exhibit(
             Name.SAMPLE_SIZE,
@@ -72,14 +72,14 @@ def exhibits(findings: Findings) -> list[Exhibit]:
             f"Mean ± standard deviation over {DRAWS} calibration samples, drawn with replacement from the fitting "
             "half. The plugin threshold is the paper's; the marginal one is the library's default.",
             findings.sample_size,
-            partial(bounds.draw_sample_size, setup=setup),
+            partial(drawing.draw_sample_size, setup=setup),
         ),
         Exhibit(
             Name.BY_SIZE_BOUND,
             "3. Error against the size bound",
             "Top-k spends the same number of labels on every example. Average size moves them to the doubtful ones.",
             findings.error_by_size_bound,
-            tradeoffs.draw_error_by_size_bound,
+            drawing.draw_error_by_size_bound,
         ),
         Exhibit(
             Name.BY_ERROR_BOUND,
@@ -87,7 +87,7 @@ def exhibits(findings: Findings) -> list[Exhibit]:
             "The mean size under a bound on every example, and under a bound on their mean. A curve does not show "
             "whether its bound is kept: the CSV file and the next figure have the errors reached.",
             findings.size_by_error_bound,
-            partial(tradeoffs.draw_size_by_error_bound, zoom=setup.zoom),
+            partial(drawing.draw_size_by_error_bound, zoom=setup.zoom),
         ),
         Exhibit(
             Name.PLANE,
@@ -96,14 +96,14 @@ def exhibits(findings: Findings) -> list[Exhibit]:
             "error are both a threshold on the probabilities, so they trace one curve. Hollow marks bound each class, "
             "stratum or level of difficulty.",
             findings.plane,
-            partial(tradeoffs.draw_plane, setup=setup),
+            partial(drawing.draw_plane, setup=setup),
         ),
         Exhibit(
             Name.BY_CLASS,
             "6. Error and size, class by class",
             "How many classes reach each error and mean size, on one colour scale. The dashed line is the bound.",
             findings.by_class,
-            classes.draw_class_histograms,
+            drawing.draw_class_histograms,
         ),
     ]
     return [exhibit for exhibit in listed if exhibit.rows]

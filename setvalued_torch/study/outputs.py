@@ -1,0 +1,118 @@
+"""Write the study's folder: each figure with its CSV file, the table, summary.json and report.html."""
+
+import base64
+import csv
+import json
+import math
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import matplotlib.style
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from matplotlib.figure import Figure
+
+from setvalued_torch import __version__
+from setvalued_torch.evaluation.canvas import STYLE
+from setvalued_torch.files.outputs import CSV_ENCODING, csv_cell
+from setvalued_torch.inputs.atomic import atomic_path
+from setvalued_torch.study.figures import Exhibit, Name, exhibits
+from setvalued_torch.study.findings import Findings
+
+FORMAT_VERSION = 2  # It has every key of version 1, and adds its columns at the end of a table.
+_SUFFIXES = ("csv", "png", "pdf")
+
+
+def output_paths(folder: Path) -> list[Path]:
+    """Every file that a study may write."""
+    figure_files = (f"{name}.{suffix}" for name in Name for suffix in _SUFFIXES)
+    return [folder / name for name in ("report.html", "comparison.csv", "summary.json", *figure_files)]
+
+
+def write_study(findings: Findings, cautions: list[str], output: Path) -> Path:
+    """Return the report's path. No file replaces an older one until all of them have been written."""
+    listed, pngs = exhibits(findings), {}
+    with ExitStack() as drafts, matplotlib.style.context(["default", STYLE]):
+
+        def draft(name: str) -> Path:
+            return drafts.enter_context(atomic_path(output / name))
+
+        report = draft("report.html")  # The first to be opened is the last to appear.
+        for exhibit in listed:
+            _write_table(draft(f"{exhibit.name}.csv"), exhibit.rows)
+            exhibit.draw(figure := Figure(), exhibit.rows)
+            figure.savefig(png := draft(f"{exhibit.name}.png"))
+            figure.set_layout_engine("none")  # The layout is found, and is the slow part.
+            figure.savefig(draft(f"{exhibit.name}.pdf"), metadata={"CreationDate": None})
+            pngs[exhibit.name] = png.read_bytes()
+        _write_table(draft("comparison.csv"), findings.comparison)
+        draft("summary.json").write_text(_summary_json(findings, cautions), encoding="utf-8")
+        report.write_text(_report_html(findings, cautions, listed, pngs), encoding="utf-8", errors="replace")
+
+    if Name.VOTES not in pngs:  # An earlier run's figure would pass for one of this run.
+        for suffix in _SUFFIXES:
+            (output / f"{Name.VOTES}.{suffix}").unlink(missing_ok=True)
+    return output / "report.html"
+
+
+def _summary_json(findings: Findings, cautions: Sequence[str]) -> str:
+    summary = {
+        "format_version": FORMAT_VERSION,
+        "setvalued_torch": __version__,
+        "scores": findings.source.name,
+        "provenance": findings.source.provenance,
+        "cautions": cautions,
+        "setup": findings.setup,
+        "classifier": findings.quality,
+        "comparison": findings.comparison,
+        "advice": findings.advice,
+        "claims": findings.claims,
+        "true_errors": findings.true_errors,
+    }
+    return json.dumps(_plain(summary), indent=2, allow_nan=False) + "\n"
+
+
+def _write_table(path: Path, rows: Sequence[Any]) -> None:
+    """Write named tuples under a header of their fields."""
+    with path.open("w", encoding=CSV_ENCODING, errors="backslashreplace", newline="") as file:
+        writer = csv.writer(file)
+        writer.writerow(rows[0]._fields)
+        writer.writerows(map(csv_cell, row) for row in rows)
+
+
+def _plain(value: Any) -> Any:
+    """Named tuples as objects, and as null the numbers that JSON does not have."""
+    if hasattr(value, "_asdict"):
+        value = value._asdict()
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _report_html(
+    findings: Findings, cautions: Sequence[str], exhibits: Sequence[Exhibit], pngs: Mapping[str, bytes]
+) -> str:
+    environment = Environment(
+        loader=PackageLoader(__package__, "."),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["shown"] = _shown
+    return environment.get_template("report.html").render(
+        findings=findings,
+        cautions=cautions,
+        notes=list(dict.fromkeys(row.note for row in findings.comparison if row.note)),
+        exhibits=exhibits,
+        votes=Name.VOTES,
+        images={name: base64.b64encode(png).decode() for name, png in pngs.items()},
+        version=__version__,
+    )
+
+
+def _shown(value: float, spec: str) -> str:
+    return "–" if math.isnan(value) else format(value, spec)
