@@ -73,12 +73,14 @@ def name_bars(axes: Axes, names: Sequence[str]) -> None:
     axes.xaxis.grid(visible=False)
 
 
-def legend_as_typed(figure: Figure, handles: Sequence[Artist], labels: Sequence[str]) -> None:
+def literal_legend(figure: Figure, handles: Sequence[Artist], labels: Sequence[str]) -> None:
     """A legend below the figure."""
-    write_as_typed(figure.legend(handles, [""] * len(labels), loc="outside lower center", ncols=3, fontsize=9), labels)
+    set_literal_labels(
+        figure.legend(handles, [""] * len(labels), loc="outside lower center", ncols=3, fontsize=9), labels
+    )
 
 
-def write_as_typed(legend: Legend, labels: Sequence[str]) -> None:
+def set_literal_labels(legend: Legend, labels: Sequence[str]) -> None:
     """Label a legend so that "$" starts no formula, and "_" hides no entry."""
     for text, label in zip(legend.get_texts(), labels, strict=True):
         text.set(text=label, parse_math=False, usetex=False)

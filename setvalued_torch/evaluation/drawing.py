@@ -17,7 +17,7 @@ from setvalued_torch.evaluation.ranking import POINTWISE_ERROR, THRESHOLD, TOP_K
 _MOST_LINES = 10  # matplotlib has that many colours
 
 
-class Look(NamedTuple):
+class LineStyle(NamedTuple):
     color: str
     line: str = "-"
     marker: str = ""
@@ -25,33 +25,35 @@ class Look(NamedTuple):
     hollow: bool = False
 
 
-class Trace(NamedTuple):
+class LabelledCurve(NamedTuple):
     label: str
     curve: Curve
-    look: Look
+    style: LineStyle
 
 
-LOOKS = {
-    TOP_K: Look(canvas.GREY, marker="."),
-    POINTWISE_ERROR: Look(canvas.GREEN),
-    THRESHOLD: Look(canvas.BLUE),
+LINE_STYLES = {
+    TOP_K: LineStyle(canvas.GREY, marker="."),
+    POINTWISE_ERROR: LineStyle(canvas.GREEN),
+    THRESHOLD: LineStyle(canvas.BLUE),
 }
 
 
 def draw_error_size(figure: Figure, curves: Mapping[str, Curve], marks: Mapping[str, tuple[float, float]]) -> None:
     figure.set_size_inches(9, 5.4)
-    traces = [Trace(name, curve, LOOKS[name]) for name, curve in curves.items()]
-    looks = zip(cycle((canvas.RED, canvas.ORANGE, canvas.PURPLE, "black")), cycle("s^Dov"))
-    for (name, point), (color, marker) in zip(marks.items(), looks, strict=False):
-        traces.append(Trace(canvas.shortened(name), Curve(*np.array([point]).T), Look(color, "", marker)))
+    labelled = [LabelledCurve(name, curve, LINE_STYLES[name]) for name, curve in curves.items()]
+    styles = zip(cycle((canvas.RED, canvas.ORANGE, canvas.PURPLE, "black")), cycle("s^Dov"))
+    for (name, point), (color, marker) in zip(marks.items(), styles, strict=False):
+        labelled.append(
+            LabelledCurve(canvas.shortened(name), Curve(*np.array([point]).T), LineStyle(color, "", marker))
+        )
     top1_error = curves[TOP_K].errors[0]
-    draw_traces(figure, traces, max([top1_error, *(error for error, _ in marks.values())]) or 1)
+    draw_labelled_curves(figure, labelled, max([top1_error, *(error for error, _ in marks.values())]) or 1)
 
 
-def draw_traces(figure: Figure, traces: Sequence[Trace], largest_error: float) -> Axes:
+def draw_labelled_curves(figure: Figure, labelled: Sequence[LabelledCurve], largest_error: float) -> Axes:
     """The plane ends a little past `largest_error`: further right most sets are empty, and rules no longer differ."""
     axes = figure.subplots()
-    for _, curve, (color, line, marker, width, hollow) in traces:
+    for _, curve, (color, line, marker, width, hollow) in labelled:
         axes.plot(
             *curve,
             color=color,
@@ -62,7 +64,7 @@ def draw_traces(figure: Figure, traces: Sequence[Trace], largest_error: float) -
             markerfacecolor="none" if hollow else color,
         )
     end = min(1, 1.15 * largest_error)
-    shown = np.concatenate([sizes[(errors <= end) & (sizes > 0)] for _, (errors, sizes), _ in traces])
+    shown = np.concatenate([sizes[(errors <= end) & (sizes > 0)] for _, (errors, sizes), _ in labelled])
     axes.set_yscale("log", nonpositive="mask")
     axes.set_xscale("function", functions=(lambda x: np.sign(x) * np.sqrt(abs(x)), lambda x: x * abs(x)))
     ticks = [step * 10.0**power for power in range(-9, 1) for step in (1, 2, 5)]
@@ -71,7 +73,7 @@ def draw_traces(figure: Figure, traces: Sequence[Trace], largest_error: float) -
     axes.set(xlabel="error (square-root scale)", xlim=(-1e-4 * end, end))
     axes.set(ylabel="mean size", ylim=(shown.min() / 1.4, shown.max() * 1.2))
     canvas.plain_ticks(axes.yaxis)
-    canvas.legend_as_typed(figure, axes.get_lines(), [trace.label for trace in traces])
+    canvas.literal_legend(figure, axes.get_lines(), [each.label for each in labelled])
     return axes
 
 
@@ -91,7 +93,7 @@ def draw_reliability(figure: Figure, variants: Mapping[str, Reliability]) -> Non
     curve.set(xlabel="probability of the best label", ylabel="accuracy")
     counts.set(xlabel="probability of the best label", ylabel="rows", xlim=(0, 1), yscale="log", ylim=(0.7, None))
     canvas.plain_ticks(counts.yaxis)
-    canvas.legend_as_typed(figure, lines, labels)
+    canvas.literal_legend(figure, lines, labels)
 
 
 def draw_evaluation(
@@ -111,7 +113,7 @@ def draw_evaluation(
     _draw_errors(panels["by class"], classes, overall, bound, "Error by class", "class")
     if strata:
         _draw_errors(panels["by stratum"], strata, overall, bound, "Error by stratum", "stratum")
-    canvas.legend_as_typed(figure, *panels["by size"].get_legend_handles_labels())
+    canvas.literal_legend(figure, *panels["by size"].get_legend_handles_labels())
 
 
 def _draw_errors(
@@ -147,7 +149,7 @@ def draw_bars(axes: Axes, values: np.ndarray, names: Sequence[str], kind: str, h
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
 
 
-def draw_steps(axes: Axes, values: np.ndarray, names: Sequence[str], kind: str) -> None:
+def draw_over_steps(axes: Axes, values: np.ndarray, names: Sequence[str], kind: str) -> None:
     """`values` has a row for each step. Few groups get a line each; of many, the spread is drawn."""
     if len(names) <= _MOST_LINES:
         lines, labels = axes.plot(values, "o-", markersize=4), [canvas.shortened(name) for name in names]
@@ -157,6 +159,6 @@ def draw_steps(axes: Axes, values: np.ndarray, names: Sequence[str], kind: str) 
         axes.fill_between(steps, spread[0], spread[2], color=canvas.SKY, alpha=0.2, linewidth=0)
         lines, labels = axes.plot(steps, spread.T, "o-", markersize=4), ["highest", "median", "lowest"]
     legend = axes.legend(lines, [""] * len(lines), title=kind, loc="upper left", bbox_to_anchor=(1, 1), fontsize=9)
-    canvas.write_as_typed(legend, labels)
+    canvas.set_literal_labels(legend, labels)
     axes.set_xlabel("step")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))

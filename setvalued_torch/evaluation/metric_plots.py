@@ -38,7 +38,7 @@ def plot_by_group(
         if values.ndim == 1:
             drawing.draw_bars(axes, values, names, kind, bool(metric.higher_is_better))
         else:
-            drawing.draw_steps(axes, values, names, kind)
+            drawing.draw_over_steps(axes, values, names, kind)
         axes.set_ylabel(type(metric).__name__)
 
     if axes is not None:

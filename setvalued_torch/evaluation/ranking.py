@@ -92,7 +92,7 @@ def error_size_curves(blocks: Callable[[], Iterable[tuple[Tensor, Tensor]]], fro
     label_probability = torch.cat(own).numpy()
     shares = np.linspace(0, 1, 5 * _STEPS) ** 2  # evenly spaced on the figure's square-root scale
     thresholds = np.unique(np.quantile(label_probability, shares, method="lower")).tolist()
-    ks, errors = whole_sizes(classes), np.geomspace(1e-5, 0.99, 2 * _STEPS).tolist()
+    ks, errors = log_spaced_sizes(classes), np.geomspace(1e-5, 0.99, 2 * _STEPS).tolist()
 
     sums: dict[str, np.ndarray] = {}
     for scores, labels in blocks():
@@ -107,6 +107,6 @@ def error_size_curves(blocks: Callable[[], Iterable[tuple[Tensor, Tensor]]], fro
     return {name: Curve(*totals / len(label_probability)) for name, totals in sums.items()}
 
 
-def whole_sizes(classes: int) -> list[int]:
+def log_spaced_sizes(classes: int) -> list[int]:
     """Sizes from 1 to the number of classes: all the small ones, and a spread of the large."""
     return np.unique(np.geomspace(1, classes, _STEPS).round().astype(int)).tolist()

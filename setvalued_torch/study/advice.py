@@ -8,12 +8,12 @@ from setvalued_torch.rules.average import AverageError
 from setvalued_torch.rules.guarantee import Guarantee
 from setvalued_torch.study import candidates, sweeps
 from setvalued_torch.study.cautions import fit_messages
-from setvalued_torch.study.comparison import Compared
+from setvalued_torch.study.comparison import ComparisonRow
 from setvalued_torch.study.trial import LEVELS, Trial
 
 _CLEARLY_SMALLER = 0.95
 
-Table = dict[str, Compared]
+Table = dict[str, ComparisonRow]
 
 
 class Advice(NamedTuple):
@@ -25,7 +25,7 @@ class Advice(NamedTuple):
     reason: str
 
 
-def advise(trial: Trial, table: list[Compared]) -> list[Advice]:
+def advise(trial: Trial, table: list[ComparisonRow]) -> list[Advice]:
     row_of, needed = {row.rule: row for row in table}, Guarantee("marginal", trial.error, delta=0.05).rows_needed()
     advice = [
         *_for_mean_error(trial, row_of, needed),
@@ -56,12 +56,14 @@ def _for_mean_error(trial: Trial, row_of: Table, needed: int) -> list[Advice]:
     if evenest is not smallest:
         hard += f", against {smallest.hardest_tenth_error:.3f} for {smallest.rule}"
     return [
-        _take(smallest, f"{want}, with the smallest sets", _reached(smallest) + _empties(smallest)),
-        _take(evenest, "The same, with the fewest misses on hard examples", f"{_reached(evenest)} {hard}."),
+        _recommend(
+            smallest, f"{want}, with the smallest sets", _error_and_size(smallest) + _note_on_empty_sets(smallest)
+        ),
+        _recommend(evenest, "The same, with the fewest misses on hard examples", f"{_error_and_size(evenest)} {hard}."),
     ]
 
 
-def _beats_one_threshold(trial: Trial, row: Compared) -> bool:
+def _beats_one_threshold(trial: Trial, row: ComparisonRow) -> bool:
     """Even at the high end of its error's interval, since a fit that errs more has smaller sets by that alone."""
     if not row.error_high < 1:
         return False
@@ -76,10 +78,10 @@ def _for_rare_classes(row_of: Table, plain: str, counted: str, bound: str) -> Ad
         return None
     best, other = sorted((row_of[plain], row_of[counted]), key=lambda row: (row.mean_class_error, row.mean_size))
     reason = (
-        f"{_reached(best)} The mean over classes is {best.mean_class_error:.4f}, against "
+        f"{_error_and_size(best)} The mean over classes is {best.mean_class_error:.4f}, against "
         f"{other.mean_class_error:.4f} for {other.rule} at {other.mean_size:,.2f}."
     )
-    return _take(best, f"{bound}, with rare classes counting as much as common ones", reason)
+    return _recommend(best, f"{bound}, with rare classes counting as much as common ones", reason)
 
 
 def _for_groups(trial: Trial, row_of: Table, needed: int) -> Advice | None:
@@ -90,7 +92,7 @@ def _for_groups(trial: Trial, row_of: Table, needed: int) -> Advice | None:
         return _too_few(want, needed, groups, "groups")
     row = row_of[candidates.OVER_GROUPS]
     over_groups = f"The mean over groups is {row.mean_group_error:.4f}. Other guarantees take rows to be independent."
-    return _take(row, want, f"{_reached(row)} {over_groups}")
+    return _recommend(row, want, f"{_error_and_size(row)} {over_groups}")
 
 
 def _for_each_level(trial: Trial, row_of: Table, needed: int) -> Advice:
@@ -99,7 +101,7 @@ def _for_each_level(trial: Trial, row_of: Table, needed: int) -> Advice:
         return _too_few(want, in_all, len(trial.fitting), "rows")
     row, plain = row_of[candidates.PER_DIFFICULTY], row_of[sweeps.AVERAGE_ERROR]
     worst = _worst("level", row.worst_level_error, plain.worst_level_error)
-    return _take(row, want, f"{_reached(row)} {worst}{_empties(row)} {row.note}".rstrip())
+    return _recommend(row, want, f"{_error_and_size(row)} {worst}{_note_on_empty_sets(row)} {row.note}".rstrip())
 
 
 def _for_each_stratum(trial: Trial, row_of: Table, needed: int) -> Advice | None:
@@ -107,16 +109,16 @@ def _for_each_stratum(trial: Trial, row_of: Table, needed: int) -> Advice | None
         return None
     row, plain = row_of[candidates.PER_STRATUM], row_of[sweeps.AVERAGE_ERROR]
     worst = _worst("stratum", row.worst_stratum_error, plain.worst_stratum_error)
-    advice = _take(row, f"Error at most {trial.error:g} in every stratum", f"{_reached(row)} {worst}")
+    advice = _recommend(row, f"Error at most {trial.error:g} in every stratum", f"{_error_and_size(row)} {worst}")
     rows = trial.fitting.strata.bincount(minlength=trial.fitting.n_strata)
-    return _unless_most_are_short(advice, rows, needed, "strata", "get every label")
+    return _checked_for_small_groups(advice, rows, needed, "strata", "get every label")
 
 
 def _for_each_class(trial: Trial, row_of: Table, needed: int) -> Advice:
     best = min((row for row in row_of.values() if row.goal == candidates.CLASS_ERROR), key=lambda row: row.mean_size)
-    advice = _take(best, f"Error at most {trial.error:g} in every class", _reached(best))
+    advice = _recommend(best, f"Error at most {trial.error:g} in every class", _error_and_size(best))
     rows = trial.fitting.labels.bincount(minlength=trial.n_classes)
-    return _unless_most_are_short(advice, rows, needed, "classes", "are in every set")
+    return _checked_for_small_groups(advice, rows, needed, "classes", "are in every set")
 
 
 def _for_size(trial: Trial, row_of: Table) -> Advice:
@@ -126,14 +128,14 @@ def _for_size(trial: Trial, row_of: Table) -> Advice:
     is_top_k_better = top_k.error < best.error or (is_draw and best.mean_size > _CLEARLY_SMALLER * top_k.mean_size)
     if trial.size >= 1 and is_top_k_better:
         best, other = top_k, best
-    reason = f"{_reached(best)} With {other.rule}, {other.error:.4f} at {other.mean_size:,.2f}."
+    reason = f"{_error_and_size(best)} With {other.rule}, {other.error:.4f} at {other.mean_size:,.2f}."
     if is_draw:
         why = "needs no fit, and bounds every set" if best is top_k else "gives smaller sets"
         reason += f" The errors are equal on these rows, and {best.rule} {why}."
-    return _take(best, f"Mean size at most {trial.size:g}, with the least error", reason)
+    return _recommend(best, f"Mean size at most {trial.size:g}, with the least error", reason)
 
 
-def _unless_most_are_short(advice: Advice, rows: Tensor, needed: int, kind: str, fate: str) -> Advice:
+def _checked_for_small_groups(advice: Advice, rows: Tensor, needed: int, kind: str, fate: str) -> Advice:
     short = int((rows < needed).sum())
     shortage = f"{short:,} of {len(rows):,} {kind} have fewer than the {needed:,} rows that each needs to fit on"
     if 2 * short > len(rows):
@@ -149,13 +151,13 @@ def _worst(kind: str, error: float, plain_error: float) -> str:
     return f"The worst {kind} has {error:.3f}, against {plain_error:.3f} with one threshold for all."
 
 
-def _empties(row: Compared) -> str:
+def _note_on_empty_sets(row: ComparisonRow) -> str:
     return f" {row.empty_share:.1%} of its sets are empty; --min-size 1 prevents that." * (row.empty_share >= 0.01)
 
 
-def _take(row: Compared, want: str, reason: str) -> Advice:
+def _recommend(row: ComparisonRow, want: str, reason: str) -> Advice:
     return Advice(want, row.rule, row.fit_flags, reason)
 
 
-def _reached(row: Compared) -> str:
+def _error_and_size(row: ComparisonRow) -> str:
     return f"Error {row.error:.4f} at a mean size of {row.mean_size:,.2f}."

@@ -27,10 +27,10 @@ GUARANTEED = (sweeps.AVERAGE_ERROR, sweeps.CAPPED_ERROR, "APS", "RAPS")
 _COST = 0.05
 
 
-class Scaled(Enum):
+class ScoreScaling(Enum):
     """What is done to the scores before the rule sees them. The value is how `setvalued fit` is told so."""
 
-    NOT = ""
+    NONE = ""
     TEMPERATURE = " --temperature fit"
     VECTOR = " --scaling vector"
 
@@ -39,7 +39,7 @@ class Candidate(NamedTuple):
     goal: str
     name: str
     rule: Rule
-    scaled: Scaled = Scaled.NOT
+    scaled: ScoreScaling = ScoreScaling.NONE
 
 
 def candidates(trial: Trial) -> list[Candidate]:
@@ -60,11 +60,11 @@ def candidates(trial: Trial) -> list[Candidate]:
         Candidate(
             MEAN_ERROR, "average error, PAC", AverageError(error, guarantee="pac", unit=unit, from_logits=logits)
         ),
-        Candidate(MEAN_ERROR, sweeps.HYBRID_ERROR, hybrid_error, Scaled.TEMPERATURE),
+        Candidate(MEAN_ERROR, sweeps.HYBRID_ERROR, hybrid_error, ScoreScaling.TEMPERATURE),
         Candidate(MEAN_ERROR, sweeps.CAPPED_ERROR, AverageError(error, max_size=cap, from_logits=logits)),
-        Candidate(MEAN_ERROR, VECTOR_SCALED, AverageError(error, from_logits=logits), Scaled.VECTOR),
-        *beyond_the_paper(trial, error),
-        *(Candidate(ROW_ERROR, name, rule, Scaled.TEMPERATURE) for name, rule in pointwise.items()),
+        Candidate(MEAN_ERROR, VECTOR_SCALED, AverageError(error, from_logits=logits), ScoreScaling.VECTOR),
+        *unswept_error_rules(trial, error),
+        *(Candidate(ROW_ERROR, name, rule, ScoreScaling.TEMPERATURE) for name, rule in pointwise.items()),
         Candidate(SIZE, sweeps.TOP_K, TopK(max(1, int(size)), from_logits=logits)),
         Candidate(SIZE, sweeps.AVERAGE_SIZE, AverageSize(size, from_logits=logits)),
         Candidate(SIZE, sweeps.HYBRID_SIZE, AverageSize(size, max_size=cap, from_logits=logits)),
@@ -72,15 +72,15 @@ def candidates(trial: Trial) -> list[Candidate]:
             SIZE,
             sweeps.FLOORED_SIZE,
             AverageSize(size, max_pointwise_error=floor, from_logits=logits),
-            Scaled.TEMPERATURE,
+            ScoreScaling.TEMPERATURE,
         ),
         *with_counts,
-        Candidate(NO_BOUND, "penalized", Penalized(_COST, from_logits=logits), Scaled.TEMPERATURE),
-        Candidate(NO_BOUND, "F-beta", FBeta(from_logits=logits), Scaled.TEMPERATURE),
+        Candidate(NO_BOUND, "penalized", Penalized(_COST, from_logits=logits), ScoreScaling.TEMPERATURE),
+        Candidate(NO_BOUND, "F-beta", FBeta(from_logits=logits), ScoreScaling.TEMPERATURE),
     ]
 
 
-def beyond_the_paper(trial: Trial, error: float) -> list[Candidate]:
+def unswept_error_rules(trial: Trial, error: float) -> list[Candidate]:
     """The rules for an error that no sweep covers. Some need strata, groups or class counts in the score file."""
     half = trial.fitting
     average = partial(AverageError, error, from_logits=trial.from_logits)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from setvalued_torch.study import pointwise, sample_size
-from setvalued_torch.study.sample_size import Reached
+from setvalued_torch.study.sample_size import SampleSizeResult
 from setvalued_torch.study.sweeps import Sweep
 
 HOLDS, FAILS, UNDECIDED = "holds", "fails", "cannot tell"
@@ -56,7 +56,7 @@ def average_size_beats_top_k(top_k: Sweep, average: Sweep) -> Claim:
     return Claim(claim, HOLDS, f"{counts}: {at(int((wins - losses).argmax()))}.")
 
 
-def temperature_helps(errors: pointwise.Pointwise, rows_per_class: float, temperature: float) -> Claim:
+def temperature_helps(errors: pointwise.PointwiseResult, rows_per_class: float, temperature: float) -> Claim:
     """Count the classes whose error exceeds the bound by less with the temperature, and by more."""
     claim = "Temperature helps the point-wise bound."
     error = errors.by_class[-1].bound / 4  # Classes must be able to show most of the bounds.
@@ -77,7 +77,7 @@ def temperature_helps(errors: pointwise.Pointwise, rows_per_class: float, temper
     return Claim(claim, verdict, evidence)
 
 
-def size_settles_faster(reached: list[Reached]) -> Claim:
+def size_settles_faster(reached: list[SampleSizeResult]) -> Claim:
     """At each sample size, compare the spread of what each threshold controls, as a share of its bound."""
     claim = "The size threshold settles faster than the error threshold."
     rows = [row.rows for row in reached if row.rule == sample_size.SIZE]

@@ -23,7 +23,7 @@ class ReliabilityBin(NamedTuple):
     accuracy: float
 
 
-class Quality(NamedTuple):
+class ClassifierQuality(NamedTuple):
     """Accuracy is over both halves, and calibration error over the measuring half."""
 
     top1: float
@@ -40,13 +40,15 @@ def reliability(trial: Trial) -> dict[str, Reliability]:
     return {variant: binned(ranking.confidence, ranking.ranks == 1) for variant, ranking in rankings.items()}
 
 
-def classifier_quality(trial: Trial, bins: Mapping[str, Reliability], provenance: Mapping[str, Any]) -> Quality:
+def classifier_quality(
+    trial: Trial, bins: Mapping[str, Reliability], provenance: Mapping[str, Any]
+) -> ClassifierQuality:
     ranks = np.concatenate([ranking.ranks for ranking in trial.raw])
     run = (provenance.get("model"), provenance.get("dataset"), len(ranks))
     is_full_run = run == ("resnet152", "ImageNet", _IMAGENET_VALIDATION_ROWS)
     published = _PUBLISHED.get(str(provenance.get("weights"))) if is_full_run else None
     published_top1, published_top5 = published or (None, None)
-    return Quality(
+    return ClassifierQuality(
         float((ranks <= 1).mean()),
         float((ranks <= 5).mean()),
         published_top1,

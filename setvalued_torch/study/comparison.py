@@ -13,7 +13,7 @@ from setvalued_torch.evaluation.outcomes import Outcomes, set_outcomes, totals_b
 from setvalued_torch.files.examples import example_rows
 from setvalued_torch.files.score_file import IGNORE_INDEX
 from setvalued_torch.scaling.vector import VectorScaling
-from setvalued_torch.study.candidates import Candidate, Scaled, candidates
+from setvalued_torch.study.candidates import Candidate, ScoreScaling, candidates
 from setvalued_torch.study.cautions import fit_messages
 from setvalued_torch.study.rule_flags import flags_of
 from setvalued_torch.study.trial import Trial
@@ -26,7 +26,7 @@ class Measurement(NamedTuple):
     warning: str
 
 
-class Compared(NamedTuple):
+class ComparisonRow(NamedTuple):
     """A row of the table. A rule whose bounds cannot be met has NaN for its numbers, and a note."""
 
     goal: str
@@ -49,8 +49,8 @@ class Compared(NamedTuple):
     mean_group_error: float = math.nan
 
 
-def compare_rules(trial: Trial) -> list[Compared]:
-    return [_compared(trial, candidate) for candidate in candidates(trial)]
+def compare_rules(trial: Trial) -> list[ComparisonRow]:
+    return [_comparison_row(trial, candidate) for candidate in candidates(trial)]
 
 
 def measure(trial: Trial, candidate: Candidate) -> Measurement:
@@ -63,7 +63,7 @@ def measure(trial: Trial, candidate: Candidate) -> Measurement:
 
 def _fitted_sets(trial: Trial, candidate: Candidate) -> Tensor:
     (_, _, rule, scaled), fitting, measuring = candidate, trial.fitting, trial.measuring
-    if scaled is Scaled.VECTOR:  # The wrapper keeps the scaling's rows from the threshold.
+    if scaled is ScoreScaling.VECTOR:  # The wrapper keeps the scaling's rows from the threshold.
         model = SetValuedClassifier(nn.Identity(), rule, scaling=VectorScaling())
         return model.calibrate([(fitting.scores, fitting.labels)], seed=trial.seed, progress=False)(measuring.scores)
     if rule.arguments.get("per_stratum"):
@@ -73,18 +73,18 @@ def _fitted_sets(trial: Trial, candidate: Candidate) -> Tensor:
         for rows in example_rows(fitting.groups):
             rule.update(fitting.scores[rows], fitting.labels[rows])
         return rule.finalize()(measuring.scores)
-    is_tempered = scaled is Scaled.TEMPERATURE
+    is_tempered = scaled is ScoreScaling.TEMPERATURE
     return rule.fit(trial.scores(fitting, is_tempered), fitting.labels)(trial.scores(measuring, is_tempered))
 
 
-def _compared(trial: Trial, candidate: Candidate) -> Compared:
+def _comparison_row(trial: Trial, candidate: Candidate) -> ComparisonRow:
     (goal, name, rule, scaled), half = candidate, trial.measuring
-    flags = flags_of(rule) + scaled.value + f" --seed {trial.seed}" * (scaled is Scaled.VECTOR and trial.seed > 0)
+    flags = flags_of(rule) + scaled.value + f" --seed {trial.seed}" * (scaled is ScoreScaling.VECTOR and trial.seed > 0)
     try:
         outcomes, result, warning = measure(trial, candidate)
     except InfeasibleError as error:
-        return Compared(goal, name, flags, str(error))
-    return Compared(
+        return ComparisonRow(goal, name, flags, str(error))
+    return ComparisonRow(
         goal,
         name,
         flags,

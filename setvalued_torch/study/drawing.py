@@ -21,42 +21,44 @@ from setvalued_torch.evaluation.canvas import (
     plain_ticks,
     round_ticks,
 )
-from setvalued_torch.evaluation.drawing import LOOKS, Look, Trace, draw_traces
+from setvalued_torch.evaluation.drawing import LINE_STYLES, LabelledCurve, LineStyle, draw_labelled_curves
 from setvalued_torch.evaluation.ranking import Curve
 from setvalued_torch.study import candidates, pointwise, sample_size, sweeps
 from setvalued_torch.study.findings import Setup
-from setvalued_torch.study.pointwise import Spread
-from setvalued_torch.study.sample_size import Reached
-from setvalued_torch.study.sweeps import Point
+from setvalued_torch.study.pointwise import ErrorQuantiles
+from setvalued_torch.study.sample_size import SampleSizeResult
+from setvalued_torch.study.sweeps import SweepPoint
 from setvalued_torch.study.tradeoffs import F_BETA, ClassPoint
 
 # Rules that trace nearly one curve differ in width, so that neither hides the other.
-_LOOKS = {
-    **LOOKS,
-    sweeps.AVERAGE_SIZE: Look(SKY, width=3.5),
-    sweeps.AVERAGE_ERROR: Look(BLUE),
-    sweeps.HYBRID_SIZE: Look(ORANGE, "--"),
-    sweeps.HYBRID_ERROR: Look(PURPLE, "--"),
-    sweeps.CAPPED_ERROR: Look(RED, ":"),
-    sweeps.FLOORED_SIZE: Look("black", ":"),
-    F_BETA: Look("black", "", "*"),
-    "APS": Look(RED, "", "s"),
-    "RAPS": Look(ORANGE, "", "^"),
-    "average error, per class": Look(BLUE, "", "o", hollow=True),
-    "APS, per class": Look(RED, "", "s", hollow=True),
-    "RAPS, per class": Look(ORANGE, "", "^", hollow=True),
-    candidates.PER_DIFFICULTY: Look(GREEN, "", "D", hollow=True),
-    candidates.PER_STRATUM: Look("black", "", "v", hollow=True),
-    candidates.OVER_GROUPS: Look(GREEN, "", "P"),
-    candidates.COUNTED_ERROR: Look(PURPLE, "", "o"),
-    candidates.COUNTED_SIZE: Look(PURPLE, "", "p"),
-    candidates.VECTOR_SCALED: Look(BLUE, "", "X"),
+_LINE_STYLES = {
+    **LINE_STYLES,
+    sweeps.AVERAGE_SIZE: LineStyle(SKY, width=3.5),
+    sweeps.AVERAGE_ERROR: LineStyle(BLUE),
+    sweeps.HYBRID_SIZE: LineStyle(ORANGE, "--"),
+    sweeps.HYBRID_ERROR: LineStyle(PURPLE, "--"),
+    sweeps.CAPPED_ERROR: LineStyle(RED, ":"),
+    sweeps.FLOORED_SIZE: LineStyle("black", ":"),
+    F_BETA: LineStyle("black", "", "*"),
+    "APS": LineStyle(RED, "", "s"),
+    "RAPS": LineStyle(ORANGE, "", "^"),
+    "average error, per class": LineStyle(BLUE, "", "o", hollow=True),
+    "APS, per class": LineStyle(RED, "", "s", hollow=True),
+    "RAPS, per class": LineStyle(ORANGE, "", "^", hollow=True),
+    candidates.PER_DIFFICULTY: LineStyle(GREEN, "", "D", hollow=True),
+    candidates.PER_STRATUM: LineStyle("black", "", "v", hollow=True),
+    candidates.OVER_GROUPS: LineStyle(GREEN, "", "P"),
+    candidates.COUNTED_ERROR: LineStyle(PURPLE, "", "o"),
+    candidates.COUNTED_SIZE: LineStyle(PURPLE, "", "p"),
+    candidates.VECTOR_SCALED: LineStyle(BLUE, "", "X"),
 }
 _HISTOGRAM_BINS = 20
 
 
-def draw_spreads(figure: Figure, spreads: Sequence[Spread], quantity: str, offset: float | None) -> None:
-    variants = _grouped(spreads, "variant")
+def draw_error_quantiles(
+    figure: Figure, quantiles: Sequence[ErrorQuantiles], quantity: str, offset: float | None
+) -> None:
+    variants = _grouped(quantiles, "variant")
     figure.set_size_inches(3.4 * len(variants) + 0.6, 3.9)
     panels = figure.subplots(1, len(variants), sharey=True)
     for axes, (variant, rows) in zip(panels, variants.items(), strict=True):
@@ -70,13 +72,13 @@ def draw_spreads(figure: Figure, spreads: Sequence[Spread], quantity: str, offse
         axes.set(title=title, xlabel="error bound ε", xlim=(0, bound[-1]))
         axes.xaxis.set_major_locator(round_ticks())
     if pointwise.PER_DIFFICULTY in variants:  # Its empty sets have an error of 1, which would flatten the other panels.
-        papers = [max(row.q90, row.mean, row.bound) for row in spreads if row.variant != pointwise.PER_DIFFICULTY]
+        papers = [max(row.q90, row.mean, row.bound) for row in quantiles if row.variant != pointwise.PER_DIFFICULTY]
         panels[0].set_ylim(0, min(1, 1.5 * max(papers)))
     panels[0].set_ylabel(quantity)
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=5)
 
 
-def draw_sample_size(figure: Figure, reached: Sequence[Reached], setup: Setup) -> None:
+def draw_sample_size(figure: Figure, reached: Sequence[SampleSizeResult], setup: Setup) -> None:
     figure.set_size_inches(10, 6)
     panels = figure.subplots(2, 2, sharex=True)
     colors = {sample_size.SIZE: BLUE, sample_size.PLUGIN: ORANGE, sample_size.MARGINAL: BLUE}
@@ -100,7 +102,7 @@ def draw_sample_size(figure: Figure, reached: Sequence[Reached], setup: Setup) -
         plain_ticks(axes.xaxis)
 
 
-def draw_error_by_size_bound(figure: Figure, points: Sequence[Point]) -> None:
+def draw_error_by_size_bound(figure: Figure, points: Sequence[SweepPoint]) -> None:
     figure.set_size_inches(10, 3.9)
     linear, logarithmic = figure.subplots(1, 2)
     curves = _grouped(points, "rule")
@@ -120,13 +122,13 @@ def draw_error_by_size_bound(figure: Figure, points: Sequence[Point]) -> None:
     linear.legend()
 
 
-def draw_size_by_error_bound(figure: Figure, points: Sequence[Point], zoom: float) -> None:
+def draw_size_by_error_bound(figure: Figure, points: Sequence[SweepPoint], zoom: float) -> None:
     figure.set_size_inches(10, 3.9)
     whole, zoomed = figure.subplots(1, 2)
     for axes, title, end in ((whole, "whole", 1), (zoomed, f"zoomed to {zoom:g}", zoom)):
         for rule, rows in _grouped((point for point in points if point.bound <= end), "rule").items():
             label = f"{rule}, with temperature" if rule == sweeps.POINTWISE_ERROR else rule
-            axes.plot(*_columns(rows, "bound", "mean_size"), color=_LOOKS[rule].color, label=label)
+            axes.plot(*_columns(rows, "bound", "mean_size"), color=_LINE_STYLES[rule].color, label=label)
         axes.set_yscale("log", nonpositive="mask")
         axes.set(title=title, xlabel="error bound", ylabel="mean size", xlim=(0, end))
         axes.xaxis.set_major_locator(round_ticks())
@@ -134,25 +136,27 @@ def draw_size_by_error_bound(figure: Figure, points: Sequence[Point], zoom: floa
     whole.legend()
 
 
-def draw_plane(figure: Figure, points: Sequence[Point], setup: Setup) -> None:
+def draw_plane(figure: Figure, points: Sequence[SweepPoint], setup: Setup) -> None:
     figure.set_size_inches(10, 6.6)
     cap, floor = f" (k = {setup.hybrid_max_size})", f" (ε = {setup.hybrid_max_pointwise_error:g})"
-    seconds = {
+    second_bounds = {
         sweeps.HYBRID_SIZE: cap,
         sweeps.CAPPED_ERROR: cap,
         sweeps.HYBRID_ERROR: floor,
         sweeps.FLOORED_SIZE: floor,
     }
     curves = _grouped(points, "rule")
-    traces = [
-        Trace(rule + seconds.get(rule, ""), Curve(*_columns(rows, "error", "mean_size")), _LOOKS[rule])
+    labelled = [
+        LabelledCurve(
+            rule + second_bounds.get(rule, ""), Curve(*_columns(rows, "error", "mean_size")), _LINE_STYLES[rule]
+        )
         for rule, rows in curves.items()
     ]
     largest_error = max(setup.zoom, setup.error, curves[sweeps.TOP_K][0].error, curves[F_BETA][0].error)
-    _label_betas(draw_traces(figure, traces, largest_error), curves[F_BETA])
+    _label_betas(draw_labelled_curves(figure, labelled, largest_error), curves[F_BETA])
 
 
-def _label_betas(axes: Axes, points: list[Point]) -> None:
+def _label_betas(axes: Axes, points: list[SweepPoint]) -> None:
     """Name the stars, but for those too near the last that was named."""
     room, last = np.sqrt(axes.get_xlim()[1]) / 20, np.inf
     for point in points:

@@ -14,7 +14,7 @@ from setvalued_torch.study.findings import Findings
 from setvalued_torch.study.sample_size import DRAWS
 
 
-class Name(StrEnum):
+class FigureName(StrEnum):
     """What a figure's files are called."""
 
     RELIABILITY = "0-reliability"
@@ -27,7 +27,7 @@ class Name(StrEnum):
     BY_CLASS = "6-class-histograms"
 
 
-class Exhibit(NamedTuple):
+class FigureSpec(NamedTuple):
     name: str
     title: str
     caption: str
@@ -35,62 +35,62 @@ class Exhibit(NamedTuple):
     draw: Callable[[Figure, Sequence[Any]], None]
 
 
-def exhibits(findings: Findings) -> list[Exhibit]:
+def figure_specs(findings: Findings) -> list[FigureSpec]:
     setup = findings.setup
     no_offset = " The offset √(L/n) is left out: give the training set's size with --train-size."
     listed = [
-        Exhibit(
-            Name.RELIABILITY,
+        FigureSpec(
+            FigureName.RELIABILITY,
             "Reliability",
             "Accuracy against the probability of the best label, and the rows in each bin. "
             "Below the diagonal, the classifier is overconfident.",
             reliability_table(findings.reliability),
             lambda figure, _: draw_reliability(figure, findings.reliability),
         ),
-        Exhibit(
-            Name.POINTWISE,
+        FigureSpec(
+            FigureName.POINTWISE,
             "1. Does the point-wise bound hold?",
             "One label does not show an example's own error, so the error of each class stands in for it. "
             "Where the bound holds, the quantiles over classes stay under the diagonal."
             + no_offset
             * (setup.offset is None),
             findings.pointwise.by_class,
-            partial(drawing.draw_spreads, quantity="error of a class", offset=setup.offset),
+            partial(drawing.draw_error_quantiles, quantity="error of a class", offset=setup.offset),
         ),
-        Exhibit(
-            Name.VOTES,
+        FigureSpec(
+            FigureName.VOTES,
             "The same, by the votes",
             "An example's true error is the share of its votes that its set leaves out. "
             "These are quantiles over examples. The last panel is the rule with a threshold for each level of "
             "difficulty, which bounds each level's mean error, not that of single ones. The others are the paper's.",
             findings.pointwise.by_row,
-            partial(drawing.draw_spreads, quantity="true error of an example", offset=setup.offset),
+            partial(drawing.draw_error_quantiles, quantity="true error of an example", offset=setup.offset),
         ),
-        Exhibit(
-            Name.SAMPLE_SIZE,
+        FigureSpec(
+            FigureName.SAMPLE_SIZE,
             "2. How much data does a threshold need?",
             f"Mean ± standard deviation over {DRAWS} calibration samples, drawn with replacement from the fitting "
             "half. The plugin threshold is the paper's; the marginal one is the library's default.",
             findings.sample_size,
             partial(drawing.draw_sample_size, setup=setup),
         ),
-        Exhibit(
-            Name.BY_SIZE_BOUND,
+        FigureSpec(
+            FigureName.BY_SIZE_BOUND,
             "3. Error against the size bound",
             "Top-k spends the same number of labels on every example. Average size moves them to the doubtful ones.",
             findings.error_by_size_bound,
             drawing.draw_error_by_size_bound,
         ),
-        Exhibit(
-            Name.BY_ERROR_BOUND,
+        FigureSpec(
+            FigureName.BY_ERROR_BOUND,
             "4. Size against the error bound",
             "The mean size under a bound on every example, and under a bound on their mean. A curve does not show "
             "whether its bound is kept: the CSV file and the next figure have the errors reached.",
             findings.size_by_error_bound,
             partial(drawing.draw_size_by_error_bound, zoom=setup.zoom),
         ),
-        Exhibit(
-            Name.PLANE,
+        FigureSpec(
+            FigureName.PLANE,
             "5. All formulations on one plane",
             "What each rule reaches as its bound varies; lower and further left is better. Average size and average "
             "error are both a threshold on the probabilities, so they trace one curve. Hollow marks bound each class, "
@@ -98,12 +98,12 @@ def exhibits(findings: Findings) -> list[Exhibit]:
             findings.plane,
             partial(drawing.draw_plane, setup=setup),
         ),
-        Exhibit(
-            Name.BY_CLASS,
+        FigureSpec(
+            FigureName.BY_CLASS,
             "6. Error and size, class by class",
             "How many classes reach each error and mean size, on one colour scale. The dashed line is the bound.",
             findings.by_class,
             drawing.draw_class_histograms,
         ),
     ]
-    return [exhibit for exhibit in listed if exhibit.rows]
+    return [spec for spec in listed if spec.rows]

@@ -6,17 +6,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from setvalued_torch.evaluation.probability_quality import Reliability
-from setvalued_torch.evaluation.ranking import whole_sizes
+from setvalued_torch.evaluation.ranking import log_spaced_sizes
 from setvalued_torch.study import claims, sweeps, tradeoffs
 from setvalued_torch.study.advice import Advice, advise
-from setvalued_torch.study.classifier_quality import Quality, classifier_quality, reliability
-from setvalued_torch.study.comparison import Compared, compare_rules
-from setvalued_torch.study.pointwise import Pointwise, TrueError, pointwise_experiment, true_errors
-from setvalued_torch.study.sample_size import Reached, sample_size_experiment
+from setvalued_torch.study.classifier_quality import ClassifierQuality, classifier_quality, reliability
+from setvalued_torch.study.comparison import ComparisonRow, compare_rules
+from setvalued_torch.study.pointwise import PointwiseResult, TrueError, pointwise_experiment, true_errors
+from setvalued_torch.study.sample_size import SampleSizeResult, sample_size_experiment
 from setvalued_torch.study.trial import Trial
 
 
-class Source(NamedTuple):
+class ScoreSource(NamedTuple):
     """What the score file says of itself."""
 
     name: str
@@ -45,29 +45,29 @@ class Setup(NamedTuple):
 
 @dataclass(frozen=True)
 class Findings:
-    source: Source
+    source: ScoreSource
     setup: Setup
-    quality: Quality
+    quality: ClassifierQuality
     reliability: dict[str, Reliability]
-    comparison: list[Compared]
+    comparison: list[ComparisonRow]
     advice: list[Advice]
     claims: list[claims.Claim]
-    pointwise: Pointwise
+    pointwise: PointwiseResult
     true_errors: list[TrueError]
-    sample_size: list[Reached]
-    error_by_size_bound: list[sweeps.Point]
-    size_by_error_bound: list[sweeps.Point]
-    plane: list[sweeps.Point]
+    sample_size: list[SampleSizeResult]
+    error_by_size_bound: list[sweeps.SweepPoint]
+    size_by_error_bound: list[sweeps.SweepPoint]
+    plane: list[sweeps.SweepPoint]
     by_class: list[tradeoffs.ClassPoint]
 
 
-def run_experiments(trial: Trial, source: Source) -> Findings:
+def run_experiments(trial: Trial, source: ScoreSource) -> Findings:
     setup, bins = _setup(trial), reliability(trial)
     quality = classifier_quality(trial, bins, source.provenance)
     pointwise, reached = pointwise_experiment(trial), sample_size_experiment(trial)
     by_size_bound, by_error_bound = tradeoffs.error_by_size_bound(trial), tradeoffs.size_by_error_bound(trial)
     curves, by_class = tradeoffs.plane_curves(trial), tradeoffs.class_tradeoffs(trial, source.class_names)
-    ks = whole_sizes(trial.n_classes)
+    ks = log_spaced_sizes(trial.n_classes)
     verdicts = [
         claims.average_size_beats_top_k(sweeps.top_k(trial, ks), sweeps.average_size(trial, ks)),
         claims.temperature_helps(pointwise, setup.median_rows_per_class, trial.temperature),

@@ -17,7 +17,7 @@ from setvalued_torch import __version__
 from setvalued_torch.evaluation.canvas import STYLE
 from setvalued_torch.files.outputs import CSV_ENCODING, csv_cell
 from setvalued_torch.inputs.atomic import atomic_path
-from setvalued_torch.study.figures import Exhibit, Name, exhibits
+from setvalued_torch.study.figures import FigureName, FigureSpec, figure_specs
 from setvalued_torch.study.findings import Findings
 
 FORMAT_VERSION = 2  # It has every key of version 1, and adds its columns at the end of a table.
@@ -26,33 +26,33 @@ _SUFFIXES = ("csv", "png", "pdf")
 
 def output_paths(folder: Path) -> list[Path]:
     """Every file that a study may write."""
-    figure_files = (f"{name}.{suffix}" for name in Name for suffix in _SUFFIXES)
+    figure_files = (f"{name}.{suffix}" for name in FigureName for suffix in _SUFFIXES)
     return [folder / name for name in ("report.html", "comparison.csv", "summary.json", *figure_files)]
 
 
 def write_study(findings: Findings, cautions: list[str], output: Path) -> Path:
     """Return the report's path. No file replaces an older one until all of them have been written."""
-    listed, pngs = exhibits(findings), {}
+    listed, pngs = figure_specs(findings), {}
     with ExitStack() as drafts, matplotlib.style.context(["default", STYLE]):
 
         def draft(name: str) -> Path:
             return drafts.enter_context(atomic_path(output / name))
 
         report = draft("report.html")  # The first to be opened is the last to appear.
-        for exhibit in listed:
-            _write_table(draft(f"{exhibit.name}.csv"), exhibit.rows)
-            exhibit.draw(figure := Figure(), exhibit.rows)
-            figure.savefig(png := draft(f"{exhibit.name}.png"))
+        for spec in listed:
+            _write_table(draft(f"{spec.name}.csv"), spec.rows)
+            spec.draw(figure := Figure(), spec.rows)
+            figure.savefig(png := draft(f"{spec.name}.png"))
             figure.set_layout_engine("none")  # The layout is found, and is the slow part.
-            figure.savefig(draft(f"{exhibit.name}.pdf"), metadata={"CreationDate": None})
-            pngs[exhibit.name] = png.read_bytes()
+            figure.savefig(draft(f"{spec.name}.pdf"), metadata={"CreationDate": None})
+            pngs[spec.name] = png.read_bytes()
         _write_table(draft("comparison.csv"), findings.comparison)
         draft("summary.json").write_text(_summary_json(findings, cautions), encoding="utf-8")
         report.write_text(_report_html(findings, cautions, listed, pngs), encoding="utf-8", errors="replace")
 
-    if Name.VOTES not in pngs:  # An earlier run's figure would pass for one of this run.
+    if FigureName.VOTES not in pngs:  # An earlier run's figure would pass for one of this run.
         for suffix in _SUFFIXES:
-            (output / f"{Name.VOTES}.{suffix}").unlink(missing_ok=True)
+            (output / f"{FigureName.VOTES}.{suffix}").unlink(missing_ok=True)
     return output / "report.html"
 
 
@@ -70,7 +70,7 @@ def _summary_json(findings: Findings, cautions: Sequence[str]) -> str:
         "claims": findings.claims,
         "true_errors": findings.true_errors,
     }
-    return json.dumps(_plain(summary), indent=2, allow_nan=False) + "\n"
+    return json.dumps(_as_json_value(summary), indent=2, allow_nan=False) + "\n"
 
 
 def _write_table(path: Path, rows: Sequence[Any]) -> None:
@@ -81,19 +81,19 @@ def _write_table(path: Path, rows: Sequence[Any]) -> None:
         writer.writerows(map(csv_cell, row) for row in rows)
 
 
-def _plain(value: Any) -> Any:
+def _as_json_value(value: Any) -> Any:
     """Named tuples as objects, and as null the numbers that JSON does not have."""
     if hasattr(value, "_asdict"):
         value = value._asdict()
     if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
+        return {key: _as_json_value(item) for key, item in value.items()}
     if isinstance(value, list):
-        return [_plain(item) for item in value]
+        return [_as_json_value(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def _report_html(
-    findings: Findings, cautions: Sequence[str], exhibits: Sequence[Exhibit], pngs: Mapping[str, bytes]
+    findings: Findings, cautions: Sequence[str], specs: Sequence[FigureSpec], pngs: Mapping[str, bytes]
 ) -> str:
     environment = Environment(
         loader=PackageLoader(__package__, "."),
@@ -102,17 +102,17 @@ def _report_html(
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters["shown"] = _shown
+    environment.filters["shown"] = _formatted
     return environment.get_template("report.html").render(
         findings=findings,
         cautions=cautions,
         notes=list(dict.fromkeys(row.note for row in findings.comparison if row.note)),
-        exhibits=exhibits,
-        votes=Name.VOTES,
+        specs=specs,
+        votes=FigureName.VOTES,
         images={name: base64.b64encode(png).decode() for name, png in pngs.items()},
         version=__version__,
     )
 
 
-def _shown(value: float, spec: str) -> str:
+def _formatted(value: float, spec: str) -> str:
     return "–" if math.isnan(value) else format(value, spec)

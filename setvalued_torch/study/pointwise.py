@@ -22,7 +22,7 @@ PER_DIFFICULTY = "per difficulty"
 _STEPS = 40
 
 
-class Spread(NamedTuple):
+class ErrorQuantiles(NamedTuple):
     """How the errors of classes, or of single rows, lie at one bound."""
 
     variant: str
@@ -36,9 +36,9 @@ class Spread(NamedTuple):
     share_above_bound: float
 
 
-class Pointwise(NamedTuple):
-    by_class: list[Spread]
-    by_row: list[Spread]
+class PointwiseResult(NamedTuple):
+    by_class: list[ErrorQuantiles]
+    by_row: list[ErrorQuantiles]
     """The share of a row's votes that its set leaves out. Empty without votes."""
     class_excess: dict[str, np.ndarray]
     """For each variant and class, by how much the error exceeds the bound, on average over the bounds."""
@@ -55,7 +55,7 @@ class TrueError(NamedTuple):
     share_above_half: float
 
 
-def pointwise_experiment(trial: Trial) -> Pointwise:
+def pointwise_experiment(trial: Trial) -> PointwiseResult:
     # Below the offset every set is full, so the bounds go well past it.
     largest = min(0.95, max(trial.zoom, round(2 * (trial.offset or 0), 3)))
     bounds = grid(np.linspace(0, largest, _STEPS + 1)[1:])
@@ -63,18 +63,18 @@ def pointwise_experiment(trial: Trial) -> Pointwise:
     if trial.offset is not None:
         variants[WITH_OFFSET] = (trial.tempered.measuring, trial.offset)
 
-    result, half = Pointwise([], [], {}), trial.measuring
+    result, half = PointwiseResult([], [], {}), trial.measuring
     for variant, (ranking, offset) in variants.items():
         class_errors = ranking.by_class(ranking.pointwise_sizes(bounds, offset)).error.numpy()
-        result.by_class.extend(_spreads(variant, bounds, class_errors))
+        result.by_class.extend(_error_quantiles(variant, bounds, class_errors))
         result.class_excess[variant] = (class_errors - bounds).clip(min=0).mean(1)
         if half.votes is not None:
             scores = trial.scores(half, tempered=variant != RAW)
             masks = (_pointwise_sets(scores, half.from_logits, bound, offset) for bound in bounds)
-            result.by_row.extend(_spreads(variant, bounds, _votes_left_out(half.votes, masks)))
+            result.by_row.extend(_error_quantiles(variant, bounds, _votes_left_out(half.votes, masks)))
     if half.votes is not None:
         masks = (_per_difficulty_sets(trial, bound) for bound in bounds)
-        result.by_row.extend(_spreads(PER_DIFFICULTY, bounds, _votes_left_out(half.votes, masks)))
+        result.by_row.extend(_error_quantiles(PER_DIFFICULTY, bounds, _votes_left_out(half.votes, masks)))
     return result
 
 
@@ -94,9 +94,9 @@ def true_errors(trial: Trial) -> list[TrueError]:
     return [TrueError(*row) for row in zip(sets_of, *(column.mean(0).tolist() for column in columns), strict=True)]
 
 
-def _spreads(variant: str, bounds: list[float], errors: np.ndarray) -> list[Spread]:
+def _error_quantiles(variant: str, bounds: list[float], errors: np.ndarray) -> list[ErrorQuantiles]:
     columns = [*np.quantile(errors, QUANTILES, axis=0), errors.mean(0), (errors > bounds).mean(0)]
-    return [Spread(variant, *numbers) for numbers in np.column_stack([bounds, *columns]).tolist()]
+    return [ErrorQuantiles(variant, *numbers) for numbers in np.column_stack([bounds, *columns]).tolist()]
 
 
 def _pointwise_sets(scores: Tensor, from_logits: bool, error: float, offset: float = 0.0) -> Tensor:

@@ -8,7 +8,7 @@ from setvalued_torch.files.outputs import refuse_overwriting
 from setvalued_torch.files.reading import ReadingOptions
 from setvalued_torch.files.score_file import read_scores
 from setvalued_torch.study.cautions import class_caution, fit_messages, label_caution
-from setvalued_torch.study.findings import Source, run_experiments
+from setvalued_torch.study.findings import ScoreSource, run_experiments
 from setvalued_torch.study.halves import Half, split_halves
 from setvalued_torch.study.outputs import output_paths, write_study
 from setvalued_torch.study.settings import StudySettings
@@ -37,7 +37,7 @@ def run_study(scores: Path, output: Path, settings: StudySettings, reading: Read
     return write_study(findings, cautions, output)
 
 
-def _read_halves(scores: Path, reading: ReadingOptions | None, seed: int) -> tuple[Source, Half, Half]:
+def _read_halves(scores: Path, reading: ReadingOptions | None, seed: int) -> tuple[ScoreSource, Half, Half]:
     """The halves are copies, so the file's own rows are freed on return."""
     file = read_scores(scores, reading)
-    return Source(scores.name, file.class_names, file.provenance), *split_halves(file, seed)
+    return ScoreSource(scores.name, file.class_names, file.provenance), *split_halves(file, seed)

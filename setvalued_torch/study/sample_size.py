@@ -16,7 +16,7 @@ DRAWS = 10
 _SAMPLE_SIZES = 12
 
 
-class Reached(NamedTuple):
+class SampleSizeResult(NamedTuple):
     """What thresholds fitted on `rows` rows reach on the measuring half, over the draws."""
 
     rule: str
@@ -28,7 +28,7 @@ class Reached(NamedTuple):
     size_std: float
 
 
-def sample_size_experiment(trial: Trial) -> list[Reached]:
+def sample_size_experiment(trial: Trial) -> list[SampleSizeResult]:
     available, measuring = len(trial.fitting), trial.raw.measuring
     fewest = min(max(10, Guarantee("marginal", trial.error, delta=0.05).rows_needed()), available // 2)
     generator = np.random.default_rng([trial.seed, 2])
@@ -40,7 +40,7 @@ def sample_size_experiment(trial: Trial) -> list[Reached]:
             sizes = measuring.threshold_sizes(thresholds)
             error, size = measuring.misses(sizes).mean(0), sizes.mean(0)
             spread = map(float, (error.mean(), error.std(ddof=1), size.mean(), size.std(ddof=1)))
-            results.append(Reached(rule, trial.size if rule == SIZE else trial.error, rows, *spread))
+            results.append(SampleSizeResult(rule, trial.size if rule == SIZE else trial.error, rows, *spread))
     return results
 
 

@@ -21,7 +21,7 @@ HYBRID_SIZE, HYBRID_ERROR = "hybrid size", "hybrid error"
 CAPPED_ERROR, FLOORED_SIZE = "average error + point-wise size", "average size + point-wise error"
 
 
-class Point(NamedTuple):
+class SweepPoint(NamedTuple):
     """What a rule reaches on the measuring half. `bound` is its size, its error or its β."""
 
     rule: str
@@ -41,9 +41,9 @@ class Sweep(NamedTuple):
     def misses(self) -> np.ndarray:
         return self.ranking.misses(self.sizes)
 
-    def points(self) -> list[Point]:
+    def points(self) -> list[SweepPoint]:
         reached = zip(self.bounds, self.misses().mean(0).tolist(), self.sizes.mean(0).tolist(), strict=True)
-        return [Point(self.rule, *numbers) for numbers in reached]
+        return [SweepPoint(self.rule, *numbers) for numbers in reached]
 
 
 def top_k(trial: Trial, ks: Sequence[int]) -> Sweep:

@@ -5,12 +5,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from setvalued_torch.evaluation.ranking import whole_sizes
+from setvalued_torch.evaluation.ranking import log_spaced_sizes
 from setvalued_torch.rules.average import FBeta
 from setvalued_torch.study import sweeps
-from setvalued_torch.study.candidates import COUNTED_SIZE, NO_BOUND, VECTOR_SCALED, Candidate, Scaled, beyond_the_paper
-from setvalued_torch.study.comparison import Compared, measure
-from setvalued_torch.study.sweeps import Point, Sweep
+from setvalued_torch.study.candidates import (
+    COUNTED_SIZE,
+    NO_BOUND,
+    VECTOR_SCALED,
+    Candidate,
+    ScoreScaling,
+    unswept_error_rules,
+)
+from setvalued_torch.study.comparison import ComparisonRow, measure
+from setvalued_torch.study.sweeps import Sweep, SweepPoint
 from setvalued_torch.study.trial import Trial, grid
 
 F_BETA = "F-beta"
@@ -28,24 +35,24 @@ class ClassPoint(NamedTuple):
     mean_size: float
 
 
-def error_by_size_bound(trial: Trial) -> list[Point]:
+def error_by_size_bound(trial: Trial) -> list[SweepPoint]:
     largest = min(trial.n_classes, max(10, 4 * math.ceil(trial.size)))
     ks = np.unique(np.linspace(1, largest, _STEPS).round().astype(int)).tolist()
     sizes = grid([*ks, *np.geomspace(0.5, ks[-1], _STEPS).round(2), *np.linspace(1, 1.2, 11)])
     return sweeps.top_k(trial, ks).points() + sweeps.average_size(trial, sizes).points()
 
 
-def size_by_error_bound(trial: Trial) -> list[Point]:
+def size_by_error_bound(trial: Trial) -> list[SweepPoint]:
     errors = grid([*np.linspace(0, 1, _STEPS + 1)[1:-1], *np.linspace(0, trial.zoom, _STEPS + 1)[1:]])
     return sweeps.pointwise_error(trial, errors).points() + sweeps.average_error(trial, errors).points()
 
 
-def plane_curves(trial: Trial) -> list[Point]:
+def plane_curves(trial: Trial) -> list[SweepPoint]:
     sizes = grid([*np.geomspace(0.5, trial.n_classes, _STEPS).round(2), *np.linspace(0.9, 1.2, 16)])
     errors = grid(float(f"{error:.2g}") for error in np.geomspace(min(trial.zoom, trial.error) / 20, 0.9, _STEPS))
     cap, floor = trial.max_size, trial.max_pointwise_error
     return [
-        *sweeps.top_k(trial, whole_sizes(trial.n_classes)).points(),
+        *sweeps.top_k(trial, log_spaced_sizes(trial.n_classes)).points(),
         *sweeps.pointwise_error(trial, errors).points(),
         *sweeps.average_size(trial, sizes).points(),
         *sweeps.average_error(trial, errors).points(),
@@ -56,21 +63,21 @@ def plane_curves(trial: Trial) -> list[Point]:
     ]
 
 
-def plane_marks(trial: Trial, table: list[Compared]) -> list[Point]:
+def plane_marks(trial: Trial, table: list[ComparisonRow]) -> list[SweepPoint]:
     """The rules that no sweep covers, at a few bounds each. The table has measured them at one."""
     points = []
     for beta in _BETAS:
         rule = FBeta(beta, from_logits=trial.from_logits)
-        result = measure(trial, Candidate(NO_BOUND, F_BETA, rule, Scaled.TEMPERATURE)).evaluation
-        points.append(Point(F_BETA, beta, result.error, result.mean_size))
+        result = measure(trial, Candidate(NO_BOUND, F_BETA, rule, ScoreScaling.TEMPERATURE)).evaluation
+        points.append(SweepPoint(F_BETA, beta, result.error, result.mean_size))
     row_of = {row.rule: row for row in table}
     for error in sorted({trial.error, *_error_bounds(trial)}):
-        for candidate in beyond_the_paper(trial, error):
+        for candidate in unswept_error_rules(trial, error):
             reached = row_of[candidate.name] if error == trial.error else measure(trial, candidate).evaluation
-            points.append(Point(candidate.name, error, reached.error, reached.mean_size))
+            points.append(SweepPoint(candidate.name, error, reached.error, reached.mean_size))
     for name, bound in ((VECTOR_SCALED, trial.error), (COUNTED_SIZE, trial.size)):
         if name in row_of:
-            points.append(Point(name, bound, row_of[name].error, row_of[name].mean_size))
+            points.append(SweepPoint(name, bound, row_of[name].error, row_of[name].mean_size))
     return points
 
 

@@ -7,7 +7,7 @@ import torch
 from setvalued_torch.study import claims, sample_size, sweeps
 from setvalued_torch.study.claims import FAILS, HOLDS, UNDECIDED
 from setvalued_torch.study.pointwise import pointwise_experiment
-from setvalued_torch.study.sample_size import Reached, sample_size_experiment
+from setvalued_torch.study.sample_size import SampleSizeResult, sample_size_experiment
 from tests.study.made_up import calibrated, trial_of
 
 
@@ -61,8 +61,10 @@ def test_which_threshold_settles_faster():
     assert claims.size_settles_faster(sample_size_experiment(trial_of(*calibrated(4000)))).verdict == HOLDS
 
     def verdict(size_spreads):
-        size = [Reached(sample_size.SIZE, 5, 10 + i, 0, 0, 5, 5 * spread) for i, spread in enumerate(size_spreads)]
-        error = [Reached(sample_size.PLUGIN, 0.05, row.rows, 0.05, 0.05 * 0.2, 0, 0) for row in size]
+        size = [
+            SampleSizeResult(sample_size.SIZE, 5, 10 + i, 0, 0, 5, 5 * spread) for i, spread in enumerate(size_spreads)
+        ]
+        error = [SampleSizeResult(sample_size.PLUGIN, 0.05, row.rows, 0.05, 0.05 * 0.2, 0, 0) for row in size]
         return claims.size_settles_faster(size + error).verdict
 
     assert [verdict([0.1] * 12), verdict([0.3] * 12), verdict([0.1, 0.3] * 6)] == [HOLDS, FAILS, UNDECIDED]

@@ -8,7 +8,7 @@ import setvalued_torch as sv
 from setvalued_torch.study import pointwise, sample_size
 from setvalued_torch.study.advice import advise
 from setvalued_torch.study.classifier_quality import classifier_quality, reliability
-from setvalued_torch.study.findings import Source, run_experiments
+from setvalued_torch.study.findings import ScoreSource, run_experiments
 from setvalued_torch.study.settings import StudySettings
 from tests.study.made_up import calibrated, trial_of
 
@@ -19,7 +19,7 @@ TRUE_CHANCES = torch.from_numpy(LOGITS).double().softmax(1)
 
 
 def findings_of(trial):
-    return run_experiments(trial, Source("made up", None, {}))
+    return run_experiments(trial, ScoreSource("made up", None, {}))
 
 
 @pytest.fixture(scope="module")
