@@ -24,7 +24,10 @@ AVERAGES = ("micro", "macro", "worst", "none")
 
 
 class _MeanOverSets(PlottedMetric):
-    """Three integer counters, or three for each class or stratum. Its subclasses share them in a `MetricCollection`."""
+    """Counts rows, hits and set sizes: in all, by class or by stratum.
+
+    The subclasses keep the same counts, so a `MetricCollection` updates them once for all of its metrics.
+    """
 
     is_differentiable = False
     full_state_update = False
@@ -56,8 +59,8 @@ class _MeanOverSets(PlottedMetric):
         if average != "micro" and not (self.num_classes or self.num_strata):
             raise ValueError(f"average={average!r} is over classes or strata; pass num_classes or num_strata too.")
         self.average, self.dim, self.ignore_index = average, whole("dim", dim), whole("ignore_index", ignore_index)
-        # A MetricCollection merges metrics whose states are equal after one batch, and some releases look at the
-        # first state alone. This one keeps unlike metrics apart.
+        # A MetricCollection merges metrics whose states are equal after one batch, and some releases compare only
+        # the first state. So the first state holds the arguments, which keeps differently configured metrics apart.
         reading = [self.dim, self.ignore_index, self.num_classes or 0]
         if self.num_strata:
             reading += zlib.crc32(repr((self.num_strata, self.stratum_names)).encode()).to_bytes(4)
@@ -76,7 +79,7 @@ class _MeanOverSets(PlottedMetric):
         )
 
     def update(self, sets: Array, labels: Array, strata: Array | None = None) -> None:
-        """A metric that does not count by stratum passes over `strata`, so that a collection can mix the two kinds."""
+        """A metric that does not count by stratum ignores `strata`, so that a collection can mix the two kinds."""
         outcomes = set_outcomes(sets, labels, self.dim, self.ignore_index)
         if self.num_classes not in (None, outcomes.classes):
             raise ValueError(

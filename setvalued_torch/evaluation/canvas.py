@@ -22,22 +22,24 @@ STYLE: dict[Any, Any] = {
     "figure.constrained_layout.use": True,
     "grid.color": "#e6e6e6",
     "legend.frameon": False,
-    "pdf.fonttype": 42,  # Text stays text, as publishers ask.
+    "pdf.fonttype": 42,  # TrueType fonts keep the text searchable, as publishers ask.
     "savefig.dpi": 130,
     "text.usetex": False,  # LaTeX would read users' names as commands.
 }
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 BLUE, ORANGE, GREEN, RED, PURPLE, SKY, GREY = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#56b4e9", "#555"
 MOST_NAMED = 30
+"""The most bars that each get a name on the axis."""
 _LONGEST_NAME = 32
 _MOST_LETTERS_IN_A_ROW = 60
 
 
 def in_pyplot(draw: Callable[[Figure], None]) -> Figure:
-    """A drawing in a figure that notebooks and `plt.show()` display."""
-    from matplotlib import pyplot  # It picks a window system, which the study does not need.
+    """Draw into a new pyplot figure, which notebooks and `plt.show()` display."""
+    from matplotlib import pyplot  # Imported here, since it loads a window system that the study does not need.
 
-    figure = pyplot.figure(layout="constrained")  # Outside the style, whose end would undo a notebook's set-up.
+    # A notebook changes matplotlib's settings at its first figure. Leaving the style context would undo that.
+    figure = pyplot.figure(layout="constrained")
     with matplotlib.style.context(STYLE):
         draw(figure)
     return figure
@@ -60,7 +62,7 @@ def round_ticks() -> MaxNLocator:
 
 def shortened(name: object) -> str:
     line = printable(name)
-    half = _LONGEST_NAME // 2  # Long names tend to differ at one end.
+    half = _LONGEST_NAME // 2  # Cut out the middle, since long names tend to differ at one end.
     return line if len(line) <= _LONGEST_NAME else f"{line[:half]}…{line[1 - half :]}"
 
 
@@ -74,7 +76,7 @@ def name_bars(axes: Axes, names: Sequence[str]) -> None:
 
 
 def literal_legend(figure: Figure, handles: Sequence[Artist], labels: Sequence[str]) -> None:
-    """A legend below the figure."""
+    """A legend below the figure, with its labels shown exactly as they were typed."""
     set_literal_labels(
         figure.legend(handles, [""] * len(labels), loc="outside lower center", ncols=3, fontsize=9), labels
     )

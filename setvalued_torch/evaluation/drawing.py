@@ -14,7 +14,7 @@ from setvalued_torch.evaluation.outcomes import Group, wilson_interval
 from setvalued_torch.evaluation.probability_quality import Reliability
 from setvalued_torch.evaluation.ranking import POINTWISE_ERROR, THRESHOLD, TOP_K, Curve
 
-_MOST_LINES = 10  # matplotlib has that many colours
+_MOST_LINES = 10  # matplotlib's colours repeat after that many
 
 
 class LineStyle(NamedTuple):
@@ -51,7 +51,7 @@ def draw_error_size(figure: Figure, curves: Mapping[str, Curve], marks: Mapping[
 
 
 def draw_labelled_curves(figure: Figure, labelled: Sequence[LabelledCurve], largest_error: float) -> Axes:
-    """The plane ends a little past `largest_error`: further right most sets are empty, and rules no longer differ."""
+    """Mean size against error. The axis ends soon after `largest_error`, beyond which most sets are empty."""
     axes = figure.subplots()
     for _, curve, (color, line, marker, width, hollow) in labelled:
         axes.plot(
@@ -134,7 +134,7 @@ def _draw_errors(
 
 
 def draw_bars(axes: Axes, values: np.ndarray, names: Sequence[str], kind: str, higher_is_better: bool) -> None:
-    """Few groups stand in their order, by name; many are ranked. A group with no rows is NaN, and is left out."""
+    """A named bar for each group, or, if there are many, their values from the worst. NaN means no rows: no bar."""
     (seen,) = np.nonzero(~np.isnan(values))
     if len(seen) <= canvas.MOST_NAMED:
         axes.bar(range(len(seen)), values[seen], color=canvas.SKY)
@@ -150,7 +150,7 @@ def draw_bars(axes: Axes, values: np.ndarray, names: Sequence[str], kind: str, h
 
 
 def draw_over_steps(axes: Axes, values: np.ndarray, names: Sequence[str], kind: str) -> None:
-    """`values` has a row for each step. Few groups get a line each; of many, the spread is drawn."""
+    """`values` has a row for each step. Draw a line for each group, or, if there are many, their range and median."""
     if len(names) <= _MOST_LINES:
         lines, labels = axes.plot(values, "o-", markersize=4), [canvas.shortened(name) for name in names]
     else:

@@ -41,7 +41,7 @@ class Evaluation:
     _class_labels: Tensor
     _size_hits: Tensor
     stratum_names: list[Any] | None = None
-    """What each place in the tensors by stratum stands for: 0, 1, 2 and so on, or the names in sorted order."""
+    """The strata in the order of the `stratum_` tensors: 0, 1, 2 and so on, or their names, sorted."""
     stratum_count: Tensor | None = None
     _stratum_hits: Tensor | None = None
     _stratum_labels: Tensor | None = None

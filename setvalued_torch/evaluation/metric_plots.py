@@ -26,7 +26,7 @@ class PlottedMetric(Metric):
 def plot_by_group(
     metric: Metric, results: Tensor | Sequence[Tensor], axes: "Axes | None", kind: str, names: Sequence[str]
 ) -> tuple[Any, Any]:
-    """In place of torchmetrics' own drawing, whose legend hides the values once there are a dozen."""
+    """Draw a value for each class or stratum. torchmetrics would add a legend so long that it hides the values."""
     require_extra("matplotlib", "A plot")
     from setvalued_torch.evaluation import canvas, drawing
 

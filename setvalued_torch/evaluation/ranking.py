@@ -1,8 +1,8 @@
 """Sort each row once, and read off the sets of a rule at many bounds.
 
-Every formulation's set is a prefix of its row's ranking. So a set is known by its size, and it holds the true
-label if that label's rank is within the size. A sweep is a matrix of sizes: a row for each example, and a column
-for each bound.
+Each of the paper's rules takes a row's labels in order of probability. So a set is known by its size, and it holds
+the true label if that label's rank is within the size. The sets at many bounds are then a matrix of sizes, with a
+row for each example and a column for each bound.
 """
 
 import math
@@ -46,7 +46,7 @@ class Ranking:
     def threshold_sizes(
         self, thresholds: Sequence[float], floor: np.ndarray | None = None, cap: int | None = None
     ) -> np.ndarray:
-        """clamp(#{p ≥ θ}, floor, cap) for each threshold. `floor` is a column."""
+        """How many labels reach each threshold, but at least `floor` (one for each row) and at most `cap`."""
         return _count_reaching(self._ascending, thresholds).clip(0 if floor is None else floor, cap)
 
     def pointwise_sizes(self, errors: Sequence[float], offset: float = 0.0) -> np.ndarray:
@@ -58,7 +58,8 @@ class Ranking:
         for rows in block_indices(self._ascending):
             block = self._ascending[rows]
             sizes[rows] = _count_reaching(conformity(to_units(block).cumsum_(1), block, None, None, None), levels)
-        sizes[:, np.equal(remaining, 0)] = self._possible[:, None]  # A probability can underflow to zero.
+        # An error of 0 needs every possible label, including those whose probability has underflowed to zero.
+        sizes[:, np.equal(remaining, 0)] = self._possible[:, None]
         return sizes.clip(min=1)
 
     def misses(self, sizes: np.ndarray) -> np.ndarray:
@@ -73,18 +74,16 @@ class Ranking:
         return totals_by(labels, self.n_classes, hits, labels.new_tensor(sizes)).without_empty()
 
 
-def _count_reaching(ascending: Tensor, levels: Sequence[float]) -> np.ndarray:
-    wanted = ascending.new_tensor(levels).repeat(len(ascending), 1)
-    return ascending.shape[1] - torch.searchsorted(ascending, wanted).numpy()
-
-
 class Curve(NamedTuple):
     errors: np.ndarray
     sizes: np.ndarray
 
 
 def error_size_curves(blocks: Callable[[], Iterable[tuple[Tensor, Tensor]]], from_logits: bool) -> dict[str, Curve]:
-    """Two passes over blocks of scores and labels. The top-k curve starts at k = 1."""
+    """The error and mean size that each of the paper's three families of sets reaches as its bound varies.
+
+    `blocks` yields scores with their labels, and is called twice. The top-k curve starts at k = 1.
+    """
     own, classes = [], 0
     for scores, labels in blocks():
         own.append(at_label(probabilities_of(scores.cpu(), from_logits), labels.cpu()))
@@ -110,3 +109,8 @@ def error_size_curves(blocks: Callable[[], Iterable[tuple[Tensor, Tensor]]], fro
 def log_spaced_sizes(classes: int) -> list[int]:
     """Sizes from 1 to the number of classes: all the small ones, and a spread of the large."""
     return np.unique(np.geomspace(1, classes, _STEPS).round().astype(int)).tolist()
+
+
+def _count_reaching(ascending: Tensor, levels: Sequence[float]) -> np.ndarray:
+    wanted = ascending.new_tensor(levels).repeat(len(ascending), 1)
+    return ascending.shape[1] - torch.searchsorted(ascending, wanted).numpy()

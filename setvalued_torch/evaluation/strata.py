@@ -9,15 +9,15 @@ from torch import Tensor
 
 from setvalued_torch.inputs.arrays import Array
 
-MOST_NUMBERED = 2**20  # results have a place for every number up to the highest
+MOST_NUMBERED = 2**20  # A result has an entry for every number up to the highest, so a huge one would fill memory.
 
 
 def numbered_strata(
     strata: Array, counted: Tensor, known: Sequence[str] | range | None = None
 ) -> tuple[Tensor, Sequence[str] | range]:
-    """The stratum of each row that counts, and what each stratum is called.
+    """The stratum number of each row that is `counted`, and the name of each stratum.
 
-    A number stands for itself. A name stands for its place in `known`, or else among the sorted names.
+    Numbers are kept as they are. A name gets its index in `known`, or, without that, among the sorted names.
     """
     values, counts = _as_array(strata), counted.cpu().numpy()
     if values.shape == counts.shape:
@@ -41,7 +41,7 @@ def _as_array(strata: Array) -> np.ndarray:
 
 
 def _of_one_kind(values: np.ndarray) -> np.ndarray:
-    """All names, or all numbers."""
+    """The values as an array of strings or of numbers. A mixture of the two is refused."""
     if values.dtype.kind in "biufU":
         return values
     items = [item.item() if isinstance(item, Tensor | np.generic) and item.ndim == 0 else item for item in values]

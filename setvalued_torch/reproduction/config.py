@@ -129,7 +129,7 @@ def _path(text: str, base: Path) -> Path:
 
 
 def _nearest_key(key: str) -> str:
-    """Look through every table, since a right key in the wrong one is as common as a misspelt one."""
+    """The closest known key and its table. Every table is searched, since a key is often put in the wrong one."""
     homes = {entry.name: name for name, table in _TABLES.items() for entry in fields(table)}
     homes["format_version"] = ""
     right = nearest(key, homes)

@@ -33,7 +33,7 @@ def fit_head(features: np.ndarray, labels: np.ndarray) -> Callable[[np.ndarray],
     from sklearn.pipeline import make_pipeline
     from sklearn.preprocessing import StandardScaler
 
-    # Each feature has unit variance, so a prior variance that falls with their number keeps logits in scale.
+    # A logit sums over all standardised features, so C falls with their number, to keep the logits of one scale.
     regression = LogisticRegression(C=100 / features.shape[1], max_iter=1000)
     model = make_pipeline(StandardScaler(), regression).fit(features, labels)
 

@@ -94,13 +94,13 @@ def read_mnist(folder: Path) -> tuple[Digits, Digits]:
         return _read_folder(folder)
     except (FileNotFoundError, ValueError):
         if any(path.parent != folder / _DOWNLOADS for path in _find(folder).values()):
-            raise  # These are the user's own files.
+            raise  # The user put these files there, so they must not be replaced by a download.
     _download(folder)
     return _read_folder(folder)
 
 
 def _download(folder: Path) -> None:
-    # torchvision checks and refetches its archives, but takes any unpacked file for a whole one.
+    # torchvision fetches a damaged archive again, but trusts any unpacked file. So delete those that are damaged.
     for name, path in _find(folder).items():
         try:
             read_idx(path, int(name.partition("idx")[2][0]))
@@ -141,7 +141,7 @@ def _read_digits(images_path: Path, labels_path: Path) -> Digits:
 
 
 def read_idx(path: Path, dimensions: int) -> Tensor:
-    """An array of bytes with so many dimensions."""
+    """Read an IDX file of unsigned bytes, gzipped or not, which must have `dimensions` axes."""
     with path.open("rb") as stored:
         # Browsers unpack a download without renaming it, so the name proves nothing.
         file = gzip.GzipFile(fileobj=stored) if stored.peek(2).startswith(b"\x1f\x8b") else stored

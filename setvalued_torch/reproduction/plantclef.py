@@ -179,7 +179,7 @@ def split_by_observation(records: Sequence[Record], seed: int) -> tuple[list[Rec
 
 
 def split_by_folder(records: Sequence[Record], root: str) -> tuple[list[Record], list[Record]]:
-    """The images in a folder named train, and those elsewhere that show another plant."""
+    """Train on the images under a folder named train, and test on the others, unless they share an observation."""
     train = [record for record in records if "train" in f"{root}/{record.file}".lower().split("/")]
     seen = {record.observation for record in train}
     test = [record for record in records if record.observation not in seen]

@@ -64,7 +64,10 @@ def _for_mean_error(trial: Trial, row_of: Table, needed: int) -> list[Advice]:
 
 
 def _beats_one_threshold(trial: Trial, row: ComparisonRow) -> bool:
-    """Even at the high end of its error's interval, since a fit that errs more has smaller sets by that alone."""
+    """Whether the row's sets are smaller than those of a plain threshold, by more than chance.
+
+    More error always buys smaller sets, so the plain threshold may err as much as the top of the row's interval.
+    """
     if not row.error_high < 1:
         return False
     half, plain = trial.measuring, AverageError(row.error_high, guarantee="plugin", from_logits=trial.from_logits)
@@ -97,7 +100,7 @@ def _for_groups(trial: Trial, row_of: Table, needed: int) -> Advice | None:
 
 def _for_each_level(trial: Trial, row_of: Table, needed: int) -> Advice:
     want = f"Error at most {trial.error:g} at each of {LEVELS} levels of difficulty"
-    if len(trial.fitting) < (in_all := LEVELS * needed + LEVELS - 1):  # Each edge between two levels costs a row.
+    if len(trial.fitting) < (in_all := LEVELS * needed + LEVELS - 1):  # The edges between levels use a row each.
         return _too_few(want, in_all, len(trial.fitting), "rows")
     row, plain = row_of[candidates.PER_DIFFICULTY], row_of[sweeps.AVERAGE_ERROR]
     worst = _worst("level", row.worst_level_error, plain.worst_level_error)

@@ -48,9 +48,10 @@ def candidates(trial: Trial) -> list[Candidate]:
     pointwise = {sweeps.POINTWISE_ERROR: PointwiseError(error, from_logits=logits)}
     if trial.offset is not None and (offset := float(f"{trial.offset:.3g}")) < error:
         pointwise["point-wise error, offset"] = PointwiseError(error, offset, from_logits=logits)
-    # The temperature has seen this rule's rows, so it gets the threshold that promises nothing.
+    # The temperature is fitted on the same rows as this rule, which would void a guarantee, so the rule claims none.
     hybrid_error = AverageError(error, guarantee="plugin", max_pointwise_error=floor, from_logits=logits)
-    unit = None if trial.fitting.groups is None else "example"  # Counting dependent rows, PAC would promise too much.
+    # PAC counts independent units. Rows of one group are not independent, so it must count the groups.
+    unit = None if trial.fitting.groups is None else "example"
     with_counts = []
     if (counts := trial.fitting.class_counts) is not None:
         with_counts.append(Candidate(SIZE, COUNTED_SIZE, AverageSize(size, class_counts=counts, from_logits=logits)))
@@ -81,7 +82,10 @@ def candidates(trial: Trial) -> list[Candidate]:
 
 
 def unswept_error_rules(trial: Trial, error: float) -> list[Candidate]:
-    """The rules for an error that no sweep covers. Some need strata, groups or class counts in the score file."""
+    """The rules that bound the error and have no shortcut in `sweeps.py`, so that each bound takes a fit of its own.
+
+    Some are listed only if the score file has strata, groups or class counts.
+    """
     half = trial.fitting
     average = partial(AverageError, error, from_logits=trial.from_logits)
     aps, raps = (partial(rule, error, seed=trial.seed, from_logits=trial.from_logits) for rule in (APS, RAPS))

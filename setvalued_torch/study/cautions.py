@@ -13,7 +13,7 @@ _NEAR_CHANCE = 0.03
 
 
 def label_caution(halves: tuple[Half, Half], class_names: list[str] | None) -> str | None:
-    """That the labels seem shifted or in another order, or else that the classifier is no better than chance."""
+    """A warning if the labels seem shifted or in another order, or if the classifier is no better than chance."""
     watch = LabelWatch()
     for half in halves:
         watch.add(half.scores, half.labels)
@@ -36,7 +36,7 @@ def class_caution(median_rows: float, error: float) -> str | None:
 
 @contextmanager
 def fit_messages() -> Iterator[list[str]]:
-    """A fit's warnings in the command line's terms, but for the one that `label_caution` gives once for all fits."""
+    """Collect a fit's warnings, worded with flags. Those about labels are left to `label_caution`."""
     with library_messages() as messages:
         warnings.simplefilter("ignore", LabelWarning)
         yield messages

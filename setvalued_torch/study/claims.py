@@ -21,9 +21,9 @@ class Claim(NamedTuple):
 
 
 def sign_test(wins: int, losses: int, comparisons: int = 1) -> str:
-    """Whether wins or losses outnumber the other by more than chance would, in any of so many comparisons."""
+    """A two-sided sign test, by the normal approximation, with Bonferroni's correction for several `comparisons`."""
     margin = NormalDist().inv_cdf(1 - _LEVEL / 2 / comparisons) * math.sqrt(wins + losses)
-    if abs(wins - losses) - 1 <= margin:  # The 1 corrects for whole numbers, which matters when they are few.
+    if abs(wins - losses) - 1 <= margin:  # The 1 is the continuity correction, which matters for small counts.
         return UNDECIDED
     return HOLDS if wins > losses else FAILS
 
@@ -59,7 +59,8 @@ def average_size_beats_top_k(top_k: Sweep, average: Sweep) -> Claim:
 def temperature_helps(errors: pointwise.PointwiseResult, rows_per_class: float, temperature: float) -> Claim:
     """Count the classes whose error exceeds the bound by less with the temperature, and by more."""
     claim = "Temperature helps the point-wise bound."
-    error = errors.by_class[-1].bound / 4  # Classes must be able to show most of the bounds.
+    # A class of n rows cannot show an error below 1/n. Ask for enough rows to test three quarters of the bounds.
+    error = errors.by_class[-1].bound / 4
     if rows_per_class < (needed := math.ceil(1 / error)):
         too_few = f"Too few rows per class: the median class has {rows_per_class:g} to measure on"
         return Claim(claim, UNDECIDED, f"{too_few}, and an error of {error:g} takes {needed:,} to show.")

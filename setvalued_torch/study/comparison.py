@@ -45,8 +45,9 @@ class ComparisonRow(NamedTuple):
     worst_level_error: float = math.nan
     mean_class_error: float = math.nan
     worst_stratum_error: float = math.nan
-    """NaN where the score file has no strata, as the next is where it has no groups."""
+    """NaN if the score file has no strata."""
     mean_group_error: float = math.nan
+    """NaN if the score file has no groups."""
 
 
 def compare_rules(trial: Trial) -> list[ComparisonRow]:
@@ -63,7 +64,7 @@ def measure(trial: Trial, candidate: Candidate) -> Measurement:
 
 def _fitted_sets(trial: Trial, candidate: Candidate) -> Tensor:
     (_, _, rule, scaled), fitting, measuring = candidate, trial.fitting, trial.measuring
-    if scaled is ScoreScaling.VECTOR:  # The wrapper keeps the scaling's rows from the threshold.
+    if scaled is ScoreScaling.VECTOR:  # The wrapper fits the scaling and the threshold on separate rows.
         model = SetValuedClassifier(nn.Identity(), rule, scaling=VectorScaling())
         return model.calibrate([(fitting.scores, fitting.labels)], seed=trial.seed, progress=False)(measuring.scores)
     if rule.arguments.get("per_stratum"):

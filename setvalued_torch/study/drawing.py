@@ -71,7 +71,8 @@ def draw_error_quantiles(
         title = f"{variant} {offset:.3g}" if variant == pointwise.WITH_OFFSET else variant
         axes.set(title=title, xlabel="error bound ε", xlim=(0, bound[-1]))
         axes.xaxis.set_major_locator(round_ticks())
-    if pointwise.PER_DIFFICULTY in variants:  # Its empty sets have an error of 1, which would flatten the other panels.
+    if pointwise.PER_DIFFICULTY in variants:
+        # Fit the axis to the paper's rules. This rule's empty sets have an error of 1, which would flatten the others.
         papers = [max(row.q90, row.mean, row.bound) for row in quantiles if row.variant != pointwise.PER_DIFFICULTY]
         panels[0].set_ylim(0, min(1, 1.5 * max(papers)))
     panels[0].set_ylabel(quantity)
@@ -157,7 +158,7 @@ def draw_plane(figure: Figure, points: Sequence[SweepPoint], setup: Setup) -> No
 
 
 def _label_betas(axes: Axes, points: list[SweepPoint]) -> None:
-    """Name the stars, but for those too near the last that was named."""
+    """Write β under each F-beta marker, unless the text would overlap the previous one."""
     room, last = np.sqrt(axes.get_xlim()[1]) / 20, np.inf
     for point in points:
         if np.sqrt(last) - np.sqrt(point.error) > room and point.mean_size > 0:

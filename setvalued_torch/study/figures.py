@@ -1,4 +1,4 @@
-"""The list of the study's figures: for each, its file name, its words, its numbers and how to draw it."""
+"""The list of the study's figures: for each, its file name, its title and caption, its numbers and how to draw it."""
 
 from collections.abc import Callable, Sequence
 from enum import StrEnum

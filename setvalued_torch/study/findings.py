@@ -17,7 +17,7 @@ from setvalued_torch.study.trial import Trial
 
 
 class ScoreSource(NamedTuple):
-    """What the score file says of itself."""
+    """The score file's name, and what it records about its classes and its origin."""
 
     name: str
     class_names: list[str] | None
@@ -74,7 +74,7 @@ def run_experiments(trial: Trial, source: ScoreSource) -> Findings:
         claims.size_settles_faster(reached),
     ]
     by_votes = true_errors(trial)
-    trial.free_rankings()  # The rest runs the library's own rules.
+    trial.free_rankings()  # What follows fits the library's own rules, and needs the memory.
     comparison = compare_rules(trial)
     return Findings(
         source=source,

@@ -38,19 +38,19 @@ def write_study(findings: Findings, cautions: list[str], output: Path) -> Path:
         def draft(name: str) -> Path:
             return drafts.enter_context(atomic_path(output / name))
 
-        report = draft("report.html")  # The first to be opened is the last to appear.
+        report = draft("report.html")  # Opened first, so that it appears last, once its figures are in place.
         for spec in listed:
             _write_table(draft(f"{spec.name}.csv"), spec.rows)
             spec.draw(figure := Figure(), spec.rows)
             figure.savefig(png := draft(f"{spec.name}.png"))
-            figure.set_layout_engine("none")  # The layout is found, and is the slow part.
+            figure.set_layout_engine("none")  # The PDF reuses the PNG's layout, which is slow to compute.
             figure.savefig(draft(f"{spec.name}.pdf"), metadata={"CreationDate": None})
             pngs[spec.name] = png.read_bytes()
         _write_table(draft("comparison.csv"), findings.comparison)
         draft("summary.json").write_text(_summary_json(findings, cautions), encoding="utf-8")
         report.write_text(_report_html(findings, cautions, listed, pngs), encoding="utf-8", errors="replace")
 
-    if FigureName.VOTES not in pngs:  # An earlier run's figure would pass for one of this run.
+    if FigureName.VOTES not in pngs:  # A votes figure left by an earlier run would be taken for this run's.
         for suffix in _SUFFIXES:
             (output / f"{FigureName.VOTES}.{suffix}").unlink(missing_ok=True)
     return output / "report.html"
@@ -82,7 +82,7 @@ def _write_table(path: Path, rows: Sequence[Any]) -> None:
 
 
 def _as_json_value(value: Any) -> Any:
-    """Named tuples as objects, and as null the numbers that JSON does not have."""
+    """Turn named tuples into objects, and NaN and infinities, which JSON lacks, into null."""
     if hasattr(value, "_asdict"):
         value = value._asdict()
     if isinstance(value, dict):

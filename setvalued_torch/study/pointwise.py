@@ -23,7 +23,7 @@ _STEPS = 40
 
 
 class ErrorQuantiles(NamedTuple):
-    """How the errors of classes, or of single rows, lie at one bound."""
+    """The distribution of the errors of classes, or of single rows, at one bound."""
 
     variant: str
     bound: float
@@ -45,7 +45,7 @@ class PointwiseResult(NamedTuple):
 
 
 class TrueError(NamedTuple):
-    """How the true errors of the measured examples lie under one rule, at the study's error bound."""
+    """A summary of the measured examples' true errors under one rule, at the study's error bound."""
 
     rule: str
     mean_size: float
@@ -56,7 +56,7 @@ class TrueError(NamedTuple):
 
 
 def pointwise_experiment(trial: Trial) -> PointwiseResult:
-    # Below the offset every set is full, so the bounds go well past it.
+    # At a bound below the offset every set holds all labels, so the bounds run to twice the offset.
     largest = min(0.95, max(trial.zoom, round(2 * (trial.offset or 0), 3)))
     bounds = grid(np.linspace(0, largest, _STEPS + 1)[1:])
     variants = {RAW: (trial.raw.measuring, 0.0), TEMPERED: (trial.tempered.measuring, 0.0)}
@@ -100,13 +100,13 @@ def _error_quantiles(variant: str, bounds: list[float], errors: np.ndarray) -> l
 
 
 def _pointwise_sets(scores: Tensor, from_logits: bool, error: float, offset: float = 0.0) -> Tensor:
-    with fit_messages():  # The figure starts at bounds below the offset, on purpose.
+    with fit_messages():  # Drop the warning about a bound below the offset: the figure starts there on purpose.
         return PointwiseError(error, offset, from_logits=from_logits)(scores)
 
 
 def _per_difficulty_sets(trial: Trial, error: float, min_size: int = 0) -> Tensor:
     rule = AverageError(error, per_difficulty=LEVELS, min_size=min_size, from_logits=trial.from_logits)
-    with fit_messages():  # The table says so, once, if the rows are too few.
+    with fit_messages():  # Drop the warning about too few rows: the comparison table gives it once.
         return rule.fit(trial.fitting.scores, trial.fitting.labels)(trial.measuring.scores)
 
 

@@ -16,7 +16,7 @@ from setvalued_torch.study.trial import Trial
 
 
 def run_study(scores: Path, output: Path, settings: StudySettings, reading: ReadingOptions | None = None) -> Path:
-    """Write the study into the folder `output`, and return its report. The rest is as for `read_scores`."""
+    """Write the study into the folder `output`, and return the report's path."""
     if output.exists() and not output.is_dir():
         raise NotADirectoryError(f"{output} is a file; give a folder to write the study into.")
     for path in output_paths(output):
@@ -31,7 +31,7 @@ def run_study(scores: Path, output: Path, settings: StudySettings, reading: Read
     with fit_messages() as about_temperature:
         trial = Trial(fitting, measuring, settings)
     findings = run_experiments(trial, source)
-    del trial, fitting, measuring  # Drawing needs memory of its own.
+    del trial, fitting, measuring  # Free the scores, since drawing needs memory too.
     about_classes = class_caution(findings.setup.median_rows_per_class, settings.error)
     cautions = [caution for caution in (about_labels, *about_temperature, about_classes) if caution]
     return write_study(findings, cautions, output)

@@ -46,7 +46,7 @@ def sample_size_experiment(trial: Trial) -> list[SampleSizeResult]:
 
 def _thresholds(trial: Trial, draws: np.ndarray) -> dict[str, list[float]]:
     to_size = AverageSize(trial.size, from_logits=trial.from_logits)
-    with warnings.catch_warnings(action="ignore", category=UserWarning):  # The comparison reports ties, once.
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # The comparison table warns of ties.
         by_size = [to_size.fit(trial.fitting.scores[rows]).threshold for rows in torch.from_numpy(draws)]
     samples = trial.raw.fitting.label_probability[draws]
     return {

@@ -79,7 +79,10 @@ def error_threshold(conformity: np.ndarray, error: float, guarantee: str) -> flo
 
 
 def _size_thresholds(contested: Sequence[Tensor], budgets: Iterable[int]) -> dict[int, float]:
-    """From the largest budget down, since a cut needs only the values that the one before it admitted."""
+    """The threshold that admits each budget of labels.
+
+    The budgets are taken from the largest down, so that each search can skip the values below the last threshold.
+    """
     thresholds, cut = {}, None
     for budget in sorted(budgets, reverse=True):
         if cut is None or budget < max(1, cut.admitted):
@@ -92,7 +95,7 @@ def _size_thresholds(contested: Sequence[Tensor], budgets: Iterable[int]) -> dic
 
 
 def _fitting_scores(trial: Trial, cap: int | None, floor: float | None) -> tuple[Tensor, Recipe]:
-    """A floor takes probabilities at face value, so it gets the temperature."""
+    """A point-wise floor trusts the probabilities, so a rule that has one gets the scores after the temperature."""
     recipe = Recipe(trial.from_logits, pointwise_error=floor, max_size=cap)
     return trial.scores(trial.fitting, tempered=floor is not None), recipe
 

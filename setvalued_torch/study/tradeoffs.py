@@ -64,7 +64,7 @@ def plane_curves(trial: Trial) -> list[SweepPoint]:
 
 
 def plane_marks(trial: Trial, table: list[ComparisonRow]) -> list[SweepPoint]:
-    """The rules that no sweep covers, at a few bounds each. The table has measured them at one."""
+    """Points for the rules that have no sweep, fitted at a few bounds each. Those in `table` are not fitted again."""
     points = []
     for beta in _BETAS:
         rule = FBeta(beta, from_logits=trial.from_logits)
