@@ -36,6 +36,19 @@ def sets_of(model, logits):
     return model(logits, **strata, **noise_for(model.rule, *logits.shape[:-1]))
 
 
+def assert_same_sets(model, logits, expected):
+    """The sample has rows that set a threshold, and the last bit of a softmax depends on the CPU's vector width.
+
+    So one label may differ, if its logit is within a few bits of giving the expected answer.
+    """
+    differing = (sets_of(model, logits) != expected).nonzero().tolist()
+    assert len(differing) <= 1
+    for entry in map(tuple, differing):
+        nudged = logits.clone()
+        nudged[entry] += 1e-6 if expected[entry] else -1e-6
+        assert torch.equal(sets_of(model, nudged), expected)
+
+
 @pytest.fixture(scope="module")
 def stored():
     return torch.load(FROZEN / "models.pt", weights_only=False)  # our own sample
@@ -47,7 +60,7 @@ def test_version_2_gives_the_sets_that_it_gave(name, stored):
     from_state.load_state_dict(stored["state_dicts"][name])
     from_file = sv.SetValuedClassifier.from_calibration(nn.Identity(), FROZEN / f"{name}.json")
     for model in (from_file, from_state, stored["models"][name]):
-        assert torch.equal(sets_of(model, stored["logits"]), stored["sets"][name])
+        assert_same_sets(model, stored["logits"], stored["sets"][name])
 
 
 def test_a_pickled_stream_and_verdict(stored):

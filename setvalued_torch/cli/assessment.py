@@ -22,6 +22,7 @@ from setvalued_torch.files.score_file import IGNORE_INDEX, ScoreFile
 from setvalued_torch.files.text_tables import counting
 from setvalued_torch.kernels.blocks import block_indices
 from setvalued_torch.kernels.sets import row_difficulty
+from setvalued_torch.rules.partitions import difficulty_levels
 from setvalued_torch.rules.prediction import Prediction
 from setvalued_torch.rules.rule import Rule
 from setvalued_torch.study.rule_flags import flag_for, flags_of
@@ -61,7 +62,7 @@ def assess(calibration: Calibration, file: ScoreFile, stratum: str | None, calib
     model, rule, strata = calibration.model, calibration.model.rule, calibration.strata_of(file, stratum)
     if file.labels is not None and (file.labels == IGNORE_INDEX).all():
         file = replace(file, labels=None)
-    if "error" in rule.arguments:
+    if rule.spec.loss and rule.spec.loss.needs_labels:
         file.require_labels("A bound on the error")
     labels = None if file.labels is None else file.labels.where(file.labels != IGNORE_INDEX, rule.ignore_index)
     with guarding_labels(file):
@@ -93,12 +94,12 @@ def assess(calibration: Calibration, file: ScoreFile, stratum: str | None, calib
 def _verdict(
     rule: Rule, prediction: Prediction, labels: Tensor | None, strata: Tensor | None, file: ScoreFile, rows: int | None
 ) -> Verdict | None:
-    if rule.arguments.keys().isdisjoint({"error", "size", "k"}):
+    if rule.spec.loss is None:
         return None
     by_example = rule.arguments.get("unit") == "example"
     examples = np.unique(require_groups(file), return_inverse=True)[1] if by_example else None
     verdict = rule.judge(prediction, labels, strata=strata, examples=examples, calibration_rows=rows)
-    if rows is not None and "rows" in rule.fitted.state:
+    if rows is not None and rule.fitted.state.target.rows is not None:
         notice("the calibration knows its number of rows, so --calibration-rows was not used.")
     assumed = [text.spelt(flag_for) if isinstance(text, Message) else text for text in verdict.assumed]
     if rule.arguments.get("unit") is None and has_grouped_rows(file):
@@ -110,7 +111,7 @@ def _levels(rule: Rule, prediction: Prediction) -> _Grouping:
     """The rule's own levels, or else equal shares of these rows."""
     scores = prediction.scores
     if rule.spec.partition.name == "difficulty":
-        levels = rule.spec.levels(scores, rule.ready().recipe)
+        levels = difficulty_levels(scores, rule.ready().recipe)
     else:
         difficulty = torch.cat([row_difficulty(scores[index], rule.from_logits) for index in block_indices(scores)])
         edges = np.quantile(difficulty.numpy(), np.arange(1, LEVELS) / LEVELS, method="lower")

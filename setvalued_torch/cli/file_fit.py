@@ -12,8 +12,9 @@ from setvalued_torch.cli.strata import with_strata_for
 from setvalued_torch.errors import GuaranteeWarning, warn
 from setvalued_torch.files.examples import example_rows
 from setvalued_torch.files.score_file import ScoreFile
+from setvalued_torch.rules.combinations import rule_class
 from setvalued_torch.study.rule_flags import RULE_CLASSES
-from setvalued_torch.wrapper.weights_check import origin
+from setvalued_torch.wrapper.weights_check import note_origin
 
 
 def fit_calibration(
@@ -25,7 +26,7 @@ def fit_calibration(
         keywords = keywords | {"per_stratum": count}
     if "class_counts" in keywords:
         keywords = keywords | {"class_counts": _class_counts(file)}
-    rule = getattr(sv, RULE_CLASSES[rule_name])(**keywords, from_logits=file.from_logits)
+    rule = rule_class(RULE_CLASSES[rule_name])(**keywords, from_logits=file.from_logits)
     if scaling == "vector":
         model = sv.SetValuedClassifier(nn.Identity(), rule, scaling=sv.VectorScaling())
     else:
@@ -43,7 +44,7 @@ def fit_calibration(
         model.metadata["stratum_names"] = file.stratum_names
     fingerprint = file.provenance.get("fingerprint")
     if isinstance(fingerprint, dict) and (rule.spec.is_fitted or isinstance(scaling, str)):
-        model.scaling.fitted.amend(**origin(fingerprint, rule.fitted.state))
+        note_origin(model.scaling.fitted, fingerprint, rule.fitted.state)
     return model
 
 

@@ -1,4 +1,4 @@
-"""The flags that choose a rule. They and their help follow from the rules' signatures and `inputs/keywords.py`."""
+"""The flags that choose a rule. They and their help come from the table in `rules/combinations.py`."""
 
 import argparse
 import textwrap
@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from setvalued_torch.inputs.keywords import KEYWORDS
-from setvalued_torch.study.rule_flags import REQUIRED, RULE_CLASSES, flag_for, parameters_of
+from setvalued_torch.rules.combinations import KEYWORDS, REQUIRED
+from setvalued_torch.study.rule_flags import RULE_CLASSES, flag_for, parameters_of
 
 _SHARED = ("seed",)  # The command takes it for every rule.
 

@@ -80,9 +80,8 @@ def labelled_blocks(
 ) -> Iterator[tuple[Tensor, Tensor]]:
     """The checked rows that count, as matrices of scores with their labels."""
     batch = checked_batch(logits, labels, dim=dim, from_logits=from_logits, ignore_index=ignore_index)
-    if batch.labels is None or batch.size == 0:
+    if batch.beside.labels is None or batch.size == 0:
         raise ValueError("There are no labelled rows; give at least one whose label is not ignore_index.")
     for index in block_indices(batch.rows):
-        scores, indices, *_ = batch.block(index)
-        assert indices is not None
-        yield widened(scores), indices
+        scores, beside = batch.block(index)
+        yield widened(scores), beside.labels

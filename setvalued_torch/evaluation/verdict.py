@@ -21,7 +21,8 @@ class Verdict:
 
     outcome: Outcome
     """With no shift in the data, it is "broken" at most 1 % of the time."""
-    bounded: Literal["error", "size"]
+    bounded: str
+    """What the rule bounds: "error" or "size"."""
     bound: float
     value: float
     """The mean error or size of the new rows."""

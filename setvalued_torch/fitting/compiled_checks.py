@@ -15,7 +15,7 @@ _library.define("unchanged(Tensor bits, Tensor(a!) seen) -> ()")
 _library.define("equal(Tensor first, Tensor second, Tensor(a!) seen, str message) -> ()")
 require_unchanged, require_equal = torch.ops.setvalued_state.unchanged, torch.ops.setvalued_state.equal
 owners: WeakValueDictionary[int, Any] = WeakValueDictionary()
-"""Each `FittedState` by its id, since only tensors and numbers pass through a graph."""
+"""Each `StateBuffer` by its id, since only tensors and numbers pass through a graph."""
 
 
 def is_compiled() -> bool:

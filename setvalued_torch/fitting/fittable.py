@@ -1,9 +1,10 @@
-"""The module around a method: its arguments, its fit, and the ways in which that is stored."""
+"""What rules and scalings have in common as modules: their arguments, `fit` and `update`, and their pickles."""
 
 import inspect
 import reprlib
 from contextlib import closing
-from typing import Any, Self
+from dataclasses import replace
+from typing import Any, ClassVar, Self
 
 from torch import nn
 
@@ -11,25 +12,31 @@ from setvalued_torch import _version_1
 from setvalued_torch.errors import SetupWarning, warn
 from setvalued_torch.fitting.pipeline import PendingFit
 from setvalued_torch.fitting.ranks import Ranks, has_peers
-from setvalued_torch.fitting.state import STATE_VERSION, FittedState, State
+from setvalued_torch.fitting.state import State
+from setvalued_torch.fitting.state_buffer import STATE_VERSION, StateBuffer
 from setvalued_torch.fitting.state_encoding import ROOM, as_bits, framed
 from setvalued_torch.inputs.arrays import Array
-from setvalued_torch.inputs.batch import RawBatch
+from setvalued_torch.inputs.batch import RawBatch, RowData
 
 
 class Fittable(nn.Module):
-    """`method` is a `Solver` and `Stored`. `arguments` make it again, and are the module's read-only attributes."""
+    """`spec` is a `Solver` and `Stored`. `arguments` make it again, and are the module's read-only attributes."""
+
+    _UNFITTED: ClassVar[str]
+    """What follows the name of the class in the error for a call before the fit."""
 
     def __init__(self, spec: Any, state: State, arguments: dict[str, Any]) -> None:
         super().__init__()
-        parameters = inspect.signature(_library_class(self)).parameters
+        name, parameters = type(self).__name__, inspect.signature(library_class_of(self)).parameters
         self.spec = spec
-        self._fit: PendingFit | None = None
-        self.arguments = {name: arguments[name] for name in parameters if name in arguments}
+        self._fit: PendingFit[State] | None = None
+        self.arguments = {keyword: arguments[keyword] for keyword in parameters if keyword in arguments}
         self.__dict__.update(self.arguments)
-        self._defaults = {name: parameters[name].default for name in self.arguments}
-        settings = {"name": type(self).__name__} | spec.settings(self.arguments)
-        self.fitted = FittedState(spec, state, settings, settings | self._defaults)
+        self._defaults = {keyword: parameters[keyword].default for keyword in self.arguments}
+        settings = {"name": name} | spec.settings(self.arguments)
+        self.fitted: StateBuffer[Any] = StateBuffer(
+            spec, state, settings, settings | self._defaults, f"{name} {self._UNFITTED}"
+        )
 
     @property
     def needs_labels(self) -> bool:
@@ -40,8 +47,8 @@ class Fittable(nn.Module):
     ) -> Self:
         """Fit to these rows alone. If that fails, the previous fit stays."""
         with closing(PendingFit(self.spec)) as fit:
-            fit.borrow(RawBatch(logits, labels, noise, strata=strata))
-            self.store(fit.solve(Ranks(sync=False)))
+            fit.borrow(RawBatch(logits, RowData(labels, noise, strata)))
+            self.store(replace(fit.solve(Ranks(sync=False)), class_names=fit.class_names))
         return self.reset()
 
     def update(
@@ -50,9 +57,9 @@ class Fittable(nn.Module):
         """Add a batch to the next `finalize`. With several processes, a bad batch raises there, on all."""
         fit = self._fit = self._fit or PendingFit(self.spec)
         is_first = fit.count == 0
-        fit.add(RawBatch(logits, labels, noise, strata=strata), defers_errors=has_peers())
-        if is_first and self.spec.is_fitted and self.fitted.state.get("classes") != 0:
-            self.fitted.amend(is_refitting=True)  # so that a copy of the state knows itself to be outdated
+        fit.add(RawBatch(logits, RowData(labels, noise, strata)), defers_errors=has_peers())
+        if is_first and self.spec.is_fitted and not self.fitted.state.is_blank:
+            self.fitted.amend(is_refitting=True)
         return self
 
     def finalize(self, sync: bool = False) -> Self:
@@ -61,7 +68,7 @@ class Fittable(nn.Module):
         try:
             with ranks.failing_together():
                 state = self._fit.solve(ranks)
-            self.store(state)
+            self.store(replace(state, class_names=self._fit.class_names))
         finally:
             self.reset()
         return self
@@ -76,7 +83,7 @@ class Fittable(nn.Module):
 
     def store(self, state: State) -> None:
         self.fitted.store(state)
-        if len(self.fitted.bits) > 8 * self.spec.room and "class_names" not in state:
+        if len(self.fitted.bits) > 8 * self.spec.room and not state.class_names:
             warn(
                 "This fit is larger than the buffer that was set aside for it, so tools that copy buffers in place "
                 "(an EMA copy, a distributed checkpoint, from_pretrained) will find another shape than they expect. "
@@ -105,13 +112,13 @@ class Fittable(nn.Module):
         internal = ("spec", "arguments", "_fit", "_defaults", *self.arguments)
         plain = {name: value for name, value in super().__getstate__().items() if name not in internal}
         plain["_modules"] = {name: module for name, module in self._modules.items() if name != "fitted"}
-        stored = {"version": STATE_VERSION, "arguments": self.arguments, "content": self.fitted.content()}
+        stored = {"version": STATE_VERSION, "arguments": self.arguments, "content": self.fitted.for_saving().content}
         return plain | {
             "stored": stored | {"beside": self.fitted.bits.new_empty(0), "fit": self._fit and self._fit.saved()}
         }
 
     def __setstate__(self, plain: dict[str, Any]) -> None:
-        library_class, plain = _library_class(self), dict(plain)
+        library_class, plain = library_class_of(self), dict(plain)
         stored = plain.pop("stored", None) or _version_1.pickled(plain, library_class)
         if stored["version"] > STATE_VERSION:
             raise ValueError(f"The pickle has format version {stored['version']}; upgrade setvalued_torch.")
@@ -122,7 +129,7 @@ class Fittable(nn.Module):
         if "content" in stored:
             fitted.load(stored["content"], stored["beside"].device)
         else:
-            fitted.store(stored["state"])
+            fitted.restore(stored["state"])
         self._fit = stored["fit"] and PendingFit(self.spec).resume(stored["fit"])
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
@@ -131,6 +138,6 @@ class Fittable(nn.Module):
         super()._load_from_state_dict(state_dict, prefix, *rest)
 
 
-def _library_class(module: Fittable) -> Any:
+def library_class_of(module: Fittable) -> Any:
     """The class of ours that the module is, or that a user's class extends."""
     return next(cls for cls in type(module).__mro__ if cls.__module__ == "setvalued_torch")

@@ -2,25 +2,26 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any, Protocol
+from functools import partial
+from typing import Any, Generic, Protocol, Self, TypeVar, cast
 
 import torch
 from torch import Tensor
 
 from setvalued_torch.errors import InfeasibleError, InputWarning, Message, warn
 from setvalued_torch.fitting.ranks import Ranks
-from setvalued_torch.fitting.sample import Sample
-from setvalued_torch.fitting.spill import Columns, Spill
-from setvalued_torch.fitting.state import State
+from setvalued_torch.fitting.sample import Columns, Sample, Summary
+from setvalued_torch.fitting.spill import Spill, Tensors
 from setvalued_torch.inputs import frames
 from setvalued_torch.inputs.arrays import BINARY_VECTOR, warn_of_pixels
-from setvalued_torch.inputs.batch import Batch, Block, InputLayout, RawBatch
+from setvalued_torch.inputs.batch import Batch, Block, InputLayout, RawBatch, RowData
 from setvalued_torch.inputs.label_order import LabelWatch
 from setvalued_torch.kernels.blocks import Index, block_indices
 from setvalued_torch.kernels.cpu.threads import are_worthwhile, rows_of_a_task
 from setvalued_torch.kernels.paths import is_for_cpu_loops
 
 EXAMPLES_OF_A_RANK = 2**40  # so that no two ranks give an example the same number
+Result = TypeVar("Result", covariant=True)
 
 
 class Watch(Protocol):
@@ -32,7 +33,7 @@ class Watch(Protocol):
     def suspicion(self, class_names: Any = None) -> Message | None: ...
 
 
-class Solver(Protocol):
+class Solver(Protocol[Result]):
     """What a fit asks of a rule, a scaling, or both together."""
 
     @property
@@ -40,8 +41,8 @@ class Solver(Protocol):
     @property
     def needs_labels(self) -> bool: ...
     @property
-    def summarise(self) -> Callable[[Block], Columns] | None:
-        """A function to the few numbers that `solve` needs of each row, or None if it needs whole rows."""
+    def summary(self) -> Summary | None:
+        """The few numbers that `solve` needs of each row, or None if it needs whole rows."""
 
     @property
     def calls_user(self) -> bool:
@@ -49,13 +50,13 @@ class Solver(Protocol):
 
     def check(self, batch: Batch) -> None: ...
     def watches(self, first: Batch) -> list[Watch]: ...
-    def solve(self, sample: Sample) -> State: ...
+    def solve(self, sample: Sample) -> Result: ...
 
 
-class PendingFit:
+class PendingFit(Generic[Result]):
     """The batches that have come since the last fit."""
 
-    def __init__(self, solver: Solver) -> None:
+    def __init__(self, solver: Solver[Result]) -> None:
         self.solver = solver
         self.count = self.examples = 0
         self.classes: int | None = None
@@ -67,10 +68,13 @@ class PendingFit:
         self._batches, self._is_on_cpu = 0, True
 
     def add(self, given: RawBatch, *, defers_errors: bool = False) -> None:
-        """Keep a copy of the rows. A rank that raised alone would leave the others waiting, so errors can wait."""
+        """Keep a copy of the rows.
+
+        With `defers_errors`, a bad batch raises in `solve`, as a rank that raised alone would leave the others waiting.
+        """
         try:
-            batch, kept = self._checked(given, is_whole=False), self.solver.summarise or tuple
-            self._spill.add(lambda index: kept(self._block(batch, index, is_new=True)), batch.rows)
+            batch, summary = self._checked(given, is_whole=False), self.solver.summary
+            self._spill.add(lambda index: _to_spill(self._block(batch, index, is_new=True), summary), batch.rows)
             self._count(batch)
         except (ValueError, OSError) as error:
             if not defers_errors:
@@ -91,7 +95,8 @@ class PendingFit:
             for position, index in enumerate(indices):
                 block = self._block(batch, index, is_new=position not in checked)
                 checked.add(position)
-                yield block
+                if len(block.scores):
+                    yield block
 
         self._borrowed = read
 
@@ -102,21 +107,21 @@ class PendingFit:
         if any(names != named[0] for names in named):
             raise ValueError("The ranks' tables have other columns, or another order of them; give them all the same.")
         self.class_names = named[0] if named else None
-        summarise = self.solver.summarise
-        if summarise and not self._borrowed:
-            return Sample.pooled(self._spill.__iter__, self.count, self.classes, ranks)
-        read = self._borrowed or (lambda: (Block(*block) for block in self._spill))  # type: ignore[arg-type]
-        sample = replace(Sample.pooled(read, self.count, self.classes, ranks), is_threaded=self._suits_threads())
-        return sample.map(summarise) if summarise else sample
+        summary = self.solver.summary
+        if summary and not self._borrowed:
+            return Sample.pooled(partial(self._spilled_columns, summary), self.count, self.classes, ranks)
+        sample = Sample.pooled(self._borrowed or self._spilled_blocks, self.count, self.classes, ranks)
+        sample = replace(sample, is_threaded=self._suits_threads())
+        return sample.map(summary.of_block) if summary else sample
 
-    def solve(self, ranks: Ranks) -> State:
+    def solve(self, ranks: Ranks) -> Result:
         try:
-            state = self.solver.solve(self.sample(ranks))
+            result = self.solver.solve(self.sample(ranks))
         except InfeasibleError:
-            self._voice_suspicions()  # which may be the cause
+            self._warn_of_suspicions()  # they may be the cause
             raise
-        self._voice_suspicions()
-        return state | ({"class_names": self.class_names} if self.class_names else {})
+        self._warn_of_suspicions()
+        return result
 
     def close(self) -> None:
         self._spill.close()
@@ -127,7 +132,7 @@ class PendingFit:
         facts = {name: getattr(self, name) for name in ("count", "examples", "classes", "class_names")}
         return facts | {"failure": self.failure and str(self.failure), "blocks": list(self._spill)}
 
-    def resume(self, saved: dict[str, Any]) -> "PendingFit":
+    def resume(self, saved: dict[str, Any]) -> Self:
         """Add the rows of a saved fit."""
         self._check_classes(saved["classes"] or self.classes)
         self.count, self.classes = self.count + saved["count"], saved["classes"] or self.classes
@@ -140,7 +145,7 @@ class PendingFit:
 
     def _checked(self, given: RawBatch, is_whole: bool) -> Batch:
         solver = self.solver
-        if given.labels is None and solver.needs_labels:
+        if given.beside.labels is None and solver.needs_labels:
             raise ValueError("This fit needs labelled rows; pass the labels too.")
         known = self.class_names or (frames.numbering(self.classes or 0) if frames.is_table(given.scores) else None)
         batch = solver.layout.batch(given, needs_labels=solver.needs_labels, known=known, is_whole=is_whole)
@@ -151,7 +156,7 @@ class PendingFit:
                     f"Scores of shape {tuple(batch.rows.shape)} are taken as one row of classes. {BINARY_VECTOR}",
                     InputWarning,
                 )
-            if batch.labels is None:  # or their shape would have told
+            if batch.beside.labels is None:  # with labels, a wrong dim shows in their shape
                 warn_of_pixels(batch.rows, solver.layout.dim)
             batch.warn_of_probabilities()
             self._watches = [*([LabelWatch()] if solver.needs_labels else []), *solver.watches(batch)]
@@ -173,8 +178,17 @@ class PendingFit:
         block = batch.block(index)
         if is_new and len(block.scores):
             for watch in self._watches:
-                watch.add(block.scores, block.labels)
+                watch.add(block.scores, block.beside.labels)
         return block
+
+    def _spilled(self) -> Iterator[Tensors]:
+        return (tensors for tensors in self._spill if any(part is not None and len(part) for part in tensors))
+
+    def _spilled_blocks(self) -> Iterator[Block]:
+        return (Block(cast(Tensor, scores), RowData(*beside)) for scores, *beside in self._spilled())
+
+    def _spilled_columns(self, summary: Summary) -> Iterator[Columns]:
+        return (dict(zip(summary.columns, tensors, strict=True)) for tensors in self._spilled())
 
     def _count(self, batch: Batch) -> None:
         self.count, self.examples = self.count + batch.size, self.examples + len(batch.rows)
@@ -190,7 +204,14 @@ class PendingFit:
             and not self.solver.calls_user
         )
 
-    def _voice_suspicions(self) -> None:
+    def _warn_of_suspicions(self) -> None:
         for watch in self._watches:
             if message := watch.suspicion(self.class_names and [str(name) for name in self.class_names]):
                 warn(message, watch.category)
+
+
+def _to_spill(block: Block, summary: Summary | None) -> Tensors:
+    if summary is None:
+        return block.scores, *block.beside
+    columns = summary.of_block(block)
+    return tuple(columns[name] for name in summary.columns)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -10,13 +10,28 @@ from torch import Tensor
 
 from setvalued_torch.fitting.random_draws import generator_for, random_share
 from setvalued_torch.fitting.ranks import Ranks
+from setvalued_torch.inputs.batch import Block
 from setvalued_torch.kernels.arithmetic import at_label, widened
 from setvalued_torch.kernels.cpu.threads import in_order
+
+Columns = dict[str, Any]
+"""A few numbers for each row, by name: tensors for a block, NumPy arrays for all rows, None for what rows lack."""
+
+
+class Summary(NamedTuple):
+    """How to shrink a block of whole rows to the few numbers that a fit needs of each."""
+
+    columns: tuple[str, ...]
+    """The names in the result. Pickles of a fit in mid-stream hold the columns in this order."""
+    of_block: Callable[[Block], Columns]
 
 
 @dataclass(frozen=True)
 class Sample:
-    """This process's blocks, which may be read many times, and what is known of everyone's."""
+    """This process's rows, which may be read many times, and the count over all processes.
+
+    It yields `Block`s, or `Columns` once it has been summarised. None of them is empty.
+    """
 
     read: Callable[[], Iterable[Any]]
     count: int
@@ -37,7 +52,7 @@ class Sample:
         return cls(read, sum(counts), known[0], ranks)
 
     def __iter__(self) -> Iterator[Any]:
-        return (block for block in self.read() if len(block[0]))
+        return iter(self.read())
 
     def each(self, function: Callable[[Any], Any]) -> Iterator[Any]:
         """The function of each block, in order. It may run on other threads."""
@@ -46,49 +61,55 @@ class Sample:
     def map(self, function: Callable[[Any], Any]) -> "Sample":
         return replace(self, read=lambda: self.each(function))
 
-    def columns(self) -> list[Any]:
-        """Each column over all ranks, as one array on the host, or None. For blocks of a few numbers a row."""
+    def columns(self) -> Columns:
+        """Each column of a summarised sample, over all ranks, as one array on the host."""
         return self._pooled_columns(_own_columns(self))
 
     def split(self, share: float, seed: int) -> tuple["Sample", "Sample"]:
         """A random share of whole rows, and the other rows. The rows of an example stay together."""
-        own = _own_columns(self.map(lambda block: (*_sort_keys(block.scores, block.labels), block.examples)))
-        checksums, labels, label_scores, examples = self._pooled_columns(own)
-        generator = generator_for(seed, label_scores, labels)
-        drawn = random_share(share, generator, (checksums, labels, label_scores), examples)
+        own = _own_columns(self.map(_sort_keys))
+        keys = self._pooled_columns(own)
+        generator = generator_for(seed, keys["label_score"], keys["labels"])
+        # The label's score leads the order, since rounding in the network hardly changes that.
+        drawn = random_share(
+            share, generator, (keys["checksum"], keys["labels"], keys["label_score"]), keys["examples"]
+        )
         count = int(drawn.sum())
-        counts = self.ranks.gather(len(own[0]) if own else 0)
+        counts = self.ranks.gather(_length(own))
         mine = torch.from_numpy(drawn[sum(counts[: self.ranks.rank]) :])
         return self._where(mine, count), self._where(~mine, self.count - count)
 
-    def _pooled_columns(self, own: list[Any]) -> list[Any]:
+    def _pooled_columns(self, own: Columns) -> Columns:
         filled = [columns for columns in self.ranks.gather(own) if columns]
-        if len(filled) == 1:
-            return filled[0]
-        return [_joined(parts, [len(columns[0]) for columns in filled]) for parts in zip(*filled, strict=True)]
+        return filled[0] if len(filled) == 1 else {name: _joined(filled, name) for name in filled[0]}
 
     def _where(self, chosen: Tensor, count: int) -> "Sample":
-        def read() -> Iterator[tuple[Tensor | None, ...]]:
+        def read() -> Iterator[Block]:
             start = 0
             for block in self:
-                rows = chosen[start : start + len(block[0])].to(block[0].device)
+                rows = chosen[start : start + len(block.scores)]
                 start += len(rows)
-                yield block._make(None if part is None else part[rows] for part in block)
+                if rows.any():
+                    yield block.where(rows.to(block.scores.device))
 
         return replace(self, read=read, count=count)
 
 
-def _own_columns(sample: Sample) -> list[Any]:
-    """One array for each column from the start: small ones kept between large blocks would fragment the heap."""
-    columns: list[Any] = []
+def _length(columns: Columns) -> int:
+    return next((len(column) for column in columns.values() if column is not None), 0)
+
+
+def _own_columns(sample: Sample) -> Columns:
+    """Each column is one array from the start, as small ones kept between large blocks would fragment the heap."""
+    columns: Columns = {}
     filled = 0
     for block in sample:
-        columns = columns or [None] * len(block)
-        for position, part in enumerate(block):
+        columns = columns or dict.fromkeys(block)
+        for name, part in block.items():
             if part is not None:
-                columns[position] = _written(columns[position], part.cpu().numpy(), filled, sample.count)
-        filled += len(block[0])
-    return [None if column is None else column[:filled] for column in columns]
+                columns[name] = _written(columns[name], part.cpu().numpy(), filled, sample.count)
+        filled += _length(block)
+    return {name: None if column is None else column[:filled] for name, column in columns.items()}
 
 
 def _written(column: np.ndarray | None, values: np.ndarray, start: int, length: int) -> np.ndarray:
@@ -100,16 +121,22 @@ def _written(column: np.ndarray | None, values: np.ndarray, start: int, length: 
     return column
 
 
-def _joined(parts: tuple[np.ndarray | None, ...], lengths: list[int]) -> np.ndarray | None:
-    if all(part is None for part in parts):
+def _joined(by_rank: list[Columns], name: str) -> np.ndarray | None:
+    """One column of all ranks, with NaN for the rows of a rank that lacks it."""
+    if all(own[name] is None for own in by_rank):
         return None
-    pairs = zip(parts, lengths, strict=True)
-    return np.concatenate([np.full(length, np.nan, np.float32) if part is None else part for part, length in pairs])
+    parts = [np.full(_length(own), np.nan, np.float32) if own[name] is None else own[name] for own in by_rank]
+    return np.concatenate(parts)
 
 
-def _sort_keys(scores: Tensor, labels: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Least significant first. The label's score leads, since rounding in the network hardly reorders it."""
-    bits = widened(scores).view(torch.int32)
+def _sort_keys(block: Block) -> Columns:
+    """What sorts the rows in the same way, whatever order they came in."""
+    scores, labels = widened(block.scores), block.beside.labels
+    bits = scores.view(torch.int32)
     weights = torch.from_numpy(np.random.default_rng(0).integers(2**31, size=bits.shape[1], dtype=np.int32) | 1)
-    checksum = (bits >> 16).bitwise_xor_(bits).mul_(weights.to(bits.device)).sum(-1, dtype=torch.int32)
-    return checksum, labels, at_label(widened(scores), labels).squeeze(-1)
+    return {
+        "checksum": (bits >> 16).bitwise_xor_(bits).mul_(weights.to(bits.device)).sum(-1, dtype=torch.int32),
+        "labels": labels,
+        "label_score": at_label(scores, labels).squeeze(-1),
+        "examples": block.beside.examples,
+    }

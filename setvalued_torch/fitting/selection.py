@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
 
 from setvalued_torch.fitting.ranks import Ranks
 from setvalued_torch.fitting.sample import Sample
+from setvalued_torch.inputs.batch import Block
 from setvalued_torch.kernels.blocks import block_rows
 from setvalued_torch.kernels.recipe import Recipe
 from setvalued_torch.kernels.sets import contested_conformity, values_within
@@ -43,9 +44,9 @@ class Survivors:
             return (values.astype(np.float64) for values, *_ in self._sample.each(self._found_in))
         return iter(np.array_split(self._held[: self.count], 1 + self.count // PART))
 
-    def _found_in(self, block: Any) -> tuple[np.ndarray, int, int]:
+    def _found_in(self, block: Block) -> tuple[np.ndarray, int, int]:
         found, above, in_floors = [], 0, 0
-        for scores in block[0].split(max(1, block_rows(block[0]) // 2)):
+        for scores in block.scores.split(max(1, block_rows(block.scores) // 2)):
             contested, settled = contested_conformity(scores, self._recipe)
             values, higher = values_within(contested, self._low, self._high)
             found.append(values.cpu().numpy())
@@ -57,7 +58,7 @@ class Survivors:
 def first_values(sample: Sample, recipe: Recipe) -> np.ndarray:
     """The contested conformities of the first rows, flat. They guide a search, never its result."""
     parts, wanted = [np.empty(0, np.float32)], FIRST_VALUES
-    for scores, *_ in sample:
+    for scores, _ in sample:
         first_rows = scores[: math.ceil(wanted / scores.shape[1])]
         parts.append(contested_conformity(first_rows, recipe)[0].flatten()[:FIRST_VALUES].cpu().numpy())
         if (wanted := wanted - first_rows.numel()) <= 0:
@@ -75,7 +76,7 @@ class Cut(NamedTuple):
 
 def cut_in_memory(blocks: Sequence[Tensor], budget: int) -> Cut:
     """Cut values that are at hand, in tensors of any shape. Negative ones are left out."""
-    rows = [(block.reshape(1, -1),) for block in blocks if block.numel()]
+    rows = [Block(block.reshape(1, -1)) for block in blocks if block.numel()]
     sample = Sample(lambda: rows, max(1, sum(block.numel() for block in blocks)), 1, Ranks(sync=False))
     return cut_at(sample, Recipe(from_logits=False), lambda _: budget, budget / sample.count)
 

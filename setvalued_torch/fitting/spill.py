@@ -14,8 +14,8 @@ from setvalued_torch.kernels.blocks import Index, map_blocks
 
 MEMORY_BUDGET = 128 * 2**20  # bytes on devices, and as many on the host; beyond that, a temporary file
 
-Columns = tuple[Tensor | None, ...]
-"""Tensors whose first dimension runs over the same rows."""
+Tensors = tuple[Tensor | None, ...]
+"""One block. The first dimension of each tensor runs over the same rows."""
 
 
 class _Stored(NamedTuple):
@@ -43,7 +43,7 @@ class Spill:
         self._writing = threading.Lock()
         self.close = weakref.finalize(self, _release, self._file, self._on_devices)
 
-    def add(self, block_at: Callable[[Index], Columns], rows: Tensor) -> None:
+    def add(self, block_at: Callable[[Index], Tensors], rows: Tensor) -> None:
         """Add a block for each index of `rows`, or none if one fails."""
         before = len(self._on_devices), self._device_bytes
         try:
@@ -52,17 +52,17 @@ class Spill:
             self._on_devices[before[0] :], self._device_bytes = [], before[1]
             raise
 
-    def append(self, block: Columns) -> None:
+    def append(self, block: Tensors) -> None:
         self._blocks.append(self._store(block))
 
-    def __iter__(self) -> Iterator[Columns]:
+    def __iter__(self) -> Iterator[Tensors]:
         for block in self._blocks:
             yield tuple(None if part is None else self._read(part) for part in block)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Spill, (), None, iter(self)  # a file cannot be copied or pickled, but its blocks can
 
-    def _store(self, block: Columns) -> list[_Place | None]:
+    def _store(self, block: Tensors) -> list[_Place | None]:
         return [None if part is None else self._keep(part) for part in block]
 
     def _keep(self, tensor: Tensor) -> _Place:

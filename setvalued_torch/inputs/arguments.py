@@ -11,6 +11,8 @@ import numpy as np
 
 from setvalued_torch.errors import Message
 
+UNITS = ("row", "example")
+
 
 def as_typed(value: float) -> Fraction:
     """The decimal that the user wrote, so that 100 · 0.55 is 55 and not a hair more."""

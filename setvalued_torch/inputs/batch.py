@@ -1,6 +1,7 @@
 """A batch of scores with what comes beside each row, checked a block at a time."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from setvalued_torch.errors import Message, ScoreKindWarning, warn
 from setvalued_torch.inputs import frames
+from setvalued_torch.inputs.arguments import UNITS, choice, flag, whole
 from setvalued_torch.inputs.arrays import (
     Array,
     as_tensor,
@@ -19,7 +21,6 @@ from setvalued_torch.inputs.arrays import (
     rows_not_ignored,
     strata_by_row,
 )
-from setvalued_torch.inputs.keywords import Part
 from setvalued_torch.kernels.arithmetic import widened, working_type
 from setvalued_torch.kernels.blocks import Index, block_at, block_indices, cut
 
@@ -32,28 +33,45 @@ _EXAMPLES_FIRST = (
 )
 
 
+class RowData(NamedTuple):
+    """What goes beside each row of scores, from the loader to the target. A field is None where there is none.
+
+    In a `RawBatch` the fields are as the user gave them. After that they are tensors with an entry for each row.
+    Pickles of a fit in mid-stream hold them in this order, so a new field goes last.
+    """
+
+    labels: Any = None
+    noise: Any = None
+    strata: Any = None
+    examples: Any = None
+    """The number of each row's example, which never falls within a fit. None if rows are independent."""
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> "RowData":
+        return RowData(*(None if column is None else function(column) for column in self))
+
+
+NOTHING_BESIDE = RowData()
+
+
 class RawBatch(NamedTuple):
     """A batch as the user passed it."""
 
     scores: Any
-    labels: Any = None
-    noise: Array | None = None
+    beside: RowData = NOTHING_BESIDE
     counted: Tensor | None = None
     """False for the rows that a loader knows to be padding."""
-    strata: Array | int | None = None
     samples: int | None = None
     """How many samples a loader knows the rows to come from."""
 
 
 class Block(NamedTuple):
-    """A matrix of rows that count, and what came with each."""
+    """A matrix of rows that count, small enough for the cache, and what came with each."""
 
     scores: Tensor
-    labels: Tensor | None = None
-    noise: Tensor | None = None
-    strata: Tensor | None = None
-    examples: Tensor | None = None
-    """The number of each row's example, which never falls within a fit. None if rows are independent."""
+    beside: RowData = NOTHING_BESIDE
+
+    def where(self, chosen: Tensor) -> "Block":
+        return Block(self.scores[chosen], self.beside.map(lambda column: column[chosen]))
 
 
 class Batch(NamedTuple):
@@ -61,13 +79,10 @@ class Batch(NamedTuple):
 
     rows: Tensor
     from_logits: bool
-    labels: Tensor | None = None
-    noise: Tensor | None = None
+    beside: RowData = NOTHING_BESIDE
     counted: Tensor | None = None
     """Which rows are not ignored; None if all count."""
     class_names: frames.Names | None = None
-    strata: Tensor | None = None
-    examples: Tensor | None = None
     samples: int | None = None
 
     @property
@@ -78,16 +93,12 @@ class Batch(NamedTuple):
         """Number the entries of the first dimension from `first` on."""
         shape = self.rows.shape[:-1]
         numbers = torch.arange(first, first + math.prod(shape[:1]), device=self.rows.device)
-        return self._replace(examples=numbers.view(shape[:1] + (1,) * (len(shape) - 1)).expand(shape))
+        examples = numbers.view(shape[:1] + (1,) * (len(shape) - 1)).expand(shape)
+        return self._replace(beside=self.beside._replace(examples=examples))
 
     def block(self, index: Index) -> Block:
-        scores = block_at(self.rows, index).contiguous()
-        beside = (self.labels, self.noise, self.strata, self.examples)
-        block = Block(scores, *(None if part is None else part[index].reshape(-1) for part in beside))
-        if self.counted is None:
-            return block
-        counted = self.counted[index].reshape(-1)
-        return Block(*(None if part is None else part[counted] for part in block))  # type: ignore[arg-type]
+        block = Block(block_at(self.rows, index).contiguous(), self.beside.map(lambda each: each[index].reshape(-1)))
+        return block if self.counted is None else block.where(self.counted[index].reshape(-1))
 
     def check(self, index: Index) -> None:
         """Raise at a row of this block that cannot be used. Ignored rows may hold anything."""
@@ -99,7 +110,7 @@ class Batch(NamedTuple):
             self._refuse(index, faults, f"is negative somewhere or does not sum to 1. {_DECLARE_LOGITS}")
 
     def checked(self) -> "Batch":
-        """Look at every row at once."""
+        """Check every row now, for a caller that does not go through the blocks."""
         self.warn_of_probabilities()
         for index in block_indices(self.rows):
             self.check(index)
@@ -124,7 +135,7 @@ class Batch(NamedTuple):
 
 
 @dataclass(frozen=True)
-class InputLayout(Part):
+class InputLayout:
     """How to read scores and labels."""
 
     dim: int = -1
@@ -133,19 +144,27 @@ class InputLayout(Part):
     unit: str | None = None
 
     def __post_init__(self) -> None:
-        super().__post_init__()
+        vars(self).update(
+            dim=whole("dim", self.dim),
+            from_logits=flag("from_logits", self.from_logits),
+            ignore_index=whole("ignore_index", self.ignore_index),
+            unit=None if self.unit is None else choice("unit", self.unit, UNITS),
+        )
         if self.unit == "example" and self.dim == 0:
             raise ValueError(_EXAMPLES_FIRST)
+
+    def keywords(self) -> dict[str, Any]:
+        return dict(vars(self))
 
     def batch(
         self, given: RawBatch, *, needs_labels: bool = True, known: frames.Names | None = None, is_whole: bool = True
     ) -> Batch:
         """Check all but the values of the scores. A table's columns are put in the order of the `known` classes."""
-        scores, labels, names = given.scores, given.labels, known
+        scores, beside, labels, names = given.scores, given.beside, given.beside.labels, known
         if frames.is_table(scores):
             table = frames.table_of(scores, known)
             scores, names = table.values, table.classes
-            table.check_rows(noise=given.noise, strata=given.strata)
+            table.check_rows(noise=beside.noise, strata=beside.strata)
             if labels is not None and needs_labels:
                 table.check_rows(labels=labels)
                 labels = frames.label_indices(labels, names, self.ignore_index, is_whole)
@@ -155,14 +174,14 @@ class InputLayout(Part):
         scores = as_tensor("scores", scores).detach()
         class_count(scores, self.dim)
         labels, counted = self.labels_and_counted(labels, given.counted, scores, needs_labels)
-        noise = None if given.noise is None else checked_noise(given.noise, scores, self.dim)
+        noise = None if beside.noise is None else checked_noise(beside.noise, scores, self.dim)
         noise = None if noise is None else noise.to(scores.device, working_type(scores))
-        strata = None if given.strata is None else strata_by_row(given.strata, scores, self.dim).to(scores.device)
+        strata = None if beside.strata is None else strata_by_row(beside.strata, scores, self.dim).to(scores.device)
         if self.unit == "example" and (self.dim % scores.ndim == 0 or given.samples not in (None, len(scores))):
             of_samples = f" for {given.samples} samples" if given.samples else ""
             raise ValueError(f"{_EXAMPLES_FIRST} These have shape {tuple(scores.shape)}{of_samples}; reshape them.")
         rows = scores.movedim(self.dim, -1)
-        return Batch(rows, self.from_logits, labels, noise, counted, names, strata, samples=given.samples)
+        return Batch(rows, self.from_logits, RowData(labels, noise, strata), counted, names, given.samples)
 
     def labels_and_counted(
         self, labels: Any, counted: Tensor | None, scores: Tensor, needs_labels: bool
@@ -185,7 +204,7 @@ class InputLayout(Part):
 
 
 def checked_batch(scores: Array, labels: Array | None, *, dim: int, from_logits: bool, ignore_index: int) -> Batch:
-    return InputLayout(dim, from_logits, ignore_index).batch(RawBatch(scores, labels)).checked()
+    return InputLayout(dim, from_logits, ignore_index).batch(RawBatch(scores, RowData(labels))).checked()
 
 
 def refuse_negative_probabilities(scores: Tensor) -> None:

@@ -5,7 +5,7 @@ from typing import Any
 from setvalued_torch._public import public
 from setvalued_torch.inputs.batch import InputLayout
 from setvalued_torch.rules.aps_scores import APSScore, RAPSScore
-from setvalued_torch.rules.bounds import Bounds
+from setvalued_torch.rules.part import Bounds
 from setvalued_torch.rules.partitions import partition_for
 from setvalued_torch.rules.rule import Rule
 from setvalued_torch.rules.spec import RuleSpec
@@ -111,9 +111,9 @@ class RAPS(APS):
     @property
     def penalty(self) -> float | None:
         """As given, or as tuned; None until then."""
-        return self.fitted.state.get("penalty", self.arguments["penalty"])
+        return self.fitted.state.conformity.keywords()["penalty"]
 
     @property
     def k_reg(self) -> int | None:
         """As given, or as tuned; None until then."""
-        return self.fitted.state.get("k_reg", self.arguments["k_reg"])
+        return self.fitted.state.conformity.keywords()["k_reg"]

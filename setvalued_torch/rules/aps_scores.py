@@ -1,105 +1,134 @@
 """The conformities of APS and RAPS, which depend on a label's place in its row."""
 
 import math
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 from torch import Tensor
 
 from setvalued_torch.errors import GuaranteeWarning, Message
+from setvalued_torch.fitting.pipeline import Watch
 from setvalued_torch.fitting.random_draws import generator_for
-from setvalued_torch.fitting.sample import Sample
-from setvalued_torch.fitting.spill import Columns
-from setvalued_torch.fitting.state import State
-from setvalued_torch.inputs.batch import Block
+from setvalued_torch.fitting.sample import Columns, Sample
+from setvalued_torch.fitting.state import AsNumber, stored
+from setvalued_torch.inputs.batch import Batch, Block, InputLayout
 from setvalued_torch.kernels.arithmetic import UNITS_IN_ONE, conformity
 from setvalued_torch.kernels.blocks import cut
 from setvalued_torch.kernels.noise import row_digests
 from setvalued_torch.kernels.recipe import Penalty, Recipe
 from setvalued_torch.kernels.sets import label_sets, label_standing
-from setvalued_torch.rules.conformities import Probability
+from setvalued_torch.rules.conformities import Conformity, Measured
 from setvalued_torch.rules.guarantee import Guarantee
 
 ROWS_AT_ONCE = 2**16  # so that the temporaries stay in the cache
+TUNING_SHARE = 0.2
+PENALTIES = (0.01, 0.001, 0.1, 0.2, 0.5)  # the first wins a tie, as when there are too few rows to tell
+MOST_ROWS, ENTRIES_PER_BLOCK = 2048, 2**15  # that the watch for equal rows looks at
+FEW_REPEATS = 10
+NOTABLE_CHANCE = 0.003  # that two rows are equal. Its root, times about 0.3, is how far the error may stray
 
 
 @dataclass(frozen=True)
-class APSScore(Probability):
+class APSScore(Conformity):
+    """One minus the APS score: the mass ranked below a label, and a random share of its own probability."""
+
     randomized: bool
     seed: int
-    least, most = -math.inf, None
+    columns = ("tail", "probability", "rank", "labels", "noise")
+    least = -math.inf
 
-    def completed(self, recipe: Recipe, numbers: State) -> Recipe:
+    @property
+    def noise_seed(self) -> int | None:
+        return self.seed if self.randomized else None
+
+    @property
+    def rank_penalty(self) -> Penalty | None:
+        return None
+
+    def watches(self, first: Batch, layout: InputLayout) -> list[Watch]:
+        return [RepeatWatch()] if self.randomized and first.beside.noise is None else []
+
+    def for_fitting(self, recipe: Recipe) -> Recipe:
         # Summing a softmax keeps tails far below float32's step at 1, where only thresholds without noise lie.
         return recipe._replace(adaptive=True, total_is_one=self.randomized or not recipe.from_logits)
 
     def measure(self, block: Block, recipe: Recipe) -> Columns:
-        assert block.labels is not None
-        tail, probability, rank = label_standing(block.scores, block.labels, recipe)
-        return tail, probability, rank.int(), block.labels.int(), block.noise
+        labels, noise = block.beside.labels, block.beside.noise
+        tail, probability, rank = label_standing(block.scores, labels, recipe)
+        return {"tail": tail, "probability": probability, "rank": rank.int(), "labels": labels.int(), "noise": noise}
 
-    def of_true_labels(self, measured: list[Any], recipe: Recipe, classes: int) -> tuple[np.ndarray, State]:
-        tail, probability, rank, labels, noise = measured
-        generator = generator_for(self.seed, probability, labels)
-        if not self.randomized:
-            noise = np.ones_like(probability)
-        elif noise is None or np.isnan(noise).any():  # NaN where a batch came without noise
-            # Dealt to the rows in an order of their own, so that the order of batches and ranks has no say.
-            key = np.multiply(probability, -UNITS_IN_ONE / math.e, dtype=np.float64).astype(np.int64)
-            key += tail
-            key += rank * np.int64(classes)
-            key += labels
-            drawn = np.empty_like(probability)
-            drawn[key.argsort()] = generator.random(len(key), dtype=np.float32)
-            noise = drawn if noise is None else np.where(np.isnan(noise), drawn, noise)
-            del key
+    def of_true_labels(self, columns: Columns, recipe: Recipe, classes: int) -> Measured:
+        tail, probability, rank = columns["tail"], columns["probability"], columns["rank"]
+        generator = generator_for(self.seed, probability, columns["labels"])
+        noise = _noise_of(columns, generator, classes) if self.randomized else np.ones_like(probability)
         values = np.empty_like(probability)
         for rows in cut(values.shape, ROWS_AT_ONCE):
-            values[rows] = conformity(tail[rows], probability[rows], rank[rows], noise[rows], recipe.penalty)
+            values[rows] = conformity(tail[rows], probability[rows], rank[rows], noise[rows], self.rank_penalty)
         values[rank <= recipe.min_size] = math.inf
-        return values, {"draws": int(generator.integers(2**31))}
+        return Measured(values, first_draw=int(generator.integers(2**31)))
 
 
-TUNING_SHARE = 0.2
-PENALTIES = (0.01, 0.001, 0.1, 0.2, 0.5)  # the first wins a draw, as when there are too few rows to tell
+def _noise_of(columns: Columns, generator: np.random.Generator, classes: int) -> np.ndarray:
+    """The noise that came with the rows, and draws for those without. A batch without noise left NaN."""
+    given, probability = columns["noise"], columns["probability"]
+    if given is not None and not np.isnan(given).any():
+        return given
+    # The draws go to the rows in sorted order, so that the order of batches and ranks does not matter.
+    key = np.multiply(probability, -UNITS_IN_ONE / math.e, dtype=np.float64).astype(np.int64)
+    key += columns["tail"]
+    key += columns["rank"] * np.int64(classes)
+    key += columns["labels"]
+    drawn = np.empty_like(probability)
+    drawn[key.argsort()] = generator.random(len(key), dtype=np.float32)
+    return drawn if given is None else np.where(np.isnan(given), drawn, given)
 
 
 @dataclass(frozen=True)
 class RAPSScore(APSScore):
-    penalty: float | None
-    k_reg: int | None
+    """The same, less a `penalty` for each rank beyond `k_reg`. The fit chooses whichever of the two is None."""
 
-    def completed(self, recipe: Recipe, numbers: State) -> Recipe:
-        penalty = Penalty(numbers["penalty"], numbers["k_reg"]) if numbers else None
-        return super().completed(recipe, numbers)._replace(penalty=penalty)
+    penalty: float | None = stored()
+    k_reg: int | None = stored()
 
-    def tuned(self, rows: Sample, recipe: Recipe, guarantee: Guarantee) -> tuple[State, Sample]:
-        """The candidate with the smallest sets on a share of the rows, each at its own threshold; and the rest."""
+    @property
+    def rank_penalty(self) -> Penalty | None:
+        return None if self.penalty is None or self.k_reg is None else Penalty(self.penalty, self.k_reg)
+
+    @property
+    def needs_tuning(self) -> bool:
+        return self.rank_penalty is None
+
+    def shapes(self, classes: int) -> dict[str, tuple[int, ...]]:
+        return {"penalty": (), "k_reg": ()}
+
+    def for_calls(self, recipe: Recipe, as_number: AsNumber) -> Recipe:
+        return recipe._replace(penalty=Penalty(as_number(self.penalty), as_number(self.k_reg)))
+
+    def tuned(self, rows: Sample, recipe: Recipe, guarantee: Guarantee) -> tuple[Self, Sample]:
+        """The candidate with the smallest sets on a share of the rows, each at its own threshold."""
         tuning, rest = rows.split(TUNING_SHARE, self.seed)
         weights = PENALTIES if self.penalty is None else (self.penalty,)
         if tuning.count == 0:
-            return {"penalty": weights[0], "k_reg": 1 if self.k_reg is None else self.k_reg}, rest
-        measured = tuning.map(lambda block: self.measure(block, recipe)).columns()
-        top_k = min(rows.classes, -guarantee.quantile(-measured[2]))  # the least k whose top-k would do
+            return replace(self, penalty=weights[0], k_reg=1 if self.k_reg is None else self.k_reg), rest
+        columns = tuning.map(lambda block: self.measure(block, recipe)).columns()
+        top_k = min(rows.classes, -guarantee.quantile(-columns["rank"]))  # the least k whose top-k would do
         free_ranks = sorted({1, int(top_k)}) if self.k_reg is None else [self.k_reg]
-        candidates = [{"penalty": weight, "k_reg": free} for free in free_ranks for weight in weights]
-        recipes = [self.completed(recipe, candidate) for candidate in candidates]
-        thresholds = [guarantee.quantile(self.of_true_labels(measured, each, rows.classes)[0]) for each in recipes]
-        recipes = [each._replace(threshold=threshold) for each, threshold in zip(recipes, thresholds, strict=True)]
+        candidates = [replace(self, penalty=weight, k_reg=free) for free in free_ranks for weight in weights]
+        recipes = []
+        for candidate in candidates:
+            threshold = guarantee.quantile(candidate.of_true_labels(columns, recipe, rows.classes).conformity)
+            recipes.append(recipe._replace(penalty=candidate.rank_penalty, threshold=threshold))
         sizes = np.zeros(len(recipes), dtype=np.int64)
-        for scores, *_ in tuning:
+        for scores, _ in tuning:
             noise = scores.new_ones(len(scores)) * (0.5 if self.randomized else 1.0)
             sizes += [int(label_sets(scores, each, -1, noise).count_nonzero()) for each in recipes]
         return candidates[int(tuning.ranks.sum(sizes).argmin())], rest
 
 
-MOST_ROWS, ENTRIES_PER_BLOCK = 2048, 2**15
-FEW_REPEATS = 10
-NOTABLE_CHANCE = 0.003  # that two rows are equal. Its root, times about 0.3, is how far the error may stray
-
-
 class RepeatWatch:
+    """Notices many equal rows, which get equal noise from processes that each answer a single row."""
+
     category: type[UserWarning] = GuaranteeWarning
 
     def __init__(self) -> None:

@@ -7,8 +7,8 @@ from torch import Tensor
 from setvalued_torch._public import public
 from setvalued_torch.inputs.arrays import Array
 from setvalued_torch.inputs.batch import InputLayout
-from setvalued_torch.rules.bounds import Bounds
 from setvalued_torch.rules.conformities import conformity_for
+from setvalued_torch.rules.part import Bounds
 from setvalued_torch.rules.partitions import partition_for
 from setvalued_torch.rules.rule import Rule
 from setvalued_torch.rules.spec import RuleSpec
@@ -64,7 +64,7 @@ class AverageError(Rule):
                 InputLayout(dim, from_logits, ignore_index, unit),
                 Error(error, guarantee, delta),
                 Bounds(min_size, max_size, max_pointwise_error),
-                conformity_for(class_counts, conformity, per_class),
+                conformity_for(class_counts, conformity),
                 partition_for(per_class, per_stratum, per_difficulty),
             )
         )

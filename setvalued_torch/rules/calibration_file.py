@@ -3,55 +3,56 @@
 import json
 import math
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from setvalued_torch import _version_1
 from setvalued_torch.errors import NotFittedError
-from setvalued_torch.fitting.state import State, eager_number
-from setvalued_torch.fitting.state_encoding import document_in
+from setvalued_torch.fitting.fittable import Fittable
+from setvalued_torch.fitting.state import eager_number
 from setvalued_torch.inputs.arguments import flag, number, whole
 from setvalued_torch.inputs.atomic import atomic_path
+from setvalued_torch.inputs.batch import InputLayout
 from setvalued_torch.inputs.limits import read_json
-from setvalued_torch.rules.adaptive import APS, RAPS
-from setvalued_torch.rules.average import AverageError, AverageSize, FBeta
-from setvalued_torch.rules.pointwise import Penalized, PointwiseError, TopK
-from setvalued_torch.rules.rule import Rule
+from setvalued_torch.rules.combinations import RULES, rule_class
+from setvalued_torch.rules.spec import RuleState
+from setvalued_torch.scaling.scaling import ScalingState
 from setvalued_torch.scaling.vector import VectorSpec
 
 FORMAT = "setvalued_torch calibration"
 VERSION = 2
-RULES: dict[str, type[Rule]] = {
-    rule.__name__: rule for rule in (TopK, Penalized, PointwiseError, AverageSize, AverageError, FBeta, APS, RAPS)
-}
 _SCALING = ("temperature", "fits_temperature", "weights", "biases", "network")
 
 
 class Calibration(NamedTuple):
-    rule: Rule
-    scaling: State
+    rule: Any
+    """A fitted `Rule`."""
+    scaling: ScalingState
     metadata: dict[str, Any]
 
 
-def write_calibration(path: str | os.PathLike[str], calibration: Calibration) -> None:
-    rule, scaling, metadata = calibration
-    if RULES.get(name := type(rule).__name__) is not type(rule):
+def write_calibration(
+    path: str | os.PathLike[str], rule: Fittable, state: RuleState, scaling: dict[str, Any], metadata: dict[str, Any]
+) -> None:
+    """`scaling` is a `ScalingState` as JSON. Take both states in one step, so that they belong to one fit."""
+    if (name := type(rule).__name__) not in RULES or rule_class(name) is not type(rule):
         raise ValueError(f"A calibration file cannot name the subclass {name}; save a state_dict.")
     if any(map(callable, rule.arguments.values())):
         raise ValueError(
             "A calibration file holds no code, so it cannot hold a conformity function; save a state_dict."
         )
-    fitted = (document_in(rule.fitted.content()) or {"state": rule.fitted.state})["state"]
-    if "scale" in fitted and "weights" not in scaling:
+    fitted = replace(state, is_refitting=None, network=None).to_json()
+    if state.scale is not None and "weights" not in scaling:
         raise ValueError("The threshold was fitted under a vector scaling; save its classifier's calibration instead.")
     document = {
         "format": FORMAT,
         "version": VERSION,
         "rule": name,
         "arguments": rule.arguments,
-        "fitted": {name: _to_json(value) for name, value in fitted.items() if name not in ("is_refitting", "network")},
+        "fitted": {key: _to_json(fitted[key]) for key in sorted(fitted)},
         "fits_temperature": False,
-        **{name: scaling[name] for name in _SCALING if name in scaling},
+        **{key: scaling[key] for key in _SCALING if key in scaling},
         "metadata": metadata,
     }
     try:
@@ -83,26 +84,31 @@ def read_calibration(path: str | os.PathLike[str]) -> Calibration:
 
 
 def _calibration_in(document: dict[str, Any]) -> Calibration:
-    rule = RULES[document["rule"]](**document["arguments"])
-    state = {name: value if name == "class_names" else _from_json(value) for name, value in document["fitted"].items()}
-    for name in ("threshold",) * rule.spec.is_fitted + ("draws",) * (rule.spec.seed is not None):
-        if name not in state:
-            raise KeyError(name)
-    state = _version_1.state_from(state) if document["version"] == 1 else state
-    for name in state.keys() & {"classes", "draws"}:
-        whole(name, state[name], 0)
-    rule.fitted.store(state)
-    rule.ready()
-    scaling = {name: document[name] for name in _SCALING if name in document}
-    scaling["temperature"] = number("temperature", document["temperature"])
-    scaling["fits_temperature"] = flag("fits_temperature", document["fits_temperature"])
-    if state.get("temperature", scaling["temperature"]) != scaling["temperature"]:
-        raise ValueError("the temperature is not the one that the threshold was fitted at")
-    if "scale" in state or "weights" in scaling or "biases" in scaling:
-        scale = VectorSpec(rule.spec.layout).ready(scaling, eager_number)
-        if scale is None or state.get("scale", scale.mark) != scale.mark:
-            raise ValueError("the weights and biases are not those that the threshold was fitted under")
+    rule = rule_class(document["rule"])(**document["arguments"])
+    saved = {key: value if key == "class_names" else _from_json(value) for key, value in document["fitted"].items()}
+    required = ["threshold"] * rule.spec.is_fitted + list(rule.spec.blank.to_json())
+    if missing := [key for key in required if key not in saved]:
+        raise KeyError(missing[0])
+    saved = _version_1.state_from(saved) if document["version"] == 1 else saved
+    for key in saved.keys() & {"classes", "draws"}:
+        whole(key, saved[key], 0)
+    rule.fitted.restore(saved)
+    scaling = replace(
+        ScalingState().with_json({key: document[key] for key in _SCALING if key in document}),
+        temperature=number("temperature", document["temperature"]),
+        fits_temperature=flag("fits_temperature", document["fits_temperature"]),
+    )
+    _require_one_fit(rule.fitted.read().state, scaling, rule.spec.layout)
     return Calibration(rule, scaling, {**document["metadata"]})
+
+
+def _require_one_fit(state: RuleState, scaling: ScalingState, layout: InputLayout) -> None:
+    if state.temperature not in (None, scaling.temperature):
+        raise ValueError("the temperature is not the one that the threshold was fitted at")
+    if (state.scale, scaling.weights, scaling.biases) != (None, None, None):
+        scale = VectorSpec(layout).ready(scaling, eager_number)
+        if scale is None or state.scale not in (None, scale.mark):
+            raise ValueError("the weights and biases are not those that the threshold was fitted under")
 
 
 def _to_json(value: Any) -> Any:

@@ -3,58 +3,76 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from torch import Tensor
 
 from setvalued_torch.errors import InputWarning, Message, warn
-from setvalued_torch.fitting.spill import Columns
-from setvalued_torch.fitting.state import State, host_tensor
-from setvalued_torch.inputs.batch import Block
-from setvalued_torch.inputs.frames import Names
-from setvalued_torch.inputs.keywords import Part
+from setvalued_torch.fitting.pipeline import Watch
+from setvalued_torch.fitting.sample import Columns, Sample
+from setvalued_torch.fitting.state import host_tensor
+from setvalued_torch.inputs.batch import Batch, Block, InputLayout
 from setvalued_torch.kernels.recipe import Recipe
 from setvalued_torch.kernels.sets import label_conformity
+from setvalued_torch.rules.combinations import refuse_conflicts
+from setvalued_torch.rules.guarantee import Guarantee
+from setvalued_torch.rules.part import Part
+
+
+class Measured(NamedTuple):
+    conformity: np.ndarray
+    """That of each calibration row's true label."""
+    first_draw: int | None = None
+    """Where the noise of calls starts in its sequence, for a conformity that has noise."""
 
 
 @dataclass(frozen=True)
-class Probability(Part):
-    """A label's own probability."""
+class Conformity(Part):
+    """This base is the plainest conformity: a label's own probability."""
 
+    columns: ClassVar[tuple[str, ...]] = ("conformity",)
+    """The names of what `measure` gives."""
     least: ClassVar[float] = 0.0
     """A threshold this low admits every label."""
 
     @property
-    def most(self) -> float | None:
-        """The highest conformity. None if its logarithm means nothing, so that no threshold on it can be tracked."""
+    def most(self) -> float:
+        """No label's conformity is higher. Tracking stops just above it."""
         return 1.0
+
+    @property
+    def noise_seed(self) -> int | None:
+        """None if calls draw no noise."""
+        return None
+
+    @property
+    def needs_tuning(self) -> bool:
+        """Whether `tuned` must see whole rows before any row can be measured."""
+        return False
 
     def check_classes(self, classes: int) -> None:
         """Raise if this conformity was made for another number."""
 
-    def completed(self, recipe: Recipe, numbers: State) -> Recipe:
-        """Tell the kernels of this conformity, with whatever has been fitted for it."""
-        return recipe
+    def tuned(self, rows: Sample, recipe: Recipe, guarantee: Guarantee) -> tuple[Self, Sample]:
+        """A copy with its open arguments chosen, and the rows that the choice did not use."""
+        raise NotImplementedError
 
     def measure(self, block: Block, recipe: Recipe) -> Columns:
         """What a fit keeps of each row's true label."""
-        assert block.labels is not None
-        return (label_conformity(block.scores, block.labels, recipe),)
+        return {"conformity": label_conformity(block.scores, block.beside.labels, recipe)}
 
-    def of_true_labels(self, measured: list[Any], recipe: Recipe, classes: int) -> tuple[np.ndarray, State]:
-        """From what was kept of all rows, their conformities, and any state to store beside the threshold."""
-        return measured[0], {}
+    def of_true_labels(self, columns: Columns, recipe: Recipe, classes: int) -> Measured:
+        """The conformities, from what was kept of all rows."""
+        return Measured(columns["conformity"])
 
 
 @dataclass(frozen=True)
-class Prevalence(Probability):
-    class_counts: tuple[float, ...]
+class Prevalence(Conformity):
+    """A label's probability over its class's share of the training rows."""
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        total = math.fsum(self.class_counts)
-        self.__dict__["frequencies"] = host_tensor([count / total for count in self.class_counts])
+    class_counts: tuple[float, ...]
+    tells_classes_apart = True
 
     @property
     def most(self) -> float:
@@ -65,28 +83,31 @@ class Prevalence(Probability):
             text = f"$class_counts has {len(self.class_counts)} counts, and the scores have {classes} classes"
             raise ValueError(Message(f"{text}; give one for each class[[, or check $dim]]."))
 
-    def warn_of_order(self, columns: Names | None) -> None:
-        """Counts that were given by class number are in that order by now."""
-        if columns and set(columns) == set(range(len(columns))):
-            warn(
-                "The columns are class numbers out of order, and class_counts go by position. Sort the columns.",
-                InputWarning,
-            )
+    def watches(self, first: Batch, layout: InputLayout) -> list[Watch]:
+        # The rule keeps only the counts' order, so it cannot match them to columns that have another.
+        if (names := first.class_names) and set(names) == set(range(len(names))):
+            text = "The columns are class numbers out of order, and class_counts go by position. Sort the columns."
+            warn(text, InputWarning)
+        return []
 
-    def completed(self, recipe: Recipe, numbers: State) -> Recipe:
-        return recipe._replace(frequencies=self.__dict__["frequencies"])
+    def for_fitting(self, recipe: Recipe) -> Recipe:
+        total = math.fsum(self.class_counts)
+        return recipe._replace(frequencies=host_tensor([count / total for count in self.class_counts]))
 
 
 @dataclass(frozen=True)
-class Function(Probability):
-    conformity: Callable[[Tensor], Tensor]
-    least, most = -math.inf, None
+class Function(Conformity):
+    """A user's function of the probabilities."""
 
-    def completed(self, recipe: Recipe, numbers: State) -> Recipe:
+    conformity: Callable[[Tensor], Tensor]
+    least, most = -math.inf, math.inf
+    tells_classes_apart = True
+
+    def for_fitting(self, recipe: Recipe) -> Recipe:
         return recipe._replace(function=self._checked)
 
     def _checked(self, probabilities: Tensor) -> Tensor:
-        values = self.conformity(probabilities.clone())  # which may be the user's own scores
+        values = self.conformity(probabilities.clone())  # a copy, as these may be the user's own scores
         if not isinstance(values, Tensor) or values.shape != probabilities.shape or values.is_complex():
             given = f"shape {tuple(values.shape)}" if isinstance(values, Tensor) else f"a {type(values).__name__}"
             raise ValueError(
@@ -96,13 +117,8 @@ class Function(Probability):
         return values.detach().to(probabilities.dtype)
 
 
-def conformity_for(
-    class_counts: Any, function: Callable[[Tensor], Tensor] | None = None, per_class: bool = False
-) -> Probability:
-    if class_counts is None:
-        return Probability() if function is None else Function(function)
-    if function is not None:
-        raise ValueError("class_counts and conformity each say how to judge a label; divide in your function instead.")
-    if per_class:
-        raise ValueError(Message("A threshold for each class undoes $class_counts; give it or $per_class, not both."))
-    return Prevalence(class_counts)
+def conformity_for(class_counts: Any, function: Callable[[Tensor], Tensor] | None = None) -> Conformity:
+    refuse_conflicts(class_counts=class_counts, conformity=function)
+    if class_counts is not None:
+        return Prevalence(class_counts)
+    return Conformity() if function is None else Function(function)

@@ -8,62 +8,69 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from setvalued_torch.errors import Message
+from setvalued_torch.errors import InputWarning, Message, warn
 from setvalued_torch.evaluation import null_distributions
 from setvalued_torch.evaluation.outcomes import wilson_interval
 from setvalued_torch.evaluation.verdict import Outcome, Verdict
+from setvalued_torch.inputs.arguments import whole
 from setvalued_torch.rules.answers import Answers
-from setvalued_torch.rules.course import TrackerState
-from setvalued_torch.rules.spec import RuleSpec
-from setvalued_torch.rules.targets.error import Error
-from setvalued_torch.rules.targets.fixed import Best, Mass
-from setvalued_torch.rules.targets.size import Size
+from setvalued_torch.rules.loss import Loss
+from setvalued_torch.rules.spec import RuleSpec, RuleState, Target
+from setvalued_torch.rules.tracking import ASSUMED_ROWS, TrackerState
 
 FALSE_ALARMS = 0.01
 DOUBT = 0.05  # of the interval that says whether a value is above the bound at all
 WORST_FIRST = ("broken", "luck", "within")
-ASSUMED_ROWS = 1000
 FEWEST_EXAMPLES = 4
 
+_FLAT_EXAMPLES = "Each of these rows is judged as an example of its own. If they are tokens or pixels, pass examples=."
 
-def bounds_error(spec: RuleSpec) -> bool:
-    if not isinstance(spec.target, Error | Mass | Size | Best):
+
+def loss_of(spec: RuleSpec) -> Loss:
+    if spec.loss is None:
         raise ValueError("This rule bounds neither error nor size, so there is no bound to judge; use evaluate().")
-    return isinstance(spec.target, Error | Mass)
+    return spec.loss
 
 
 def verdict_on(
-    answers: Answers, groups: np.ndarray | None, spec: RuleSpec, rows: int | list[int] | None, course: list[Any] | None
+    answers: Answers, spec: RuleSpec, state: RuleState, strata: Any, examples: Any, calibration_rows: int | None
 ) -> Verdict:
-    """`rows` are those of the calibration, in all or by group, where they are known. Tracking leaves a `course`."""
-    if len(answers.values) == 0:
+    """The last three are as the user gave them to `Rule.judge`."""
+    loss, counted, unit = loss_of(spec), answers.counted, spec.layout.unit
+    answers = answers if examples is None else answers.in_examples(examples)
+    rows, assumed = _calibration_rows(state.target, calibration_rows)
+    state.partition.check_given(strata)
+    groups = state.partition.groups_of(answers, strata, spec.layout)
+    if len(answers.sizes) == 0:
         raise ValueError("There are no rows to judge; give at least one whose label is not ignore_index.")
-    assumed = []
-    if course is not None:
-        rows = max(1, round(1 / TrackerState(*course).variance))
-        assumed.append(f"The threshold was tracked, so it is given the luck of a calibration on {rows:,} rows.")
-    elif spec.is_fitted and rows is None:
-        rows = ASSUMED_ROWS
-        text = f"The calibration does not say how many rows it had, so {rows:,} were assumed"
-        assumed.append(Message(f"{text}; give $calibration_rows if you know."))
-    target, counted = spec.target, answers.counted
-    examples = _examples_behind(counted) if isinstance(target, Size) else None
-    if spec.layout.unit is None and counted.ndim > 1 and examples is None:
+    clusters = _examples_behind(counted) if spec.is_fitted and not loss.is_rate else None
+    if unit is None and counted.ndim > 1 and clusters is None:
         assumed.append("Rows were taken as independent. Pixels and tokens are not, and can raise a false alarm.")
-    if isinstance(target, Size | Best):
-        assert not isinstance(rows, list)
-        verdict = _on_size(answers.values, target, rows, examples)
-    elif groups is None:
-        assert not isinstance(rows, list)
-        verdict = _on_error(answers.by_unit(), spec, rows)[0]
+    if groups is not None:
+        verdict = _on_groups(answers, groups, loss, rows, spec)
+    elif loss.is_rate:
+        verdict = _on_rate(loss.by_unit(answers), loss, rows, unit)[0]
     else:
-        assert rows is not None
-        verdict = _on_groups(answers, groups, spec, rows)
+        verdict = _on_mean(loss.of_rows(answers), loss, rows, clusters)
+    if unit == "example" and examples is None and counted.ndim == 1:
+        warn(_FLAT_EXAMPLES, InputWarning)
     return replace(verdict, assumed=tuple(assumed))
 
 
+def _calibration_rows(target: Target, told: int | None) -> tuple[Any, list[str]]:
+    """How many rows the threshold rests on, with what had to be assumed. A list has a count for each group."""
+    told = None if told is None else whole("calibration_rows", told, 1)
+    if target.tracker is not None:
+        rows = max(1, round(1 / TrackerState(*target.tracker).variance))
+        return rows, [f"The threshold was tracked, so it is given the luck of a calibration on {rows:,} rows."]
+    if (known := told if target.rows is None else target.rows) is not None or not target.is_fitted:
+        return known, []
+    text = f"The calibration does not say how many rows it had, so {ASSUMED_ROWS:,} were assumed"
+    return ASSUMED_ROWS, [Message(f"{text}; give $calibration_rows if you know.")]
+
+
 def _examples_behind(counted: Tensor) -> np.ndarray | None:
-    """A size has no unit to ask for, so its verdict allows for examples by itself, if there are enough to tell."""
+    """Each row's example, if there are enough to tell how alike their rows are. The size rules take no `unit`."""
     if counted.ndim < 2 or counted.flatten(1).any(1).sum() < FEWEST_EXAMPLES:
         return None
     return counted.nonzero()[:, 0].numpy()
@@ -73,60 +80,59 @@ def _outcome(is_above: bool, p_value: float, false_alarms: float) -> Outcome:
     return "within" if not is_above else "broken" if p_value <= false_alarms else "luck"
 
 
-def _on_size(sizes: np.ndarray, target: Size | Best, rows: int | None, examples: np.ndarray | None) -> Verdict:
-    bound, mean = target.size if isinstance(target, Size) else target.k, float(sizes.mean())
-    widening = 1.0 if examples is None else null_distributions.widening(sizes, examples)
-    spread = widening * sizes.std(ddof=1) if len(sizes) > 1 else math.inf
-    reach = float(NormalDist().inv_cdf(1 - DOUBT / 2) * spread / math.sqrt(len(sizes)))
-    p_value = (
-        float(sizes.max() <= bound) if rows is None else null_distributions.size_chance(sizes, bound, rows, widening)
-    )
-    is_above = p_value == 0 or null_distributions.size_chance(sizes, bound, math.inf, widening) <= DOUBT / 2
+def _on_mean(losses: np.ndarray, loss: Loss, rows: int | None, examples: np.ndarray | None) -> Verdict:
+    """For a loss such as the size, whose law is known only by its spread."""
+    bound, mean = loss.bound, float(losses.mean())
+    widening = 1.0 if examples is None else null_distributions.widening(losses, examples)
+    spread = widening * losses.std(ddof=1) if len(losses) > 1 else math.inf
+    reach = float(NormalDist().inv_cdf(1 - DOUBT / 2) * spread / math.sqrt(len(losses)))
+    if rows is None:  # without a fit, the bound holds for every row
+        p_value = float(losses.max() <= bound)
+    else:
+        p_value = null_distributions.size_chance(losses, bound, rows, widening)
+    is_above = p_value == 0 or null_distributions.size_chance(losses, bound, math.inf, widening) <= DOUBT / 2
     outcome = _outcome(is_above, p_value, FALSE_ALARMS)
-    return Verdict(outcome, "size", bound, mean, (max(0.0, mean - reach), mean + reach), p_value, len(sizes), rows)
+    return Verdict(outcome, loss.name, bound, mean, (max(0.0, mean - reach), mean + reach), p_value, len(losses), rows)
 
 
-def _on_error(losses: np.ndarray, spec: RuleSpec, rows: int | None, tests: int = 1) -> tuple[Verdict, np.ndarray]:
-    """With the chances of each number of misses. `tests` share the false alarms.
+def _on_rate(
+    losses: np.ndarray, loss: Loss, rows: int | None, unit: str | None, tests: int = 1
+) -> tuple[Verdict, np.ndarray]:
+    """For a loss such as the error. Also gives the chance of each number of misses. `tests` share the false alarms.
 
     An example's share of misses varies no more than a row's hit or miss, so the same law is cautious for it.
     """
-    target, count, error = spec.target, len(losses), float(losses.mean())
-    assert isinstance(target, Error | Mass)
-    if isinstance(target, Mass) or rows is None:
-        chances = null_distributions.fixed_miss_chances(count, target.error)
+    count, rate = len(losses), float(losses.mean())
+    if (promise := loss.guarantee) is None or rows is None:
+        chances = null_distributions.fixed_miss_chances(count, loss.bound)
     else:
-        promise = target.promise
         rows = max(rows, promise.rows_needed())  # with fewer, the sets are full
-        allowed = promise.loss_allowed(rows) if spec.layout.unit == "example" else rows - promise.rows_to_cover(rows)
+        allowed = promise.loss_allowed(rows) if unit == "example" else rows - promise.rows_to_cover(rows)
         chances = null_distributions.miss_chances(count, rows, float(allowed))
     p_value = null_distributions.at_least(chances, losses.sum())
-    is_above = wilson_interval(error, count, 1 - DOUBT / tests)[0] > target.error
+    is_above = wilson_interval(rate, count, 1 - DOUBT / tests)[0] > loss.bound
     outcome = _outcome(is_above, p_value, FALSE_ALARMS / tests)
     outcome = "within" if outcome == "luck" and rows is None else outcome
-    return Verdict(outcome, "error", target.error, error, wilson_interval(error, count), p_value, count, rows), chances
+    return Verdict(outcome, loss.name, loss.bound, rate, wilson_interval(rate, count), p_value, count, rows), chances
 
 
-def _on_groups(answers: Answers, groups: np.ndarray, spec: RuleSpec, rows: int | list[int]) -> Verdict:
+def _on_groups(answers: Answers, groups: np.ndarray, loss: Loss, rows: int | list[int], spec: RuleSpec) -> Verdict:
     """Half of the false alarms go to the groups, and half to their sum, which sees a drift too small for any one."""
     present, counts = np.unique(groups, return_counts=True)
     members = np.split(groups.argsort(kind="stable"), counts.cumsum()[:-1])
     verdicts, chances = [], []
     for group, own in zip(present.tolist(), members, strict=True):
         own_rows = rows[group] if isinstance(rows, list) else rows * len(own) // len(groups)
-        verdict, own_chances = _on_error(answers.by_unit(own), spec, own_rows, 2 * len(present))
+        verdict, own_chances = _on_rate(loss.by_unit(answers, own), loss, own_rows, spec.layout.unit, 2 * len(present))
         verdicts.append(replace(verdict, group=f"{spec.partition.singular} {group}", calibration_rows=own_rows))
         chances.append(own_chances)
     worst_first = sorted(verdicts, key=lambda each: (WORST_FIRST.index(each.outcome), each.p_value))
-    worst, count, units = worst_first[0], sum(each.rows for each in verdicts), len(answers.by_unit())
+    worst, count, units = worst_first[0], sum(each.rows for each in verdicts), len(loss.by_unit(answers))
     error = sum(each.value * each.rows for each in verdicts) / count
     # An example that has rows in several groups ties their misses together, so that only the groups are tested.
-    are_independent = count == units
-    pooled = (
-        null_distributions.at_least(null_distributions.chances_of_sum(chances), round(error * count, 6))
-        if are_independent
-        else 1.0
-    )
+    pooled = 1.0
+    if count == units:
+        pooled = null_distributions.at_least(null_distributions.chances_of_sum(chances), round(error * count, 6))
     interval = wilson_interval(error, units)
     outcomes = (_outcome(interval[0] > worst.bound, pooled, FALSE_ALARMS / 2), worst.outcome)
     return replace(

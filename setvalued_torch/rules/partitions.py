@@ -1,20 +1,29 @@
 """Who shares a threshold: all rows, or each class, stratum or level of difficulty."""
 
 import math
-from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from setvalued_torch.errors import GuaranteeWarning, Message, warn
 from setvalued_torch.fitting.random_draws import generator_for, random_share
-from setvalued_torch.fitting.state import State
+from setvalued_torch.fitting.state import AsNumber, eager_number, stored
 from setvalued_torch.fitting.state_encoding import ROOM, ROOM_BY_CLASS, ROOM_BY_GROUP
 from setvalued_torch.inputs.arguments import flag
-from setvalued_torch.inputs.batch import Block
-from setvalued_torch.inputs.keywords import Part
+from setvalued_torch.inputs.arrays import refuse_unknown_strata, strata_by_row
+from setvalued_torch.inputs.batch import Batch, Block, InputLayout
+from setvalued_torch.kernels.blocks import block_at, is_plain_cpu, is_traced, map_blocks
+from setvalued_torch.kernels.recipe import Recipe
 from setvalued_torch.kernels.sets import row_difficulty
+from setvalued_torch.rules.answers import Answers
+from setvalued_torch.rules.combinations import refuse_conflicts
+from setvalued_torch.rules.part import Part
+
+EDGE_SHARE = 0.2  # of the rows, to choose the edges of difficulty where single rows cannot be the edges
 
 
 class Rows(NamedTuple):
@@ -30,11 +39,15 @@ class Rows(NamedTuple):
 
 @dataclass(frozen=True)
 class Partition(Part):
+    """This base is the plainest partition: all rows share one threshold."""
+
     name: ClassVar[str] = "all"
     """What the kernels call one group."""
     singular: ClassVar[str] = ""
     plural: ClassVar[str] = ""
     """What messages call them."""
+    when_short: ClassVar[str] = "get full sets"
+    """What happens to groups that have too few calibration rows."""
 
     @property
     def room(self) -> int:
@@ -42,36 +55,57 @@ class Partition(Part):
         return ROOM
 
     def shapes(self, classes: int) -> dict[str, tuple[int, ...]]:
-        """The shape of the threshold, and of whatever else the partition fits."""
         return {"threshold": ()}
 
-    def check(self, strata: object) -> None:
+    def for_calls(self, recipe: Recipe, as_number: AsNumber) -> Recipe:
+        return recipe._replace(shared_by=self.name)
+
+    def check(self, batch: Batch) -> None:
+        self.check_given(batch.beside.strata)
+
+    def check_given(self, strata: object) -> None:
+        """Raise unless `strata` is given exactly where it is needed."""
         if strata is not None:
             raise ValueError(Message("This rule has no threshold for each stratum; make it with $per_stratum."))
+
+    def strata_of(self, strata: Any, scores: Tensor, layout: InputLayout, *, may_wait: bool = False) -> Tensor | None:
+        """The strata of a call, one for each row. On an accelerator their values are checked only if it `may_wait`."""
+        self.check_given(strata)
+        return None
 
     def key(self, block: Block, from_logits: bool) -> Tensor | None:
         """What a fit keeps to tell each row's group."""
         return None
 
-    def grouped(self, rows: Rows) -> tuple[Rows, State]:
-        """The rows that the thresholds may use, with their groups in place of their keys, and any state to store."""
-        return rows, {}
+    def grouped(self, rows: Rows) -> tuple[Self, Rows]:
+        """The fitted partition, and the rows that the thresholds may use, with their groups in place of their keys."""
+        return self, rows
 
-    def count(self, classes: int, state: State) -> int:
+    def count(self, classes: int) -> int:
         """How many of the thresholds a row can meet."""
-        return (self.shapes(classes)["threshold"] or (1,))[0]
+        return math.prod(self.shapes(classes)["threshold"])
+
+    def groups_of(self, answers: Answers, strata: Any, layout: InputLayout) -> np.ndarray | None:
+        """Which threshold each answered row was held to. None if there is only one."""
+        return None
 
 
 @dataclass(frozen=True)
 class ByClass(Partition):
+    per_class: bool = True
     name, singular, plural = "class", "class", "classes"
+    when_short = "are in every set"
     room = ROOM_BY_CLASS
+    tells_classes_apart = True
 
     def shapes(self, classes: int) -> dict[str, tuple[int, ...]]:
         return {"threshold": (classes,)}
 
-    def key(self, block: Block, from_logits: bool) -> Tensor | None:
-        return None if block.labels is None else block.labels.int()
+    def key(self, block: Block, from_logits: bool) -> Tensor:
+        return block.beside.labels.int()
+
+    def groups_of(self, answers: Answers, strata: Any, layout: InputLayout) -> np.ndarray:
+        return answers.classes
 
 
 @dataclass(frozen=True)
@@ -86,21 +120,39 @@ class ByStratum(Partition):
     def shapes(self, classes: int) -> dict[str, tuple[int, ...]]:
         return {"threshold": (self.per_stratum,)}
 
-    def check(self, strata: object) -> None:
+    def check(self, batch: Batch) -> None:
+        self.check_given(strata := batch.beside.strata)
+        refuse_unknown_strata(strata if batch.counted is None else strata[batch.counted], self.per_stratum)
+
+    def check_given(self, strata: object) -> None:
         if strata is None:
             text = "With $per_stratum=, each row needs its stratum[[; pass strata=, a number from 0 for each]]."
             raise ValueError(Message(text, per_stratum=self.per_stratum))
 
-    def key(self, block: Block, from_logits: bool) -> Tensor | None:
-        return None if block.strata is None else block.strata.int()
+    def strata_of(self, strata: Any, scores: Tensor, layout: InputLayout, *, may_wait: bool = False) -> Tensor:
+        self.check_given(strata)
+        by_row = strata_by_row(strata, scores, layout.dim)
+        # Where this cannot look, the kernels give a row of an unknown stratum the full set.
+        if may_wait or (not is_traced() and is_plain_cpu(by_row)):
+            refuse_unknown_strata(by_row, self.per_stratum, layout.ignore_index)
+        return by_row
 
+    def key(self, block: Block, from_logits: bool) -> Tensor:
+        return block.beside.strata.int()
 
-EDGE_SHARE = 0.2
+    def groups_of(self, answers: Answers, strata: Any, layout: InputLayout) -> np.ndarray:
+        if answers.prediction:
+            answers.prediction.check_rows("strata", strata)
+        groups = self.strata_of(strata, answers.mask, layout).cpu()[answers.counted]
+        refuse_unknown_strata(groups, self.per_stratum)
+        return groups.numpy()
 
 
 @dataclass(frozen=True)
 class ByDifficulty(Partition):
     per_difficulty: int
+    edges: Sequence[float] = stored(())
+    """The rising difficulties that part the levels. Those that merged are infinite, so a refit changes no shape."""
     name, singular, plural = "difficulty", "level", "levels of difficulty"
 
     @property
@@ -110,15 +162,26 @@ class ByDifficulty(Partition):
     def shapes(self, classes: int) -> dict[str, tuple[int, ...]]:
         return {"threshold": (self.per_difficulty,), "edges": (self.per_difficulty - 1,)}
 
+    def for_calls(self, recipe: Recipe, as_number: AsNumber) -> Recipe:
+        return recipe._replace(shared_by=self.name, edges=as_number(self.edges))
+
     def key(self, block: Block, from_logits: bool) -> Tensor:
         return row_difficulty(block.scores, from_logits)
 
-    def grouped(self, rows: Rows) -> tuple[Rows, State]:
+    def grouped(self, rows: Rows) -> tuple[Self, Rows]:
         """The rows that chose the edges are not like new ones, so the thresholds do without them."""
         edges, spent = self._rows_as_edges(rows) or self._edges_of_a_share(rows)
-        # Edges that merged go to infinity, so that a refit changes no shape.
-        state = {"edges": edges.tolist() + [math.inf] * (self.per_difficulty - 1 - len(edges))}
-        return rows._replace(groups=edges.searchsorted(rows.groups)).at(~spent), state
+        fitted = replace(self, edges=edges.tolist() + [math.inf] * (self.per_difficulty - 1 - len(edges)))
+        return fitted, rows._replace(groups=edges.searchsorted(rows.groups)).at(~spent)
+
+    def count(self, classes: int) -> int:
+        return 1 + sum(edge < math.inf for edge in self.edges)
+
+    def groups_of(self, answers: Answers, strata: Any, layout: InputLayout) -> np.ndarray:
+        if answers.prediction is None:
+            raise ValueError("A mask does not show how difficult its rows were; pass the result of predict().")
+        recipe = self.for_calls(Recipe(layout.from_logits), eager_number)
+        return difficulty_levels(answers.prediction.scores, recipe, layout.dim)[answers.counted].numpy()
 
     def _rows_as_edges(self, rows: Rows) -> tuple[np.ndarray, np.ndarray] | None:
         """Given two order statistics, the rows between them are a fair sample of what lies there (Wilks, 1941).
@@ -141,8 +204,13 @@ class ByDifficulty(Partition):
             warn(Message(text, per_difficulty=self.per_difficulty), GuaranteeWarning)
         return _edges(np.sort(difficulty[drawn]), self.per_difficulty), drawn
 
-    def count(self, classes: int, state: State) -> int:
-        return 1 + sum(edge < math.inf for edge in state["edges"])
+
+def difficulty_levels(scores: Tensor, recipe: Recipe, dim: int = -1) -> Tensor:
+    """Each row's level under the recipe's edges, from 0 for the easiest, in the shape of the labels."""
+    assert recipe.edges is not None
+    rows = scores.movedim(dim, -1)
+    blocks = map_blocks(lambda index: row_difficulty(block_at(rows, index), recipe.from_logits), rows)
+    return torch.bucketize(torch.cat(blocks).view(rows.shape[:-1]).cpu().double(), recipe.edges)
 
 
 def _edges(rising: np.ndarray, levels: int) -> np.ndarray:
@@ -156,10 +224,9 @@ def _edges(rising: np.ndarray, levels: int) -> np.ndarray:
 
 
 def partition_for(per_class: bool, per_stratum: int | None, per_difficulty: int | None) -> Partition:
-    asked: list[Partition] = [ByClass()] if flag("per_class", per_class) else []
-    asked += [] if per_stratum is None else [ByStratum(per_stratum)]
-    asked += [] if per_difficulty is None else [ByDifficulty(per_difficulty)]
-    if len(asked) > 1:
-        text = f"$per_{asked[0].name} and $per_{asked[1].name} part the rows in different ways; give only one."
-        raise ValueError(Message(text))
-    return asked[0] if asked else Partition()
+    refuse_conflicts(per_class=flag("per_class", per_class), per_stratum=per_stratum, per_difficulty=per_difficulty)
+    if per_stratum is not None:
+        return ByStratum(per_stratum)
+    if per_difficulty is not None:
+        return ByDifficulty(per_difficulty)
+    return ByClass() if per_class else Partition()

@@ -1,16 +1,17 @@
 """What every scaling has in common."""
 
-from collections.abc import Callable
+import math
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple
 
 from torch import Tensor
 
-from setvalued_torch.errors import InputWarning, NotFittedError, warn
+from setvalued_torch.errors import InputWarning, warn
 from setvalued_torch.fitting.fittable import Fittable
 from setvalued_torch.fitting.pipeline import Watch
 from setvalued_torch.fitting.sample import Sample
-from setvalued_torch.fitting.state import State
+from setvalued_torch.fitting.state import AsNumber, State, stored
+from setvalued_torch.fitting.state_buffer import StateBuffer
 from setvalued_torch.fitting.state_encoding import ROOM
 from setvalued_torch.inputs import frames
 from setvalued_torch.inputs.arrays import Array, as_tensor, class_count
@@ -53,37 +54,52 @@ class Scale(NamedTuple):
 
 
 @dataclass(frozen=True)
+class ScalingState(State):
+    temperature: float = stored(math.nan)
+    """NaN until it is fitted."""
+    fits_temperature: bool | None = stored()
+    """Whether a wrapper's `calibrate` fits the scaling, or leaves it as it is."""
+    weights: list[float] | None = stored()
+    biases: list[float] | None = stored()
+    network_of: int | None = stored()
+    """A checksum of the threshold that the fingerprint in `network` goes with."""
+
+
+@dataclass(frozen=True)
 class ScalingSpec:
-    """A scaling is fitted to whole, labelled rows."""
+    """How a scaling is fitted, which is always to whole, labelled rows."""
 
     layout: InputLayout
     needs_labels: ClassVar[bool] = True
     is_fitted: ClassVar[bool] = True
-    summarise: ClassVar[None] = None
+    summary: ClassVar[None] = None
     calls_user: ClassVar[bool] = False
     room: ClassVar[int] = ROOM
+    blank: ClassVar[ScalingState] = ScalingState()
 
-    def settings(self, arguments: dict[str, Any]) -> State:
+    def settings(self, arguments: dict[str, Any]) -> dict[str, Any]:
         return {}
 
     def check(self, batch: Batch) -> None:
-        if batch.noise is not None or batch.strata is not None:
+        if batch.beside.noise is not None or batch.beside.strata is not None:
             raise ValueError("A scaling takes scores and labels alone; leave out noise and strata.")
 
     def watches(self, first: Batch) -> list[Watch]:
         return []
 
-    def solve(self, sample: Sample) -> State:
+    def solve(self, sample: Sample) -> ScalingState:
         raise NotImplementedError
 
-    def ready(self, state: State, as_number: Callable[[Any], Any]) -> Scale | None:
+    def ready(self, state: ScalingState, as_number: AsNumber) -> Scale | None:
         raise NotImplementedError
 
 
 class Scaling(Fittable):
     spec: ScalingSpec
+    fitted: StateBuffer[ScalingState]
+    _UNFITTED = "is not fitted yet; call fit() first, or calibrate(loader) on its classifier."
 
-    def __init__(self, spec: ScalingSpec, state: State) -> None:
+    def __init__(self, spec: ScalingSpec, state: ScalingState) -> None:
         super().__init__(spec, state, spec.layout.keywords())
 
     def forward(self, logits: Array) -> Tensor:
@@ -102,12 +118,8 @@ class Scaling(Fittable):
         self.__dict__.update(self.arguments)
 
     def ready(self) -> Scale:
-        if (scale := self.fitted.ready()) is None:
-            raise NotFittedError(
-                f"{type(self).__name__} is not fitted yet; call fit() first, or calibrate(loader) on its classifier."
-            )
-        return scale
+        return self.fitted.ready()
 
     def _classes(self) -> frames.Names | None:
         state = self.fitted.state
-        return state.get("class_names") or frames.numbering(len(state.get("weights", ())))
+        return state.class_names or frames.numbering(len(state.weights or ()))

@@ -1,21 +1,19 @@
 """Temperature scaling, fitted to the optimum of the likelihood."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from setvalued_torch._public import public
 from setvalued_torch.errors import GuaranteeWarning, warn
 from setvalued_torch.fitting.sample import Sample
-from setvalued_torch.fitting.state import State
+from setvalued_torch.fitting.state import AsNumber
 from setvalued_torch.inputs.arguments import number
 from setvalued_torch.inputs.batch import Block, InputLayout
 from setvalued_torch.kernels.arithmetic import logits_of
 from setvalued_torch.kernels.likelihood import gap_moments
-from setvalued_torch.scaling.scaling import Scale, Scaling, ScalingSpec
+from setvalued_torch.scaling.scaling import Scale, Scaling, ScalingSpec, ScalingState
 
 BOUND = 1e6  # T stays between its inverse and itself
 LAST_NEWTON_STEP = 5e-4  # relative; what is left after such a step is of the order of its square
@@ -36,15 +34,15 @@ class TemperatureScaling(Scaling):
         self, temperature: float = 1.0, *, dim: int = -1, from_logits: bool = True, ignore_index: int = -100
     ) -> None:
         spec = TemperatureSpec(InputLayout(dim, from_logits, ignore_index))
-        super().__init__(spec, {"temperature": number("temperature", temperature)})
+        super().__init__(spec, ScalingState(temperature=number("temperature", temperature)))
 
     @property
     def temperature(self) -> float:
-        return self.fitted.state["temperature"]
+        return self.fitted.state.temperature
 
     @temperature.setter
     def temperature(self, value: float) -> None:
-        self.fitted.store({"temperature": number("temperature", value)})
+        self.fitted.store(ScalingState(temperature=number("temperature", value)))
 
     def extra_repr(self) -> str:
         return "temperature='fit'" if math.isnan(self.temperature) else f"temperature={self.temperature:.6g}"
@@ -52,13 +50,13 @@ class TemperatureScaling(Scaling):
 
 @dataclass(frozen=True)
 class TemperatureSpec(ScalingSpec):
-    def solve(self, sample: Sample) -> State:
-        return {"temperature": best_temperature(sample, self.layout.from_logits)}
+    def solve(self, sample: Sample) -> ScalingState:
+        return ScalingState(temperature=best_temperature(sample, self.layout.from_logits))
 
-    def ready(self, state: State, as_number: Callable[[Any], Any]) -> Scale | None:
-        if math.isnan(state["temperature"]):  # a wrapper is still to fit it
+    def ready(self, state: ScalingState, as_number: AsNumber) -> Scale | None:
+        if math.isnan(state.temperature):  # a wrapper is still to fit it
             return None
-        temperature = as_number(number("temperature", state["temperature"]))
+        temperature = as_number(number("temperature", state.temperature))
         return Scale(temperature, mark=temperature)
 
 
@@ -100,8 +98,7 @@ def best_temperature(sample: Sample, from_logits: bool) -> float:
 
 def _moments(sample: Sample, from_logits: bool, inverse_temperature: float) -> list[float]:
     def of_block(block: Block) -> np.ndarray:
-        assert block.labels is not None
-        return gap_moments(logits_of(block.scores, from_logits), block.labels, inverse_temperature).numpy()
+        return gap_moments(logits_of(block.scores, from_logits), block.beside.labels, inverse_temperature).numpy()
 
     sums = sum(sample.each(of_block), np.zeros(4))
     *moments, rows = sample.ranks.sum(sums).tolist()

@@ -2,9 +2,8 @@
 
 import math
 import zlib
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import torch
@@ -12,13 +11,13 @@ from torch import Tensor
 
 from setvalued_torch._public import public
 from setvalued_torch.fitting.sample import Sample
-from setvalued_torch.fitting.state import State
+from setvalued_torch.fitting.state import AsNumber
 from setvalued_torch.fitting.state_encoding import ROOM_BY_CLASS
 from setvalued_torch.inputs.arguments import number
 from setvalued_torch.inputs.batch import Block, InputLayout
 from setvalued_torch.kernels.vector_likelihood import loss_sums
 from setvalued_torch.scaling.descent import minimum
-from setvalued_torch.scaling.scaling import Scale, Scaling, ScalingSpec
+from setvalued_torch.scaling.scaling import Scale, Scaling, ScalingSpec, ScalingState
 from setvalued_torch.scaling.temperature import best_temperature
 
 TOLERANCE = 1e-7  # of the mean log loss, which float32 does not resolve much finer
@@ -40,39 +39,37 @@ class VectorScaling(Scaling):
 
     def __init__(self, *, dim: int = -1, from_logits: bool = True, ignore_index: int = -100) -> None:
         spec = VectorSpec(InputLayout(dim, from_logits, ignore_index))
-        super().__init__(spec, {"temperature": math.nan, "fits_temperature": True})
+        super().__init__(spec, ScalingState(fits_temperature=True))
 
     @property
     def temperature(self) -> float:
-        self.ready()
-        return self.fitted.state["temperature"]
+        return self.fitted.read().state.temperature
 
     @property
     def weights(self) -> Tensor:
-        self.ready()
-        return torch.tensor(self.fitted.state["weights"], device="cpu")
+        return torch.tensor(self.fitted.read().state.weights, device="cpu")
 
     @property
     def biases(self) -> Tensor:
-        self.ready()
-        return torch.tensor(self.fitted.state["biases"], device="cpu")
+        return torch.tensor(self.fitted.read().state.biases, device="cpu")
 
 
 @dataclass(frozen=True)
 class VectorSpec(ScalingSpec):
     room: ClassVar[int] = ROOM_BY_CLASS
 
-    def solve(self, sample: Sample) -> State:
+    def solve(self, sample: Sample) -> ScalingState:
         temperature = best_temperature(sample, self.layout.from_logits)
         vectors = _best_vectors(sample, self.layout.from_logits, temperature).round(7)  # shorter as text
         weights, biases = vectors.tolist()
-        return {"temperature": temperature, "weights": weights, "biases": biases, "fits_temperature": True}
+        return ScalingState(temperature=temperature, weights=weights, biases=biases, fits_temperature=True)
 
-    def ready(self, state: State, as_number: Callable[[Any], Any]) -> Scale | None:
-        if math.isnan(state["temperature"]):
+    def ready(self, state: ScalingState, as_number: AsNumber) -> Scale | None:
+        if math.isnan(state.temperature):
             return None
-        temperature, weights, biases = number("temperature", state["temperature"]), state["weights"], state["biases"]
-        if np.ndim(weights) != 1 or np.shape(weights) != np.shape(biases) or not np.isfinite([weights, biases]).all():
+        temperature, weights, biases = number("temperature", state.temperature), state.weights or [], state.biases or []
+        are_vectors = weights and np.ndim(weights) == 1 and np.shape(weights) == np.shape(biases)
+        if not are_vectors or not np.isfinite([weights, biases]).all():
             raise ValueError("The saved weights and biases are not a finite number for each class; fit them again.")
         mark = -1.0 - zlib.crc32(np.array([temperature, *weights, *biases], "<f8").data)  # unlike any temperature
         return Scale(as_number(temperature), as_number(mark), (as_number(weights), as_number(biases)))
@@ -85,9 +82,8 @@ def _best_vectors(sample: Sample, from_logits: bool, temperature: float) -> np.n
 
     def sums_at(vectors: np.ndarray, with_curvature: bool) -> np.ndarray:
         def of_block(block: Block) -> np.ndarray:
-            assert block.labels is not None
             given = torch.from_numpy(vectors)
-            return loss_sums(block.scores, block.labels, from_logits, temperature, given, with_curvature).numpy()
+            return loss_sums(block.scores, block.beside.labels, from_logits, temperature, given, with_curvature).numpy()
 
         return sample.ranks.sum(sum(sample.each(of_block), np.zeros((6 if with_curvature else 3, classes))))
 

@@ -1,52 +1,24 @@
 """Rules and the library's messages as the command line spells them. Loads no torch."""
 
-import ast
-import functools
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from importlib import resources
 from typing import TYPE_CHECKING, Any
 
 from setvalued_torch.errors import Message, ScoreKindWarning
-from setvalued_torch.inputs.keywords import KEYWORDS
+from setvalued_torch.rules.combinations import KEYWORDS, RULES
 
 if TYPE_CHECKING:
     from setvalued_torch import Rule
 
-RULE_CLASSES = {
-    "top-k": "TopK",
-    "penalized": "Penalized",
-    "pointwise-error": "PointwiseError",
-    "average-size": "AverageSize",
-    "average-error": "AverageError",
-    "f-beta": "FBeta",
-    "aps": "APS",
-    "raps": "RAPS",
-}
-REQUIRED = ...
+RULE_CLASSES = {combination.command: name for name, combination in RULES.items()}
 FROM_THE_FILE = ("per_stratum", "class_counts")
 """Keywords whose flag needs no value, since the score file has it."""
 
 
-@functools.cache
 def parameters_of(rule: str) -> dict[str, Any]:
-    """The keywords of `--rule rule` that have a flag, each with its default or `REQUIRED`.
-
-    The signature is read from the source, since importing the class would make --help wait for torch.
-    """
-    title = RULE_CLASSES[rule]
-    modules = (file for file in resources.files("setvalued_torch.rules").iterdir() if file.name.endswith(".py"))
-    source = next(text for file in modules if f"\nclass {title}(" in (text := file.read_text(encoding="utf-8")))
-    body = next(node.body for node in ast.parse(source).body if isinstance(node, ast.ClassDef) and node.name == title)
-    signature = next(node.args for node in body if isinstance(node, ast.FunctionDef) and node.name == "__init__")
-    names = [argument.arg for argument in (*signature.args[1:], *signature.kwonlyargs)]
-    defaults = [*signature.defaults, *signature.kw_defaults]
-    return {
-        name: REQUIRED if default is None else ast.literal_eval(default)
-        for name, default in zip(names, [None] * (len(names) - len(defaults)) + defaults, strict=True)
-        if KEYWORDS[name].help
-    }
+    """The keywords of `--rule rule` that have a flag, each with its default or `REQUIRED`."""
+    return {name: KEYWORDS[name].default for name in RULES[RULE_CLASSES[rule]].keywords if KEYWORDS[name].help}
 
 
 def flag_for(name: str, value: object = None) -> str:
@@ -63,7 +35,7 @@ def flag_for(name: str, value: object = None) -> str:
 
 
 def rule_name(rule: "Rule") -> str:
-    return next(name for name, title in RULE_CLASSES.items() if title == type(rule).__name__)
+    return RULES[type(rule).__name__].command
 
 
 def flags_of(rule: "Rule") -> str:

@@ -12,6 +12,7 @@ from torch import Tensor
 from setvalued_torch.evaluation.ranking import Ranking
 from setvalued_torch.kernels.likelihood import tempered_scores
 from setvalued_torch.rules.average import AverageError
+from setvalued_torch.rules.partitions import difficulty_levels
 from setvalued_torch.scaling.temperature import TemperatureScaling
 from setvalued_torch.study.halves import Half
 from setvalued_torch.study.settings import StudySettings
@@ -64,7 +65,7 @@ class Trial:
         rule = AverageError(self.error, per_difficulty=LEVELS, from_logits=self.from_logits)
         with warnings.catch_warnings(action="ignore", category=UserWarning):  # The table reports them.
             rule.fit(self.fitting.scores, self.fitting.labels)
-        return rule.spec.levels(self.measuring.scores, rule.ready().recipe).numpy()
+        return difficulty_levels(self.measuring.scores, rule.ready().recipe).numpy()
 
     def free_rankings(self) -> None:
         """They take twice the memory of the scores. Any later use makes them again."""

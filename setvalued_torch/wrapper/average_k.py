@@ -14,10 +14,10 @@ from setvalued_torch.evaluation.metric_plots import PlottedMetric
 from setvalued_torch.fitting.pipeline import PendingFit, Watch
 from setvalued_torch.fitting.ranks import Ranks
 from setvalued_torch.fitting.sample import Sample
-from setvalued_torch.fitting.state import STATE_VERSION, State
+from setvalued_torch.fitting.state_buffer import STATE_VERSION
 from setvalued_torch.inputs.arguments import number
 from setvalued_torch.inputs.arrays import Array
-from setvalued_torch.inputs.batch import Batch, InputLayout, RawBatch
+from setvalued_torch.inputs.batch import Batch, InputLayout, RawBatch, RowData
 from setvalued_torch.kernels.recipe import Recipe
 from setvalued_torch.kernels.sets import label_conformity
 from setvalued_torch.rules.targets.size import Size
@@ -30,7 +30,7 @@ class _Accuracy:
     layout: InputLayout
     k: float
     needs_labels = True
-    summarise = None
+    summary = None
     calls_user = False
 
     def check(self, batch: Batch) -> None:
@@ -40,11 +40,11 @@ class _Accuracy:
     def watches(self, first: Batch) -> list[Watch]:
         return []
 
-    def solve(self, sample: Sample) -> State:
+    def solve(self, sample: Sample) -> float:
         recipe = Recipe(self.layout.from_logits)
-        threshold = Size(self.k).threshold(sample, recipe)
-        own = (label_conformity(block.scores, block.labels, recipe) for block in sample)
-        return {"accuracy": sample.ranks.sum(sum(int((values >= threshold).sum()) for values in own)) / sample.count}
+        threshold = Size(self.k).find_threshold(sample, recipe)
+        own = (label_conformity(block.scores, block.beside.labels, recipe) for block in sample)
+        return sample.ranks.sum(sum(int((values >= threshold).sum()) for values in own)) / sample.count
 
 
 @public_metric
@@ -70,7 +70,7 @@ class AverageKAccuracy(PlottedMetric):
         self._fit = PendingFit(_Accuracy(InputLayout(dim, from_logits, ignore_index), self.k))
 
     def update(self, logits: Array, labels: Array) -> None:
-        self._fit.add(RawBatch(logits, labels), defers_errors=Ranks(self.sync_on_compute).is_shared)
+        self._fit.add(RawBatch(logits, RowData(labels)), defers_errors=Ranks(self.sync_on_compute).is_shared)
 
     def compute(self) -> Tensor:
         return self._accuracy(self._fit, Ranks(self.sync_on_compute, self.process_group))
@@ -80,7 +80,7 @@ class AverageKAccuracy(PlottedMetric):
         self.update(logits, labels)
         ranks = Ranks(self.dist_sync_on_step, self.process_group)
         with closing(PendingFit(self._fit.solver)) as alone:
-            alone.add(RawBatch(logits, labels), defers_errors=ranks.is_shared)
+            alone.add(RawBatch(logits, RowData(labels)), defers_errors=ranks.is_shared)
             self._forward_cache = self._accuracy(alone, ranks)  # where Lightning looks for a step's value
         return self._forward_cache
 
@@ -118,9 +118,9 @@ class AverageKAccuracy(PlottedMetric):
     def _arguments(self) -> dict[str, Any]:
         return {"k": self.k, **self._fit.solver.layout.keywords()}
 
-    def _accuracy(self, fit: PendingFit, ranks: Ranks) -> Tensor:
+    def _accuracy(self, fit: PendingFit[float], ranks: Ranks) -> Tensor:
         accuracy = math.nan
         with ranks.failing_together():
             if ranks.sum(fit.count + (fit.failure is not None)):
-                accuracy = fit.solve(ranks)["accuracy"]
+                accuracy = fit.solve(ranks)
         return torch.tensor(accuracy, device=self.device)

@@ -3,9 +3,10 @@
 import math
 import os
 from collections.abc import Callable, Iterable
-from contextlib import closing
+from contextlib import AbstractContextManager, closing
+from dataclasses import replace
 from functools import partial
-from typing import Any, Literal, Self
+from typing import Any, Literal, NamedTuple, Self
 
 from torch import Tensor, nn
 
@@ -15,31 +16,39 @@ from setvalued_torch.errors import NotFittedError
 from setvalued_torch.fitting.compiled_checks import is_compiled, require_equal
 from setvalued_torch.fitting.pipeline import PendingFit
 from setvalued_torch.fitting.ranks import Ranks
-from setvalued_torch.fitting.state import STATE_VERSION
+from setvalued_torch.fitting.state_buffer import STATE_VERSION, Snapshot, held
 from setvalued_torch.fitting.state_encoding import ROOM, as_bits, framed, has_values
 from setvalued_torch.inputs.arguments import flag, not_allowed, number, whole
 from setvalued_torch.inputs.arrays import Array, row_shape
 from setvalued_torch.kernels.blocks import is_traced
-from setvalued_torch.rules.calibration_file import Calibration, read_calibration, write_calibration
+from setvalued_torch.rules.calibration_file import read_calibration, write_calibration
 from setvalued_torch.rules.prediction import Prediction
-from setvalued_torch.rules.rule import Rule, beside_rows
-from setvalued_torch.rules.targets.size import Size
-from setvalued_torch.scaling.scaling import Scale, Scaling
+from setvalued_torch.rules.rule import Rule
+from setvalued_torch.rules.spec import RuleState
+from setvalued_torch.rules.tables import beside_rows
+from setvalued_torch.scaling.scaling import Scale, Scaling, ScalingState
 from setvalued_torch.scaling.temperature import TemperatureScaling
 from setvalued_torch.scaling.vector import VectorScaling
 from setvalued_torch.wrapper.batches import Unpack, strata_apart
-from setvalued_torch.wrapper.collecting import collect
-from setvalued_torch.wrapper.fingerprint import fingerprint_of
-from setvalued_torch.wrapper.joint_fit import JointFit
+from setvalued_torch.wrapper.fingerprint import Fingerprint, fingerprint_of
+from setvalued_torch.wrapper.joint_fit import JointFit, add_batches
 from setvalued_torch.wrapper.loaders import scored_batches
 from setvalued_torch.wrapper.modes import evaluating, set_mode
 from setvalued_torch.wrapper.network import Selector, call_network, is_table_of_logits, logits_in, on_device_of
 from setvalued_torch.wrapper.score_kinds import ScoreKinds
 from setvalued_torch.wrapper.shards import gathering
 from setvalued_torch.wrapper.tokens import may_be_padded, real_rows, real_tokens_of_call
-from setvalued_torch.wrapper.weights_check import WeightsWatch, known_fingerprint, origin, tell_sharers
+from setvalued_torch.wrapper.weights_check import WeightsWatch, known_fingerprint, note_origin
 
 _STALE = "The temperature is not the one that the threshold was fitted at; call calibrate(loader) first."
+
+
+class _Fit(NamedTuple):
+    """The scaling and the threshold that were in force at one moment. A call uses these, whatever happens meanwhile."""
+
+    rule: Rule
+    scale: Scale
+    of_rule: Snapshot[RuleState]
 
 
 @public
@@ -95,7 +104,7 @@ class SetValuedClassifier(nn.Module):
     @property
     def temperature(self) -> float:
         """T, or NaN until it is fitted. After setting it, a fitted threshold needs `calibrate` again."""
-        return self.scaling.fitted.state["temperature"]
+        return self.scaling.fitted.state.temperature
 
     @temperature.setter
     def temperature(self, value: float | Literal["fit"]) -> None:
@@ -104,7 +113,7 @@ class SetValuedClassifier(nn.Module):
         if (fits := isinstance(value, str)) and value != "fit":
             raise not_allowed("temperature", value, "a number above 0, or 'fit'")
         temperature = math.nan if fits else number("temperature", value)
-        self.scaling.fitted.store({"temperature": temperature, "fits_temperature": fits})
+        self.scaling.fitted.store(ScalingState(temperature=temperature, fits_temperature=fits))
 
     @property
     def class_names(self) -> Any:
@@ -116,33 +125,36 @@ class SetValuedClassifier(nn.Module):
         self, inputs: Any = None, *more: Any, noise: Array | None = None, strata: Any = None, **named: Any
     ) -> Tensor:
         """The sets as a bool mask. `noise` and `strata` go to a rule that takes them, and all else to the network."""
-        scale, rule = self._ready_scale(), self.rule
+        fit = self._read_fit()
+        rule = fit.rule
         inputs, named, strata = strata_apart(inputs, named, strata, bool(rule.spec.strata))
         with evaluating(self.network) as network:
             output = call_network(network, inputs, more, named)
-        if is_table_of_logits(output, self.select_logits):
-            return self._on_table(self._sets, scale, output, noise, strata)
-        sets = self._sets(scale, logits_in(output, self.select_logits), **beside_rows(noise, strata))
-        if isinstance(rule.spec.target, Size) and not is_traced() and not rule.padded_ndim:
+        with self._answering_with(fit):
+            if is_table_of_logits(output, self.select_logits):
+                return self._on_table(self._sets, fit, output, beside_rows(noise, strata))
+            sets = self._sets(fit, logits_in(output, self.select_logits), **beside_rows(noise, strata))
+        if rule.spec.padding_can_mislead and not is_traced() and not rule.masks.padded_ndim:
             real = real_tokens_of_call(network, inputs, more, named)
             if may_be_padded(real, sets.numel() // sets.shape[rule.dim]):
-                rule.padded_ndim = sets.ndim
+                rule.masks.padded_ndim = sets.ndim
         return sets
 
     def predict(
         self, inputs: Any = None, *more: Any, noise: Array | None = None, strata: Any = None, **named: Any
     ) -> Prediction:
         """The sets with their probabilities. The inputs are moved to the network's device, and a bad row is named."""
-        scale = self._ready_scale()
-        inputs, named, strata = strata_apart(inputs, named, strata, bool(self.rule.spec.strata))
+        fit = self._read_fit()
+        inputs, named, strata = strata_apart(inputs, named, strata, bool(fit.rule.spec.strata))
         with evaluating(self.network) as network, gathering(self, network) as call:
             inputs, named, *rest = on_device_of(network, dict(enumerate((inputs, named, *more)))).values()
             output = call_network(call, inputs, tuple(rest), named)
-        if is_table_of_logits(output, self.select_logits):
-            return self._on_table(self._prediction, scale, output, noise, strata)
-        scores = logits_in(output, self.select_logits).detach()
-        prediction = self._prediction(scale, scores, **beside_rows(noise, strata))
-        real, rows = real_tokens_of_call(network, inputs, tuple(rest), named), row_shape(scores, self.rule.dim)
+        with self._answering_with(fit):
+            if is_table_of_logits(output, self.select_logits):
+                return self._on_table(self._prediction, fit, output, beside_rows(noise, strata))
+            scores = logits_in(output, self.select_logits).detach()
+            prediction = self._prediction(fit, scores, **beside_rows(noise, strata))
+        real, rows = real_tokens_of_call(network, inputs, tuple(rest), named), row_shape(scores, fit.rule.dim)
         return prediction.with_padding(real_rows(real, named if inputs is None else inputs, rows))
 
     def calibrate(
@@ -161,9 +173,9 @@ class SetValuedClassifier(nn.Module):
         random half of the rows, drawn from `seed`. `sync` pools the rows of all ranks. If anything fails, the
         previous calibration stays.
         """
-        ranks, rule, fits = Ranks(sync), self.rule, self.scaling.fitted.state.get("fits_temperature", False)
+        ranks, rule, fits = Ranks(sync), self.rule, bool(self.scaling.fitted.state.fits_temperature)
         with ranks.failing_together():
-            fixed = None if fits else {"temperature": self.temperature}
+            fixed = None if fits else ScalingState(temperature=self.temperature)
             solver = JointFit(rule.spec, self.scaling.spec, fixed, whole("seed", seed, 0))
             batches = scored_batches(
                 self.network,
@@ -174,35 +186,31 @@ class SetValuedClassifier(nn.Module):
                 dim=rule.dim,
                 ignore_index=rule.ignore_index,
                 needs_labels=solver.needs_labels,
-                needs_strata=(has_strata := bool(rule.spec.strata)),
+                needs_strata=bool(rule.spec.strata),
                 ranks=ranks,
                 progress=progress,
             )
             with closing(PendingFit(solver)) as fit:
                 is_one_batch = isinstance(loader, list) and len(loader) == 1
-                collect(fit, batches, self._kinds(), has_strata=has_strata, is_one_batch=is_one_batch)
-                state = fit.solve(ranks)
+                add_batches(fit, batches, self._kinds(rule), is_one_batch=is_one_batch)
+                scaling, state = fit.solve(ranks)
             fingerprint = fingerprint_of(self.network) if fits or rule.spec.is_fitted else None
-        names = rule.class_names if len(rule.class_names or ()) == state["rule"]["classes"] else None
-        names = state.get("class_names", names)
-        rule.store(state["rule"] | ({"class_names": names} if names else {}))
-        if "class_names" in state and set(map(str, self.class_names)) == set(map(str, state["class_names"])):
+        kept_names = rule.class_names if len(rule.class_names or ()) == state.classes else None
+        state = replace(state, class_names=fit.class_names or kept_names)
+        self._store_fit(replace(scaling, fits_temperature=fits), state, fingerprint)
+        if fit.class_names and set(map(str, self.class_names)) == set(map(str, fit.class_names)):
             self.metadata.pop("class_names", None)  # it may list them in the order of an earlier table
-        self.scaling.store(state["scaling"] | {"fits_temperature": fits} | origin(fingerprint, state["rule"]))
-        if rule.spec.is_fitted:
-            tell_sharers(self, origin(fingerprint, state["rule"]))
-        self._scores_checked = self.scaling.ready()
-        self._weights.vouch(self.network, self._scores_checked)
         return self
 
     def save_calibration(self, path: str | os.PathLike[str]) -> None:
         """Write the rule, its threshold, the temperature and a fingerprint of the weights, as JSON."""
-        self._ready_scale()
-        scaling = self.scaling.fitted.state
-        depends_on_weights = scaling.get("fits_temperature") or self.rule.spec.is_fitted
-        fingerprint = known_fingerprint(scaling, self.rule.fitted.state)
-        fingerprint = fingerprint or (fingerprint_of(self.network) if depends_on_weights else None)
-        write_calibration(path, Calibration(self.rule, scaling | {"network": fingerprint}, self.metadata))
+        rule = self._read_fit().rule
+        with held():
+            scaling, state = self.scaling.fitted.state, rule.fitted.for_saving().state
+        fingerprint = known_fingerprint(scaling, state)
+        if not fingerprint and (scaling.fits_temperature or rule.spec.is_fitted):
+            fingerprint = fingerprint_of(self.network)
+        write_calibration(path, rule, state, scaling.to_json() | {"network": fingerprint}, self.metadata)
 
     @classmethod
     def from_calibration(
@@ -219,13 +227,13 @@ class SetValuedClassifier(nn.Module):
         """
         rule, scaling, metadata = read_calibration(path)
         model = cls(network, rule, select_logits=select_logits)
-        if "weights" in scaling:
+        if scaling.weights is not None:
             model.scaling = VectorScaling()
-        fingerprint = scaling.pop("network", None)
-        model.scaling.fitted.store(scaling | origin(fingerprint, rule.fitted.state))
+        model.scaling.fitted.store(scaling)
+        note_origin(model.scaling.fitted, scaling.network, rule.fitted.state)
         model.metadata = metadata
         model._gives_logits = None if from_logits is None else flag("from_logits", from_logits)
-        model._ready_scale()
+        model._read_fit()
         return model
 
     def train(self, mode: bool = True) -> Self:
@@ -251,7 +259,7 @@ class SetValuedClassifier(nn.Module):
         super().__setstate__(plain | {"_weights": WeightsWatch()})
         if scaling is not None:
             self.scaling = TemperatureScaling().train(self.training)
-            self.scaling.fitted.store(scaling)
+            self.scaling.fitted.restore(scaling)
             self._modules["rule"] = self._modules.pop("rule")  # the order of today's state_dict
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
@@ -265,33 +273,57 @@ class SetValuedClassifier(nn.Module):
         if isinstance(scaling, Scaling) and isinstance(rule, Rule):
             scaling.read_as(rule.spec.layout)
 
-    def _on_table(self, answer: Callable[..., Any], scale: Scale, table: Any, noise: Any, strata: Any) -> Any:
-        return self.rule.on_table(partial(answer, scale), table, noise, strata, self.class_names, bool(scale.vectors))
+    def _store_fit(self, scaling: ScalingState, state: RuleState, fingerprint: Fingerprint | None) -> None:
+        """Replace the scaling and the threshold in one step."""
+        rule = self.rule
+        with held():
+            rule.store(state)
+            self.scaling.store(scaling)
+            if rule.spec.is_fitted:
+                rule.calibrated_by.add(self)
+            # Other wrappers of this rule now have a threshold that belongs to this one's network.
+            for wrapper in {self, *rule.calibrated_by}:
+                if wrapper.rule is rule:
+                    note_origin(wrapper.scaling.fitted, fingerprint, state)
+            self._scores_checked = self.scaling.ready()
+            self._weights.vouch(self.network, self._scores_checked)
 
-    def _sets(self, scale: Scale, scores: Tensor, **beside: Any) -> Tensor:
-        rule, kinds = self.rule, self._kinds()
+    def _read_fit(self) -> _Fit:
+        """Read the scaling and the threshold in one step. Raises unless they were fitted together."""
+        rule = self.rule
+        with held():
+            scaling, of_rule = self.scaling.fitted.read(), rule.fitted.read()
+        if not is_compiled() and of_rule.eager.scale not in (None, scaling.eager.mark):
+            raise NotFittedError(_STALE)
+        if is_traced():
+            return _Fit(rule, scaling.traced, of_rule)
+        if self._weights.is_due(self.network, scaling.eager):
+            self._weights.compare(self.network, scaling.eager, scaling.state, of_rule.state)
+        return _Fit(rule, scaling.eager, of_rule)
+
+    def _answering_with(self, fit: _Fit) -> AbstractContextManager[None]:
+        """Make the rule use the threshold of `fit`. A compiled graph cannot, so it checks the one that it finds."""
+        if is_compiled() and (fitted_under := fit.rule.ready().scale) is not None:
+            require_equal(fit.scale.mark, fitted_under, self.scaling.fitted.seen, _STALE)
+        return fit.rule.fitted.pinned(fit.of_rule)
+
+    def _on_table(self, answer: Callable[..., Any], fit: _Fit, table: Any, beside: dict[str, Any]) -> Any:
+        return fit.rule.on_table(partial(answer, fit), table, beside, self.class_names, bool(fit.scale.vectors))
+
+    def _sets(self, fit: _Fit, scores: Tensor, **beside: Any) -> Tensor:
+        rule, scale, kinds = fit.rule, fit.scale, self._kinds(fit.rule)
         if not is_traced() and scale is not self._scores_checked and has_values(scores):
             kinds.check(scores)
             self._scores_checked = scale
         return rule(scale.scores(kinds.as_taken(scores), rule.from_logits, rule.dim), **beside)
 
-    def _prediction(self, scale: Scale, scores: Tensor, **beside: Any) -> Prediction:
-        rule, kinds = self.rule, self._kinds()
+    def _prediction(self, fit: _Fit, scores: Tensor, **beside: Any) -> Prediction:
+        rule, scale, kinds = fit.rule, fit.scale, self._kinds(fit.rule)
         if (scaled := scale.scores(kinds.as_taken(scores), rule.from_logits, rule.dim)) is not scores:
             kinds.check_before_scaling(scores, is_first=scale is not self._scores_checked)
             self._scores_checked = scale
         return rule.predict(scaled, **beside).with_names(self.class_names)
 
-    def _kinds(self) -> ScoreKinds:
-        rule, gives_logits = self.rule, self._gives_logits
-        return ScoreKinds(rule.from_logits if gives_logits is None else gives_logits, rule.from_logits, rule.dim)
-
-    def _ready_scale(self) -> Scale:
-        scale, fitted_under = self.scaling.ready(), self.rule.ready().scale
-        if fitted_under is not None and is_compiled():
-            require_equal(scale.mark, fitted_under, self.scaling.fitted.seen, _STALE)
-        elif fitted_under is not None and self.scaling.fitted.plain().mark != self.rule.fitted.plain().scale:
-            raise NotFittedError(_STALE)
-        if not is_traced() and self._weights.is_due(self.network, scale):
-            self._weights.compare(self.network, scale, self.scaling.fitted.state, self.rule.fitted.state)
-        return scale
+    def _kinds(self, rule: Rule) -> ScoreKinds:
+        gives_logits = rule.from_logits if self._gives_logits is None else self._gives_logits
+        return ScoreKinds(gives_logits, rule.from_logits, rule.dim)

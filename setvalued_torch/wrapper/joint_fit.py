@@ -1,25 +1,29 @@
 """Fit a scaling and a rule from the same pass over the rows."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Generator
+from contextlib import closing
 from dataclasses import dataclass, replace
+from typing import Any
 
-from setvalued_torch.fitting.pipeline import Watch
-from setvalued_torch.fitting.sample import Sample
-from setvalued_torch.fitting.spill import Columns
-from setvalued_torch.fitting.state import State, eager_number
-from setvalued_torch.inputs.batch import Batch, Block, InputLayout
-from setvalued_torch.rules.spec import RuleSpec
-from setvalued_torch.rules.targets.error import Error
-from setvalued_torch.scaling.scaling import Scale, ScalingSpec
+from torch import Tensor
+
+from setvalued_torch.errors import Message
+from setvalued_torch.fitting.pipeline import PendingFit, Watch
+from setvalued_torch.fitting.sample import Columns, Sample, Summary
+from setvalued_torch.fitting.state import eager_number
+from setvalued_torch.inputs.batch import Batch, Block, InputLayout, RawBatch
+from setvalued_torch.rules.spec import RuleSpec, RuleState
+from setvalued_torch.scaling.scaling import Scale, ScalingSpec, ScalingState
+from setvalued_torch.wrapper.score_kinds import ScoreKinds
 
 
 @dataclass(frozen=True)
 class JointFit:
-    """A `Solver`, whose state has the rule's under "rule" and the scaling's under "scaling"."""
+    """A `Solver` whose result is the state of the scaling and the state of the rule."""
 
     rule: RuleSpec
     scaling: ScalingSpec
-    fixed: State | None
+    fixed: ScalingState | None
     """The scaling's state, unless it is to be fitted."""
     seed: int
 
@@ -32,9 +36,11 @@ class JointFit:
         return self.fixed is None or self.rule.needs_labels
 
     @property
-    def summarise(self) -> Callable[[Block], Columns] | None:
-        """Rows shrink to the rule's summaries at once, unless the scaling is still to be found."""
-        return None if self.fixed is None or self.rule.summarise is None else self._kept_under(self.fixed)
+    def summary(self) -> Summary | None:
+        """Rows shrink to the rule's columns at once, unless the scaling is still to be found."""
+        if self.fixed is None or self.rule.summary is None:
+            return None
+        return Summary(self.rule.summary.columns, self._kept_under(self._scale(self.fixed)))
 
     @property
     def calls_user(self) -> bool:
@@ -46,18 +52,19 @@ class JointFit:
     def watches(self, first: Batch) -> list[Watch]:
         return self.rule.watches(first)
 
-    def solve(self, sample: Sample) -> State:
+    def solve(self, sample: Sample) -> tuple[ScalingState, RuleState]:
         if (scaling := self.fixed) is None:
             for_scaling, sample = self._shares(sample)
             scaling = replace(self.scaling, layout=self.layout).solve(for_scaling)
-        rule = self.rule.solve(sample if self.summarise else sample.map(self._kept_under(scaling)))
         scale = self._scale(scaling)
-        applied = {"temperature": scale.temperature} | ({} if scale.vectors is None else {"scale": scale.mark})
-        return {"rule": rule | applied if self.rule.is_fitted else rule, "scaling": scaling}
+        rule = self.rule.solve(sample if self.summary else sample.map(self._kept_under(scale)))
+        if self.rule.is_fitted:
+            rule = replace(rule, temperature=scaling.temperature, scale=float(scale.mark) if scale.vectors else None)
+        return scaling, rule
 
     def _shares(self, sample: Sample) -> tuple[Sample, Sample]:
-        """The rows for the scaling and for the rule. A guarantee needs rows that the scaling has not seen."""
-        if not isinstance(self.rule.target, Error) or self.rule.target.guarantee == "plugin":
+        """The rows for the scaling, and those for the rule."""
+        if not self.rule.target.needs_unseen_rows:
             return sample, sample
         halves = sample.split(0.5, self.seed)
         if halves[0].count == 0:
@@ -65,17 +72,37 @@ class JointFit:
             raise ValueError(f"One {unit} cannot fit both a temperature and a threshold; give more {unit}s.")
         return halves
 
-    def _scale(self, scaling: State) -> Scale:
+    def _scale(self, scaling: ScalingState) -> Scale:
         scale = self.scaling.ready(scaling, eager_number)
         assert scale is not None
         return scale
 
-    def _kept_under(self, scaling: State) -> Callable[[Block], Columns]:
+    def _kept_under(self, scale: Scale) -> Callable[[Block], Any]:
         """A function from a block of raw rows to what the rule keeps of them once they are scaled."""
-        scale, summarise = self._scale(scaling), self.rule.summarise
 
-        def kept(block: Block) -> Columns:
+        def kept(block: Block) -> Block | Columns:
             scaled = block._replace(scores=scale.scores(block.scores, self.layout.from_logits, -1))
-            return summarise(scaled) if summarise else scaled
+            return self.rule.summary.of_block(scaled) if self.rule.summary else scaled
 
         return kept
+
+
+def add_batches(
+    fit: PendingFit[Any], batches: Generator[RawBatch, None, None], kinds: ScoreKinds, *, is_one_batch: bool
+) -> None:
+    """Add a loader's batches to the fit. An error says which batch a bad row is in."""
+    seen = 0
+    with closing(batches):
+        for position, batch in enumerate(batches):
+            if isinstance(batch.scores, Tensor):
+                batch = batch._replace(scores=kinds.as_taken(batch.scores))
+            elif kinds.gives_logits != kinds.takes_logits:
+                raise ValueError("This rule takes another kind of scores than the table has; make a new one for them.")
+            try:
+                fit.add(batch)
+            except ValueError as error:
+                if is_one_batch:
+                    raise
+                where = f"Batch {position}, which starts at sample {seen}: "
+                raise ValueError(Message.of(error).prefixed(where)) from None
+            seen += batch.samples or len(batch.scores)

@@ -2,7 +2,7 @@
 
 from collections.abc import Generator, Iterable, Sized
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from torch import Tensor, nn
@@ -10,6 +10,7 @@ from tqdm.auto import tqdm
 
 from setvalued_torch.fitting.ranks import Ranks
 from setvalued_torch.inputs.arrays import as_tensor, class_count
+from setvalued_torch.inputs.batch import RawBatch, RowData
 from setvalued_torch.wrapper.batches import Unpack, parts_of, refuse_lone_batch, shape_of
 from setvalued_torch.wrapper.distributed import LockstepCaller, calibrating, talks_to_ranks
 from setvalued_torch.wrapper.duplicate_warnings import DuplicateWatch
@@ -17,18 +18,6 @@ from setvalued_torch.wrapper.network import Selector, call_network, is_table_of_
 from setvalued_torch.wrapper.shards import gathering, is_fully_sharded
 from setvalued_torch.wrapper.tokens import Padding, Shape, real_tokens, warn_if_unshifted
 from setvalued_torch.wrapper.unique_samples import UniqueSamples
-
-
-class Scored(NamedTuple):
-    logits: Tensor
-    labels: Any
-    strata: Any
-    """One for each row, or for each entry of the rows' first dimension."""
-    counted: Tensor | None
-    """False for each row that is padding; None if there is none."""
-    samples: int | None
-    table: Any
-    """The scores again, if they came as a table, whose columns may name the classes."""
 
 
 def scored_batches(
@@ -44,7 +33,7 @@ def scored_batches(
     needs_strata: bool = False,
     ranks: Ranks,
     progress: bool,
-) -> Generator[Scored, None, None]:
+) -> Generator[RawBatch, None, None]:
     """The network stays in eval mode until the generator ends or is closed. Every rank must run it.
 
     `holder` is the classifier around the network.
@@ -62,7 +51,6 @@ def scored_batches(
             _require(strata, needs_strata, "strata", "(inputs, labels, strata)")
             inputs = on_device_of(network, inputs)
             output = in_step(inputs) if in_step else call_network(call, inputs, (), {})
-            table = output if is_table_of_logits(output, select_logits) else None
             logits = logits_in(output, select_logits).detach()
             class_count(logits, dim)
             rows = logits.movedim(dim, -1)
@@ -74,7 +62,9 @@ def scored_batches(
             has_warned = has_warned or warn_if_unshifted(network, inputs, rows, labels, counted)
             samples = _samples(given, batches.sizes[position : position + 1], real)
             is_time_first = padding.is_time_first or (bool(given) and samples != given[0])
-            yield Scored(logits, labels, _laid_out(strata, shape, real, is_time_first), counted, samples, table)
+            strata = _laid_out(strata, shape, real, is_time_first) if needs_strata else None
+            scores = output if is_table_of_logits(output, select_logits) else logits  # its columns may name the classes
+            yield RawBatch(scores, RowData(labels, strata=strata), counted, samples)
             bar.update()
         if in_step:
             in_step.finish()

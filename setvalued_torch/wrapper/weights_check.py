@@ -4,39 +4,30 @@ import json
 import zlib
 from operator import attrgetter
 from typing import Any
-from weakref import WeakKeyDictionary, WeakSet
 
 from torch import nn
 from torch.nn.parameter import is_lazy
 
 from setvalued_torch.errors import StaleFitWarning, warn
-from setvalued_torch.fitting.state import State
+from setvalued_torch.fitting.state_buffer import StateBuffer
 from setvalued_torch.fitting.state_encoding import version_of
+from setvalued_torch.rules.spec import RuleState
+from setvalued_torch.scaling.scaling import ScalingState
 from setvalued_torch.wrapper.fingerprint import Fingerprint, differs
 
-_sharers: WeakKeyDictionary[nn.Module, WeakSet[Any]] = WeakKeyDictionary()
+
+def note_origin(scaling: StateBuffer[ScalingState], fingerprint: Fingerprint | None, rule: RuleState) -> None:
+    """Note in a wrapper's scaling which weights gave this threshold. The note lapses when the rule is fitted again."""
+    if fingerprint is not None:
+        scaling.amend(network=fingerprint, network_of=_mark(rule))
 
 
-def origin(fingerprint: Fingerprint | None, rule: State) -> State:
-    """The entries to keep in a scaling's state. They hold for this threshold alone, as the rule may be refitted."""
-    return {} if fingerprint is None else {"network": fingerprint, "network_of": _mark(rule)}
-
-
-def known_fingerprint(scaling: State, rule: State) -> Fingerprint | None:
+def known_fingerprint(scaling: ScalingState, rule: RuleState) -> Fingerprint | None:
     """A rule that was read from a file without its wrapper has the fingerprint itself."""
-    return (scaling if scaling.get("network_of") == _mark(rule) else rule).get("network")
+    return scaling.network if scaling.network_of == _mark(rule) else rule.network
 
 
-def tell_sharers(model: Any, entries: State) -> None:
-    """Wrappers that calibrated the same rule before now have a threshold that belongs to this one's network."""
-    sharers = _sharers.setdefault(model.rule, WeakSet())
-    sharers.add(model)
-    for other in sharers:
-        if other.rule is model.rule:
-            other.scaling.fitted.amend(**entries)
-
-
-def warn_of_other_weights(network: nn.Module, scaling: State, rule: State) -> bool:
+def warn_of_other_weights(network: nn.Module, scaling: ScalingState, rule: RuleState) -> bool:
     """Return whether it did."""
     if are_other := differs(known_fingerprint(scaling, rule), network):
         warn(
@@ -48,7 +39,7 @@ def warn_of_other_weights(network: nn.Module, scaling: State, rule: State) -> bo
 
 
 class WeightsVersion:
-    """Tells, in a few microseconds, that a network has been trained, loaded or replaced since the glance was taken.
+    """Tells, in a few microseconds, that a network has been trained, loaded or replaced since this was made.
 
     It follows the first and the last weight, and the same among those that train.
     """
@@ -83,7 +74,7 @@ class WeightsWatch:
     def is_due(self, network: nn.Module, fit: object) -> bool:
         return fit is not self._fit or ((version := self._version) is not None and not version.still_holds(network))
 
-    def compare(self, network: nn.Module, fit: object, scaling: State, rule: State) -> None:
+    def compare(self, network: nn.Module, fit: object, scaling: ScalingState, rule: RuleState) -> None:
         if getattr(network, "_is_replica", False):  # nn.DataParallel's copies list no weights
             return
         self._fit, self._version = fit, None
@@ -91,5 +82,5 @@ class WeightsWatch:
             self.vouch(network, fit)
 
 
-def _mark(rule: State) -> int:
-    return zlib.crc32(json.dumps(rule.get("threshold")).encode())
+def _mark(rule: RuleState) -> int:
+    return zlib.crc32(json.dumps(rule.threshold).encode())

@@ -1,4 +1,3 @@
-import inspect
 import json
 import subprocess
 import sys
@@ -10,8 +9,6 @@ import torch
 
 import setvalued_torch as sv
 from setvalued_torch.cli.main import main
-from setvalued_torch.rules.calibration_file import RULES
-from setvalued_torch.study.rule_flags import REQUIRED, RULE_CLASSES, parameters_of
 from setvalued_torch.wrapper.fingerprint import fingerprint_of
 from tests.study.made_up import calibrated
 
@@ -55,15 +52,6 @@ def fitted():
 def test_every_rule_is_the_librarys(flags, rule):
     assert fit(f"scores.npz --rule {flags}") == 0
     assert torch.equal(fitted()(NEW), rule.fit(LOGITS, LABELS)(NEW))
-
-
-@pytest.mark.parametrize("name", RULE_CLASSES)
-def test_the_flags_and_their_defaults_are_the_signatures(name):
-    assert set(RULE_CLASSES.values()) == set(RULES)
-    parameters = inspect.signature(RULES[RULE_CLASSES[name]]).parameters
-    defaults = {key: REQUIRED if each.default is each.empty else each.default for key, each in parameters.items()}
-    only_in_python = ("conformity", "dim", "from_logits", "ignore_index")
-    assert parameters_of(name) == {key: value for key, value in defaults.items() if key not in only_in_python}
 
 
 def test_the_help_lists_each_rules_flags(capsys):

@@ -64,7 +64,7 @@ class Defined:
             groups = self.strata[:, None]
         elif getattr(rule, "per_difficulty", None):
             ordered = np.sort(self.ranked.p, axis=1)
-            odds = np.log(ordered[:, :-1].sum(1) / ordered[:, -1])[:, None] - rule.fitted.state["edges"]
+            odds = np.log(ordered[:, :-1].sum(1) / ordered[:, -1])[:, None] - rule.fitted.state.partition.edges
             groups, usable = (odds > 1e-9).sum(1, keepdims=True), (abs(odds) > 1e-9).all(1)
         return np.broadcast_to(groups, self.floor.shape), usable
 
@@ -78,7 +78,7 @@ class Defined:
 def assert_error_is_met_and_no_more(rule, defined, labels):
     groups, usable = defined.groups()
     missed = [~defined.sets(slack)[range(ROWS), labels] for slack in (SLACK, -SLACK)]
-    own_groups, thresholds = groups[range(ROWS), labels], np.atleast_1d(rule.fitted.state["threshold"])
+    own_groups, thresholds = groups[range(ROWS), labels], np.atleast_1d(rule.fitted.state.threshold)
     for group in np.unique(own_groups[usable]):
         rows = usable & (own_groups == group)
         units = np.arange(ROWS)[rows] // (LENGTH if rule.unit == "example" else 1)

@@ -88,13 +88,13 @@ def test_images_larger_than_a_block_count_once():
     logits, labels = draw(12 * 200 * 200, 3)
     rule = sv.AverageError(0.1, unit="example", guarantee="plugin", dim=1)
     rule.fit(logits.view(12, 200, 200, 3).movedim(-1, 1), labels.view(12, 200, 200))
-    assert rule.fitted.state["rows"] == 12
+    assert rule.fitted.state.target.rows == 12
     assert rule.threshold == sv.AverageError(0.1, guarantee="plugin").fit(logits, labels).threshold
 
 
 def test_whole_examples_are_set_aside_for_tuning_and_for_the_temperature():
     model = sv.SetValuedClassifier(torch.nn.Identity(), sv.RAPS(0.2, unit="example"), "fit")
-    assert model.calibrate([texts(100, 12)], progress=False).rule.fitted.state["rows"] == 40
+    assert model.calibrate([texts(100, 12)], progress=False).rule.fitted.state.target.rows == 40
 
 
 def test_too_few_examples_give_full_sets_however_many_rows_they_have():

@@ -8,6 +8,7 @@ import pytest
 import torch
 
 import setvalued_torch as sv
+from setvalued_torch.rules.partitions import difficulty_levels
 from tests.catalogue import draw, noise_for, seeded
 
 KINDS = [sv.AverageError, sv.APS, partial(sv.RAPS, penalty=0.02, k_reg=2)]
@@ -127,10 +128,10 @@ def test_each_level_keeps_the_bound_however_wrong_the_probabilities(kind):
     for _ in range(200):
         points = torch.randint(2000, (300,), generator=generator)
         rule.fit(logits[points], torch.multinomial(truth[points], 1, generator=generator))
-        missed, levels = (truth * ~rule(logits)).sum(-1), rule.spec.levels(logits, rule.ready().recipe)
+        missed, levels = (truth * ~rule(logits)).sum(-1), difficulty_levels(logits, rule.ready().recipe)
         errors.append([float(missed[levels == level].mean()) for level in range(3)])
-        expected.append([(rows + 1) // 5 / (rows + 1) for rows in rule.fitted.state["rows"]])
-    assert sum(rule.fitted.state["rows"]) == 298
+        expected.append([(rows + 1) // 5 / (rows + 1) for rows in rule.fitted.state.target.rows])
+    assert sum(rule.fitted.state.target.rows) == 298
     gaps = np.array(errors) - expected
     assert (abs(gaps.mean(0)) <= 4 * gaps.std(0) / 200**0.5).all()
 
@@ -148,7 +149,7 @@ def test_equal_edges_merge(distinct, path):
     rows = torch.tensor([[0.5, 0.3, 0.2], [1.0, 0.0, 0.0]])[:distinct].repeat(200, 1)
     labels = torch.multinomial(rows, 1, generator=seeded(0))
     rule = sv.AverageError(0.3, per_difficulty=5, from_logits=False).fit(rows, labels)
-    assert len(rule.fitted.state["rows"]) == distinct
+    assert len(rule.fitted.state.target.rows) == distinct
     assert rule(rows[:distinct]).tolist() == [[True, True, False], [True, False, False]][:distinct]
 
 

@@ -141,7 +141,7 @@ def test_a_captured_cuda_graph_is_not_left_behind_in_silence(monkeypatch):
     logits, labels = draw(100)
     rule = sv.AverageError(0.1).fit(logits, labels)
     with monkeypatch.context() as patch:
-        patch.setattr("setvalued_torch.rules.rule.is_being_captured", lambda scores: True)
+        patch.setattr("setvalued_torch.rules.calls.is_being_captured", lambda scores: True)
         sets = rule(logits)
     rule.load_state_dict(rule.state_dict())
     with pytest.warns(UserWarning, match="Capture it again"):

@@ -32,4 +32,4 @@ def numbered(count):
 
 def numbers_seen(loader, network=None, **options):
     batches = scored(network or nn.Identity(), loader, **options)
-    return [int(number) for batch in batches for number in batch.logits[..., 0].flatten()]
+    return [int(number) for batch in batches for number in batch.scores[..., 0].flatten()]

@@ -37,7 +37,7 @@ class Stream(data.IterableDataset):
 
 
 def counted_tokens(batch):
-    tokens = batch.logits[..., 0]
+    tokens = batch.scores[..., 0]
     return sorted((tokens if batch.counted is None else tokens[batch.counted]).flatten().int().tolist())
 
 
@@ -108,8 +108,8 @@ def test_workers_that_each_give_the_whole_stream_are_told_of():
     ids=["batch first", "time first", "flattened", "unpadded"],
 )
 def test_padding_never_counts_and_strata_follow_their_rows(arrange, strata):
-    (batch,) = scored(Text(arrange), [text_batch(strata=torch.tensor([7, 8, 9]))])
-    assert (counted_tokens(batch), batch.strata.tolist(), batch.samples) == (REAL, strata, 3)
+    (batch,) = scored(Text(arrange), [text_batch(strata=torch.tensor([7, 8, 9]))], needs_strata=True)
+    assert (counted_tokens(batch), batch.beside.strata.tolist(), batch.samples) == (REAL, strata, 3)
 
 
 @pytest.mark.parametrize(
@@ -136,8 +136,14 @@ def test_a_size_is_fitted_to_real_tokens_whatever_the_labels(labels):
 
 
 def test_unpack_may_give_a_dict():
-    (batch,) = scored(Text(), [MASK], unpack=lambda mask: text_batch(labels=mask, strata=torch.tensor([7, 8, 9])))
-    assert (counted_tokens(batch), batch.labels.tolist(), batch.strata.tolist()) == (REAL, MASK.tolist(), [7, 8, 9])
+    (batch,) = scored(
+        Text(), [MASK], unpack=lambda mask: text_batch(labels=mask, strata=torch.tensor([7, 8, 9])), needs_strata=True
+    )
+    assert (counted_tokens(batch), batch.beside.labels.tolist(), batch.beside.strata.tolist()) == (
+        REAL,
+        MASK.tolist(),
+        [7, 8, 9],
+    )
 
 
 def test_a_mask_counts_though_the_network_does_not_take_it():
@@ -168,8 +174,8 @@ def test_rows_flattened_time_first():
     by_shape = {"input_ids": TOKENS.T, "src_key_padding_mask": MASK == 0, "strata": torch.arange(3)}
     by_labels = text_batch(labels=(MASK.T.flatten() - 1) * 100, strata=torch.arange(3))
     for arrange, given in [(lambda x, _: x, by_shape), (lambda x, _: x.transpose(0, 1), by_labels)]:
-        (batch,) = scored(Text(lambda *rows, arrange=arrange: arrange(*rows).flatten(0, 1)), [given])
-        assert (counted_tokens(batch), batch.strata.tolist(), batch.samples) == (REAL, [0, 1, 2] * 5, 3)
+        (batch,) = scored(Text(lambda *rows, arrange=arrange: arrange(*rows).flatten(0, 1)), [given], needs_strata=True)
+        assert (counted_tokens(batch), batch.beside.strata.tolist(), batch.samples) == (REAL, [0, 1, 2] * 5, 3)
 
 
 def test_padding_that_cannot_be_told_asks_for_labels():
@@ -187,7 +193,7 @@ def test_time_first_batches_keep_their_samples_and_strata():
     loader = DataLoader(TOKENS, 4, sampler=[0, 1, 2, 0], collate_fn=collate)
     (batch,) = scored(Text(lambda rows, _: rows.flatten(0, 1)), loader, needs_strata=True)
     assert batch.samples == 3
-    assert torch.equal(batch.strata, (batch.logits[:, 0].long() - 1) // 5)
+    assert torch.equal(batch.beside.strata, (batch.scores[:, 0].long() - 1) // 5)
 
 
 def test_unshifted_labels_are_told_of_once():
@@ -234,10 +240,10 @@ def test_strata_come_from_a_key_a_third_part_or_unpack():
     for batch, options in [
         ({"features": SAMPLES, "strata": strata}, {}),
         (({"features": SAMPLES, "strata": strata}, None), {}),
-        ((SAMPLES, None, strata), {"needs_strata": True}),
+        ((SAMPLES, None, strata), {}),
         ("anything", {"unpack": lambda _: (SAMPLES, None, strata)}),
     ]:
-        assert scored(network, [batch], **options)[0].strata is strata
+        assert scored(network, [batch], needs_strata=True, **options)[0].beside.strata is strata
     with pytest.raises(ValueError, match=r"needs strata.*\(inputs, labels, strata\)"):
         scored(network, [(SAMPLES, strata)], needs_strata=True)
     with pytest.raises(ValueError, match="unpack returned a Tensor"):

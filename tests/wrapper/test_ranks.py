@@ -86,7 +86,7 @@ WARNED_OF = {
 
 
 def logits_of(network, batches):
-    return [row for batch in scored(network, batches, sync=True) for row in batch.logits.tolist()]
+    return [row for batch in scored(network, batches, sync=True) for row in batch.scores.tolist()]
 
 
 def drifted(rank, wrap):

@@ -1,26 +1,29 @@
 """Fit thresholds to a mean error: a quantile of the true labels' conformity, within each group of rows."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from setvalued_torch.errors import GuaranteeWarning, InfeasibleError, Message, warn
-from setvalued_torch.fitting.state import State
+from setvalued_torch.fitting.pipeline import Watch
+from setvalued_torch.fitting.sample import Columns, Sample, Summary
 from setvalued_torch.inputs.arguments import number
-from setvalued_torch.inputs.batch import Batch
-from setvalued_torch.inputs.keywords import Part
+from setvalued_torch.inputs.batch import Batch, Block, InputLayout
 from setvalued_torch.rules.guarantee import Guarantee
+from setvalued_torch.rules.loss import Loss, error_loss
 from setvalued_torch.rules.partitions import Partition, Rows
+from setvalued_torch.rules.spec import RuleSpec, RuleState, Target
 
 _PROMISE = "$error= with $guarantee="
 
 
 @dataclass(frozen=True)
-class Error(Part):
+class Error(Target):
     error: float
     guarantee: str
     delta: float
+    needs_labels = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -30,8 +33,45 @@ class Error(Part):
     def promise(self) -> Guarantee:
         return Guarantee(self.guarantee, self.error, self.delta)
 
-    def for_all(self, rows: Rows, cap: int | None) -> State:
-        """One threshold, with a warning or an error where the rows cannot keep the promise."""
+    @property
+    def needs_unseen_rows(self) -> bool:
+        return self.guarantee != "plugin"
+
+    @property
+    def loss(self) -> Loss:
+        return error_loss(self.error, self.promise)
+
+    def watches(self, first: Batch, layout: InputLayout) -> list[Watch]:
+        _warn_of_dependence(first, layout.unit, self.guarantee)
+        return []
+
+    def summary(self, spec: RuleSpec) -> Summary | None:
+        return None if spec.conformity.needs_tuning else _summary(spec)
+
+    def fit(self, sample: Sample, spec: RuleSpec) -> RuleState:
+        conformity, cap = spec.conformity, spec.bounds.max_size
+        if conformity.needs_tuning:
+            conformity, rest = conformity.tuned(sample, spec.recipe, self.promise)
+            sample = rest.map(_summary(spec).of_block)
+        columns = sample.columns()
+        values, first_draw = conformity.of_true_labels(columns, spec.recipe, sample.classes)
+        partition, rows = spec.partition.grouped(Rows(values, columns["group"], columns.get("examples")))
+        count = partition.count(sample.classes)
+        found, sizes = (
+            self._for_all(rows, cap) if rows.groups is None else self._for_groups(rows, count, partition, cap)
+        )
+        if conformity.least == 0:
+            _warn_of_zeros(found, count, partition)
+        threshold = np.maximum(found, conformity.least)
+        # Levels of difficulty that merged have no rows, and repeat the last threshold.
+        if unused := math.prod(partition.shapes(sample.classes)["threshold"]) - count:
+            threshold = np.pad(threshold, (0, unused), "edge")
+        return RuleState(
+            replace(self, threshold=threshold.tolist(), rows=sizes), conformity, partition, draws=first_draw
+        )
+
+    def _for_all(self, rows: Rows, cap: int | None) -> tuple[float, int]:
+        """One threshold and its count of rows. Warns or raises where the rows cannot keep the promise."""
         count, threshold = _independent(rows), self.promise.quantile(rows.conformity, rows.examples)
         is_short, units = self.promise.rows_to_cover(count) > count, _units(rows)
         if threshold == -math.inf and (is_short or cap is not None):
@@ -41,9 +81,11 @@ class Error(Part):
                 text = f"The top-{cap} error on these rows is {_beyond_cap(rows):.4g}, {cause}"
                 raise InfeasibleError(self._message(f"{text} or raise $error."))
             warn(self._message(f"{shortage}, so every set is full. Add {units} or raise $error."), GuaranteeWarning)
-        return {"threshold": threshold, "rows": count}
+        return threshold, count
 
-    def for_groups(self, rows: Rows, count: int, partition: Partition, cap: int | None) -> State:
+    def _for_groups(
+        self, rows: Rows, count: int, partition: Partition, cap: int | None
+    ) -> tuple[list[float], list[int]]:
         """The same for the rows of each group on their own."""
         order = rows.groups.astype(np.min_scalar_type(count)).argsort(kind="stable")  # narrow keys get a radix sort
         parts = [rows.at(index) for index in np.split(order, np.bincount(rows.groups, minlength=count).cumsum()[:-1])]
@@ -59,13 +101,24 @@ class Error(Part):
             )
             raise InfeasibleError(self._message(text, cap))
         if short := sum(each < needed for each in counts):
-            effect = "are in every set" if partition.name == "class" else "get full sets"
+            effect = partition.when_short
             text = f"{short} of {count} {plural} have too few {units} and {effect}: {_PROMISE} needs at least {needed}"
             warn(self._message(f"{text} {units} of each. Add {units} or raise $error."), GuaranteeWarning)
-        return {"threshold": thresholds, "rows": counts}
+        return thresholds, counts
 
     def _message(self, text: str, cap: int | None = None) -> Message:
         return Message(text, error=self.error, guarantee=self.guarantee, max_size=cap)
+
+
+def _summary(spec: RuleSpec) -> Summary:
+    """What the conformity keeps of a row, with the row's group and, if they count, its example."""
+
+    def of_block(block: Block) -> Columns:
+        group = spec.partition.key(block, spec.layout.from_logits)
+        return spec.conformity.measure(block, spec.recipe) | {"group": group, "examples": block.beside.examples}
+
+    examples = ("examples",) if spec.layout.unit == "example" else ()
+    return Summary((*spec.conformity.columns, "group", *examples), of_block)
 
 
 def _independent(rows: Rows) -> int:
@@ -82,7 +135,14 @@ def _beyond_cap(rows: Rows) -> float:
     return np.isneginf(rows.conformity).sum() / max(1, len(rows.conformity))
 
 
-def warn_of_dependence(first: Batch, unit: str | None, guarantee: str) -> None:
+def _warn_of_zeros(threshold: float | list[float], count: int, partition: Partition) -> None:
+    if zeros := np.count_nonzero(np.equal(threshold, 0)):
+        which = f" for {zeros} of {count} {partition.plural}" if partition.plural else ""
+        text = f"So many true labels have probability 0 that the threshold is 0{which}, which rules nothing out."
+        warn(Message(f"{text} Raise $error, or use scores that were not rounded to 0."), GuaranteeWarning)
+
+
+def _warn_of_dependence(first: Batch, unit: str | None, guarantee: str) -> None:
     shape = first.rows.shape[:-1]
     if unit == "example" and len(shape) == 1 and first.samples is None:
         warn(

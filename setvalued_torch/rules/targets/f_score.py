@@ -10,16 +10,16 @@ from setvalued_torch.fitting.ranks import Ranks
 from setvalued_torch.fitting.sample import Sample
 from setvalued_torch.fitting.selection import Survivors, first_values
 from setvalued_torch.inputs.arguments import as_typed
-from setvalued_torch.inputs.keywords import Part
 from setvalued_torch.kernels.arithmetic import UNITS_IN_ONE
 from setvalued_torch.kernels.recipe import Recipe
+from setvalued_torch.rules.spec import Target
 
 
 @dataclass(frozen=True)
-class FScore(Part):
+class FScore(Target):
     beta: float
 
-    def threshold(self, sample: Sample, recipe: Recipe) -> float:
+    def find_threshold(self, sample: Sample, recipe: Recipe) -> float:
         weight = as_typed(self.beta) ** 2
         first = first_values(sample, recipe).astype(np.float64)
         guess = _root([first], weight * len(first) / sample.classes, Ranks(sync=False)) if len(first) else 1.0

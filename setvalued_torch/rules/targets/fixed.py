@@ -3,21 +3,41 @@
 from dataclasses import dataclass
 
 from setvalued_torch.errors import GuaranteeWarning, Message, warn
+from setvalued_torch.fitting.sample import Sample, Summary
+from setvalued_torch.fitting.state import AsNumber
 from setvalued_torch.inputs.arguments import as_typed
-from setvalued_torch.inputs.keywords import Part
 from setvalued_torch.kernels.recipe import Recipe
+from setvalued_torch.rules.loss import Loss, error_loss, size_loss
+from setvalued_torch.rules.spec import RuleSpec, RuleState, Target
 
 
 @dataclass(frozen=True)
-class Best(Part):
+class Fixed(Target):
+    is_fitted = False
+
+    def summary(self, spec: RuleSpec) -> Summary:
+        return Summary((), lambda block: {})
+
+    def fit(self, sample: Sample, spec: RuleSpec) -> RuleState:
+        for _ in sample:  # reading the rows checks them
+            pass
+        return spec.blank
+
+
+@dataclass(frozen=True)
+class Best(Fixed):
     k: int
 
-    def completed(self, recipe: Recipe) -> Recipe:
+    @property
+    def loss(self) -> Loss:
+        return size_loss(self.k)
+
+    def for_calls(self, recipe: Recipe, as_number: AsNumber) -> Recipe:
         return recipe._replace(min_size=self.k)
 
 
 @dataclass(frozen=True)
-class Cost(Part):
+class Cost(Fixed):
     cost: float
 
     def __post_init__(self) -> None:
@@ -26,12 +46,12 @@ class Cost(Part):
             text = "$cost= exceeds every probability, so all sets are empty; give at most 1."
             raise ValueError(Message(text, cost=self.cost))
 
-    def completed(self, recipe: Recipe) -> Recipe:
+    def for_calls(self, recipe: Recipe, as_number: AsNumber) -> Recipe:
         return recipe._replace(threshold=self.cost)
 
 
 @dataclass(frozen=True)
-class Mass(Part):
+class Mass(Fixed):
     error: float
     offset: float
 
@@ -41,8 +61,9 @@ class Mass(Part):
             text = "$offset= reaches $error=, so every label of non-zero probability is kept."
             warn(Message(f"{text} Raise $error or lower $offset.", **self.keywords()), GuaranteeWarning)
 
-    def completed(self, recipe: Recipe) -> Recipe:
+    @property
+    def loss(self) -> Loss:
+        return error_loss(self.error)
+
+    def for_calls(self, recipe: Recipe, as_number: AsNumber) -> Recipe:
         return recipe._replace(pointwise_error=max(0.0, float(as_typed(self.error) - as_typed(self.offset))))
-
-
-Fixed = Best | Cost | Mass

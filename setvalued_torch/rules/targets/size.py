@@ -7,17 +7,22 @@ from setvalued_torch.errors import GuaranteeWarning, InfeasibleError, Message, w
 from setvalued_torch.fitting.sample import Sample
 from setvalued_torch.fitting.selection import cut_at
 from setvalued_torch.inputs.arguments import as_typed
-from setvalued_torch.inputs.keywords import Part
 from setvalued_torch.kernels.recipe import Recipe
+from setvalued_torch.rules.loss import Loss, size_loss
+from setvalued_torch.rules.spec import Target
 
 NOTABLE_SHORTFALL = 0.1  # the share of the budget that ties may cost without a warning
 
 
 @dataclass(frozen=True)
-class Size(Part):
+class Size(Target):
     size: float
 
-    def threshold(self, sample: Sample, recipe: Recipe) -> float:
+    @property
+    def loss(self) -> Loss:
+        return size_loss(self.size)
+
+    def find_threshold(self, sample: Sample, recipe: Recipe) -> float:
         budget = math.floor(sample.count * as_typed(self.size))
         floors = 0
 

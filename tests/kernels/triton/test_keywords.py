@@ -44,7 +44,7 @@ def thresholds_of(rule, scores, shift):
     if getattr(rule, "per_difficulty", None):
         logits = np.sort((scores.double() if rule.from_logits else scores.double().log()).numpy())
         odds = logsumexp(logits[:, :-1] - logits[:, -1:], axis=1) + shift
-        return thresholds[np.searchsorted(rule.fitted.state["edges"], odds), None]
+        return thresholds[np.searchsorted(rule.fitted.state.partition.edges, odds), None]
     return thresholds[np.arange(len(scores)) // PIXELS % len(thresholds), None]
 
 

@@ -1,0 +1,297 @@
+"""The module that holds a fit: in a buffer, where PyTorch's tools look, and on the host, ready for use."""
+
+import os
+import threading
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, nullcontext
+from contextvars import ContextVar
+from dataclasses import replace
+from typing import Any, Generic, NamedTuple, Protocol, Self, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from setvalued_torch.errors import NotFittedError, StaleFitWarning, warn
+from setvalued_torch.fitting.compiled_checks import is_compiled, owners, require_unchanged
+from setvalued_torch.fitting.state import AsNumber, State, eager_number, host_tensor
+from setvalued_torch.fitting.state_encoding import (
+    BufferVersion,
+    as_bits,
+    checksum,
+    content_of,
+    document_in,
+    framed,
+    has_values,
+)
+from setvalued_torch.kernels.blocks import is_traced
+
+STATE_VERSION = 2
+Fitted = TypeVar("Fitted", bound=State)
+
+_DAMAGED = (
+    "The fitted state is damaged, as happens when an EMA or a weight average mixes two fits, or when a checkpoint "
+    "has none. Call fit() or calibrate() on the final weights, or load a state_dict of the model that was fitted."
+)
+_OUTDATED = (
+    "This state was saved between update() and finalize(), so it holds the fit from before those rows. Weight "
+    "averaging does that to a rule that is fitted during validation. Fit again on the final weights."
+)
+
+_changing = threading.RLock()
+if hasattr(os, "register_at_fork"):  # so that no child is born with it held
+    os.register_at_fork(before=_changing.acquire, after_in_parent=_changing.release, after_in_child=_changing.release)
+
+
+def held() -> AbstractContextManager[Any]:
+    """While this is held, no other thread changes a fit. So several fits can be read, or replaced, in one step."""
+    return nullcontext() if is_traced() else _changing
+
+
+class Stored(Protocol[Fitted]):
+    """What a `StateBuffer` asks of a rule's or a scaling's spec."""
+
+    @property
+    def room(self) -> int:
+        """The bytes to set aside for a fit."""
+
+    @property
+    def is_fitted(self) -> bool:
+        """Whether its results depend on the state."""
+
+    @property
+    def blank(self) -> Fitted:
+        """The state before any fit."""
+
+    def ready(self, state: Fitted, as_number: AsNumber) -> Any:
+        """What a call needs, or None before the fit. Raises ValueError if the state does not suit the spec."""
+
+
+class Snapshot(NamedTuple, Generic[Fitted]):
+    """One fit, whole. It is never changed, only replaced."""
+
+    content: bytes
+    state: Fitted
+    eager: Any
+    traced: Any
+    """What a call needs: with Python's numbers, and with tensors for a traced graph."""
+    fault: str | None = None
+
+
+_pinned: ContextVar[tuple[object, Any]] = ContextVar("pinned", default=(None, None))
+"""The buffer that the running call has read, and the snapshot that it found."""
+
+
+class _Pin:
+    def __init__(self, buffer: object, snapshot: Snapshot[Any]) -> None:
+        self._read = buffer, snapshot
+
+    def __enter__(self) -> None:
+        self._token = _pinned.set(self._read)
+
+    def __exit__(self, *_: object) -> None:
+        _pinned.reset(self._token)
+
+
+class StateBuffer(nn.Module, Generic[Fitted]):
+    """`settings` must be equal for a saved state to mean the same here. `defaults` stand in for those it lacks.
+
+    `unfitted` is what to tell a user who asks for a result before the fit.
+    """
+
+    _snapshot: Snapshot[Fitted]
+    _buffer_version: BufferVersion | None
+    _counter: Tensor | None = None
+    is_captured = False
+    """Whether a CUDA graph has these numbers built in."""
+    bits: Tensor
+    draws: Tensor
+    """How many rows have drawn noise. It moves at every call, and joins the bits when they are saved."""
+
+    def __init__(
+        self, spec: Stored[Fitted], state: Fitted, settings: dict[str, Any], defaults: dict[str, Any], unfitted: str
+    ) -> None:
+        super().__init__()
+        self._spec, self._settings, self._defaults, self._unfitted = spec, settings, defaults, unfitted
+        self.register_buffer("bits", None)
+        self._install(self._snapshot_of(state), torch.get_default_device())
+
+    def read(self) -> Snapshot[Fitted]:
+        """The fit to answer with. Raises if there is none."""
+        if is_traced():
+            if is_compiled() and self._spec.is_fitted:
+                require_unchanged(self.bits, self.seen)
+            snapshot = self._snapshot
+        else:
+            snapshot = self._pinned_or_followed()
+        if snapshot.fault is not None or snapshot.traced is None:
+            raise NotFittedError(snapshot.fault or self._unfitted)
+        return snapshot
+
+    def ready(self) -> Any:
+        """What a call needs of the fit."""
+        return self.read().traced if is_traced() else self.read().eager
+
+    def pinned(self, snapshot: Snapshot[Fitted]) -> AbstractContextManager[None]:
+        """Within this block, this thread reads `snapshot`, even if the fit is replaced meanwhile."""
+        return nullcontext() if is_traced() else _Pin(self, snapshot)
+
+    @property
+    def state(self) -> Fitted:
+        """The last state that could be read, fitted or not. The same object until it changes."""
+        return (self._snapshot if is_traced() else self._pinned_or_followed()).state
+
+    def store(self, state: Fitted) -> None:
+        self._install(self._snapshot_of(state), self._device_for_values())
+
+    def restore(self, saved: Mapping[str, Any]) -> None:
+        self.store(self._spec.blank.with_json(saved))
+
+    def amend(self, **changes: Any) -> None:
+        """Change some fields of the state. A damaged state stays as it is."""
+        with _changing:
+            snapshot = self._current()
+            state = replace(snapshot.state, **self._live_draws() | changes)
+            if snapshot.fault is None and state.to_json() != snapshot.state.to_json():
+                self.store(state)
+
+    def for_saving(self) -> Snapshot[Fitted]:
+        """The fit as it is now, with the count of draws. This waits for the device."""
+        with _changing:
+            self._current(look_again=True)
+            self.amend()
+            return self._snapshot
+
+    def load(self, content: bytes, device: torch.device | None = None) -> None:
+        self._install(self._read(content), device or self._device_for_values())
+
+    def train(self, mode: bool = True) -> Self:
+        self._current(look_again=True)  # on an accelerator, a write through .data shows in no other way
+        return super().train(mode)
+
+    def named_modules(self, *arguments: Any, **named: Any) -> Iterator[tuple[str, nn.Module]]:
+        self._current()  # an exporter calls this before it swaps the buffers for ones without values
+        return super().named_modules(*arguments, **named)
+
+    def is_in_step(self) -> bool:
+        """Whether the numbers on the host are those of the buffer. This waits for the device."""
+        with _changing:
+            return content_of(self.bits) == self._snapshot.content
+
+    def _current(self, look_again: bool = False) -> Snapshot[Fitted]:
+        return self._snapshot if is_traced() else self._followed(look_again)
+
+    def _pinned_or_followed(self) -> Snapshot[Fitted]:
+        buffer, snapshot = _pinned.get()
+        return snapshot if buffer is self else self._followed()
+
+    def _followed(self, look_again: bool = False) -> Snapshot[Fitted]:
+        """The snapshot, once it has taken in whatever was written to the buffers."""
+        bits = self._buffers["bits"]
+        if bits is None or not has_values(bits):
+            return self._snapshot
+        if (
+            self._buffer_version is None
+            or not self._buffer_version.still_holds(bits)
+            or (look_again and not bits.is_cpu)
+        ):
+            with _changing:
+                self._follow(self.bits)
+        if (counter := self._counter) is not None and counter is not self._buffers["draws"] and has_values(counter):
+            self._count_from(int(counter), bits.device)  # from_pretrained blanks the buffers that are not saved
+        return self._snapshot
+
+    def _follow(self, bits: Tensor) -> None:
+        if (content := content_of(bits)) != self._snapshot.content:
+            try:
+                snapshot = self._read(content)._replace(content=content)
+            except ValueError as error:
+                snapshot = self._snapshot._replace(content=content, fault=str(error))
+            self._adopt(snapshot, bits)
+            self._warn_if_outdated()
+        self._buffer_version = BufferVersion(bits, len(content))
+
+    def _snapshot_of(self, state: Fitted) -> Snapshot[Fitted]:
+        content = framed({"version": STATE_VERSION, "settings": self._settings, "state": state.to_json()})
+        return Snapshot(content, state, *(self._spec.ready(state, each) for each in (eager_number, host_tensor)))
+
+    def _read(self, content: bytes) -> Snapshot[Fitted]:
+        if (document := document_in(content)) is None:  # no error yet, so that training can resume and fit again
+            return self._snapshot._replace(content=content, fault=_DAMAGED if self._spec.is_fitted else None)
+        if document["version"] > STATE_VERSION:
+            raise ValueError(f"The state has format version {document['version']}; upgrade setvalued_torch.")
+        saved = self._defaults | document["settings"]
+        if differing := {name: saved.get(name) for name, own in self._settings.items() if saved.get(name) != own}:
+            raise ValueError(
+                f"The state was saved with {differing}, which {self._settings['name']} here does not have; "
+                "build it with the same arguments."
+            )
+        return self._snapshot_of(self._spec.blank.with_json(document["state"]))
+
+    def _install(self, snapshot: Snapshot[Fitted], device: torch.device) -> None:
+        """Put the fit in a new tensor, so that a state_dict taken earlier keeps its fit."""
+        with torch.inference_mode(False):
+            bits = as_bits(snapshot.content, self._spec.room).to(device)
+        with _changing:
+            self._buffers["bits"] = bits
+            self._adopt(snapshot, bits)
+            self._buffer_version = BufferVersion(bits, len(snapshot.content)) if has_values(bits) else None
+
+    def _adopt(self, snapshot: Snapshot[Fitted], bits: Tensor) -> None:
+        is_outdated = self.is_captured and snapshot.state.threshold != self._snapshot.state.threshold
+        self._snapshot = snapshot
+        with torch.inference_mode(False):
+            self.seen = torch.tensor([checksum(snapshot.content), len(snapshot.content), -1, id(self)], device="cpu")
+        owners[id(self)] = self
+        if snapshot.state.draws is not None:
+            self._count_from(snapshot.state.draws, bits.device)
+        if is_outdated:
+            self.is_captured = False
+            warn(
+                "A CUDA graph was captured with the previous threshold, and its replays keep that. Capture it again.",
+                StaleFitWarning,
+            )
+
+    def _count_from(self, draws: int, device: torch.device) -> None:
+        with torch.inference_mode(False):
+            old, new = self._buffers.get("draws"), torch.tensor(draws, device=device)
+            # In place where it can be, since a captured CUDA graph holds its address.
+            if old is not None and (old.device, old.dtype) == (new.device, new.dtype) and not old.is_inference():
+                new = old.copy_(new)
+        self._buffers["draws"] = self._counter = new
+        self._non_persistent_buffers_set.add("draws")
+
+    def _live_draws(self) -> dict[str, Any]:
+        return {"draws": int(self.draws)} if self._snapshot.state.draws is not None and has_values(self.draws) else {}
+
+    def _device_for_values(self) -> torch.device:
+        return self.bits.device if has_values(self.bits) else torch.device("cpu")
+
+    def _warn_if_outdated(self) -> None:
+        if self._snapshot.state.is_refitting and self._snapshot.fault is None:
+            warn(_OUTDATED, StaleFitWarning)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        self.for_saving()
+        super()._apply(fn, recurse)
+        if has_values(self.bits):  # to_empty and type() would lose it
+            self._install(self._snapshot, self.bits.device)
+        return self
+
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        if not is_traced() and has_values(self.bits):
+            self.for_saving()
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+
+    def _load_from_state_dict(
+        self, state_dict: dict[str, Any], prefix: str, metadata: dict[str, Any], *reports: Any
+    ) -> None:
+        _, missing, unexpected, errors = reports
+        unexpected += [key for key in state_dict if key.startswith(prefix) and key != prefix + "bits"]
+        if (saved := state_dict.get(prefix + "bits")) is None:
+            missing.append(prefix + "bits")
+        elif not saved.is_meta:
+            try:
+                self.load(content_of(saved), saved.device if metadata.get("assign_to_params_buffers") else None)
+            except ValueError as error:
+                errors.append(str(error))
+            self._warn_if_outdated()
