@@ -8,7 +8,7 @@ from PIL import ExifTags, Image
 from torchvision import models
 
 from setvalued_torch.images.inference import Runner
-from setvalued_torch.images.networks import load_network
+from setvalued_torch.images.loading import load_network
 from setvalued_torch.images.pipeline import find_images, logits_of_images
 from setvalued_torch.images.settings import NetworkSettings
 

@@ -22,7 +22,8 @@ from benchmarks.measure import clock, median_seconds, table_head, table_row
 from setvalued_torch.files.logits_file import Rows
 from setvalued_torch.images.folders import list_images
 from setvalued_torch.images.inference import Runner
-from setvalued_torch.images.networks import Network, load_network
+from setvalued_torch.images.loading import load_network
+from setvalued_torch.images.network import Network
 from setvalued_torch.images.resume import write_resumably
 from setvalued_torch.images.settings import NetworkSettings
 

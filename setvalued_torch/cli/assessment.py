@@ -18,8 +18,8 @@ from setvalued_torch.cli.strata import stratum_names
 from setvalued_torch.errors import Message
 from setvalued_torch.evaluation.outcomes import wilson_interval
 from setvalued_torch.evaluation.verdict import Verdict
+from setvalued_torch.files.cells import counting
 from setvalued_torch.files.score_file import IGNORE_INDEX, ScoreFile
-from setvalued_torch.files.text_tables import counting
 from setvalued_torch.kernels.blocks import block_indices
 from setvalued_torch.kernels.sets import row_difficulty
 from setvalued_torch.rules.partitions import difficulty_levels

@@ -9,13 +9,12 @@ from torch import Tensor, nn
 
 from setvalued_torch.cli.strata import require_strata, stratum_names, stratum_places
 from setvalued_torch.errors import StaleFitWarning, warn
-from setvalued_torch.files.class_order import ClassList, fitted_classes
-from setvalued_torch.files.column_flags import listed
-from setvalued_torch.files.numbered_columns import numbering_among
-from setvalued_torch.files.reading import ReadingOptions
+from setvalued_torch.files.cells import counting
+from setvalued_torch.files.class_order import ClassList, fitted_classes, numbering_among
+from setvalued_torch.files.names import listed
+from setvalued_torch.files.reading_options import ReadingOptions
 from setvalued_torch.files.score_file import ScoreFile, read_scores
-from setvalued_torch.files.text_tables import counting
-from setvalued_torch.images.recorded import require_same_network
+from setvalued_torch.images.provenance import require_same_network
 from setvalued_torch.inputs.class_names import in_class_order
 from setvalued_torch.wrapper.classifier import SetValuedClassifier
 from setvalued_torch.wrapper.fingerprint import disagree

@@ -10,7 +10,7 @@ import setvalued_torch as sv
 from setvalued_torch.cli.label_guard import guarding_labels
 from setvalued_torch.cli.strata import with_strata_for
 from setvalued_torch.errors import GuaranteeWarning, warn
-from setvalued_torch.files.examples import example_rows
+from setvalued_torch.files.row_groups import example_rows
 from setvalued_torch.files.score_file import ScoreFile
 from setvalued_torch.rules.combinations import rule_class
 from setvalued_torch.study.rule_flags import RULE_CLASSES

@@ -13,14 +13,13 @@ from setvalued_torch.errors import StaleFitWarning, warn
 from setvalued_torch.files.class_names import read_class_names
 from setvalued_torch.files.names import ClassNames, find_classes
 from setvalued_torch.images.inference import Runner, note
-from setvalued_torch.images.model_options import passed_on
-from setvalued_torch.images.networks import load_network
-from setvalued_torch.images.outputs import keeping
+from setvalued_torch.images.loading import load_network
+from setvalued_torch.images.network import Network, keeping
 from setvalued_torch.images.pipeline import find_images, logits_of_images
 from setvalued_torch.images.preprocessing import Preprocessing
-from setvalued_torch.images.recorded import recorded_settings
+from setvalued_torch.images.provenance import recorded_settings
 from setvalued_torch.images.settings import NetworkSettings, names_a_file
-from setvalued_torch.images.zoo import Network
+from setvalued_torch.images.training_flags import passed_on
 from setvalued_torch.wrapper.weights_check import warn_of_other_weights
 
 

@@ -14,7 +14,7 @@ from setvalued_torch.cli.score_flags import add_score_arguments, given_score_fla
 from setvalued_torch.cli.writers import WRITERS, Writer
 from setvalued_torch.files.outputs import CSV_ENCODING, refuse_overwriting
 from setvalued_torch.images.folders import IMAGE_SUFFIXES
-from setvalued_torch.images.recorded import recorded_upright
+from setvalued_torch.images.provenance import recorded_upright
 from setvalued_torch.images.settings import NetworkSettings
 from setvalued_torch.inputs.atomic import atomic_path
 from setvalued_torch.study.rule_flags import flags_of

@@ -4,7 +4,7 @@ import argparse
 import sys
 from pathlib import Path
 
-from setvalued_torch.files.reading import NUMERIC_LABELS, ReadingOptions
+from setvalued_torch.files.reading_options import NUMERIC_LABELS, ReadingOptions
 
 _COLUMN_FLAGS = ("label_column", "id_column", "stratum_column", "group_column", "score_columns")
 

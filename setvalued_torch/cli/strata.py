@@ -8,10 +8,9 @@ import torch
 from torch import Tensor
 
 from setvalued_torch.cli.messages import notice
-from setvalued_torch.files.column_flags import listed
-from setvalued_torch.files.names import NameIndex
+from setvalued_torch.files.cells import counting, parse_whole_number
+from setvalued_torch.files.names import NameIndex, listed
 from setvalued_torch.files.score_file import ScoreFile
-from setvalued_torch.files.text_tables import counting, parse_whole_number
 
 
 def stratum_names(file: ScoreFile) -> list[str]:

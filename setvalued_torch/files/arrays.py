@@ -10,9 +10,9 @@ from typing import IO
 import numpy as np
 import torch
 
-from setvalued_torch.files.column_flags import listed
-from setvalued_torch.files.decoding import check_is_file
 from setvalued_torch.files.headings import id_rank
+from setvalued_torch.files.names import listed
+from setvalued_torch.files.text_files import check_is_file
 from setvalued_torch.inputs import limits
 
 UNNAMED = "arr_0"  # NumPy's own name for an array that was saved without one.

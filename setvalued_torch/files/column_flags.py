@@ -6,10 +6,9 @@ from collections.abc import Sequence
 from fnmatch import fnmatchcase
 from pathlib import Path
 
-from setvalued_torch.files.names import NameIndex
+from setvalued_torch.files.names import NameIndex, listed
 
 _RANGE = re.compile(r"([0-9]{1,9})(?:(-)([0-9]{0,9}))?")
-_SHOWN = 8
 
 
 def one_column(wanted: str, headings: Sequence[str], flag: str, path: Path) -> int:
@@ -29,12 +28,6 @@ def many_columns(wanted: str, headings: Sequence[str], path: Path) -> list[int]:
     if len(set(columns)) < len(columns):
         raise ValueError(f"{flag} {wanted} takes a column of {path} twice; name each once.")
     return columns
-
-
-def listed(names: Sequence[str]) -> str:
-    """Names for a message, with the middle of a long list left out."""
-    shown = names if len(names) <= _SHOWN else [*names[: _SHOWN - 2], "...", names[-1]]
-    return ", ".join(name if name.isprintable() and len(name) <= 40 else repr(name[:40]) for name in shown)
 
 
 def _matching(item: str, headings: Sequence[str], index: NameIndex, flag: str, path: Path) -> list[int]:

@@ -1,6 +1,7 @@
-"""ImageNet's own ways to write a label: WordNet ids, and the development kit."""
+"""What is particular to ImageNet: its WordNet ids, its file names, and the development kit that holds its labels."""
 
 import io
+import os
 import re
 import struct
 import tarfile
@@ -12,10 +13,12 @@ from setvalued_torch.errors import require_extra
 from setvalued_torch.inputs import limits
 
 N_CLASSES = 1000
+TRAIN_SIZE = 1_281_167
 WORDNET_ID = re.compile(r"n\d{8}")
 VALIDATION_FILE = re.compile(r"ILSVRC2012_val_\d{8}")
 DEVKIT = "ILSVRC2012_devkit_t12"
 
+_LABEL_FILES = (DEVKIT, f"{DEVKIT}.tar.gz", "LOC_val_solution.csv", "val.txt")
 _GROUND_TRUTH = "ILSVRC2012_validation_ground_truth.txt"
 _META = "meta.mat"
 _MAT_HEADER_BYTES = 128
@@ -29,6 +32,13 @@ def wordnet_indices() -> dict[str, int]:
     from timm.data import ImageNetInfo
 
     return {name: index for index, name in enumerate(ImageNetInfo("imagenet-1k").label_names())}
+
+
+def find_label_file(folder: Path) -> Path | None:
+    """Look for a label file in the validation folder and above it, as far up as Kaggle keeps its own."""
+    folder = Path(os.path.normpath(folder.absolute()))  # Not resolved: labels lie beside a link, not its target.
+    places = [folder, folder.parent / "labels", *folder.parents[:4]]
+    return next((place / name for place in places for name in _LABEL_FILES if (place / name).exists()), None)
 
 
 def is_devkit(path: Path) -> bool:

@@ -10,14 +10,13 @@ import numpy as np
 from setvalued_torch.errors import LabelWarning, warn
 from setvalued_torch.files import imagenet
 from setvalued_torch.files.arrays import is_array_file, is_id_array, load_arrays, named_array, texts_of, vector_of
-from setvalued_torch.files.decoding import read_lines
+from setvalued_torch.files.cells import counting, parse_whole_number
 from setvalued_torch.files.headings import id_rank
-from setvalued_torch.files.label_tables import LabelTable
+from setvalued_torch.files.label_tables import Entry, LabelTable, RowNames
 from setvalued_torch.files.names import NameIndex, plain
 from setvalued_torch.files.parquet import is_parquet
-from setvalued_torch.files.reading import ReadingOptions
-from setvalued_torch.files.row_names import Entry, RowNames
-from setvalued_torch.files.text_tables import counting, parse_whole_number
+from setvalued_torch.files.reading_options import ReadingOptions
+from setvalued_torch.files.text_files import read_lines
 
 
 class Pairing(NamedTuple):

@@ -7,10 +7,9 @@ import torch
 
 from setvalued_torch.errors import InputWarning, LabelWarning, warn
 from setvalued_torch.files.class_order import Arrangement
-from setvalued_torch.files.column_flags import listed
-from setvalued_torch.files.contents import Contents
 from setvalued_torch.files.labels import IGNORE_INDEX, label_number
-from setvalued_torch.files.names import NameIndex
+from setvalued_torch.files.names import NameIndex, listed
+from setvalued_torch.files.raw_scores import Contents
 from setvalued_torch.files.score_columns import ASK
 
 _SAMPLE_ROWS = 1000

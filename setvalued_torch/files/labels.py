@@ -12,11 +12,11 @@ import numpy as np
 
 from setvalued_torch.errors import LabelWarning, warn
 from setvalued_torch.files import imagenet
+from setvalued_torch.files.cells import parse_number, parse_whole_number
 from setvalued_torch.files.class_order import Arrangement
 from setvalued_torch.files.label_files import Pairing
 from setvalued_torch.files.names import NameIndex, plain
-from setvalued_torch.files.reading import NUMERIC_LABELS
-from setvalued_torch.files.text_tables import parse_number, parse_whole_number
+from setvalued_torch.files.reading_options import NUMERIC_LABELS
 
 IGNORE_INDEX = -100
 _NO_CLASS = -1

@@ -9,7 +9,6 @@ from typing import IO, Any
 
 import numpy as np
 
-from setvalued_torch.files.accuracy import Accuracy
 from setvalued_torch.inputs.atomic import atomic_path
 from setvalued_torch.inputs.limits import check_archive, parse_json
 
@@ -92,3 +91,28 @@ def _other_arrays(rows: Rows, provenance: Mapping[str, object]) -> dict[str, np.
 def _member(archive: zipfile.ZipFile, name: str) -> IO[bytes]:
     # A bare ZipInfo carries a fixed date, so equal content gives equal files.
     return archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True)
+
+
+class Accuracy:
+    """A running count over the rows of one data set."""
+
+    def __init__(self) -> None:
+        self._rows = self._top1 = self._top5 = 0
+
+    @property
+    def top1(self) -> float:
+        return self._top1 / self._rows
+
+    @property
+    def top5(self) -> float:
+        return self._top5 / self._rows
+
+    def add(self, logits: np.ndarray, labels: Sequence[int]) -> None:
+        column = np.array(labels)[:, None]
+        own = np.take_along_axis(logits, column, axis=1)
+        # Equal logits, common in reduced precision, rank by class index as in the rules.
+        ahead = (logits > own) | ((logits == own) & (np.arange(logits.shape[1]) < column))
+        ranks = ahead.sum(axis=1)
+        self._rows += len(labels)
+        self._top1 += int((ranks < 1).sum())
+        self._top5 += int((ranks < 5).sum())

@@ -4,6 +4,8 @@ import unicodedata
 from collections.abc import Sequence
 from typing import NamedTuple
 
+_SHOWN = 8
+
 
 class ClassNames(NamedTuple):
     """The classes in order. `aliases` has another name for each: a WordNet id, a number, or a column's heading."""
@@ -65,3 +67,9 @@ def find_classes(wanted: ClassNames, among: ClassNames) -> list[int | None]:
             places = [candidates[0] if len(candidates) == 1 else None for candidates in found]
             best = min(best, places, key=lambda places: places.count(None))
     return best
+
+
+def listed(names: Sequence[str]) -> str:
+    """Names for a message, with the middle of a long list left out."""
+    shown = names if len(names) <= _SHOWN else [*names[: _SHOWN - 2], "...", names[-1]]
+    return ", ".join(name if name.isprintable() and len(name) <= 40 else repr(name[:40]) for name in shown)

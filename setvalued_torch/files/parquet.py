@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from setvalued_torch.errors import require_extra
+from setvalued_torch.files.cells import SAMPLE_ROWS, parse_number
 from setvalued_torch.files.columns import Columns, Fault
-from setvalued_torch.files.decoding import check_is_file
-from setvalued_torch.files.text_tables import SAMPLE_ROWS, parse_number
+from setvalued_torch.files.text_files import check_is_file
 from setvalued_torch.inputs import limits
 
 

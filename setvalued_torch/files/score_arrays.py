@@ -8,14 +8,13 @@ import torch
 from torch import Tensor
 
 from setvalued_torch.files.arrays import UNNAMED, is_id_array, load_arrays, named_array, texts_of, vector_of
-from setvalued_torch.files.column_flags import listed, many_columns
-from setvalued_torch.files.contents import Contents
-from setvalued_torch.files.names import ClassNames
-from setvalued_torch.files.reading import ReadingOptions
-from setvalued_torch.files.score_values import as_matrix
+from setvalued_torch.files.column_flags import many_columns
+from setvalued_torch.files.logits_file import FORMAT_VERSIONS
+from setvalued_torch.files.names import ClassNames, listed
+from setvalued_torch.files.raw_scores import Contents, as_matrix
+from setvalued_torch.files.reading_options import ReadingOptions
 from setvalued_torch.inputs import limits
 
-FORMAT_VERSIONS = (1, 2)  # The second adds class_counts.
 _KINDS = ("logits", "probabilities")
 _BY_CLASS = ("votes", "class_counts")
 _OTHERS = ("groups", "strata", "provenance", "format_version", *_BY_CLASS)

@@ -9,10 +9,9 @@ import numpy as np
 
 from setvalued_torch.errors import InputWarning, warn
 from setvalued_torch.files import headings as words
-from setvalued_torch.files.column_flags import listed
 from setvalued_torch.files.columns import Columns
-from setvalued_torch.files.names import NameIndex
-from setvalued_torch.files.score_values import SUM_TOLERANCE, sums_to_one
+from setvalued_torch.files.names import NameIndex, listed
+from setvalued_torch.files.raw_scores import SUM_TOLERANCE, sums_to_one
 
 _ROWS_TO_TELL = 10  # In fewer rows, scores may be whole, equal or positive by chance.
 _SAMPLE_ROWS = 1000

@@ -11,11 +11,9 @@ import torch
 from torch import Tensor
 
 from setvalued_torch.files.arrays import is_array_file, vector_of
-from setvalued_torch.files.binary import add_second_column
+from setvalued_torch.files.binary_scores import add_second_column
 from setvalued_torch.files.class_counts import checked_class_counts, read_class_counts
-from setvalued_torch.files.class_order import Arrangement, ClassList, arrange, listed_classes
-from setvalued_torch.files.column_flags import listed
-from setvalued_torch.files.contents import Contents
+from setvalued_torch.files.class_order import Arrangement, ClassList, arrange, listed_classes, matched_by_number
 from setvalued_torch.files.label_files import Pairing, RowsToLabel, read_pairings
 from setvalued_torch.files.label_warnings import (
     warn_of_predicted_labels,
@@ -23,13 +21,12 @@ from setvalued_torch.files.label_warnings import (
     warn_of_unpaired_labels,
 )
 from setvalued_torch.files.labels import IGNORE_INDEX, LabelColumn, LabelReader, label_number
-from setvalued_torch.files.names import NameIndex
-from setvalued_torch.files.numbered_columns import matched_by_number
-from setvalued_torch.files.reading import ReadingOptions
+from setvalued_torch.files.names import NameIndex, listed
+from setvalued_torch.files.raw_scores import Contents, check_scores
+from setvalued_torch.files.reading_options import ReadingOptions
+from setvalued_torch.files.row_groups import numbered_strata
 from setvalued_torch.files.score_arrays import checked_votes, parsed_provenance, read_score_arrays
 from setvalued_torch.files.score_table import read_score_table
-from setvalued_torch.files.score_values import check_scores
-from setvalued_torch.files.strata import numbered_strata
 from setvalued_torch.inputs.limits import LimitError
 
 __all__ = ["IGNORE_INDEX", "ScoreFile", "read_scores"]

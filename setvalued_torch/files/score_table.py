@@ -8,22 +8,24 @@ import numpy as np
 
 from setvalued_torch.errors import InputWarning, warn
 from setvalued_torch.files import headings as words
-from setvalued_torch.files.column_flags import listed
-from setvalued_torch.files.columns import Table
-from setvalued_torch.files.contents import Contents
-from setvalued_torch.files.decoding import format_suffix
-from setvalued_torch.files.names import ClassNames, NameIndex
-from setvalued_torch.files.numbered_columns import numbering_among
-from setvalued_torch.files.reading import ReadingOptions
+from setvalued_torch.files.cells import counting
+from setvalued_torch.files.class_order import numbering_among
+from setvalued_torch.files.columns import Columns, Table
+from setvalued_torch.files.headings import TOTALS, key
+from setvalued_torch.files.names import ClassNames, NameIndex, listed
+from setvalued_torch.files.raw_scores import Contents, as_matrix
+from setvalued_torch.files.reading_options import ReadingOptions
 from setvalued_torch.files.score_columns import ASK, ScoreColumns
-from setvalued_torch.files.score_values import as_matrix
 from setvalued_torch.files.table_layout import Layout
 from setvalued_torch.files.tables import TextTable, open_table
-from setvalued_torch.files.text_tables import counting
-from setvalued_torch.files.totals import without_totals
+from setvalued_torch.files.text_files import format_suffix
 from setvalued_torch.inputs import limits
 
 _OTHER_FORMATS = (".json", ".jsonl", ".pkl", ".pickle", ".joblib", ".feather", ".arrow", ".h5", ".mat", ".safetensors")
+
+_SUMMARIES = ("sum", "mean", "average", "avg", "gesamt", "summe", "somme")
+_MOST_SUMMARY_ROWS = 3
+_ROWS_TO_TELL = 10
 
 
 def read_score_table(path: Path, reading: ReadingOptions, known: list[str] | None, *, with_labels: bool) -> Contents:
@@ -107,3 +109,40 @@ def _text_array(cells: list[str], path: Path) -> np.ndarray:
     padded = 4 * len(cells) * max(map(len, cells))
     limits.check_expansion(padded, path.stat().st_size, path)
     return np.array(cells)
+
+
+@np.errstate(all="ignore")
+def without_totals(columns: Columns, headings: list[str], path: Path) -> Columns:
+    n_rows = len(columns.numbers)
+    for count in range(max(1, n_rows - _MOST_SUMMARY_ROWS), n_rows):
+        titles = [_summary_title(columns, headings, row, count) for row in range(count, n_rows)]
+        if all(titles):
+            named = " and ".join(map(repr, titles))
+            warn(f"{path}: left out {named} at the end, which is no example.", InputWarning)
+            return columns.first_rows(count)
+    if n_rows > _ROWS_TO_TELL and _ends_in_sums(columns.numbers):
+        warn(f"{path}: left out the last row, which is the total of those above it.", InputWarning)
+        return columns.first_rows(n_rows - 1)
+    return columns
+
+
+def _summary_title(columns: Columns, headings: list[str], row: int, n_examples: int) -> str | None:
+    for cells in columns.texts.values():
+        word = key(cells[row])
+        if word not in (*TOTALS, *_SUMMARIES) or cells[row] in cells[:n_examples]:
+            continue
+        values, sums = columns.numbers[row], columns.numbers[:n_examples].sum(axis=0)
+        adds_up = np.isclose(values, sums, rtol=0.01, atol=0.01) | np.isclose(values, sums / n_examples, atol=0.01)
+        if (word in TOTALS and word not in map(key, headings)) or (
+            n_examples > 1 and 2 * adds_up.sum() > np.isfinite(values).sum()
+        ):
+            return cells[row]
+    return None
+
+
+def _ends_in_sums(numbers: np.ndarray) -> bool:
+    """A row of totals with no title. It must also be unlike any example, lest it add up by chance."""
+    last, above = numbers[-1], numbers[:-1]
+    is_filled = np.isfinite(last)
+    adds_up = np.isclose(last, above.sum(axis=0), rtol=1e-3)
+    return bool(is_filled.any() and adds_up[is_filled].all() and (abs(last) > 2 * abs(above).max(axis=0)).any())

@@ -5,11 +5,11 @@ from itertools import islice
 from pathlib import Path
 
 from setvalued_torch.files import headings as words
+from setvalued_torch.files.cells import count_index_columns, parse_number
 from setvalued_torch.files.column_flags import many_columns, one_column
 from setvalued_torch.files.columns import Columns, Table
 from setvalued_torch.files.names import NameIndex
-from setvalued_torch.files.reading import ReadingOptions
-from setvalued_torch.files.text_tables import count_index_columns, parse_number
+from setvalued_torch.files.reading_options import ReadingOptions
 
 _MISSING = {"", "na", "nan", "n/a", "#n/a", "null", "none", "-", "?"}
 _MEANT_AS_NUMBER = re.compile(r"[-+−]?(\d{1,3}([,.' \xa0]\d{3})+[.,]\d+|[\d.,]+\s?%)|#[A-Z/0]+[!?]")

@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 
 from setvalued_torch.errors import InputWarning, warn
+from setvalued_torch.files.cells import SAMPLE_ROWS, Row, count_index_columns, counting, parse_number, split_rows
 from setvalued_torch.files.columns import Columns, Fault, Table
 from setvalued_torch.files.headings import has_role, id_rank
 from setvalued_torch.files.parquet import ParquetTable, is_parquet
-from setvalued_torch.files.text_tables import SAMPLE_ROWS, Row, count_index_columns, counting, parse_number, split_rows
 
 
 def open_table(path: Path) -> Table:

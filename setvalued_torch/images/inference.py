@@ -1,22 +1,92 @@
-"""Run a network over batches of images."""
+"""Run a network over batches of images, on the device that suits it."""
 
 import hashlib
+import os
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, Dataset
 from tqdm import tqdm
 
-from setvalued_torch.images import devices, processes
-from setvalued_torch.images.batches import ImageBatches
-from setvalued_torch.images.recorded import CHOICES
+from setvalued_torch.images import processes
+from setvalued_torch.images.decoding import decode
+from setvalued_torch.images.network import Network
+from setvalued_torch.images.preprocessing import Preprocessing
+from setvalued_torch.images.provenance import CHOICES
 from setvalued_torch.images.settings import NetworkSettings
-from setvalued_torch.images.zoo import Network
+from setvalued_torch.inputs.limits import LimitError
+
+
+class Batch(NamedTuple):
+    """`pixels` is None if the batch is done. An `error` travels as text, to leave its traceback behind."""
+
+    key: str = ""
+    pixels: Tensor | None = None
+    error: str = ""
+    n_turned: int = 0
+
+
+@dataclass(frozen=True)
+class ImageBatches(Dataset[Batch]):
+    """Consecutive images, `size` at a time.
+
+    A batch's key is a hash of the `recipe` and of its files' bytes. Whatever is stored under that key is
+    therefore the answer for these very images, and mending one image leaves the other batches valid.
+    """
+
+    folder: Path
+    files: Sequence[str]
+    size: int
+    preprocessing: Preprocessing
+    recipe: str = ""
+    done: frozenset[str] = frozenset()
+    upright: bool | None = None
+
+    def __len__(self) -> int:
+        return -(-len(self.files) // self.size)
+
+    def __getitem__(self, index: int) -> Batch:
+        try:
+            contents = self._read(index)
+            key = self._key(contents)
+            if key in self.done:
+                return Batch(key)
+            crops, turned = zip(*map(self._crop, self.paths(index), contents), strict=True)
+            return Batch(key, torch.stack(crops), n_turned=sum(turned))
+        except (OSError, LimitError) as error:
+            return Batch(error=str(error))
+
+    def span(self, index: int) -> slice:
+        return slice(index * self.size, (index + 1) * self.size)
+
+    def paths(self, index: int) -> list[Path]:
+        return [self.folder / file for file in self.files[self.span(index)]]
+
+    def key(self, index: int) -> str:
+        return self._key(self._read(index))
+
+    def _read(self, index: int) -> list[bytes]:
+        return [path.read_bytes() for path in self.paths(index)]
+
+    def _key(self, contents: list[bytes]) -> str:
+        digests = b"".join(hashlib.sha256(content).digest() for content in contents)
+        return hashlib.sha256(self.recipe.encode() + digests).hexdigest()
+
+    def _crop(self, path: Path, content: bytes) -> tuple[Tensor, bool]:
+        picture, was_turned = decode(path, content, self.upright)
+        try:
+            return self.preprocessing.crop(picture, path), was_turned
+        except LimitError:
+            raise
+        except (MemoryError, ValueError) as error:  # A thin image grows very long, or shrinks to nothing.
+            raise OSError(f"{path} cannot be resized ({error!r}); crop or remove it, and run again.") from error
 
 
 class Runner:
@@ -24,9 +94,9 @@ class Runner:
 
     def __init__(self, network: Network, settings: NetworkSettings) -> None:
         self.network = network
-        self.device = devices.choose_device(settings.device)
-        self.batch_size = settings.batch_size or devices.default_batch_size(self.device)
-        self.workers = devices.default_workers(self.device) if settings.workers is None else settings.workers
+        self.device = choose_device(settings.device)
+        self.batch_size = settings.batch_size or default_batch_size(self.device)
+        self.workers = default_workers(self.device) if settings.workers is None else settings.workers
         self._dtype = getattr(torch, settings.precision)
         self._upright = settings.upright
         self._notes = list(network.notes)
@@ -82,7 +152,7 @@ class Runner:
             with (
                 torch.inference_mode(),
                 torch.autocast(self.device.type, self._dtype, enabled=reduced),
-                devices.exact_convolutions(),
+                exact_convolutions(),
             ):
                 inputs = self.network.preprocessing.normalize(pixels.to(self.device, non_blocking=True))
                 logits = self.network.module(inputs).float().cpu().numpy()
@@ -132,3 +202,48 @@ def _digest(module: torch.nn.Module) -> str:
         digest.update(name.encode())
         digest.update(tensor.cpu().contiguous().numpy().data)
     return digest.hexdigest()
+
+
+def choose_device(name: str | None) -> torch.device:
+    """The device named, else CUDA, MPS or the CPU. Under torchrun each process takes its own GPU."""
+    if name is None:
+        name = "cuda" if torch.cuda.is_available() else "mps" if torch.backends.mps.is_available() else "cpu"
+    try:
+        device = torch.device(name)
+    except RuntimeError:
+        raise ValueError(f"{name!r} is not a device; give cpu, cuda, cuda:1, mps or the like.") from None
+    if device.type == "cpu":
+        return device
+
+    accelerator = torch.accelerator.current_accelerator(check_available=True)
+    present = torch.accelerator.device_count() if accelerator and accelerator.type == device.type else 0
+    if (device.index or 0) >= present:
+        raise ValueError(f"PyTorch sees {present} {device.type} device(s), so not {name}; leave out --device.")
+    if device.index is None:
+        return torch.device(device.type, int(os.environ.get("LOCAL_RANK", "0")) % present)
+    return device
+
+
+@contextmanager
+def exact_convolutions() -> Iterator[None]:
+    """Left alone, cuDNN rounds float32 to TF32, and may not give the same bits twice."""
+    # Not cudnn.flags(), which raises in a program that has set fp32_precision.
+    cudnn: Any = torch.backends.cudnn
+    before = cudnn.benchmark, cudnn.deterministic, cudnn.conv.fp32_precision
+    cudnn.benchmark, cudnn.deterministic, cudnn.conv.fp32_precision = False, True, "ieee"
+    try:
+        yield
+    finally:
+        cudnn.benchmark, cudnn.deterministic, cudnn.conv.fp32_precision = before
+
+
+def default_batch_size(device: torch.device) -> int:
+    # A CPU is fastest while a layer's activations stay in its cache.
+    return 8 if device.type == "cpu" else 64
+
+
+def default_workers(device: torch.device) -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = max(1, cores // int(os.environ.get("LOCAL_WORLD_SIZE", "1")))
+    # On a CPU a worker stalls the network's threads, which have ten times as much to do: with few cores, none is best.
+    return cores // 8 if device.type == "cpu" else min(cores, 12)

@@ -3,15 +3,19 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from setvalued_torch.files.imagenet import N_CLASSES, VALIDATION_FILE, WORDNET_ID, wordnet_indices
+from torchvision.models import ResNet152_Weights
+
+from setvalued_torch.files.cells import parse_whole_number
+from setvalued_torch.files.imagenet import N_CLASSES, VALIDATION_FILE, WORDNET_ID, find_label_file, wordnet_indices
 from setvalued_torch.files.label_files import read_labels_by_name
 from setvalued_torch.files.logits_file import Rows
 from setvalued_torch.files.names import NameIndex
-from setvalued_torch.files.text_tables import parse_whole_number
-from setvalued_torch.images import imagenet
 from setvalued_torch.images.folders import list_images, list_subfolders
 from setvalued_torch.inputs.arguments import nearest
 
+IMAGENET_NAMES: list[str] = ResNet152_Weights.IMAGENET1K_V1.meta["categories"]
+# Two classes go by each of these words; torchvision lengthens only one name of each pair.
+_SHARED_IMAGENET_NAMES = ("crane", "maillot")
 _SPLITS = {"train", "val", "valid", "validation", "test"}
 
 
@@ -22,7 +26,7 @@ class OutputNames:
         self.names, self._index = names, NameIndex(names)
         self._shared = {
             word: [output for output, name in enumerate(names) if name.split()[0] == word]
-            for word in (imagenet.SHARED_NAMES if names == imagenet.CLASS_NAMES else ())
+            for word in (_SHARED_IMAGENET_NAMES if names == IMAGENET_NAMES else ())
         }
 
     def find(self, name: str) -> list[int]:
@@ -38,7 +42,7 @@ class LabelledFolder:
         self.is_imagenet_validation = all(VALIDATION_FILE.match(file.rpartition("/")[2]) for file in self.files)
         flat = [file for file in self.files if "/" not in file]
         if label_file is None and flat and self.is_imagenet_validation:
-            label_file = imagenet.find_label_file(folder)
+            label_file = find_label_file(folder)
         self.source = label_file or folder
         self._subfolders = [] if label_file else list_subfolders(folder)
 
@@ -118,12 +122,12 @@ class LabelledFolder:
         if wordnet:
             if unknown := [name for name in classes if name not in wordnet_indices()]:
                 raise ValueError(f"{self.source}: {unknown[0]!r} is not one of ImageNet's 1,000 classes; remove it.")
-            return wordnet_indices(), imagenet.CLASS_NAMES
+            return wordnet_indices(), IMAGENET_NAMES
 
         beyond = [number for number in numbers.values() if not 0 <= number < n_outputs]
         if numbered and not beyond:
             is_imagenet = self.is_imagenet_validation and n_outputs == N_CLASSES
-            return numbers, imagenet.CLASS_NAMES if is_imagenet else list(map(str, range(n_outputs)))
+            return numbers, IMAGENET_NAMES if is_imagenet else list(map(str, range(n_outputs)))
         if numbered:
             raise ValueError(
                 f"{self.source} has the class {beyond[0]}, but the network's outputs are 0 to "

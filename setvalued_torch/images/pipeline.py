@@ -5,12 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
-from setvalued_torch.images import imagenet, processes
+from setvalued_torch.files.imagenet import TRAIN_SIZE
+from setvalued_torch.images import processes
 from setvalued_torch.images.decoding import check_headers, is_imagenet_file
 from setvalued_torch.images.folders import list_images
 from setvalued_torch.images.inference import Runner
-from setvalued_torch.images.labels import LabelledFolder
-from setvalued_torch.images.networks import load_network
+from setvalued_torch.images.labels import IMAGENET_NAMES, LabelledFolder
+from setvalued_torch.images.loading import load_network
 from setvalued_torch.images.resume import write_resumably
 from setvalued_torch.images.settings import NetworkSettings
 
@@ -53,11 +54,11 @@ def write_folder_logits(
     check_headers(folder / file for file in images.files[:limit])
     network = load_network(settings)
     rows = images.rows(network.n_outputs, network.class_names, limit, network.class_ids, network.kept_outputs)
-    is_guessed = network.class_names is None and rows.class_names != imagenet.CLASS_NAMES
+    is_guessed = network.class_names is None and rows.class_names != IMAGENET_NAMES
     about = {
         "dataset": "ImageNet" if images.is_imagenet_validation else folder.resolve().name,
         "labels": "class folders" if images.source == folder else images.source.resolve().name,
-        "train_size": imagenet.TRAIN_SIZE if rows.class_names == imagenet.CLASS_NAMES else network.train_size,
+        "train_size": TRAIN_SIZE if rows.class_names == IMAGENET_NAMES else network.train_size,
     }
     with processes.joined():
         runner = Runner(network, settings)

@@ -14,8 +14,7 @@ import numpy as np
 
 from setvalued_torch.files.logits_file import Rows, read_provenance, write_logits_file
 from setvalued_torch.images import processes
-from setvalued_torch.images.batches import ImageBatches
-from setvalued_torch.images.inference import Runner, note
+from setvalued_torch.images.inference import ImageBatches, Runner, note
 from setvalued_torch.images.label_check import LabelCheck, note_on_guess
 from setvalued_torch.inputs.atomic import atomic_path
 from setvalued_torch.wrapper.fingerprint import fingerprint_of

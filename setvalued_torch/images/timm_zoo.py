@@ -8,13 +8,18 @@ import torch
 from torch import Tensor, nn
 
 from setvalued_torch.errors import InputWarning, require_extra, warn
-from setvalued_torch.images.checkpoint_files import Checkpoint
-from setvalued_torch.images.checkpoints import Loaded, load_from
-from setvalued_torch.images.model_options import Options, spelt, trained_options
+from setvalued_torch.images.checkpoints import Checkpoint, Loaded, downloading, load_from
+from setvalued_torch.images.network import Network
 from setvalued_torch.images.preprocessing import Preprocessing
 from setvalued_torch.images.settings import NetworkSettings
-from setvalued_torch.images.training_flags import timm_preprocessing, trained_model, warn_of_other_model
-from setvalued_torch.images.zoo import Network, downloading
+from setvalued_torch.images.training_flags import (
+    Options,
+    spelt,
+    timm_preprocessing,
+    trained_model,
+    trained_options,
+    warn_of_other_model,
+)
 from setvalued_torch.inputs.arguments import nearest
 
 _Creator = Callable[..., nn.Module]

@@ -10,13 +10,18 @@ from torchvision import models
 
 from setvalued_torch.errors import InputWarning, warn
 from setvalued_torch.files.imagenet import N_CLASSES
-from setvalued_torch.images.checkpoint_files import Checkpoint
-from setvalued_torch.images.checkpoints import State, load_from
-from setvalued_torch.images.model_options import spelt, trained_options
+from setvalued_torch.images.checkpoints import Checkpoint, State, downloading, load_from
+from setvalued_torch.images.network import Network
 from setvalued_torch.images.preprocessing import Preprocessing
 from setvalued_torch.images.settings import NetworkSettings
-from setvalued_torch.images.training_flags import is_from_timm, timm_preprocessing, trained_model, warn_of_other_model
-from setvalued_torch.images.zoo import Network, downloading
+from setvalued_torch.images.training_flags import (
+    is_from_timm,
+    spelt,
+    timm_preprocessing,
+    trained_model,
+    trained_options,
+    warn_of_other_model,
+)
 from setvalued_torch.inputs.arguments import nearest
 
 RESCALE_THEIR_INPUT = ("googlenet", "inception_v3")

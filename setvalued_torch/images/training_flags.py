@@ -1,18 +1,29 @@
-"""What the training flags in a checkpoint say of its architecture and its preprocessing.
+"""What the training flags in a checkpoint say of its architecture, its options and its preprocessing.
 
 The flags are a stranger's data: names are only looked up in timm's own lists.
 """
 
+import re
+from collections.abc import Mapping
 from importlib.util import find_spec
 from typing import Any
 
 from setvalued_torch.errors import InputWarning, warn
-from setvalued_torch.images.checkpoint_files import Checkpoint
+from setvalued_torch.images.checkpoints import Checkpoint
 from setvalued_torch.images.preprocessing import Preprocessing
 from setvalued_torch.images.settings import NetworkSettings
 
 _DATA_FLAGS = ("img_size", "input_size", "interpolation", "mean", "std", "crop_pct")
 _ON_THE_HUB = ("hf-hub:timm/", "hf_hub:timm/")
+
+Options = Mapping[str, Any]
+
+# Only these reach timm, since others name files to load, downloads, or sizes that could fill the memory.
+_PASSED_ON = ("global_pool", "bn_eps", "norm_eps", "act_layer", "norm_layer", "pad_type", "output_stride")
+# These act only in training, or show in the shapes of the weights.
+_HARMLESS = re.compile(
+    r"(\w+_)?(drop|init|momentum)(_\w+)?|(dynamic_|strict_)?img_size|num_classes|in_chans|scriptable|exportable"
+)
 
 
 def is_from_timm(checkpoint: Checkpoint) -> bool:
@@ -126,3 +137,30 @@ def _parts(value: object) -> list[object]:
     """A flag's few words or numbers. None of them, if it is unset or holds anything else."""
     parts = list(value) if isinstance(value, list | tuple) else [value]
     return parts if len(parts) <= 3 and all(type(part) in (int, float, str) and part != "" for part in parts) else []
+
+
+def passed_on(options: object) -> Options:
+    """Those of a file's options that are safe to build with."""
+    items = options.items() if isinstance(options, dict) else ()
+    return {name: value for name, value in items if name in _PASSED_ON and type(value) in (int, float, str)}
+
+
+def trained_options(checkpoint: Checkpoint) -> Options:
+    """What timm's training script built the network with. Warns of what cannot be passed on."""
+    flags = checkpoint.flags
+    asked = {"global_pool": flags.get("gp"), "bn_eps": flags.get("bn_eps"), **model_kwargs(checkpoint)}
+    if flags.get("bn_tf") is True:  # An early flag for TensorFlow's BatchNorm.
+        asked["bn_tf"] = True
+    options = passed_on(asked)
+    names = [str(name) for name, value in asked.items() if value is not None and name not in options]
+    if left_out := ", ".join(name for name in names if not _HARMLESS.fullmatch(name)):
+        warn(
+            f"{checkpoint.path} was trained with {left_out[:200]}, which cannot be applied here; if that shapes the "
+            "logits, calibrate your own module in Python.",
+            InputWarning,
+        )
+    return options
+
+
+def spelt(options: Options) -> str:
+    return ", ".join(f"{name}={value!r}" for name, value in options.items()) or "the model's defaults"

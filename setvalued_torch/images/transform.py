@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
-from setvalued_torch.images.recorded import recorded_upright
+from setvalued_torch.images.provenance import recorded_upright
 from setvalued_torch.inputs.limits import LimitError, read_json
 from setvalued_torch.wrapper.classifier import SetValuedClassifier
 

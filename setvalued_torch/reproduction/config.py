@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, fields, is_dataclass
 from pathlib import Path
 from typing import Any, get_args
 
-from setvalued_torch.files.decoding import read_lines
+from setvalued_torch.files.text_files import read_lines
 from setvalued_torch.images.settings import NetworkSettings, names_a_file
 from setvalued_torch.inputs.arguments import nearest
 from setvalued_torch.inputs.limits import LimitError, parse_toml

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from torch import nn
 
-from setvalued_torch.images.zoo import Network
+from setvalued_torch.images.network import Network
 
 
 def without_head(network: Network) -> Network:

@@ -15,10 +15,10 @@ from setvalued_torch.images import processes
 from setvalued_torch.images.decoding import check_headers
 from setvalued_torch.images.folders import list_files, list_images
 from setvalued_torch.images.inference import Runner, note
-from setvalued_torch.images.networks import load_network
+from setvalued_torch.images.loading import load_network
+from setvalued_torch.images.network import Network
 from setvalued_torch.images.resume import write_resumably
 from setvalued_torch.images.settings import NetworkSettings, names_a_file
-from setvalued_torch.images.zoo import Network
 from setvalued_torch.inputs.limits import XML_BYTES, LimitError, in_units
 from setvalued_torch.reproduction import linear_head
 

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from setvalued_torch.errors import InfeasibleError
 from setvalued_torch.evaluation.evaluation import Evaluation, evaluation_of
 from setvalued_torch.evaluation.outcomes import Outcomes, set_outcomes, totals_by
-from setvalued_torch.files.examples import example_rows
+from setvalued_torch.files.row_groups import example_rows
 from setvalued_torch.files.score_file import IGNORE_INDEX
 from setvalued_torch.scaling.vector import VectorScaling
 from setvalued_torch.study.candidates import Candidate, ScoreScaling, candidates

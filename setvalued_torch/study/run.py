@@ -5,7 +5,7 @@ from pathlib import Path
 
 from setvalued_torch.errors import LabelWarning, warn
 from setvalued_torch.files.outputs import refuse_overwriting
-from setvalued_torch.files.reading import ReadingOptions
+from setvalued_torch.files.reading_options import ReadingOptions
 from setvalued_torch.files.score_file import read_scores
 from setvalued_torch.study.cautions import class_caution, fit_messages, label_caution
 from setvalued_torch.study.findings import ScoreSource, run_experiments

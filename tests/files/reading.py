@@ -7,7 +7,7 @@ import pandas as pd
 
 from setvalued_torch.files import score_file
 from setvalued_torch.files.class_order import fitted_classes
-from setvalued_torch.files.reading import ReadingOptions
+from setvalued_torch.files.reading_options import ReadingOptions
 
 _random = np.random.default_rng(0)
 N = 200

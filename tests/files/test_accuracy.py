@@ -1,6 +1,6 @@
 import numpy as np
 
-from setvalued_torch.files.accuracy import Accuracy
+from setvalued_torch.files.logits_file import Accuracy
 
 
 def test_accuracy_agrees_with_a_stable_sort_over_uneven_batches():

@@ -9,7 +9,7 @@ import pytest
 
 from setvalued_torch.files import score_file
 from setvalued_torch.files.class_order import fitted_classes
-from setvalued_torch.files.reading import ReadingOptions
+from setvalued_torch.files.reading_options import ReadingOptions
 from tests.files.reading import (
     CLASSES,
     IDS,

@@ -10,8 +10,7 @@ import torch
 from safetensors.torch import save_file
 from torch import nn
 
-from setvalued_torch.images.checkpoint_files import read_checkpoint
-from setvalued_torch.images.checkpoints import load_from
+from setvalued_torch.images.checkpoints import load_from, read_checkpoint
 from setvalued_torch.images.settings import NetworkSettings
 
 

@@ -3,7 +3,7 @@ from functools import partial
 import pytest
 import torch
 
-from setvalued_torch.images.devices import choose_device, exact_convolutions
+from setvalued_torch.images.inference import choose_device, exact_convolutions
 
 
 @pytest.fixture

@@ -8,8 +8,7 @@ import pytest
 from scipy.io import savemat
 
 from setvalued_torch.files.imagenet import wordnet_indices
-from setvalued_torch.images import imagenet
-from setvalued_torch.images.labels import LabelledFolder
+from setvalued_torch.images.labels import IMAGENET_NAMES, LabelledFolder
 from tests.pictures import touch
 
 DEVKIT = "ILSVRC2012_devkit_t12"
@@ -24,7 +23,7 @@ def validation_folder(folder, count):
 
 
 def labels_of(folder, label_file=None):
-    return LabelledFolder(folder, label_file).rows(1000, imagenet.CLASS_NAMES).labels
+    return LabelledFolder(folder, label_file).rows(1000, IMAGENET_NAMES).labels
 
 
 def packed(devkit, folder):

@@ -1,21 +1,20 @@
 import pytest
 
-from setvalued_torch.images.imagenet import CLASS_NAMES
-from setvalued_torch.images.labels import LabelledFolder
+from setvalued_torch.images.labels import IMAGENET_NAMES, LabelledFolder
 from tests.pictures import touch
 
 
-def rows_of(tmp_path, classes, n_outputs=1000, names=CLASS_NAMES):
+def rows_of(tmp_path, classes, n_outputs=1000, names=IMAGENET_NAMES):
     touch(tmp_path, *(f"{name}/{index:04d}.jpg" for index, name in enumerate(classes)))
     return LabelledFolder(tmp_path).rows(n_outputs, names)
 
 
-@pytest.mark.parametrize("names", [CLASS_NAMES, None])
+@pytest.mark.parametrize("names", [IMAGENET_NAMES, None])
 def test_numbered_folders_are_numbers_not_words(tmp_path, names):
     assert rows_of(tmp_path, range(1000), names=names).labels == list(range(1000))
 
 
-@pytest.mark.parametrize("names", [CLASS_NAMES, None])
+@pytest.mark.parametrize("names", [IMAGENET_NAMES, None])
 def test_some_wordnet_folders_keep_their_indices_and_both_cranes(tmp_path, names):
     rows = rows_of(tmp_path, ["n15075141", "n02012849", "n03126707", "n01440764"], names=names)
     assert rows.labels == [999, 134, 517, 0]
@@ -47,9 +46,9 @@ def test_a_limit_does_not_renumber_the_classes(tmp_path):
 @pytest.mark.parametrize(
     ("classes", "n_outputs", "names", "cause"),
     [
-        (["crane", "tench"], 1000, CLASS_NAMES, "'crane' could be class 134 or class 517"),
-        (["goldfsh"], 1000, CLASS_NAMES, "'goldfsh'.*nearest is 'goldfish'"),
-        (["n01440764", "n00000001"], 1000, CLASS_NAMES, "'n00000001' is not one of ImageNet's"),
+        (["crane", "tench"], 1000, IMAGENET_NAMES, "'crane' could be class 134 or class 517"),
+        (["goldfsh"], 1000, IMAGENET_NAMES, "'goldfsh'.*nearest is 'goldfish'"),
+        (["n01440764", "n00000001"], 1000, IMAGENET_NAMES, "'n00000001' is not one of ImageNet's"),
         ([1, 2, 3], 3, None, "class 3, but the network's outputs are 0 to 2"),
         (["cat", "dog"], 3, None, "2 classes, but the network has 3 outputs.*--classes"),
         (["train", "val"], 2, None, "splits, not classes.*val"),

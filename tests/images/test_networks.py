@@ -7,8 +7,8 @@ import timm
 import torch
 from torchvision import models, transforms
 
-from setvalued_torch.images.networks import load_network
-from setvalued_torch.images.outputs import with_classes
+from setvalued_torch.images.loading import load_network
+from setvalued_torch.images.network import with_classes
 from setvalued_torch.images.preprocessing import Preprocessing
 from setvalued_torch.images.settings import NetworkSettings
 from tests.pictures import MODEL, picture, seeded_model

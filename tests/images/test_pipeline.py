@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 
-from setvalued_torch.images.batches import ImageBatches
+from setvalued_torch.images.inference import ImageBatches
 from setvalued_torch.images.pipeline import find_images, write_folder_logits
 from setvalued_torch.wrapper.fingerprint import fingerprint_of
 from tests.pictures import (

@@ -14,7 +14,7 @@ from timm.utils import CheckpointSaver, ModelEmaV3
 from torch import nn
 from torch.utils.data import DataLoader
 
-from setvalued_torch.images.networks import load_network
+from setvalued_torch.images.loading import load_network
 from setvalued_torch.images.settings import NetworkSettings
 from tests.pictures import MODEL, logits_of, save_picture, seeded_model
 

@@ -13,9 +13,9 @@ from PIL import Image
 from timm.utils import CheckpointSaver
 
 from setvalued_torch.cli.main import main
-from setvalued_torch.images.networks import load_network
+from setvalued_torch.images.loading import load_network
 from setvalued_torch.images.preprocessing import Preprocessing
-from setvalued_torch.images.recorded import require_same_network
+from setvalued_torch.images.provenance import require_same_network
 from setvalued_torch.images.settings import NetworkSettings
 from tests.pictures import colour_folders, logits_of, read_arrays, save_picture, seeded_model
 

@@ -17,8 +17,7 @@ from scipy.io import savemat
 
 from setvalued_torch import image_transform
 from setvalued_torch.files.imagenet import read_devkit
-from setvalued_torch.images.checkpoint_files import read_checkpoint
-from setvalued_torch.images.checkpoints import load_from
+from setvalued_torch.images.checkpoints import load_from, read_checkpoint
 from setvalued_torch.images.settings import NetworkSettings
 from setvalued_torch.reproduction.config import read_config
 from setvalued_torch.reproduction.mnist import read_idx

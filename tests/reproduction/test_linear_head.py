@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from setvalued_torch.images.networks import Network
+from setvalued_torch.images.network import Network
 from setvalued_torch.reproduction.linear_head import without_head
 from tests.pictures import seeded_model
 

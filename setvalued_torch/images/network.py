@@ -1,15 +1,43 @@
-"""Name a network's outputs from a file, or keep only the outputs that it lists."""
+"""A loaded network, and how a file of classes names its outputs or chooses among them."""
 
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+
+from torch import nn
 
 from setvalued_torch.files.class_names import read_class_names
 from setvalued_torch.files.imagenet import N_CLASSES, WORDNET_ID, wordnet_indices
-from setvalued_torch.images import imagenet
-from setvalued_torch.images.labels import OutputNames
-from setvalued_torch.images.zoo import Network
+from setvalued_torch.images.labels import IMAGENET_NAMES, OutputNames
+from setvalued_torch.images.preprocessing import Preprocessing
+
+
+@dataclass(frozen=True)
+class Network:
+    """A trained classifier.
+
+    Attributes:
+        published: Tells a model zoo's weights from a user's own.
+        n_outputs: How many classes it answers with.
+        class_ids: Their WordNet ids or numbers, if a file of classes gave them.
+        kept_outputs: Which outputs of the module those are, if not all.
+        notes: What was assumed, to tell the user.
+        options: What timm built the module with, if that changes its logits.
+    """
+
+    module: nn.Module
+    preprocessing: Preprocessing
+    model: str
+    weights: str
+    published: bool
+    n_outputs: int
+    class_names: Sequence[str] | None = None
+    train_size: int | None = None
+    class_ids: Sequence[str] | None = None
+    kept_outputs: Sequence[int] | None = None
+    notes: Sequence[str] = ()
+    options: Mapping[str, object] = field(default_factory=dict)
 
 
 def with_classes(network: Network, path: Path) -> Network:
@@ -37,7 +65,7 @@ def with_classes(network: Network, path: Path) -> Network:
         fault = f"lists output {Counter(kept).most_common(1)[0][0]} twice" if kept[1:] else "lists under two classes"
         raise ValueError(f"{path} {fault}; give each class to keep a line of its own.")
     if network.class_names is None:
-        names = list(map(str, range(network.n_outputs))) if numbered else imagenet.CLASS_NAMES
+        names = list(map(str, range(network.n_outputs))) if numbered else IMAGENET_NAMES
         network = replace(network, class_names=names)
     notes = [*network.notes, f"kept the {len(kept):,} of {network.n_outputs:,} outputs that {path} lists."]
     return replace(keeping(network, kept), notes=notes)

@@ -1,11 +1,14 @@
-"""The lines of a user's text file, however it is compressed and encoded."""
+"""Read a user's text file, however it is compressed and encoded: as lines, or as a JSON or Python value."""
 
+import ast
 import bz2
 import codecs
 import gzip
 import io
+import json
 import lzma
 import re
+import warnings
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -29,6 +32,8 @@ _ESCAPED_BYTE = re.compile("[\udc80-\udcff]")
 # Western words have few accents in a row. Cyrillic, Greek or Japanese in a code page have nothing else.
 _NOT_WESTERN = re.compile(rb"[\x80-\xff]{4}|[\x81\x8d\x8f\x90\x9d]")
 _CHUNK_BYTES = 2**20
+
+_LITERAL = re.compile(r"""\s*(?:\w+\s*=\s*)?((?:[\[{]\s*[-"'\d\[{(\]}]|\(\s*["']).*)""", re.DOTALL)
 
 
 class Line(NamedTuple):
@@ -147,3 +152,37 @@ def _encoding(start: bytes) -> str:
     if max(even, odd) > len(start) / 4 and not min(even, odd):
         return "utf-16-le" if odd else "utf-16-be"
     return "utf-8"
+
+
+def read_literal(lines: list[str], path: Path) -> object | None:
+    """The value that the lines spell, or None if they are plain text."""
+    text = "\n".join(lines)
+    literal = _LITERAL.fullmatch(text)
+    if format_suffix(path) == ".json" or (literal and (len(lines) == 1 or re.search("[\"']", literal[1]))):
+        return _parsed(literal[1] if literal else text, path)
+    return None
+
+
+def _parsed(text: str, path: Path) -> object:
+    try:
+        return limits.parse_json(text, path)
+    except json.JSONDecodeError as error:
+        fault = f"{error.msg} on line {error.lineno}"
+    except limits.LimitError:
+        raise
+    except ValueError:
+        fault = "a number is too long"
+    if len(text) > limits.LITERAL_CHARACTERS:
+        limit = f"{limits.LITERAL_CHARACTERS:,} characters for a Python list or dict"
+        raise limits.LimitError.past(f"{path} is not JSON ({fault}), and is long", limit, "save it as JSON")
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            value = ast.literal_eval(text)  # This takes constants only, and runs nothing.
+    except (SyntaxError, ValueError, TypeError, MemoryError, RecursionError, OverflowError) as error:
+        if "too many nested" in str(error):
+            raise limits.too_deep(path) from None
+        raise ValueError(
+            f"{path} is neither JSON ({fault}) nor a Python list or dict; mend it, or give each class a line."
+        ) from None
+    limits.check_nesting(value, path)
+    return value

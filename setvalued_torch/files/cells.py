@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from setvalued_torch.errors import InputWarning, warn
-from setvalued_torch.files.decoding import Line, read_lines
+from setvalued_torch.files.text_files import Line, read_lines
 from setvalued_torch.inputs import limits
 
 SAMPLE_ROWS = 50

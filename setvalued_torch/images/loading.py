@@ -5,17 +5,15 @@ from pathlib import Path
 
 import torch
 
-from setvalued_torch.files.imagenet import N_CLASSES
-from setvalued_torch.images import imagenet
-from setvalued_torch.images.checkpoint_files import read_checkpoint
-from setvalued_torch.images.model_options import Options
-from setvalued_torch.images.outputs import with_classes
+from setvalued_torch.files.imagenet import N_CLASSES, TRAIN_SIZE
+from setvalued_torch.images.checkpoints import read_checkpoint
+from setvalued_torch.images.labels import IMAGENET_NAMES
+from setvalued_torch.images.network import Network, with_classes
 from setvalued_torch.images.preprocessing import Preprocessing
 from setvalued_torch.images.settings import NetworkSettings, names_a_file
 from setvalued_torch.images.timm_zoo import from_timm
 from setvalued_torch.images.torchvision_zoo import RESCALE_THEIR_INPUT, from_torchvision
-from setvalued_torch.images.training_flags import require_three_channels, warn_of_other_preprocessing
-from setvalued_torch.images.zoo import Network
+from setvalued_torch.images.training_flags import Options, require_three_channels, warn_of_other_preprocessing
 
 
 def load_network(
@@ -52,7 +50,7 @@ def load_network(
     if settings.image_size:
         _try_size(network)
     if network.published and network.n_outputs == N_CLASSES:
-        network = replace(network, class_names=imagenet.CLASS_NAMES, train_size=imagenet.TRAIN_SIZE)
+        network = replace(network, class_names=IMAGENET_NAMES, train_size=TRAIN_SIZE)
     if recorded:  # The user was told when it was recorded.
         network = replace(network, notes=())
     elif not network.published:

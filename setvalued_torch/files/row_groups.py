@@ -1,4 +1,4 @@
-"""Number the strata of a score file, which it may hold as numbers or as names."""
+"""Turn the columns that group a score file's rows into what a rule takes: strata, and examples."""
 
 from pathlib import Path
 
@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from setvalued_torch.files.text_tables import parse_whole_number
+from setvalued_torch.files.cells import parse_whole_number
 
 
 def numbered_strata(values: np.ndarray | None, source: Path) -> tuple[Tensor | None, list[str] | None]:
@@ -33,3 +33,17 @@ def numbered_strata(values: np.ndarray | None, source: Path) -> tuple[Tensor | N
     index_of = {number: index for index, number in enumerate(ordered)}
     indices = torch.from_numpy(np.array([index_of[number] for number in numbers], dtype=np.int64)[positions])
     return indices, None if ordered == list(range(len(ordered))) else list(map(str, ordered))
+
+
+def example_rows(groups: np.ndarray) -> list[Tensor]:
+    """Row numbers as matrices, a line for each group. `scores[matrix]` is a batch of examples.
+
+    Groups of one size share a matrix, so that nothing is padded, however unequal they are.
+
+    >>> example_rows(np.array(["b", "a", "c", "a"]))
+    [tensor([[0],
+            [2]]), tensor([[1, 3]])]
+    """
+    _, group_of_row, sizes = np.unique(groups, return_inverse=True, return_counts=True)
+    by_group, starts = group_of_row.argsort(kind="stable"), sizes.cumsum() - sizes
+    return [torch.from_numpy(by_group[starts[sizes == size, None] + np.arange(size)]) for size in np.unique(sizes)]

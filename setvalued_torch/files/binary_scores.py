@@ -9,10 +9,9 @@ import numpy as np
 
 from setvalued_torch.errors import InputWarning, warn
 from setvalued_torch.files.class_order import ClassList
-from setvalued_torch.files.contents import Contents
 from setvalued_torch.files.labels import LabelColumn, label_number
 from setvalued_torch.files.names import ClassNames, NameIndex, plain
-from setvalued_torch.files.score_values import refuse_rows, sums_to_one
+from setvalued_torch.files.raw_scores import Contents, refuse_rows, sums_to_one
 
 _NUMBERED_CLASS = re.compile(r"(?:p|class|label)_?([01])", re.IGNORECASE)
 _DEVIATIONS = 3
