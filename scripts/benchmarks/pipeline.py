@@ -19,7 +19,7 @@ from torchvision import models
 
 import setvalued_torch as sv
 from benchmarks.measure import clock, median_seconds, table_head, table_row
-from setvalued_torch.files.logits_file import Rows
+from setvalued_torch.files.logits_file import DatasetRows
 from setvalued_torch.images.folders import list_images
 from setvalued_torch.images.inference import Runner
 from setvalued_torch.images.loading import load_network
@@ -100,7 +100,7 @@ def _plain_loop(module: nn.Module, device: torch.device, dataset: _Images, batch
 
 
 def _our_pipeline(runner: Runner, folder: Path, files: list[str]) -> Tensor:
-    rows = Rows(files, [], [str(index) for index in range(runner.network.n_outputs)])
+    rows = DatasetRows(files, [], [str(index) for index in range(runner.network.n_outputs)])
     with tempfile.TemporaryDirectory() as scratch, redirect_stderr(io.StringIO()):
         output = Path(scratch, "logits.npz")
         write_resumably(runner, folder, rows, {}, output, refuse_chance=False)

@@ -18,7 +18,7 @@ from setvalued_torch.cli.strata import stratum_names
 from setvalued_torch.errors import Message
 from setvalued_torch.evaluation.outcomes import wilson_interval
 from setvalued_torch.evaluation.verdict import Verdict
-from setvalued_torch.files.cells import counting
+from setvalued_torch.files.cells import index_strings
 from setvalued_torch.files.score_file import IGNORE_INDEX, ScoreFile
 from setvalued_torch.kernels.blocks import block_indices
 from setvalued_torch.kernels.sets import row_difficulty
@@ -73,7 +73,7 @@ def assess(calibration: Calibration, file: ScoreFile, stratum: str | None, calib
 
     groupings = {"difficulty": _levels(rule, prediction)}
     if labels is not None:
-        groupings["class"] = _Grouping(labels, file.class_names or counting(file.scores.shape[1]))
+        groupings["class"] = _Grouping(labels, file.class_names or index_strings(file.scores.shape[1]))
     if strata is not None:
         groupings["stratum"] = _Grouping(strata.expand(len(scores)), calibration.stratum_names)
     elif file.strata is not None:
@@ -116,7 +116,7 @@ def _levels(rule: Rule, prediction: Prediction) -> _Grouping:
         difficulty = torch.cat([row_difficulty(scores[index], rule.from_logits) for index in block_indices(scores)])
         edges = np.quantile(difficulty.numpy(), np.arange(1, LEVELS) / LEVELS, method="lower")
         levels = torch.from_numpy(np.unique(edges).searchsorted(difficulty.numpy()))
-    return _Grouping(levels, counting(int(levels.max()) + 1))
+    return _Grouping(levels, index_strings(int(levels.max()) + 1))
 
 
 class _Rows:

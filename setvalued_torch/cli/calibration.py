@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from setvalued_torch.cli.strata import require_strata, stratum_names, stratum_places
 from setvalued_torch.errors import StaleFitWarning, warn
-from setvalued_torch.files.cells import counting
+from setvalued_torch.files.cells import index_strings
 from setvalued_torch.files.class_order import ClassList, fitted_classes, numbering_among
 from setvalued_torch.files.names import listed
 from setvalued_torch.files.reading_options import ReadingOptions
@@ -106,4 +106,4 @@ def _class_names(model: SetValuedClassifier) -> list[str] | None:
 def _stratum_names(model: SetValuedClassifier) -> list[str]:
     """Empty unless the rule has a threshold for each stratum."""
     names, count = model.metadata.get("stratum_names"), model.rule.spec.strata or 0
-    return list(map(str, names)) if isinstance(names, list) and len(names) == count else counting(count)
+    return list(map(str, names)) if isinstance(names, list) and len(names) == count else index_strings(count)

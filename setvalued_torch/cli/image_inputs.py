@@ -12,14 +12,14 @@ from setvalued_torch.cli.network_flags import network_settings
 from setvalued_torch.errors import StaleFitWarning, warn
 from setvalued_torch.files.class_names import read_class_names
 from setvalued_torch.files.names import ClassNames, find_classes
-from setvalued_torch.images.inference import Runner, note
+from setvalued_torch.images.inference import Runner, print_note
 from setvalued_torch.images.loading import load_network
-from setvalued_torch.images.network import Network, keeping
+from setvalued_torch.images.network import Network, keep_outputs
 from setvalued_torch.images.pipeline import find_images, logits_of_images
 from setvalued_torch.images.preprocessing import Preprocessing
 from setvalued_torch.images.provenance import recorded_settings
 from setvalued_torch.images.settings import NetworkSettings, names_a_file
-from setvalued_torch.images.training_flags import passed_on
+from setvalued_torch.images.training_flags import safe_options
 from setvalued_torch.wrapper.weights_check import warn_of_other_weights
 
 
@@ -68,12 +68,12 @@ def _as_fitted(calibration: Calibration, settings: NetworkSettings) -> Network:
     """The network with the preprocessing, the options and the outputs that the calibration records."""
     description, kept = map(calibration.provenance.get, ("preprocessing", "kept_outputs"))
     preprocessing = Preprocessing.described_by(description, calibration.path) if description else None
-    network = load_network(settings, preprocessing, passed_on(calibration.provenance.get("model_options")))
+    network = load_network(settings, preprocessing, safe_options(calibration.provenance.get("model_options")))
     if kept is None or settings.classes:
         return network
     if not (isinstance(kept, list) and all(type(output) is int and 0 <= output < network.n_outputs for output in kept)):
         raise ValueError(f"{calibration.path} was fitted on outputs that this network lacks; use the same network.")
-    return keeping(network, kept)
+    return keep_outputs(network, kept)
 
 
 def _in_fitted_order(
@@ -98,7 +98,7 @@ def _in_fitted_order(
             "outputs with --classes, or, if they are only spelt differently, give --class-names FILE."
         )
     if columns is None:
-        note(f"took the network's outputs to be in the order of {calibration.path}; if not, give --classes.")
+        print_note(f"took the network's outputs to be in the order of {calibration.path}; if not, give --classes.")
     return columns, fitted
 
 

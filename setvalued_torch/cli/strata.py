@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 
 from setvalued_torch.cli.messages import notice
-from setvalued_torch.files.cells import counting, parse_whole_number
+from setvalued_torch.files.cells import index_strings, parse_whole_number
 from setvalued_torch.files.names import NameIndex, listed
 from setvalued_torch.files.score_file import ScoreFile
 
 
 def stratum_names(file: ScoreFile) -> list[str]:
     """What the file calls each of its strata; nothing if it has none."""
-    return [] if file.strata is None else file.stratum_names or counting(int(file.strata.max()) + 1)
+    return [] if file.strata is None else file.stratum_names or index_strings(int(file.strata.max()) + 1)
 
 
 def require_strata(file: ScoreFile, purpose: str, or_else: str = "") -> Tensor:
@@ -39,7 +39,7 @@ def with_strata_for(file: ScoreFile, count: int | None) -> tuple[ScoreFile, int]
             "give --per-stratum with no number."
         )
     if file.stratum_names and any(0 <= number < len(names) for number in numbers):
-        notice(f"in Python, this calibration takes the strata {listed(names)} as {listed(counting(len(names)))}.")
+        notice(f"in Python, this calibration takes the strata {listed(names)} as {listed(index_strings(len(names)))}.")
     return file, len(names)
 
 

@@ -10,8 +10,8 @@ import numpy as np
 from setvalued_torch.errors import InputWarning, warn
 from setvalued_torch.files.class_order import ClassList
 from setvalued_torch.files.labels import LabelColumn, label_number
-from setvalued_torch.files.names import ClassNames, NameIndex, plain
-from setvalued_torch.files.raw_scores import Contents, refuse_rows, sums_to_one
+from setvalued_torch.files.names import ClassNames, NameIndex, loose_form
+from setvalued_torch.files.raw_scores import RawScores, refuse_rows, sums_to_one
 
 _NUMBERED_CLASS = re.compile(r"(?:p|class|label)_?([01])", re.IGNORECASE)
 _DEVIATIONS = 3
@@ -20,16 +20,16 @@ _ROWS_TO_TELL = 20
 
 @np.errstate(all="ignore")
 def add_second_column(
-    contents: Contents, given: ClassList | None, fitted: ClassList | None, labels: LabelColumn | None, path: Path
+    raw: RawScores, given: ClassList | None, fitted: ClassList | None, labels: LabelColumn | None, path: Path
 ) -> None:
     """The column is the second class's, as scikit-learn has it, unless its heading, the labels or the fit tell."""
-    column, own = contents.scores[:, 0], contents.classes
+    column, own = raw.scores[:, 0], raw.classes
     known = next((each.classes.names for each in (given, fitted) if each and each.classes), None)
     usual = None if given else fitted
     if own and len(own.names) == 2:
         known, own, usual = own.names, None, None
     names = list(known or _in_usual_order(labels.counted if labels else []))
-    _check_column(column, contents.kind, len(names), labels is not None, path)
+    _check_column(column, raw.kind, len(names), labels is not None, path)
     named, numbered = _headed_class(own, names), _headed_class(own, ["0", "1"])
     place = numbered if named is None else named
     if labels and not known and label_number(names[0]) is None:
@@ -38,15 +38,15 @@ def add_second_column(
             place = _last_class(names, path) if higher is None else higher
         elif higher not in (None, place):  # As where prob_1 is that of fraud, which sorts before normal.
             names.reverse()
-        contents.scored_class = names[place]
+        raw.scored_class = names[place]
     elif place is None:
         if given and fitted:
             _check_renaming(names, fitted, path)
         place = names.index(usual.scored) if usual and usual.scored else 1
-    other = np.zeros_like(column) if contents.kind == "logits" else 1 - column
-    contents.scores = np.column_stack([other, column] if place else [column, other])
-    contents.classes = None if names == ["0", "1"] else ClassNames(names)
-    contents.notes.append(f"two classes, with the one column as the score of {names[place]!r}")
+    other = np.zeros_like(column) if raw.kind == "logits" else 1 - column
+    raw.scores = np.column_stack([other, column] if place else [column, other])
+    raw.classes = None if names == ["0", "1"] else ClassNames(names)
+    raw.notes.append(f"two classes, with the one column as the score of {names[place]!r}")
 
 
 def _headed_class(own: ClassNames | None, names: list[str]) -> int | None:
@@ -58,8 +58,8 @@ def _headed_class(own: ClassNames | None, names: list[str]) -> int | None:
 
 def _higher_class(names: list[str], column: np.ndarray, labels: LabelColumn) -> int | None:
     """The class whose rows score higher, if a test of ranks can tell."""
-    of_row = np.array([plain(text) for text in labels.texts])[labels.positions]
-    first, second = (np.sort(column[of_row == plain(name)]) for name in names)
+    of_row = np.array([loose_form(text) for text in labels.texts])[labels.positions]
+    first, second = (np.sort(column[of_row == loose_form(name)]) for name in names)
     wins = (np.searchsorted(first, second, "left") + np.searchsorted(first, second, "right")).sum() / 2
     pairs = len(first) * len(second)
     if abs(wins - pairs / 2) > _DEVIATIONS * math.sqrt(pairs * (len(first) + len(second) + 1) / 12):
@@ -88,7 +88,7 @@ def _check_renaming(names: list[str], fitted: ClassList, path: Path) -> None:
 def _in_usual_order(labels: Sequence[str]) -> list[str]:
     numbers = [number for label in labels if (number := label_number(label)) is not None]
     if len(numbers) < len(labels):
-        return sorted({plain(label): label for label in reversed(labels)}.values())
+        return sorted({loose_form(label): label for label in reversed(labels)}.values())
     return ["0", "1"] if set(numbers) <= {0, 1} else list(map(str, sorted(set(numbers))))
 
 

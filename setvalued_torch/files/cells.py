@@ -47,14 +47,14 @@ def count_index_columns(head: Sequence[list[str]]) -> int:
     while len(head) > 1 and all(len(cells) > count for cells in head) and len(head[0]) > count + 1:
         column = [cells[count] for cells in head]
         headed = _INDEX_HEADING.fullmatch(column[0]) and all(cell.isdecimal() for cell in column[1:])
-        bare = count == 0 and len(column) > 2 and column == counting(len(column))
+        bare = count == 0 and len(column) > 2 and column == index_strings(len(column))
         if not (headed or bare):
             break
         count += 1
     return count
 
 
-def counting(length: int) -> list[str]:
+def index_strings(length: int) -> list[str]:
     return [str(number) for number in range(length)]
 
 

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from setvalued_torch.files.arrays import is_array_file, load_arrays, named_array, texts_of
-from setvalued_torch.files.cells import counting, parse_number, parse_whole_number
-from setvalued_torch.files.class_order import Arrangement
+from setvalued_torch.files.cells import index_strings, parse_number, parse_whole_number
+from setvalued_torch.files.class_order import ClassOrder
 from setvalued_torch.files.headings import TOTALS, key
 from setvalued_torch.files.names import NameIndex, listed
 from setvalued_torch.files.parquet import is_parquet
@@ -23,7 +23,7 @@ _THOUSANDS = re.compile(r"[1-9]\d{0,2}([,.'\s]\d{3})+")
 _LINES = (re.compile(r"(?P<count>\d+) (?P<name>[^\W\d].*)"), re.compile(r"(?P<name>[^:]+): *(?P<count>\d+)"))
 
 
-def read_class_counts(path: Path, classes: Arrangement) -> Tensor:
+def read_class_counts(path: Path, classes: ClassOrder) -> Tensor:
     """The counts in the order of the classes. Beside names or numbers of classes, they may come in any order."""
     names, counts = _entries(path, len(classes.order))
     if names and len(names) == len(classes.order) + 1 and key(names[-1]) in TOTALS:
@@ -40,7 +40,8 @@ def read_class_counts(path: Path, classes: Arrangement) -> Tensor:
                 f"{path}: the count of {whose} is {text[:40]!r}; write a whole number above 0, with no separator."
             )
         numbers.append(number)
-    return torch.tensor(numbers)[np.argsort(_classes_of(names or counting(len(counts)), bool(names), classes, path))]
+    class_of_count = _classes_of(names or index_strings(len(counts)), bool(names), classes, path)
+    return torch.tensor(numbers)[np.argsort(class_of_count)]
 
 
 def checked_class_counts(counts: np.ndarray, n_classes: int, path: Path) -> Tensor:
@@ -90,7 +91,7 @@ def _from_rows(rows: list[list[str]], n_classes: int, path: Path) -> tuple[list[
         headed = [len(columns) - 1]
     if len(columns) > 2 and len(headed) != 1:
         raise ValueError(f"{path} has {len(columns)} columns; head the one that holds the counts 'count'.")
-    if not headed and numeric == [0, 1] and sorted(columns[1]) == sorted(counting(n_classes)):
+    if not headed and numeric == [0, 1] and sorted(columns[1]) == sorted(index_strings(n_classes)):
         headed = [0]
     counted = (headed or numeric or [len(columns) - 1])[-1]
     others = [column for column in range(len(columns)) if column != counted]
@@ -98,7 +99,7 @@ def _from_rows(rows: list[list[str]], n_classes: int, path: Path) -> tuple[list[
     return columns[(worded or others[::-1])[0]] if others else None, columns[counted]
 
 
-def _classes_of(names: Sequence[str], are_written: bool, classes: Arrangement, path: Path) -> list[int]:
+def _classes_of(names: Sequence[str], are_written: bool, classes: ClassOrder, path: Path) -> list[int]:
     index, everything = NameIndex(*classes.spellings), list(range(len(names)))
     found = [index.find(name) if are_written else [] for name in names]
     if are_written and list(names) in classes.spellings:  # This holds where names repeat, too.

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from setvalued_torch.errors import InputWarning, warn
 from setvalued_torch.files.arrays import is_array_file, load_arrays, named_array, texts_of
-from setvalued_torch.files.cells import SAMPLE_ROWS, count_index_columns, counting
+from setvalued_torch.files.cells import SAMPLE_ROWS, count_index_columns, index_strings
 from setvalued_torch.files.headings import key
 from setvalued_torch.files.imagenet import WORDNET_ID
 from setvalued_torch.files.names import ClassNames
@@ -19,7 +19,7 @@ _NAME_HEADINGS = (
     *("class", "classes", "label", "labels", "category"),
 )
 _NUMBER_HEADINGS = ("id", "index", "idx", "class", "class_id", "class_index", "label", "label_id")
-_HOLDERS = ("id2label", "class_names", "classes", "names", "labels", "class_to_idx", "label2id")
+_CONTAINER_KEYS = ("id2label", "class_names", "classes", "names", "labels", "class_to_idx", "label2id")
 _AFTER_WORDNET_ID = re.compile(rf"({WORDNET_ID.pattern})[\s,:;]+(\S.*)")
 _AFTER_NUMBER = re.compile(r"([0-9]{1,9}) *[\t,:;]\s*([^\d\s].*)")
 
@@ -56,7 +56,7 @@ def _numbered_lines(lines: list[str], path: Path) -> ClassNames | None:
     for pattern in (_NAME_AND_NUMBER, _NUMBER_AND_NAME):
         matches = [match for line in lines if (match := pattern.fullmatch(line))]
         names, numbers = [match["name"] for match in matches], [int(match["number"]) for match in matches]
-        if not 1 < len(set(names)) == len(lines) or sorted(numbers) not in _countings(len(lines)):
+        if not 1 < len(set(names)) == len(lines) or sorted(numbers) not in _numberings(len(lines)):
             continue
         if numbers != sorted(numbers):
             _warn_of_order(path)
@@ -66,7 +66,7 @@ def _numbered_lines(lines: list[str], path: Path) -> ClassNames | None:
     return None
 
 
-def _countings(length: int) -> list[list[int]]:
+def _numberings(length: int) -> list[list[int]]:
     return [list(range(first, first + length)) for first in (0, 1)]
 
 
@@ -97,7 +97,7 @@ def _from_table(rows: list[list[str]], lines: list[str], n_classes: int | None, 
 
 def _beside_codes(names: list[str], codes: list[str], path: Path) -> ClassNames:
     """Codes that are the numbers from 0 give the order. Any others are further names."""
-    if sorted(codes) != sorted(counting(len(codes))) or codes == counting(len(codes)):
+    if sorted(codes) != sorted(index_strings(len(codes))) or codes == index_strings(len(codes)):
         return ClassNames(names, codes)
     _warn_of_order(path)
     return ClassNames(names, codes).taken(sorted(range(len(codes)), key=lambda index: int(codes[index])))
@@ -105,7 +105,7 @@ def _beside_codes(names: list[str], codes: list[str], path: Path) -> ClassNames:
 
 def _from_value(value: object, path: Path) -> ClassNames:
     if isinstance(value, dict):
-        held = (value[name] for name in _HOLDERS if isinstance(value.get(name), dict | list))
+        held = (value[name] for name in _CONTAINER_KEYS if isinstance(value.get(name), dict | list))
         value = next(held, value)  # A model's config.json, for one.
     if isinstance(value, list | tuple):
         return _from_entries(value, None, path)

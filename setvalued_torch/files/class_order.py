@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from setvalued_torch.errors import InputWarning, warn
-from setvalued_torch.files.cells import counting, parse_number
+from setvalued_torch.files.cells import index_strings, parse_number
 from setvalued_torch.files.class_names import read_class_names
 from setvalued_torch.files.names import ClassNames, find_classes, listed
 
@@ -24,7 +24,7 @@ class ClassList(NamedTuple):
     scored: str | None = None
 
 
-class Arrangement(NamedTuple):
+class ClassOrder(NamedTuple):
     """Class i has the column `order[i]` and the name `names[i]`. A label may use any of the `spellings`."""
 
     order: list[int]
@@ -44,7 +44,7 @@ def listed_classes(path: Path, n_classes: int | None) -> ClassList:
     return ClassList(read_class_names(path, n_classes), path)
 
 
-def arrange(n_columns: int, own: ClassList, given: ClassList | None, fitted: ClassList | None) -> Arrangement:
+def order_classes(n_columns: int, own: ClassList, given: ClassList | None, fitted: ClassList | None) -> ClassOrder:
     """Match the columns' `own` names to those `given` by --class-names, and then to those of the calibration.
 
     Given names that are other words rename the columns in their order.
@@ -61,10 +61,10 @@ def arrange(n_columns: int, own: ClassList, given: ClassList | None, fitted: Cla
         spellings = given.classes.spellings + [[names[column] for column in order] for names in spellings]
 
     if fitted is None or not (fitted.classes or spellings):
-        return Arrangement(order, spellings[0] if spellings else None, spellings)
+        return ClassOrder(order, spellings[0] if spellings else None, spellings)
     if fitted.classes is None:
         _warn_of_unnamed_order(spellings, order, fitted.source)
-        return Arrangement(order, spellings[0], spellings)
+        return ClassOrder(order, spellings[0], spellings)
     wanted = fitted.classes
     if len(wanted.names) != n_columns and not spellings:
         raise ValueError(
@@ -77,7 +77,7 @@ def arrange(n_columns: int, own: ClassList, given: ClassList | None, fitted: Cla
         if given is None or len(wanted.names) != n_columns:
             raise _mismatch(wanted, ClassNames(spellings[0]), fitted.source, given.source if given else own.source)
         _refuse_partial_match(wanted, ClassNames(spellings[0]), fitted.source, given.source)
-        return Arrangement(order, spellings[0], spellings)
+        return ClassOrder(order, spellings[0], spellings)
     if given and given.classes and is_renamed and found >= len(given.classes.spellings) and further != order:
         raise ValueError(
             f"{own.source} has its classes in another order than {fitted.source}, so the new names in {given.source} "
@@ -86,7 +86,7 @@ def arrange(n_columns: int, own: ClassList, given: ClassList | None, fitted: Cla
     further = further or order
     spellings = [[names[index] for index in further] for names in spellings]
     spellings.insert(len(spellings) if given else 0, wanted.names)
-    return Arrangement([order[index] for index in further], spellings[0], spellings)
+    return ClassOrder([order[index] for index in further], spellings[0], spellings)
 
 
 def _order_by_name(wanted: ClassNames, own: ClassNames) -> list[int] | None:
@@ -133,7 +133,7 @@ def _mismatch(wanted: ClassNames, own: ClassNames, wanted_source: object, own_so
 
 
 def _warn_of_unnamed_order(spellings: list[list[str]], order: list[int], calibration: object) -> None:
-    names, numbers = spellings[0], counting(len(order))
+    names, numbers = spellings[0], index_strings(len(order))
     if order != sorted(order) or any(each != numbers and set(each) == set(numbers) for each in spellings):
         warn(
             f"{calibration} has no class names, so its classes were taken to be {listed(names)}, in that order. "
@@ -145,14 +145,14 @@ def _warn_of_unnamed_order(spellings: list[list[str]], order: list[int], calibra
 def numbering_among(*spellings: Sequence[object]) -> list[str] | None:
     """The first of them that has the numbers from 0, in any order."""
     texts = (list(map(str, names)) for names in spellings)
-    return next((names for names in texts if len(names) > 1 and set(names) == set(counting(len(names)))), None)
+    return next((names for names in texts if len(names) > 1 and set(names) == set(index_strings(len(names)))), None)
 
 
 def matched_by_number(own: ClassList, fitted: ClassList) -> tuple[ClassList, ClassList]:
     """Both sides, with their numbers as further names if the columns stand in another order than at the fit."""
     if own.numbers is None:
         return own, fitted
-    numbers, in_order = fitted.numbers, counting(len(own.numbers))
+    numbers, in_order = fitted.numbers, index_strings(len(own.numbers))
     if numbers is None and fitted.classes is None:
         # The order 0, 1, 10, 2 is ImageFolder's, which the unnamed columns of the fit may have had too.
         is_sure = own.classes and own.classes.names == own.numbers != sorted(own.numbers)

@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 
-class Fault(NamedTuple):
+class BadCell(NamedTuple):
     row: int
     message: str
 
@@ -25,7 +25,7 @@ class Columns:
 
     numbers: np.ndarray
     places: dict[int, int]
-    faults: dict[int, Fault]
+    faults: dict[int, BadCell]
     texts: dict[int, list[str]]
 
     def values(self, column: int) -> np.ndarray:

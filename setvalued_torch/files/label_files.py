@@ -10,10 +10,10 @@ import numpy as np
 from setvalued_torch.errors import LabelWarning, warn
 from setvalued_torch.files import imagenet
 from setvalued_torch.files.arrays import is_array_file, is_id_array, load_arrays, named_array, texts_of, vector_of
-from setvalued_torch.files.cells import counting, parse_whole_number
+from setvalued_torch.files.cells import index_strings, parse_whole_number
 from setvalued_torch.files.headings import id_rank
-from setvalued_torch.files.label_tables import Entry, LabelTable, RowNames
-from setvalued_torch.files.names import NameIndex, plain
+from setvalued_torch.files.label_tables import LabelEntry, LabelTable, RowNames
+from setvalued_torch.files.names import NameIndex, loose_form
 from setvalued_torch.files.parquet import is_parquet
 from setvalued_torch.files.reading_options import ReadingOptions
 from setvalued_torch.files.text_files import read_lines
@@ -81,8 +81,8 @@ def _check_exists(path: Path) -> None:
         raise FileNotFoundError(f"there is no label file {path}.")
 
 
-def _devkit_entries(path: Path) -> list[Entry]:
-    return [Entry(line, *entry) for line, entry in enumerate(imagenet.read_devkit(path).items(), start=1)]
+def _devkit_entries(path: Path) -> list[LabelEntry]:
+    return [LabelEntry(line, *entry) for line, entry in enumerate(imagenet.read_devkit(path).items(), start=1)]
 
 
 def _from_arrays(path: Path, rows: RowsToLabel, reading: ReadingOptions) -> list[Pairing]:
@@ -92,7 +92,7 @@ def _from_arrays(path: Path, rows: RowsToLabel, reading: ReadingOptions) -> list
     names = next((arrays[name] for name in (reading.id_column, "files", *others) if name in arrays), None)
     if rows.ids and names is not None and names.ndim == 1 and array.shape[:1] == names.shape:
         labels = texts_of(vector_of(array, len(names), "labels", "rows", path), "labels", path)
-        entries = map(Entry, range(1, len(labels) + 1), texts_of(names, "ids", path), labels)
+        entries = map(LabelEntry, range(1, len(labels) + 1), texts_of(names, "ids", path), labels)
         return [_by_id(list(entries), rows.ids, path)]
     return [Pairing(vector_of(array, rows.n_rows, "labels", "rows", path), "in order")]
 
@@ -136,9 +136,10 @@ def _by_shared_column(table: LabelTable, rows: RowsToLabel) -> Pairing | None:
     """Ids under a heading that says nothing, such as `sku`, show by standing in both tables."""
     for title, ids in rows.spare.items():
         distinct = set(ids)
-        is_count = distinct <= set(counting(len(ids) + 1))
+        is_count = distinct <= set(index_strings(len(ids) + 1))
         for column in table.other_columns if len(distinct) == len(ids) > 1 else ():
-            if (plain(table.headings[column]) == plain(title) or not is_count) and distinct <= set(table.cells(column)):
+            has_same_heading = loose_form(table.headings[column]) == loose_form(title)
+            if (has_same_heading or not is_count) and distinct <= set(table.cells(column)):
                 entries = table.entries(column, table.label_column(column))
                 return _by_id(entries, ids, table.path)._replace(how=f"by {title}")
     return None
@@ -157,7 +158,7 @@ def _are_numbers(cells: Sequence[str]) -> bool:
     return all(parse_whole_number(cell) is not None for cell in cells)
 
 
-def _by_id(entries: list[Entry], ids: list[str], path: Path) -> Pairing:
+def _by_id(entries: list[LabelEntry], ids: list[str], path: Path) -> Pairing:
     if [entry.name for entry in entries] == ids:  # This holds where ids repeat, too.
         return Pairing([entry.label for entry in entries], "by id")
     known = RowNames(ids, "rows")
@@ -165,7 +166,7 @@ def _by_id(entries: list[Entry], ids: list[str], path: Path) -> Pairing:
     return Pairing(known.labels(entries, path, in_any_folder=has_other_folders), "by id")
 
 
-def _in_order(entries: list[Entry], n_rows: int, path: Path) -> list[Pairing]:
+def _in_order(entries: list[LabelEntry], n_rows: int, path: Path) -> list[Pairing]:
     """Scores without ids follow the file, or else the sorted names, as a loader of a folder gives them."""
     are_numbers = _are_numbers([entry.name for entry in entries])
     by_name = sorted(entries, key=lambda entry: parse_whole_number(entry.name) or 0 if are_numbers else entry.name)

@@ -9,7 +9,7 @@ from setvalued_torch.files.cells import SAMPLE_ROWS, Row, count_index_columns, p
 from setvalued_torch.files.column_flags import one_column
 from setvalued_torch.files.headings import id_rank, label_column_among, label_rank
 from setvalued_torch.files.imagenet import WORDNET_ID
-from setvalued_torch.files.names import NameIndex, composed, listed
+from setvalued_torch.files.names import NameIndex, listed, nfc_form
 from setvalued_torch.files.tables import all_rows
 from setvalued_torch.files.text_files import format_suffix, read_lines, read_literal
 
@@ -18,7 +18,7 @@ _SUFFIX = re.compile(r"(?<=.)\.(?=\d?[A-Za-z])[A-Za-z0-9]{1,5}$")
 _FILE_AND_LABEL = re.compile(r"(.+\.(?i:jpe?g|png|bmp|gif|tiff?|webp|wav|flac|mp[34]|txt))\s+(\S.*)")
 
 
-class Entry(NamedTuple):
+class LabelEntry(NamedTuple):
     line: int
     name: str
     label: str
@@ -54,7 +54,7 @@ class RowNames:
         number = parse_whole_number(cell)  # A spreadsheet turns 007 into 7, and pandas 7 into 7.0.
         return [] if number is None else self._by_number.get(number, [])
 
-    def labels(self, entries: Iterable[Entry], path: Path, *, in_any_folder: bool = False) -> list[str]:
+    def labels(self, entries: Iterable[LabelEntry], path: Path, *, in_any_folder: bool = False) -> list[str]:
         """The label of each row. The entries may list other rows too."""
         labels: dict[str, str] = {}
         for line, name, label in entries:
@@ -77,7 +77,7 @@ class RowNames:
 
 
 def _parts(path: str) -> list[str]:
-    return composed(path).replace("\\", "/").removeprefix("./").split("/")
+    return nfc_form(path).replace("\\", "/").removeprefix("./").split("/")
 
 
 class LabelTable:
@@ -142,9 +142,9 @@ class LabelTable:
             "and a label on each line, or head the column of labels 'label', or choose it with --label-column."
         )
 
-    def entries(self, name_column: int, label_column: int) -> list[Entry]:
+    def entries(self, name_column: int, label_column: int) -> list[LabelEntry]:
         columns = zip(self.rows, self.cells(name_column), self.cells(label_column), strict=True)
-        return [Entry(row.line, name, _without_boxes(label)) for row, name, label in columns]
+        return [LabelEntry(row.line, name, _without_boxes(label)) for row, name, label in columns]
 
     def has_header(self, label_column: int, classes: NameIndex, n_rows: int) -> bool:
         first, *others = self.cells(label_column)

@@ -6,10 +6,10 @@ import numpy as np
 import torch
 
 from setvalued_torch.errors import InputWarning, LabelWarning, warn
-from setvalued_torch.files.class_order import Arrangement
+from setvalued_torch.files.class_order import ClassOrder
 from setvalued_torch.files.labels import IGNORE_INDEX, label_number
 from setvalued_torch.files.names import NameIndex, listed
-from setvalued_torch.files.raw_scores import Contents
+from setvalued_torch.files.raw_scores import RawScores
 from setvalued_torch.files.score_columns import ASK
 
 _SAMPLE_ROWS = 1000
@@ -21,11 +21,11 @@ _OVERCONFIDENCE = 6  # Honest scores may claim this many times the fit that they
 _MOST_STRAY_COLUMNS = 5
 
 
-def warn_of_stray_columns(contents: Contents, labels: np.ndarray, names: list[str] | None, path: Path) -> None:
+def warn_of_stray_columns(raw: RawScores, labels: np.ndarray, names: list[str] | None, path: Path) -> None:
     """A feature beside logits looks like one more of them, but draws probability to a class that no row has."""
-    logits = contents.scores
+    logits = raw.scores
     absent = np.setdiff1d(np.arange(logits.shape[1]), labels)
-    if not (contents.are_columns_guessed and contents.kind == "logits" and 0 < len(absent) <= _MOST_STRAY_COLUMNS):
+    if not (raw.are_columns_guessed and raw.kind == "logits" and 0 < len(absent) <= _MOST_STRAY_COLUMNS):
         return
     sample = torch.from_numpy(logits[:: max(1, len(logits) // _SAMPLE_ROWS)])
     shares = sample.softmax(1).mean(0).numpy()
@@ -39,9 +39,9 @@ def warn_of_stray_columns(contents: Contents, labels: np.ndarray, names: list[st
         )
 
 
-def warn_of_unpaired_labels(contents: Contents, labels: np.ndarray, source: Path) -> None:
+def warn_of_unpaired_labels(raw: RawScores, labels: np.ndarray, source: Path) -> None:
     """Labels that belong to other rows do not vary with the scores. A weak classifier's scores hardly claim to."""
-    chances, labels = _sample(contents, labels)
+    chances, labels = _sample(raw, labels)
     if len(labels) < _LEAST_ROWS:
         return
     chances -= chances.mean(axis=0)
@@ -57,20 +57,20 @@ def warn_of_unpaired_labels(contents: Contents, labels: np.ndarray, source: Path
         )
 
 
-def warn_of_predicted_labels(contents: Contents, labels: np.ndarray, classes: Arrangement, path: Path) -> None:
+def warn_of_predicted_labels(raw: RawScores, labels: np.ndarray, classes: ClassOrder, path: Path) -> None:
     """A column headed `label` may hold the predictions, with the truth under another heading, or nowhere."""
     counted = labels != IGNORE_INDEX
-    if not isinstance(contents.labels, list) or counted.sum() < _LEAST_ROWS:
+    if not isinstance(raw.labels, list) or counted.sum() < _LEAST_ROWS:
         return
-    if (contents.scores.argmax(axis=1) != labels)[counted].any():
+    if (raw.scores.argmax(axis=1) != labels)[counted].any():
         return
     fault = f"{path}: every label is the class with the best score, as a prediction would be"
     index = NameIndex(*classes.spellings, list(map(str, classes.order)))
-    for title, cells in contents.spare.items():
+    for title, cells in raw.spare.items():
         if _mostly_agree(labels[counted], _classes_in(cells, index)[counted]):
             warn(f"{fault}. If {title!r} holds the true labels, give that to --label-column.", LabelWarning)
             return
-    if (count := _close_calls(_sample(contents, labels)[0])) >= _LEAST_CLOSE_CALLS:
+    if (count := _close_calls(_sample(raw, labels)[0])) >= _LEAST_CLOSE_CALLS:
         warn(
             f"{fault}, even in {count:,} rows that are close calls. Give the true labels with --labels FILE or "
             "--label-column; if these are they, name their column with --label-column.",
@@ -102,9 +102,9 @@ def _close_calls(chances: np.ndarray) -> int:
     return int((margins < min(np.log(2), np.median(margins) / 4)).sum())
 
 
-def _sample(contents: Contents, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _sample(raw: RawScores, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The probabilities and the labels of rows that count, evenly spread."""
     rows = np.flatnonzero(labels != IGNORE_INDEX)
-    rows = rows[:: 1 + len(rows) * contents.scores.shape[1] // _SAMPLE_ENTRIES]
-    scores = torch.from_numpy(contents.scores[rows]).double()
-    return (scores.softmax(1) if contents.kind == "logits" else scores).numpy(), labels[rows]
+    rows = rows[:: 1 + len(rows) * raw.scores.shape[1] // _SAMPLE_ENTRIES]
+    scores = torch.from_numpy(raw.scores[rows]).double()
+    return (scores.softmax(1) if raw.kind == "logits" else scores).numpy(), labels[rows]

@@ -13,9 +13,9 @@ import numpy as np
 from setvalued_torch.errors import LabelWarning, warn
 from setvalued_torch.files import imagenet
 from setvalued_torch.files.cells import parse_number, parse_whole_number
-from setvalued_torch.files.class_order import Arrangement
+from setvalued_torch.files.class_order import ClassOrder
 from setvalued_torch.files.label_files import Pairing
-from setvalued_torch.files.names import NameIndex, plain
+from setvalued_torch.files.names import NameIndex, loose_form
 from setvalued_torch.files.reading_options import NUMERIC_LABELS
 
 IGNORE_INDEX = -100
@@ -60,7 +60,7 @@ class LabelReader:
     """Reads the labels in `source` for `scores`, whose columns are already as `classes` has them."""
 
     def __init__(
-        self, scores: np.ndarray, classes: Arrangement, numeric_labels: str | None, source: Path, ignored: int | None
+        self, scores: np.ndarray, classes: ClassOrder, numeric_labels: str | None, source: Path, ignored: int | None
     ) -> None:
         self._scores, self._classes, self._numeric_labels, self._source = scores, classes, numeric_labels, source
         is_no_position = ignored is not None and not 0 <= ignored < scores.shape[1]
@@ -161,7 +161,7 @@ class LabelReader:
 
     @cached_property
     def _is_imagenet(self) -> bool:
-        first = plain(self._classes.names[0]) if self._classes.names else "0"
+        first = loose_form(self._classes.names[0]) if self._classes.names else "0"
         return self._n_classes == imagenet.N_CLASSES and (first == "0" or first.startswith("tench"))
 
     @cached_property

@@ -17,7 +17,7 @@ FORMAT_VERSIONS = (1, 2)
 
 
 @dataclass(frozen=True)
-class Rows:
+class DatasetRows:
     """What is known of each example, and of each class, before any network runs. Features have no labels."""
 
     files: Sequence[str]
@@ -34,7 +34,7 @@ def count_classes(training_labels: Sequence[int], n_classes: int) -> list[int] |
 
 
 def write_logits_file(
-    path: Path, batches: Iterable[np.ndarray], rows: Rows, provenance: Mapping[str, object]
+    path: Path, batches: Iterable[np.ndarray], rows: DatasetRows, provenance: Mapping[str, object]
 ) -> dict[str, object]:
     """Write the file, with one batch in memory at a time. Return the provenance, with the accuracy added."""
     accuracy = Accuracy()
@@ -76,7 +76,7 @@ def _scalar(archive: zipfile.ZipFile, name: str) -> Any:
         return np.lib.format.read_array(member, allow_pickle=False).item()
 
 
-def _other_arrays(rows: Rows, provenance: Mapping[str, object]) -> dict[str, np.ndarray]:
+def _other_arrays(rows: DatasetRows, provenance: Mapping[str, object]) -> dict[str, np.ndarray]:
     arrays = {
         "labels": np.array(rows.labels, dtype=np.int64),
         "files": np.array(rows.files, dtype=np.str_),

@@ -27,12 +27,12 @@ class ClassNames(NamedTuple):
         return ClassNames(*([spelling[index] for index in order] for spelling in self.spellings))
 
 
-def composed(name: str) -> str:
+def nfc_form(name: str) -> str:
     """macOS spells é as two characters where other systems use one."""
     return unicodedata.normalize("NFC", name)
 
 
-def plain(name: str) -> str:
+def loose_form(name: str) -> str:
     """Without the differences that spreadsheets and folders bring in: capitals, and kinds of space, _ among them."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().replace("_", " ").split())
 
@@ -42,7 +42,7 @@ class NameIndex:
 
     def __init__(self, *spellings: Sequence[str]) -> None:
         self._tables = []
-        for form in (composed, plain):
+        for form in (nfc_form, loose_form):
             for names in spellings:
                 table: dict[str, list[int]] = {}
                 for index, name in enumerate(names):

@@ -10,7 +10,7 @@ import numpy as np
 
 from setvalued_torch.errors import require_extra
 from setvalued_torch.files.cells import SAMPLE_ROWS, parse_number
-from setvalued_torch.files.columns import Columns, Fault
+from setvalued_torch.files.columns import BadCell, Columns
 from setvalued_torch.files.text_files import check_is_file
 from setvalued_torch.inputs import limits
 
@@ -56,7 +56,9 @@ class ParquetTable:
                     numbers[:, place] = np.array(list(map(parse_number, _texts(values))), dtype=float)
                 if (missing := np.isnan(numbers[:, place])).any():
                     row, heading = int(missing.argmax()), self.headings[column]
-                    faults[column] = Fault(row, f"{self._path}, row {row} (counted from 0): {heading!r} has no number")
+                    faults[column] = BadCell(
+                        row, f"{self._path}, row {row} (counted from 0): {heading!r} has no number"
+                    )
             texts = {column: _texts(self._columns[column]) for column in as_text}
         return Columns(numbers, {column: place for place, column in enumerate(as_numbers)}, faults, texts)
 

@@ -14,7 +14,7 @@ _DECIMALS = (2, 3, 4, 5)
 
 
 @dataclass
-class Contents:
+class RawScores:
     """A table and a file of arrays both come to this.
 
     Attributes:

@@ -11,7 +11,7 @@ from setvalued_torch.files.arrays import UNNAMED, is_id_array, load_arrays, name
 from setvalued_torch.files.column_flags import many_columns
 from setvalued_torch.files.logits_file import FORMAT_VERSIONS
 from setvalued_torch.files.names import ClassNames, listed
-from setvalued_torch.files.raw_scores import Contents, as_matrix
+from setvalued_torch.files.raw_scores import RawScores, as_matrix
 from setvalued_torch.files.reading_options import ReadingOptions
 from setvalued_torch.inputs import limits
 
@@ -20,12 +20,12 @@ _BY_CLASS = ("votes", "class_counts")
 _OTHERS = ("groups", "strata", "provenance", "format_version", *_BY_CLASS)
 
 
-def read_score_arrays(path: Path, reading: ReadingOptions, *, with_labels: bool) -> Contents:
+def read_score_arrays(path: Path, reading: ReadingOptions, *, with_labels: bool) -> RawScores:
     arrays = load_arrays(path)
     _check_version(arrays, path)
     kind, name = _declared_scores(arrays, reading, path)
-    contents = Contents(kind, as_matrix(arrays[name], path), arrays={n: arrays[n] for n in _OTHERS if n in arrays})
-    n_rows, n_columns = contents.scores.shape
+    raw = RawScores(kind, as_matrix(arrays[name], path), arrays={n: arrays[n] for n in _OTHERS if n in arrays})
+    n_rows, n_columns = raw.scores.shape
     taken = {"scores": name}
 
     if "class_names" in arrays:
@@ -33,32 +33,30 @@ def read_score_arrays(path: Path, reading: ReadingOptions, *, with_labels: bool)
         n_classes = 2 if n_columns == 1 and names.size == 2 else n_columns
         if reading.class_names is None or names.shape in ((n_classes,), (n_classes, 1)):
             vector = vector_of(names, n_classes, "class names", "columns", path)
-            contents.classes = ClassNames(texts_of(vector, "class names", path))
+            raw.classes = ClassNames(texts_of(vector, "class names", path))
     if with_labels and (reading.label_column is not None or "labels" in arrays):
         taken["labels"] = reading.label_column or "labels"
         labels = named_array(arrays, reading.label_column, "labels", path)
-        contents.labels = vector_of(labels, n_rows, "labels", "rows", path)
+        raw.labels = vector_of(labels, n_rows, "labels", "rows", path)
     # Any other ids serve to find labels in another file.
     others = [name for name in arrays if reading.labels and is_id_array(name, arrays[name], n_rows)]
     if id_name := reading.id_column or ("files" if "files" in arrays else next(iter(others), None)):
         taken["ids"] = id_name
         ids = vector_of(named_array(arrays, id_name, id_name, path), n_rows, id_name, "rows", path)
-        contents.ids = texts_of(ids, "ids", path)
+        raw.ids = texts_of(ids, "ids", path)
     for role, _, chosen in reading.row_columns:
         if chosen and role != "ids":
-            taken[role], contents.arrays[role] = chosen, named_array(arrays, chosen, role, path)
+            taken[role], raw.arrays[role] = chosen, named_array(arrays, chosen, role, path)
     if reading.score_columns not in (None, name):
-        _keep_columns(contents, reading.score_columns or "", path)
+        _keep_columns(raw, reading.score_columns or "", path)
 
-    contents.unused = [name for name in arrays if name not in (*taken.values(), *_OTHERS, "class_names", "labels")]
-    vectors = [
-        name for name in contents.unused if arrays[name].shape == (n_rows,) and arrays[name].dtype.kind in "iuUS"
-    ]
-    contents.spare = {name: texts_of(arrays[name], name, path) for name in vectors if reading.labels}
-    if contents.unused or reading.label_column or reading.score_columns or any(row[2] for row in reading.row_columns):
-        parts = {**taken, "left out": listed(contents.unused)}
-        contents.notes.append("; ".join(f"{role}: {names}" for role, names in parts.items() if names))
-    return contents
+    raw.unused = [name for name in arrays if name not in (*taken.values(), *_OTHERS, "class_names", "labels")]
+    vectors = [name for name in raw.unused if arrays[name].shape == (n_rows,) and arrays[name].dtype.kind in "iuUS"]
+    raw.spare = {name: texts_of(arrays[name], name, path) for name in vectors if reading.labels}
+    if raw.unused or reading.label_column or reading.score_columns or any(row[2] for row in reading.row_columns):
+        parts = {**taken, "left out": listed(raw.unused)}
+        raw.notes.append("; ".join(f"{role}: {names}" for role, names in parts.items() if names))
+    return raw
 
 
 def checked_votes(votes: np.ndarray, shape: tuple[int, ...], path: Path) -> Tensor:
@@ -113,12 +111,12 @@ def _declared_scores(arrays: dict[str, np.ndarray], reading: ReadingOptions, pat
     return kind, str(candidates[0])
 
 
-def _keep_columns(contents: Contents, wanted: str, path: Path) -> None:
-    n_columns = contents.scores.shape[1]
-    classes = contents.classes if n_columns > 1 else None
+def _keep_columns(raw: RawScores, wanted: str, path: Path) -> None:
+    n_columns = raw.scores.shape[1]
+    classes = raw.classes if n_columns > 1 else None
     columns = many_columns(wanted, classes.names if classes else [""] * n_columns, path)
-    contents.scores = contents.scores.take(columns, axis=1)
-    contents.classes = classes.taken(columns) if classes else contents.classes
+    raw.scores = raw.scores.take(columns, axis=1)
+    raw.classes = classes.taken(columns) if classes else raw.classes
     for name in _BY_CLASS:
-        if name in contents.arrays and contents.arrays[name].shape[-1:] == (n_columns,):
-            contents.arrays[name] = contents.arrays[name].take(columns, axis=-1)
+        if name in raw.arrays and raw.arrays[name].shape[-1:] == (n_columns,):
+            raw.arrays[name] = raw.arrays[name].take(columns, axis=-1)

@@ -8,15 +8,15 @@ import numpy as np
 
 from setvalued_torch.errors import InputWarning, warn
 from setvalued_torch.files import headings as words
-from setvalued_torch.files.cells import counting
+from setvalued_torch.files.cells import index_strings
 from setvalued_torch.files.class_order import numbering_among
 from setvalued_torch.files.columns import Columns, Table
 from setvalued_torch.files.headings import TOTALS, key
 from setvalued_torch.files.names import ClassNames, NameIndex, listed
-from setvalued_torch.files.raw_scores import Contents, as_matrix
+from setvalued_torch.files.raw_scores import RawScores, as_matrix
 from setvalued_torch.files.reading_options import ReadingOptions
 from setvalued_torch.files.score_columns import ASK, ScoreColumns
-from setvalued_torch.files.table_layout import Layout
+from setvalued_torch.files.table_layout import TableLayout
 from setvalued_torch.files.tables import TextTable, open_table
 from setvalued_torch.files.text_files import format_suffix
 from setvalued_torch.inputs import limits
@@ -28,7 +28,7 @@ _MOST_SUMMARY_ROWS = 3
 _ROWS_TO_TELL = 10
 
 
-def read_score_table(path: Path, reading: ReadingOptions, known: list[str] | None, *, with_labels: bool) -> Contents:
+def read_score_table(path: Path, reading: ReadingOptions, known: list[str] | None, *, with_labels: bool) -> RawScores:
     """`known` are the classes that are expected, if any are. `with_labels` says whether its own labels are wanted."""
     if format_suffix(path) in _OTHER_FORMATS:
         raise ValueError(f"{path} is not in a format that scores are read from; save them as CSV, Parquet or .npz.")
@@ -37,7 +37,7 @@ def read_score_table(path: Path, reading: ReadingOptions, known: list[str] | Non
         raise ValueError(f"{path} has no rows of scores.")
     if reading.kind is None:
         raise ValueError(f"{path} does not say what its scores are; give --logits or --probabilities.")
-    layout = Layout(table, reading, path, with_labels=with_labels)
+    layout = TableLayout(table, reading, path, with_labels=with_labels)
     columns = without_totals(table.read(layout.numeric, layout.textual), table.headings, path)
 
     if layout.scores is not None:
@@ -55,7 +55,7 @@ def read_score_table(path: Path, reading: ReadingOptions, known: list[str] | Non
     parts = [("scores", chosen), *((role, [column]) for role, column in roles.items()), ("left out", unused)]
     headings = [layout.headings[column] for column in chosen]
     named = classes_headed(headings, is_bare=isinstance(table, TextTable) and not unused)
-    return Contents(
+    return RawScores(
         kind=reading.kind,
         scores=as_matrix(columns.matrix(chosen), path),
         classes=named,
@@ -73,7 +73,7 @@ def read_score_table(path: Path, reading: ReadingOptions, known: list[str] | Non
 
 def classes_headed(headings: list[str], *, is_bare: bool) -> ClassNames | None:
     """Under prob_cat and prob_dog, the classes go by both spellings. In a bare table, the headings come first."""
-    if not all(headings) or headings == counting(len(headings)):
+    if not all(headings) or headings == index_strings(len(headings)):
         return None
     parts = [part for heading in headings if (part := words.split_affix(heading))]
     if len(parts) == len(headings) and len({part.affix for part in parts}) == 1:

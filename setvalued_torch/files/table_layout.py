@@ -18,7 +18,7 @@ _SHORT_CELL = 100
 _MOST_SPARE_COLUMNS = 32
 
 
-class Layout:
+class TableLayout:
     """What the flags, the headings and the first rows tell.
 
     Attributes:

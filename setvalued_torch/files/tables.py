@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from setvalued_torch.errors import InputWarning, warn
-from setvalued_torch.files.cells import SAMPLE_ROWS, Row, count_index_columns, counting, parse_number, split_rows
-from setvalued_torch.files.columns import Columns, Fault, Table
+from setvalued_torch.files.cells import SAMPLE_ROWS, Row, count_index_columns, index_strings, parse_number, split_rows
+from setvalued_torch.files.columns import BadCell, Columns, Table
 from setvalued_torch.files.headings import has_role, id_rank
 from setvalued_torch.files.parquet import ParquetTable, is_parquet
 
@@ -48,7 +48,7 @@ class TextTable:
     def read(self, as_numbers: Sequence[int], as_text: Sequence[int]) -> Columns:
         width, values, n_rows = len(self.headings), array("d"), 0
         texts: dict[int, list[str]] = {column: [] for column in as_text}
-        faults: dict[int, Fault] = {}
+        faults: dict[int, BadCell] = {}
         # Labels may be written 1.0 beside scores that have decimal commas.
         marks = _DecimalMarks(self._path, [column for column in as_numbers if not has_role(self.headings[column])])
         has_words = any(heading and parse_number(heading) is None for heading in self.headings)
@@ -69,7 +69,7 @@ class TextTable:
                 numbers = [np.nan if number is None else number for number in parsed]
                 for column, number in zip(as_numbers, parsed, strict=True):
                     if number is None and column not in faults:
-                        faults[column] = Fault(n_rows, self._fault(row, column))
+                        faults[column] = BadCell(n_rows, self._fault(row, column))
             values.extend(numbers)
             n_rows += 1
         places = {column: place for place, column in enumerate(as_numbers)}
@@ -133,10 +133,10 @@ def _starts_with_header(head: list[Row], path: Path) -> bool:
         # A data row with one bad or missing cell is no header, and must get its error.
         return len(words) > 2 or all(_all_digits([cell]) for cell in numbers)
     # pandas numbers its columns, and scikit-learn's classes are often numbers in rising order.
-    is_shuffled_count = len(first) > 2 and sorted(first) == sorted(counting(len(first)))
+    is_shuffled_count = len(first) > 2 and sorted(first) == sorted(index_strings(len(first)))
     if not others or not (_are_rising(first) or is_shuffled_count):
         return False
-    numbered = first == counting(len(first))
+    numbered = first == index_strings(len(first))
     if any(map(_all_digits, others)):
         if numbered:
             raise ValueError(

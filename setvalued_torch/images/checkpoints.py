@@ -18,15 +18,15 @@ from setvalued_torch.errors import require_extra
 from setvalued_torch.images.settings import NetworkSettings
 from setvalued_torch.inputs.limits import check_archive
 
-_DEEPEST = 4
+_MAX_DEPTH = 4
 # What torch.compile, and DataParallel around the convolutions alone, put in the middle of a name.
 _INNER_WRAPPERS = re.compile(r"(?<![^.])_orig_mod\.|(?<=features\.)module\.")
 # Hyperparameters and scores that training scripts store beside the weights. Inert stand-ins take their place.
-_BYSTANDERS = re.compile(
+_STUBBED_CLASSES = re.compile(
     r"(pathlib\.(_local\.)?\w*Path|datetime\.\w+|typing\.Any|builtins\.(dict|list|int|float|str)|functools\.partial"
     r"|(numpy|omegaconf|torch\.nn\.modules|torch\.optim|lightning|lightning_fabric|pytorch_lightning)\..+)"
 )
-_DICTIONARIES = ("collections.defaultdict", ".AttributeDict")
+_DICT_CLASSES = ("collections.defaultdict", ".AttributeDict")
 
 State = Mapping[str, Tensor]
 Builder = Callable[[int, State], nn.Module]
@@ -35,11 +35,11 @@ Builder = Callable[[int, State], nn.Module]
 _TRIAL_OUTPUTS = 1003  # No other layer is likely to have this length.
 _AVERAGED = re.compile(r"(?<![a-z])(ema|swa|averaged?|avg)(?![a-z])|modelema|emamodel", re.IGNORECASE)
 _USUAL_KEY = re.compile(r"((state_dict|model_state_dict|model|net|module)\.)*")
-_FOR_TRAINING = re.compile(r"(.*\.)?(n_averaged|initted|step)|(.*[._])?(criteri|loss|metric|class_weight).*", re.I)
+_TRAINING_ONLY = re.compile(r"(.*\.)?(n_averaged|initted|step)|(.*[._])?(criteri|loss|metric|class_weight).*", re.I)
 # Lightning's WeightAveraging stores the averages as the state_dict, and the trained weights under this key.
-_BESIDE_AVERAGES = "current_model_state."
-_ARCHITECTURE = "name its architecture with --model."
-_IN_PYTHON = "calibrate your own module in Python."
+_UNAVERAGED_KEY = "current_model_state."
+_NAME_THE_MODEL = "name its architecture with --model."
+_USE_PYTHON = "calibrate your own module in Python."
 
 
 @dataclass(frozen=True)
@@ -51,13 +51,13 @@ class Checkpoint:
     flags: Mapping[str, Any] = field(default_factory=dict)
 
 
-class _StandIn:
+class _Stub:
     def __init__(self, *_: object) -> None: ...
 
     def __setstate__(self, _: object) -> None: ...
 
 
-def _dictionary(*_: object) -> dict[object, object]:
+def _empty_dict(*_: object) -> dict[object, object]:
     return {}
 
 
@@ -76,7 +76,7 @@ def read_checkpoint(path: Path) -> Checkpoint:
         raise ValueError(refusal) from error
     except Exception as error:  # A damaged file can make the unpickler raise nearly anything.
         raise ValueError(f"{path} is damaged or is not a checkpoint; fetch it again, or {remedy}.") from error
-    if isinstance(content, _StandIn):
+    if isinstance(content, _Stub):
         raise ValueError(refusal)
     if not isinstance(content, Mapping) or not (states := _states_in(content)):
         raise ValueError(f"{path} holds no state_dict; {remedy}.")
@@ -86,7 +86,7 @@ def read_checkpoint(path: Path) -> Checkpoint:
 
 def _states_in(content: Mapping[Any, Any]) -> dict[str, dict[str, Tensor]]:
     states, level, seen = {}, {"": content}, set()
-    for _ in range(_DEEPEST):
+    for _ in range(_MAX_DEPTH):
         deeper: dict[str, Mapping[Any, Any]] = {}
         for place, mapping in level.items():
             if id(mapping) in seen:  # A pickle can hold one dictionary many times over, or inside itself.
@@ -108,15 +108,15 @@ def _read_safely(path: Path) -> object:
     # torchvision's and timm's training scripts save their flags, which are plain data, beside the weights.
     allowed: list[Any] = [argparse.Namespace]
     for name in torch.serialization.get_unsafe_globals_in_checkpoint(path) if zipfile.is_zipfile(path) else ():
-        if name.endswith(_DICTIONARIES):
-            allowed.append((_dictionary, name))
-        elif _BYSTANDERS.fullmatch(name):
-            allowed.append((_StandIn, name))
+        if name.endswith(_DICT_CLASSES):
+            allowed.append((_empty_dict, name))
+        elif _STUBBED_CLASSES.fullmatch(name):
+            allowed.append((_Stub, name))
     with torch.serialization.safe_globals(allowed):
         return torch.load(path, map_location="cpu", weights_only=True)
 
 
-class Loaded(NamedTuple):
+class LoadedModule(NamedTuple):
     """`notes` tell the user what was chosen for them."""
 
     module: nn.Module
@@ -125,46 +125,46 @@ class Loaded(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Copy:
-    """The tensors under a prefix that look like the network's. `beside` are those that belong to no copy."""
+class _Candidate:
+    """The tensors under a prefix that look like the network's. `leftovers` are those that belong to no candidate."""
 
     key: str
     state: State
-    beside: State
+    leftovers: State
     is_averaged: bool
 
     def __str__(self) -> str:
         return self.key.rstrip(".") or "."
 
 
-def load_from(checkpoint: Checkpoint, build: Builder, settings: NetworkSettings) -> Loaded:
+def build_from_checkpoint(checkpoint: Checkpoint, build: Builder, settings: NetworkSettings) -> LoadedModule:
     """Build a network with as many outputs as the checkpoint has, and load it strictly."""
     layout = {name: value.shape for name, value in build(_TRIAL_OUTPUTS, {}).state_dict().items()}
     head = next(name for name in reversed(layout) if _TRIAL_OUTPUTS in layout[name]).rpartition(".")[0]
-    wanted, notes = _wanted(_copies(checkpoint, layout), checkpoint, settings)
+    wanted, notes = _allowed_candidates(_find_candidates(checkpoint, layout), checkpoint, settings)
 
     fitting, faults = [], []
-    for copy in wanted:
+    for candidate in wanted:
         try:
-            fitting.append((copy, _load_copy(copy, build, head)))
+            fitting.append((candidate, _load_candidate(candidate, build, head)))
         except ValueError as fault:
             faults.append(str(fault))
     if not fitting:
-        cause = faults[0] if faults else f"it lacks {next(iter(layout))}, or most of what follows; {_ARCHITECTURE}"
+        cause = faults[0] if faults else f"it lacks {next(iter(layout))}, or most of what follows; {_NAME_THE_MODEL}"
         trained = checkpoint.flags.get("model")
         hint = f" Its training flags name {trained}." if isinstance(trained, str) else ""
         raise ValueError(f"{checkpoint.path} does not fit {settings.model}: {cause}{hint}")
 
-    (copy, loaded), *others = sorted(fitting, key=lambda pair: not _USUAL_KEY.fullmatch(pair[0].key))
-    if rivals := ", ".join(str(other) for other, _ in others if not _are_equal(copy.state, other.state)):
-        if not _USUAL_KEY.fullmatch(copy.key):
-            raise ValueError(f"{checkpoint.path} holds {copy} and {rivals}; choose one with --checkpoint-key.")
-        notes.append(f"took the network under {copy}, not under {rivals}; --checkpoint-key chooses.")
+    (candidate, loaded), *others = sorted(fitting, key=lambda pair: not _USUAL_KEY.fullmatch(pair[0].key))
+    if rivals := ", ".join(str(other) for other, _ in others if not _are_equal(candidate.state, other.state)):
+        if not _USUAL_KEY.fullmatch(candidate.key):
+            raise ValueError(f"{checkpoint.path} holds {candidate} and {rivals}; choose one with --checkpoint-key.")
+        notes.append(f"took the network under {candidate}, not under {rivals}; --checkpoint-key chooses.")
     return loaded._replace(notes=notes + loaded.notes)
 
 
-def _copies(checkpoint: Checkpoint, layout: Collection[str]) -> list[_Copy]:
-    copies, first = [], next(iter(layout))
+def _find_candidates(checkpoint: Checkpoint, layout: Collection[str]) -> list[_Candidate]:
+    candidates, first = [], next(iter(layout))
     for place, tensors in checkpoint.states.items():
         starts = [name.removesuffix(first) for name in tensors if f".{name}".endswith(f".{first}")]
         # A ResNet begins with conv1.weight, but so does each of its blocks.
@@ -172,50 +172,54 @@ def _copies(checkpoint: Checkpoint, layout: Collection[str]) -> list[_Copy]:
         parts: dict[str | None, dict[str, Tensor]] = {prefix: {} for prefix in (*prefixes, None)}
         for name, tensor in tensors.items():
             owner = max((prefix for prefix in prefixes if name.startswith(prefix)), key=len, default=None)
-            if not _FOR_TRAINING.fullmatch(inner := name.removeprefix(owner or "")):
+            if not _TRAINING_ONLY.fullmatch(inner := name.removeprefix(owner or "")):
                 parts[owner][inner] = tensor
-        averaged = place == "state_dict." and _BESIDE_AVERAGES in checkpoint.states
-        copies += [
-            _Copy(place + prefix, parts[prefix], parts[None], averaged or bool(_AVERAGED.search(place + prefix)))
+        averaged = place == "state_dict." and _UNAVERAGED_KEY in checkpoint.states
+        candidates += [
+            _Candidate(place + prefix, parts[prefix], parts[None], averaged or bool(_AVERAGED.search(place + prefix)))
             for prefix in prefixes
         ]
-    return copies
+    return candidates
 
 
-def _wanted(copies: list[_Copy], checkpoint: Checkpoint, settings: NetworkSettings) -> tuple[list[_Copy], list[str]]:
-    """The copies that the settings allow, and a note if a choice was made for the user."""
-    if copies and settings.checkpoint_key is not None:
+def _allowed_candidates(
+    candidates: list[_Candidate], checkpoint: Checkpoint, settings: NetworkSettings
+) -> tuple[list[_Candidate], list[str]]:
+    """The candidates that the settings allow, and a note if a choice was made for the user."""
+    if candidates and settings.checkpoint_key is not None:
         key = f".{settings.checkpoint_key.strip('.')}."
-        named = [copy for copy in copies if str(copy) == settings.checkpoint_key]
-        named = named or [copy for copy in copies if key in f".{copy.key}"]
+        named = [candidate for candidate in candidates if str(candidate) == settings.checkpoint_key]
+        named = named or [candidate for candidate in candidates if key in f".{candidate.key}"]
         if not named:
-            choices = ", ".join(map(str, copies))
+            choices = ", ".join(map(str, candidates))
             raise ValueError(f"{checkpoint.path} has no network under {settings.checkpoint_key}, only under {choices}.")
-        copies = named
-    plain, averaged = ([copy for copy in copies if copy.is_averaged == kind] for kind in (False, True))
-    if copies and settings.ema is not None:
+        candidates = named
+    plain, averaged = (
+        [candidate for candidate in candidates if candidate.is_averaged == kind] for kind in (False, True)
+    )
+    if candidates and settings.ema is not None:
         if not (averaged if settings.ema else plain):
             held, flag = ("no", "--ema") if settings.ema else ("only", "--no-ema")
             raise ValueError(f"{checkpoint.path} has {held} averaged (EMA) weights; leave out {flag}.")
         return averaged if settings.ema else plain, []
     if not (plain and averaged):
-        return copies, []
-    if _BESIDE_AVERAGES in checkpoint.states:
+        return candidates, []
+    if _UNAVERAGED_KEY in checkpoint.states:
         return averaged, ["took the averaged (EMA) weights; --no-ema takes those of the last step."]
     return plain, [f"took the weights of the last step; --ema takes the averaged ones, under {averaged[0]}."]
 
 
-def _load_copy(copy: _Copy, build: Builder, head: str) -> Loaded:
-    state, beside, notes = dict(copy.state), dict(copy.beside), []
-    if f"{head}.weight" not in state and (layer := _moved_head(state, beside, head)):
+def _load_candidate(candidate: _Candidate, build: Builder, head: str) -> LoadedModule:
+    state, leftovers, notes = dict(candidate.state), dict(candidate.leftovers), []
+    if f"{head}.weight" not in state and (layer := _moved_head(state, leftovers, head)):
         for part in ("weight", "bias"):
-            if (tensor := state.pop(f"{layer}.{part}", beside.pop(f"{layer}.{part}", None))) is not None:
+            if (tensor := state.pop(f"{layer}.{part}", leftovers.pop(f"{layer}.{part}", None))) is not None:
                 state[f"{head}.{part}"] = tensor
         notes.append(f"took {layer} for the last layer, with nothing but dropout before it.")
     weight = state.get(f"{head}.weight")
     n_outputs = len(weight) if weight is not None and weight.ndim > 1 and len(weight) else _TRIAL_OUTPUTS
-    if later := [name for name, tensor in beside.items() if tensor.shape[1:] == (n_outputs,)]:
-        raise ValueError(f"its layer {later[0]} comes after the network's last; {_IN_PYTHON}")
+    if later := [name for name, tensor in leftovers.items() if tensor.shape[1:] == (n_outputs,)]:
+        raise ValueError(f"its layer {later[0]} comes after the network's last; {_USE_PYTHON}")
 
     module = build(n_outputs, state)
     expected = module.state_dict()
@@ -223,18 +227,20 @@ def _load_copy(copy: _Copy, build: Builder, head: str) -> Loaded:
     state = {name: value for name, value in expected.items() if name.endswith("num_batches_tracked")} | state
     _require_match(state, expected, head)
     module.load_state_dict(state)
-    if beside:
+    if leftovers:
         notes.append(
-            f"left out {next(iter(beside))} and {len(beside) - 1} more; if they shape the logits, {_IN_PYTHON}"
+            f"left out {next(iter(leftovers))} and {len(leftovers) - 1} more; if they shape the logits, {_USE_PYTHON}"
         )
-    return Loaded(module, n_outputs, notes)
+    return LoadedModule(module, n_outputs, notes)
 
 
-def _moved_head(state: State, beside: State, head: str) -> str | None:
+def _moved_head(state: State, leftovers: State, head: str) -> str | None:
     """The one linear layer that stands for the head: after dropout in its place, or outside the backbone."""
     own = {name: tensor for name, tensor in state.items() if name.startswith(f"{head}.")}
-    weights = [name for name in own or beside if name.endswith(".weight")]
-    return weights[0].removesuffix(".weight") if len(weights) == 1 and {**beside, **own}[weights[0]].ndim == 2 else None
+    weights = [name for name in own or leftovers if name.endswith(".weight")]
+    return (
+        weights[0].removesuffix(".weight") if len(weights) == 1 and {**leftovers, **own}[weights[0]].ndim == 2 else None
+    )
 
 
 def _require_match(state: State, expected: State, head: str) -> None:
@@ -247,11 +253,11 @@ def _require_match(state: State, expected: State, head: str) -> None:
     }
     if not faults:
         return
-    remedy = _ARCHITECTURE
+    remedy = _NAME_THE_MODEL
     if all(re.search("pos_embed|relative_pos|attention_bias", name) for name in faults):
         remedy = "give the --image-size that it was trained at."
     elif f"{head}.weight" not in state and all(name.startswith(f"{head}.") for name in faults):
-        remedy = f"its head is not the one layer that --model ends in, so {_IN_PYTHON}"
+        remedy = f"its head is not the one layer that --model ends in, so {_USE_PYTHON}"
     raise ValueError(f"{next(iter(faults.values()))} ({len(faults)} such differences); {remedy}")
 
 
@@ -260,7 +266,7 @@ def _are_equal(one: State, other: State) -> bool:
 
 
 @contextmanager
-def downloading(what: str, source: str) -> Iterator[None]:
+def explaining_failed_download(what: str, source: str) -> Iterator[None]:
     try:
         with redirect_stdout(sys.stderr):  # torch.hub announces a download among the results.
             yield

@@ -17,7 +17,7 @@ from PIL import ExifTags, Image, ImageOps, UnidentifiedImageError
 
 from setvalued_torch.inputs.limits import IMAGE_ASPECT, IMAGE_PIXELS, LimitError
 
-_CHECKED_FIRST = 500
+_HEADERS_TO_CHECK = 500
 _IMAGENET_FILE = re.compile(r"(ILSVRC2012_(val|test)_\d{8}(_n\d{8})?|n\d{8}_\d+)\.JPEG")
 _HEIF_START = re.compile(rb"....ftyp(he[iv][cxms]|m[is]f1)", re.DOTALL)
 _PILLOW_SETTINGS = threading.RLock()
@@ -49,7 +49,7 @@ def from_pillow(image: Image.Image, upright: bool | None = None) -> Photo:
 
 def check_headers(paths: Iterable[Path]) -> None:
     """Refuse at once what is no image, or is past the limits. Only the first files are looked at, to be quick."""
-    for path in islice(paths, _CHECKED_FIRST):
+    for path in islice(paths, _HEADERS_TO_CHECK):
         with path.open("rb") as file, _opened(path, file):
             pass
 
@@ -72,11 +72,11 @@ def _as_photo(image: Image.Image, name: str, upright: bool | None) -> Photo:
         with suppress(TypeError, KeyError, ValueError, SyntaxError, struct.error):  # from rewriting it, afterwards
             ImageOps.exif_transpose(image, in_place=True)
     if image.mode[0] in "IF":
-        image = _in_bytes(image)
+        image = _to_8_bits(image)
     return Photo(image if image.mode == "RGB" else image.convert("RGB"), turns)
 
 
-def _in_bytes(image: Image.Image) -> Image.Image:
+def _to_8_bits(image: Image.Image) -> Image.Image:
     """Pillow would clip wide grey values rather than scale them. Files seldom say what white is, so the values do."""
     values = np.asarray(image)
     low, high = values.min(), values.max()
@@ -97,7 +97,7 @@ def _opened(path: Path, file: BinaryIO) -> Iterator[Image.Image]:
     is_heif = _HEIF_START.match(file.read(12))
     has_plugin = is_heif and _add_heif_plugin()
     try:
-        with _our_limit():
+        with _pixel_limit():
             image = Image.open(file)
             _check_shape(path, *image.size)
             yield image
@@ -118,7 +118,7 @@ def _cause(error: Exception) -> object:
 
 
 @contextmanager
-def _our_limit() -> Iterator[None]:
+def _pixel_limit() -> Iterator[None]:
     """Pillow's own limit is below a phone's 200 megapixels, and only a global sets it."""
     with _PILLOW_SETTINGS, warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # of broken EXIF and of transparency

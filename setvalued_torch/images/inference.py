@@ -19,12 +19,12 @@ from setvalued_torch.images import processes
 from setvalued_torch.images.decoding import decode
 from setvalued_torch.images.network import Network
 from setvalued_torch.images.preprocessing import Preprocessing
-from setvalued_torch.images.provenance import CHOICES
+from setvalued_torch.images.provenance import CHECKPOINT_CHOICES
 from setvalued_torch.images.settings import NetworkSettings
 from setvalued_torch.inputs.limits import LimitError
 
 
-class Batch(NamedTuple):
+class DecodedBatch(NamedTuple):
     """`pixels` is None if the batch is done. An `error` travels as text, to leave its traceback behind."""
 
     key: str = ""
@@ -34,7 +34,7 @@ class Batch(NamedTuple):
 
 
 @dataclass(frozen=True)
-class ImageBatches(Dataset[Batch]):
+class ImageBatches(Dataset[DecodedBatch]):
     """Consecutive images, `size` at a time.
 
     A batch's key is a hash of the `recipe` and of its files' bytes. Whatever is stored under that key is
@@ -52,16 +52,16 @@ class ImageBatches(Dataset[Batch]):
     def __len__(self) -> int:
         return -(-len(self.files) // self.size)
 
-    def __getitem__(self, index: int) -> Batch:
+    def __getitem__(self, index: int) -> DecodedBatch:
         try:
             contents = self._read(index)
             key = self._key(contents)
             if key in self.done:
-                return Batch(key)
+                return DecodedBatch(key)
             crops, turned = zip(*map(self._crop, self.paths(index), contents), strict=True)
-            return Batch(key, torch.stack(crops), n_turned=sum(turned))
+            return DecodedBatch(key, torch.stack(crops), n_turned=sum(turned))
         except (OSError, LimitError) as error:
-            return Batch(error=str(error))
+            return DecodedBatch(error=str(error))
 
     def span(self, index: int) -> slice:
         return slice(index * self.size, (index + 1) * self.size)
@@ -113,7 +113,9 @@ class Runner:
             "torch": str(torch.__version__),
             "upright": "all but ImageNet's files" if settings.upright is None else settings.upright,
         }
-        self.provenance |= {name: choice for name in CHOICES if (choice := getattr(settings, name)) is not None}
+        self.provenance |= {
+            name: choice for name in CHECKPOINT_CHOICES if (choice := getattr(settings, name)) is not None
+        }
         if network.options:
             self.provenance["model_options"] = dict(network.options)
         if network.kept_outputs is not None:
@@ -127,7 +129,7 @@ class Runner:
     def run(self, batches: ImageBatches, indices: range) -> Iterator[tuple[int, str, np.ndarray | None]]:
         """Yield the index, the key and the logits of each batch; the logits are None if it was done."""
         while self._notes:
-            note(self._notes.pop(0))
+            print_note(self._notes.pop(0))
         loader = DataLoader(
             batches,
             batch_size=None,
@@ -167,7 +169,7 @@ class Runner:
         return logits
 
 
-def note(text: str) -> None:
+def print_note(text: str) -> None:
     """Tell the user what was assumed. Nothing is known to be wrong, so it is no warning."""
     if processes.rank() == 0:
         print(f"setvalued: note: {text}", file=sys.stderr)

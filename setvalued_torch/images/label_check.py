@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 
-from setvalued_torch.files.logits_file import Rows
+from setvalued_torch.files.logits_file import DatasetRows
 from setvalued_torch.inputs.class_names import usual_orders
 from setvalued_torch.inputs.label_order import LabelWatch
 
@@ -21,7 +21,7 @@ _REMEDY = "List the network's outputs in order with --classes, or pass --allow-l
 class LabelCheck:
     """Checks the logits of `rows` as they arrive. `guess` names the outputs, if their order is only a guess."""
 
-    def __init__(self, rows: Rows, guess: Sequence[str] | None) -> None:
+    def __init__(self, rows: DatasetRows, guess: Sequence[str] | None) -> None:
         self._rows, self._guess = rows, guess
         self._watch = LabelWatch()
         self._chance = 1 / len(rows.class_names)

@@ -8,7 +8,7 @@ from torchvision.models import ResNet152_Weights
 from setvalued_torch.files.cells import parse_whole_number
 from setvalued_torch.files.imagenet import N_CLASSES, VALIDATION_FILE, WORDNET_ID, find_label_file, wordnet_indices
 from setvalued_torch.files.label_files import read_labels_by_name
-from setvalued_torch.files.logits_file import Rows
+from setvalued_torch.files.logits_file import DatasetRows
 from setvalued_torch.files.names import NameIndex
 from setvalued_torch.images.folders import list_images, list_subfolders
 from setvalued_torch.inputs.arguments import nearest
@@ -68,7 +68,7 @@ class LabelledFolder:
         limit: int | None = None,
         ids: Sequence[str] | None = None,
         kept: Sequence[int] | None = None,
-    ) -> Rows:
+    ) -> DatasetRows:
         """Number the classes as a network with these outputs does. Classes may be absent from the folder.
 
         `ids` are other names for the outputs, and `kept` their numbers in a network that has more.
@@ -87,7 +87,7 @@ class LabelledFolder:
             indices, found = self._number_classes(n_outputs, output_names)
             names = found if is_nameless else output_names or found
         labels = [indices[name] for name in self.classes[:limit]]
-        return Rows(self.files[:limit], labels, names or ())
+        return DatasetRows(self.files[:limit], labels, names or ())
 
     def _among_kept(self, numbers: dict[str, int], kept: Sequence[int]) -> dict[str, int]:
         """Numbers are those of the whole network's outputs, or else count the kept ones."""

@@ -8,11 +8,11 @@ import torch
 from setvalued_torch.files.imagenet import N_CLASSES, TRAIN_SIZE
 from setvalued_torch.images.checkpoints import read_checkpoint
 from setvalued_torch.images.labels import IMAGENET_NAMES
-from setvalued_torch.images.network import Network, with_classes
+from setvalued_torch.images.network import Network, apply_class_file
 from setvalued_torch.images.preprocessing import Preprocessing
 from setvalued_torch.images.settings import NetworkSettings, names_a_file
 from setvalued_torch.images.timm_zoo import from_timm
-from setvalued_torch.images.torchvision_zoo import RESCALE_THEIR_INPUT, from_torchvision
+from setvalued_torch.images.torchvision_zoo import MODELS_WITH_TRANSFORM_INPUT, from_torchvision
 from setvalued_torch.images.training_flags import Options, require_three_channels, warn_of_other_preprocessing
 
 
@@ -37,8 +37,8 @@ def load_network(
         tag = settings.weights
     if checkpoint is None and (settings.ema or settings.checkpoint_key or settings.transform_input is False):
         raise ValueError("--ema, --checkpoint-key and --no-transform-input are for a checkpoint; give --weights FILE.")
-    if settings.transform_input is not None and name not in RESCALE_THEIR_INPUT:
-        raise ValueError(f"--transform-input is only for {' and '.join(RESCALE_THEIR_INPUT)}; leave it out.")
+    if settings.transform_input is not None and name not in MODELS_WITH_TRANSFORM_INPUT:
+        raise ValueError(f"--transform-input is only for {' and '.join(MODELS_WITH_TRANSFORM_INPUT)}; leave it out.")
 
     if name.startswith("timm/"):
         network = from_timm(name.removeprefix("timm/"), tag, checkpoint, settings, recorded, options, as_backbone)
@@ -55,7 +55,7 @@ def load_network(
         network = replace(network, notes=())
     elif not network.published:
         network = replace(network, notes=[f"{network.weights}: {note}" for note in _notes(network, settings)])
-    return with_classes(network, settings.classes) if settings.classes else network
+    return apply_class_file(network, settings.classes) if settings.classes else network
 
 
 def _notes(network: Network, settings: NetworkSettings) -> list[str]:

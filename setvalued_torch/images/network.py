@@ -40,7 +40,7 @@ class Network:
     options: Mapping[str, object] = field(default_factory=dict)
 
 
-def with_classes(network: Network, path: Path) -> Network:
+def apply_class_file(network: Network, path: Path) -> Network:
     """A file as long as the outputs names them. A shorter one chooses among them, in its own order."""
     listed = read_class_names(path, network.n_outputs)
     keys = listed.aliases if listed.aliases and WORDNET_ID.fullmatch(listed.aliases[0]) else listed.names
@@ -68,10 +68,10 @@ def with_classes(network: Network, path: Path) -> Network:
         names = list(map(str, range(network.n_outputs))) if numbered else IMAGENET_NAMES
         network = replace(network, class_names=names)
     notes = [*network.notes, f"kept the {len(kept):,} of {network.n_outputs:,} outputs that {path} lists."]
-    return replace(keeping(network, kept), notes=notes)
+    return replace(keep_outputs(network, kept), notes=notes)
 
 
-def keeping(network: Network, outputs: Sequence[int]) -> Network:
+def keep_outputs(network: Network, outputs: Sequence[int]) -> Network:
     """The network with only these of its module's outputs."""
     names = [network.class_names[output] for output in outputs] if network.class_names else None
     return replace(network, n_outputs=len(outputs), class_names=names, kept_outputs=outputs)

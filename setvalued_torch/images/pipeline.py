@@ -60,7 +60,7 @@ def write_folder_logits(
         "labels": "class folders" if images.source == folder else images.source.resolve().name,
         "train_size": TRAIN_SIZE if rows.class_names == IMAGENET_NAMES else network.train_size,
     }
-    with processes.joined():
+    with processes.process_group():
         runner = Runner(network, settings)
         if settings.upright is None and all(is_imagenet_file(Path(file).name) for file in rows.files):
             del runner.provenance["upright"]  # It changes nothing, so logits stored without it stay current.

@@ -11,7 +11,7 @@ from setvalued_torch.errors import StaleFitWarning, warn
 from setvalued_torch.images.settings import PRECISIONS, NetworkSettings
 
 # Stored only if the user gave them, since the weights' hash and the preprocessing do not lead back to them.
-CHOICES = {"ema": bool, "checkpoint_key": str, "transform_input": bool}
+CHECKPOINT_CHOICES = {"ema": bool, "checkpoint_key": str, "transform_input": bool}
 
 
 def recorded_settings(provenance: Mapping[str, Any]) -> NetworkSettings | None:
@@ -21,7 +21,9 @@ def recorded_settings(provenance: Mapping[str, Any]) -> NetworkSettings | None:
         return None
     if "weights_sha256" not in provenance or weights.endswith("linear head"):  # Trained, and not kept.
         return None
-    choices = {name: provenance[name] for name, kind in CHOICES.items() if isinstance(provenance.get(name), kind)}
+    choices = {
+        name: provenance[name] for name, kind in CHECKPOINT_CHOICES.items() if isinstance(provenance.get(name), kind)
+    }
     precision = provenance["precision"] if provenance.get("precision") in PRECISIONS else "float32"
     return NetworkSettings(model, weights, precision=precision, upright=recorded_upright(provenance), **choices)
 

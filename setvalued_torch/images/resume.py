@@ -12,9 +12,9 @@ from pathlib import Path
 
 import numpy as np
 
-from setvalued_torch.files.logits_file import Rows, read_provenance, write_logits_file
+from setvalued_torch.files.logits_file import DatasetRows, read_provenance, write_logits_file
 from setvalued_torch.images import processes
-from setvalued_torch.images.inference import ImageBatches, Runner, note
+from setvalued_torch.images.inference import ImageBatches, Runner, print_note
 from setvalued_torch.images.label_check import LabelCheck, note_on_guess
 from setvalued_torch.inputs.atomic import atomic_path
 from setvalued_torch.wrapper.fingerprint import fingerprint_of
@@ -23,7 +23,7 @@ from setvalued_torch.wrapper.fingerprint import fingerprint_of
 def write_resumably(
     runner: Runner,
     folder: Path,
-    rows: Rows,
+    rows: DatasetRows,
     about: Mapping[str, object],
     output: Path,
     *,
@@ -45,7 +45,7 @@ def write_resumably(
 
     if not _is_current(output, provenance, batches, share):
         if guess and (doubt := note_on_guess(guess)):
-            note(doubt)
+            print_note(doubt)
         check = LabelCheck(rows, guess)
         keys = {}
         for index, key, logits in runner.run(batches, share):
@@ -54,16 +54,16 @@ def write_resumably(
                 with atomic_path(partial / f"{key}.npy") as draft:
                     np.save(draft, logits)
             if refuse_chance:
-                check.add(_load(partial, key) if logits is None else logits, rows.labels[batches.span(index)])
-        all_keys = _pool(keys)
+                check.add(_load_batch(partial, key) if logits is None else logits, rows.labels[batches.span(index)])
+        all_keys = _gather_keys(keys)
         if processes.rank() == 0:
             if refuse_chance:
-                check.finish(np.concatenate([_load(partial, key).argmax(axis=1) for key in all_keys]))
+                check.finish(np.concatenate([_load_batch(partial, key).argmax(axis=1) for key in all_keys]))
             # Made inside the folder, so that a kill leaves no large draft among the user's files.
             whole = partial / "whole.npz"
             provenance["images_sha256"] = _digest(all_keys)
             provenance["fingerprint"] = fingerprint_of(runner.network.module)
-            write_logits_file(whole, (_load(partial, key) for key in all_keys), rows, provenance)
+            write_logits_file(whole, (_load_batch(partial, key) for key in all_keys), rows, provenance)
             whole.replace(output)
 
     processes.gather(None)  # No process returns before the file is whole.
@@ -76,14 +76,14 @@ def _is_current(output: Path, provenance: dict[str, object], batches: ImageBatch
     stored = processes.gather(read_provenance(output))[0]
     if any(stored.get(name) != value for name, value in provenance.items()):
         return False
-    return stored.get("images_sha256") == _digest(_pool({index: batches.key(index) for index in share}))
+    return stored.get("images_sha256") == _digest(_gather_keys({index: batches.key(index) for index in share}))
 
 
-def _pool(keys: dict[int, str]) -> list[str]:
+def _gather_keys(keys: dict[int, str]) -> list[str]:
     return [key for _, key in sorted(item for share in processes.gather(keys) for item in share.items())]
 
 
-def _load(partial: Path, key: str) -> np.ndarray:
+def _load_batch(partial: Path, key: str) -> np.ndarray:
     path = partial / f"{key}.npy"
     try:
         return np.load(path, allow_pickle=False)

@@ -8,13 +8,18 @@ import torch
 from torch import Tensor, nn
 
 from setvalued_torch.errors import InputWarning, require_extra, warn
-from setvalued_torch.images.checkpoints import Checkpoint, Loaded, downloading, load_from
+from setvalued_torch.images.checkpoints import (
+    Checkpoint,
+    LoadedModule,
+    build_from_checkpoint,
+    explaining_failed_download,
+)
 from setvalued_torch.images.network import Network
 from setvalued_torch.images.preprocessing import Preprocessing
 from setvalued_torch.images.settings import NetworkSettings
 from setvalued_torch.images.training_flags import (
     Options,
-    spelt,
+    describe_options,
     timm_preprocessing,
     trained_model,
     trained_options,
@@ -53,13 +58,15 @@ def from_timm(
 
     if checkpoint:
         create = partial(timm.create_model, name, **size)
-        (module, n_outputs, notes), options = _load(checkpoint, create, preprocessing.size, settings, fitted_options)
+        (module, n_outputs, notes), options = _load_checkpoint(
+            checkpoint, create, preprocessing.size, settings, fitted_options
+        )
         if _gives_embedding(config) and n_outputs == config.num_classes and not (as_backbone or settings.classes):
             raise ValueError(f"{no_classes} If {checkpoint.path} does have {n_outputs} classes, give --classes.")
         if not recorded:
             warn_of_other_model(checkpoint, f"timm/{name}")
         if options:
-            notes.append(f"built it with {spelt(options)}, as its training flags say.")
+            notes.append(f"built it with {describe_options(options)}, as its training flags say.")
         weights = checkpoint.path.name
         return Network(module, preprocessing, f"timm/{name}", weights, False, n_outputs, notes=notes, options=options)
 
@@ -68,7 +75,7 @@ def from_timm(
     if (_gives_embedding(config) or (config.tag or "").endswith("dino")) and not as_backbone:
         raise ValueError(no_classes)
     name = f"{architecture}.{config.tag}" if config.tag else architecture
-    with downloading(f"timm/{name}", f"model.safetensors from https://huggingface.co/timm/{name}"):
+    with explaining_failed_download(f"timm/{name}", f"model.safetensors from https://huggingface.co/timm/{name}"):
         module = timm.create_model(name, pretrained=True, **size)
     return Network(module, preprocessing, f"timm/{name}", config.tag or name, True, config.num_classes)
 
@@ -78,31 +85,32 @@ def _gives_embedding(config: Any) -> bool:
     return config.num_classes > 0 and config.num_classes % 128 == 0
 
 
-def _load(
+def _load_checkpoint(
     checkpoint: Checkpoint, create: _Creator, size: tuple[int, int], settings: NetworkSettings, fitted: Options | None
-) -> tuple[Loaded, Options]:
+) -> tuple[LoadedModule, Options]:
     """Build with the options that a calibration was `fitted` with, or else with those of the training flags."""
     trained = trained_options(checkpoint)
     options = trained if fitted is None else fitted
-    if options and _trial(create, options, size) is None:
+    if options and _trial_logits(create, options, size) is None:
         warn(
-            f"timm cannot build {settings.model} with {spelt(options)}, so {checkpoint.path} runs without; if that "
-            "shapes the logits, calibrate your own module in Python.",
+            f"timm cannot build {settings.model} with {describe_options(options)}, so {checkpoint.path} runs "
+            "without; if that shapes the logits, calibrate your own module in Python.",
             InputWarning,
         )
         trained = options = {}
-    loaded = load_from(checkpoint, lambda n_outputs, _: create(num_classes=n_outputs, **options), settings)
+    loaded = build_from_checkpoint(checkpoint, lambda n_outputs, _: create(num_classes=n_outputs, **options), settings)
 
     def is_changed_by(others: Options) -> bool:
         if others == options:
             return False
-        own, other = (_trial(create, choice, size, loaded) for choice in (options, others))
+        own, other = (_trial_logits(create, choice, size, loaded) for choice in (options, others))
         return own is None or other is None or not torch.equal(own, other)
 
     if trained and is_changed_by(trained):
         warn(
-            f"{checkpoint.path} was trained with {spelt(trained)}, but runs with {spelt(options)}, as when the "
-            "calibration was fitted. For its own logits, run `setvalued logits` and fit again.",
+            f"{checkpoint.path} was trained with {describe_options(trained)}, but runs with "
+            f"{describe_options(options)}, as when the calibration was fitted. For its own logits, run "
+            "`setvalued logits` and fit again.",
             InputWarning,
         )
     # An option that spells out a default is not recorded, so that the scores pass for those made without it.
@@ -111,7 +119,9 @@ def _load(
     return loaded, options
 
 
-def _trial(create: _Creator, options: Options, size: tuple[int, int], loaded: Loaded | None = None) -> Tensor | None:
+def _trial_logits(
+    create: _Creator, options: Options, size: tuple[int, int], loaded: LoadedModule | None = None
+) -> Tensor | None:
     """The logits for an image of noise, or None if these options make no classifier, or none that takes the weights."""
     try:
         module = create(num_classes=loaded.n_outputs if loaded else 2, **options).eval()

@@ -10,13 +10,13 @@ from torchvision import models
 
 from setvalued_torch.errors import InputWarning, warn
 from setvalued_torch.files.imagenet import N_CLASSES
-from setvalued_torch.images.checkpoints import Checkpoint, State, downloading, load_from
+from setvalued_torch.images.checkpoints import Checkpoint, State, build_from_checkpoint, explaining_failed_download
 from setvalued_torch.images.network import Network
 from setvalued_torch.images.preprocessing import Preprocessing
 from setvalued_torch.images.settings import NetworkSettings
 from setvalued_torch.images.training_flags import (
+    describe_options,
     is_from_timm,
-    spelt,
     timm_preprocessing,
     trained_model,
     trained_options,
@@ -24,7 +24,7 @@ from setvalued_torch.images.training_flags import (
 )
 from setvalued_torch.inputs.arguments import nearest
 
-RESCALE_THEIR_INPUT = ("googlenet", "inception_v3")
+MODELS_WITH_TRANSFORM_INPUT = ("googlenet", "inception_v3")
 _TIMM_HINT = "A timm model is written as in timm/resnet50.a1_in1k."
 _OLD_DENSENET_NAME = re.compile(r"(denselayer\d+\.(?:norm|conv))\.")  # The published files have norm.1 for norm1.
 _NUMBERED_RESNET = re.compile(r"((?:.*\.)?)7\.0\.downsample\.0\.weight")
@@ -48,12 +48,12 @@ def from_torchvision(
     preprocessing = timms or (recorded or _preprocessing_of(weights)).adjusted(settings)
 
     if checkpoint is None:
-        with downloading(name, weights.url):
+        with explaining_failed_download(name, weights.url):
             module = models.get_model(name, weights=weights)
         return Network(module, preprocessing, name, weights.name, True, N_CLASSES)
 
     def build(n_outputs: int, state: State) -> nn.Module:
-        if name in RESCALE_THEIR_INPUT:
+        if name in MODELS_WITH_TRANSFORM_INPUT:
             has_aux = any(key.lower().startswith("aux") for key in state)
             rescales = settings.transform_input is not False
             return models.get_model(
@@ -66,10 +66,10 @@ def from_torchvision(
         return models.get_model(name, num_classes=n_outputs)
 
     states = {place: _with_usual_names(state) for place, state in checkpoint.states.items()}
-    module, n_outputs, notes = load_from(replace(checkpoint, states=states), build, settings)
+    module, n_outputs, notes = build_from_checkpoint(replace(checkpoint, states=states), build, settings)
     if not recorded:
         _warn_of_timm(checkpoint, name, settings)
-    if name in RESCALE_THEIR_INPUT and settings.transform_input is None and not published:
+    if name in MODELS_WITH_TRANSFORM_INPUT and settings.transform_input is None and not published:
         notes.append("assumed that it was fine-tuned from published weights; if not, give --no-transform-input.")
     weights_name = published.name if published else checkpoint.path.name
     return Network(module, preprocessing, name, weights_name, bool(published), n_outputs, notes=notes)
@@ -91,11 +91,11 @@ def _warn_of_timm(checkpoint: Checkpoint, name: str, settings: NetworkSettings) 
     unmet = {option: value for option, value in options.items() if value not in ("avg", "fast")}  # torchvision's pool
     if is_from_timm(checkpoint):
         warn_of_other_model(checkpoint, name)
-        if name in RESCALE_THEIR_INPUT and settings.transform_input is None:
+        if name in MODELS_WITH_TRANSFORM_INPUT and settings.transform_input is None:
             unmet["transform_input"] = False
     if unmet:
         warn(
-            f"{checkpoint.path} was trained with {spelt(unmet)}, unlike torchvision's {name}; "
+            f"{checkpoint.path} was trained with {describe_options(unmet)}, unlike torchvision's {name}; "
             f"give --model timm/{name}.",
             InputWarning,
         )

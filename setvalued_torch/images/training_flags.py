@@ -19,9 +19,9 @@ _ON_THE_HUB = ("hf-hub:timm/", "hf_hub:timm/")
 Options = Mapping[str, Any]
 
 # Only these reach timm, since others name files to load, downloads, or sizes that could fill the memory.
-_PASSED_ON = ("global_pool", "bn_eps", "norm_eps", "act_layer", "norm_layer", "pad_type", "output_stride")
+_SAFE_OPTIONS = ("global_pool", "bn_eps", "norm_eps", "act_layer", "norm_layer", "pad_type", "output_stride")
 # These act only in training, or show in the shapes of the weights.
-_HARMLESS = re.compile(
+_HARMLESS_OPTIONS = re.compile(
     r"(\w+_)?(drop|init|momentum)(_\w+)?|(dynamic_|strict_)?img_size|num_classes|in_chans|scriptable|exportable"
 )
 
@@ -114,9 +114,9 @@ def warn_of_other_preprocessing(checkpoint: Checkpoint, used: Preprocessing, set
         ("--mean", settings.mean, used.mean, ("mean",)),
         ("--std", settings.std, used.std, ("std",)),
     ):
-        name = next((name for name in names if _parts(flags.get(name))), None)
+        name = next((name for name in names if _flag_values(flags.get(name))), None)
         # One number stands for every colour or side, and a size may begin with its channels.
-        if name and not given and (_parts(flags[name]) * 3)[-len(value) :] != list(value):
+        if name and not given and (_flag_values(flags[name]) * 3)[-len(value) :] != list(value):
             warn(
                 f"{checkpoint.path} records {name}={flags[name]!r}, which was not applied; give {option}.", InputWarning
             )
@@ -133,16 +133,16 @@ def warn_of_other_preprocessing(checkpoint: Checkpoint, used: Preprocessing, set
             )
 
 
-def _parts(value: object) -> list[object]:
+def _flag_values(value: object) -> list[object]:
     """A flag's few words or numbers. None of them, if it is unset or holds anything else."""
     parts = list(value) if isinstance(value, list | tuple) else [value]
     return parts if len(parts) <= 3 and all(type(part) in (int, float, str) and part != "" for part in parts) else []
 
 
-def passed_on(options: object) -> Options:
+def safe_options(options: object) -> Options:
     """Those of a file's options that are safe to build with."""
     items = options.items() if isinstance(options, dict) else ()
-    return {name: value for name, value in items if name in _PASSED_ON and type(value) in (int, float, str)}
+    return {name: value for name, value in items if name in _SAFE_OPTIONS and type(value) in (int, float, str)}
 
 
 def trained_options(checkpoint: Checkpoint) -> Options:
@@ -151,9 +151,9 @@ def trained_options(checkpoint: Checkpoint) -> Options:
     asked = {"global_pool": flags.get("gp"), "bn_eps": flags.get("bn_eps"), **model_kwargs(checkpoint)}
     if flags.get("bn_tf") is True:  # An early flag for TensorFlow's BatchNorm.
         asked["bn_tf"] = True
-    options = passed_on(asked)
+    options = safe_options(asked)
     names = [str(name) for name, value in asked.items() if value is not None and name not in options]
-    if left_out := ", ".join(name for name in names if not _HARMLESS.fullmatch(name)):
+    if left_out := ", ".join(name for name in names if not _HARMLESS_OPTIONS.fullmatch(name)):
         warn(
             f"{checkpoint.path} was trained with {left_out[:200]}, which cannot be applied here; if that shapes the "
             "logits, calibrate your own module in Python.",
@@ -162,5 +162,5 @@ def trained_options(checkpoint: Checkpoint) -> Options:
     return options
 
 
-def spelt(options: Options) -> str:
+def describe_options(options: Options) -> str:
     return ", ".join(f"{name}={value!r}" for name, value in options.items()) or "the model's defaults"

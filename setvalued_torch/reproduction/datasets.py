@@ -12,7 +12,7 @@ from setvalued_torch.reproduction.plantclef import write_plantclef_logits
 def write_logits(experiment: Experiment, path: Path) -> dict[str, object]:
     """Write the experiment's logits to `path`. The first process returns their provenance."""
     data, limit, seed = experiment.data, experiment.limit, experiment.study.seed
-    with processes.joined():
+    with processes.process_group():
         if experiment.dataset == "mnist":
             if processes.rank() > 0:
                 return {}

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torchvision import datasets
 from tqdm import tqdm
 
-from setvalued_torch.files.logits_file import Rows, count_classes, write_logits_file
+from setvalued_torch.files.logits_file import DatasetRows, count_classes, write_logits_file
 from setvalued_torch.inputs.limits import IDX_BYTES, LimitError, in_units
 
 _EPOCHS = 3
@@ -35,7 +35,7 @@ def write_mnist_logits(folder: Path, output: Path, *, seed: int, limit: int | No
         logits = torch.cat([network(_scale(batch)) for batch in test.images[:limit].split(_BATCH_SIZE)])
     files = [f"t10k/{row:05d}" for row in range(len(logits))]
     counts = count_classes(train.labels.tolist(), 10)
-    rows = Rows(files, test.labels[:limit].tolist(), list("0123456789"), class_counts=counts)
+    rows = DatasetRows(files, test.labels[:limit].tolist(), list("0123456789"), class_counts=counts)
     provenance = {
         "model": "two-layer CNN",
         "weights": f"trained for {_EPOCHS} epochs with seed {seed}",

@@ -10,11 +10,11 @@ from xml.etree import ElementTree
 import numpy as np
 
 from setvalued_torch.errors import InputWarning, require_extra, warn
-from setvalued_torch.files.logits_file import Rows, count_classes, write_logits_file
+from setvalued_torch.files.logits_file import DatasetRows, count_classes, write_logits_file
 from setvalued_torch.images import processes
 from setvalued_torch.images.decoding import check_headers
 from setvalued_torch.images.folders import list_files, list_images
-from setvalued_torch.images.inference import Runner, note
+from setvalued_torch.images.inference import Runner, print_note
 from setvalued_torch.images.loading import load_network
 from setvalued_torch.images.network import Network
 from setvalued_torch.images.resume import write_resumably
@@ -58,7 +58,9 @@ def write_plantclef_logits(
         if train_limit:
             train = first_of_each_species(train, train_limit)
         elif limit and limit < len(train):
-            note(f"--limit shortens the test set, but the head takes {len(train):,} images; --train-limit cuts those.")
+            print_note(
+                f"--limit shortens the test set, but the head takes {len(train):,} images; --train-limit cuts those."
+            )
         return _write_with_new_head(folder, train, test[:limit], network, settings, output)
 
     if train_limit:
@@ -95,7 +97,7 @@ def _classes_of_checkpoint(records: Sequence[Record], network: Network) -> dict[
     return listed
 
 
-def _rows(records: Sequence[Record], classes: dict[int, str]) -> Rows:
+def _rows(records: Sequence[Record], classes: dict[int, str]) -> DatasetRows:
     indices = {class_id: index for index, class_id in enumerate(classes)}
     if stranger := next((record for record in records if record.class_id not in indices), None):
         raise ValueError(
@@ -104,7 +106,7 @@ def _rows(records: Sequence[Record], classes: dict[int, str]) -> Rows:
         )
     groups = np.unique([record.observation for record in records], return_inverse=True)[1]
     labels = [indices[record.class_id] for record in records]
-    return Rows([record.file for record in records], labels, list(classes.values()), groups.tolist())
+    return DatasetRows([record.file for record in records], labels, list(classes.values()), groups.tolist())
 
 
 def _counts(train: Sequence[Record], classes: dict[int, str]) -> list[int] | None:
@@ -129,7 +131,7 @@ def _write_with_new_head(
     train_features = output.with_name("train_features.npz")
     test_features = output.with_name("test_features.npz")
     for rows, path in ((train_rows, train_features), (test_rows, test_features)):
-        unlabelled = Rows(rows.files, [], [f"feature {n}" for n in range(runner.network.n_outputs)])
+        unlabelled = DatasetRows(rows.files, [], [f"feature {n}" for n in range(runner.network.n_outputs)])
         write_resumably(runner, folder, unlabelled, {}, path, refuse_chance=False)
     if processes.rank() > 0:
         return {}

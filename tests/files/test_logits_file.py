@@ -4,13 +4,15 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from setvalued_torch.files.logits_file import Rows, read_provenance, write_logits_file
+from setvalued_torch.files.logits_file import DatasetRows, read_provenance, write_logits_file
 from setvalued_torch.files.score_file import read_scores
 from tests.pictures import read_arrays
 
 FROZEN = Path(__file__).parents[1] / "frozen" / "logits_v1.npz"
 LOGITS = np.array([[2, 0, -1], [0, 1, 0.5], [0, 3, 1], [-2, 0, 4]], dtype=np.float32)
-ROWS = Rows(["a/1.jpg", "b/2.jpg", "b/3.jpg", "c/é.jpg"], [0, 2, 1, 2], ["crane", "crane", "héron"], [0, 1, 1, 2])
+ROWS = DatasetRows(
+    ["a/1.jpg", "b/2.jpg", "b/3.jpg", "c/é.jpg"], [0, 2, 1, 2], ["crane", "crane", "héron"], [0, 1, 1, 2]
+)
 GIVEN = {"model": "sample", "train_size": 100}
 PROVENANCE = GIVEN | {"images": 4, "top1": 0.75, "top5": 1.0}
 
@@ -29,7 +31,7 @@ def test_what_is_written_is_the_lowest_version_that_holds_it(tmp_path, version, 
 def test_version_1_is_still_read():
     file = read_scores(FROZEN)
     assert (file.scores.tolist(), file.from_logits) == (LOGITS.tolist(), True)
-    assert Rows(file.files, file.labels.tolist(), file.class_names, file.groups.tolist()) == ROWS
+    assert DatasetRows(file.files, file.labels.tolist(), file.class_names, file.groups.tolist()) == ROWS
     assert file.provenance == read_provenance(FROZEN) == PROVENANCE
 
 

@@ -10,7 +10,7 @@ import torch
 from safetensors.torch import save_file
 from torch import nn
 
-from setvalued_torch.images.checkpoints import load_from, read_checkpoint
+from setvalued_torch.images.checkpoints import build_from_checkpoint, read_checkpoint
 from setvalued_torch.images.settings import NetworkSettings
 
 
@@ -23,7 +23,7 @@ def under(prefix, state):
 
 
 def load(path, **choices):
-    return load_from(read_checkpoint(path), build, NetworkSettings(**choices))
+    return build_from_checkpoint(read_checkpoint(path), build, NetworkSettings(**choices))
 
 
 def assert_loads(path, state, **choices):

@@ -1,13 +1,13 @@
 import numpy as np
 import pytest
 
-from setvalued_torch.files.logits_file import Rows
+from setvalued_torch.files.logits_file import DatasetRows
 from setvalued_torch.images.label_check import LabelCheck
 
 
 def check(best, labels, n_classes, guess=None):
     names = guess or [f"class {chr(0x4E00 + index)}" for index in range(n_classes)]
-    checker = LabelCheck(Rows(["file"] * len(labels), labels.tolist(), names), guess)
+    checker = LabelCheck(DatasetRows(["file"] * len(labels), labels.tolist(), names), guess)
     for start in range(0, len(labels), 8):
         checker.add(1.0 * (best[start : start + 8, None] == np.arange(n_classes)), labels[start : start + 8].tolist())
     checker.finish(best)

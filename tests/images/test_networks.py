@@ -8,7 +8,7 @@ import torch
 from torchvision import models, transforms
 
 from setvalued_torch.images.loading import load_network
-from setvalued_torch.images.network import with_classes
+from setvalued_torch.images.network import apply_class_file
 from setvalued_torch.images.preprocessing import Preprocessing
 from setvalued_torch.images.settings import NetworkSettings
 from tests.pictures import MODEL, picture, seeded_model
@@ -108,7 +108,7 @@ def test_a_timm_checkpoint_loads_with_timms_preprocessing_to_the_bit(tmp_path):
 def test_published_classes_in_another_order_keep_their_outputs(settings, tmp_path):
     network = replace(load_network(settings), class_names=["blue", "green", "red"])
     (tmp_path / "classes.txt").write_text("Red\nBlue\nGreen\n")
-    network = with_classes(network, tmp_path / "classes.txt")
+    network = apply_class_file(network, tmp_path / "classes.txt")
     assert (network.class_names, network.kept_outputs) == (["Blue", "Green", "Red"], None)
     assert "by name" in network.notes[-1]
 

@@ -17,7 +17,7 @@ from scipy.io import savemat
 
 from setvalued_torch import image_transform
 from setvalued_torch.files.imagenet import read_devkit
-from setvalued_torch.images.checkpoints import load_from, read_checkpoint
+from setvalued_torch.images.checkpoints import build_from_checkpoint, read_checkpoint
 from setvalued_torch.images.settings import NetworkSettings
 from setvalued_torch.reproduction.config import read_config
 from setvalued_torch.reproduction.mnist import read_idx
@@ -101,7 +101,11 @@ def checkpoint(folder):
     state = {name: torch.ones_like(tensor) for name, tensor in build(3).state_dict().items()}
     torch.save({"state_dict": state, "state_dict_ema": state, "args": Namespace(data=Path("a"))}, folder / "net.pt")
     content = (folder / "net.pt").read_bytes()
-    return folder / "net.pt", content, lambda path: load_from(read_checkpoint(path), build, NetworkSettings())
+    return (
+        folder / "net.pt",
+        content,
+        lambda path: build_from_checkpoint(read_checkpoint(path), build, NetworkSettings()),
+    )
 
 
 def recorded_preprocessing(folder):
