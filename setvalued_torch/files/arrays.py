@@ -41,7 +41,7 @@ def named_array(arrays: Mapping[str, np.ndarray], chosen: str | None, usual: str
 
 
 def is_id_array(name: str, array: np.ndarray, n_rows: int) -> bool:
-    """Whether it is named as a column of ids would be, or in the plural, and has a different one for each row."""
+    """Whether the array has a name such as id or ids, and a different value for each row."""
     is_named = id_rank(name) is not None or id_rank(name.removesuffix("s")) is not None
     return is_named and array.shape == (n_rows,) and array.dtype.kind in "iuUS" and len(np.unique(array)) == n_rows
 
@@ -75,7 +75,8 @@ def _load_numpy(file: IO[bytes], path: Path) -> dict[str, np.ndarray]:
         arrays = {}
         with zipfile.ZipFile(file) as archive:
             for entry in archive.infolist():
-                if entry.compress_type > zipfile.ZIP_DEFLATED:  # NumPy writes no other, and zipfile sets no bound.
+                # NumPy uses no other compression, and zipfile would unpack the others without a bound on memory.
+                if entry.compress_type > zipfile.ZIP_DEFLATED:
                     raise zipfile.BadZipFile
                 if entry.filename.endswith(".npy"):
                     with archive.open(entry) as member:
@@ -93,7 +94,7 @@ def _load_numpy(file: IO[bytes], path: Path) -> dict[str, np.ndarray]:
 
 
 def _read_array(file: IO[bytes], n_bytes: int, path: Path) -> np.ndarray:
-    """NumPy sets memory aside for whatever the header declares, so the header is looked at first."""
+    """Read one array. NumPy allocates whatever size the header declares, so that size is checked first."""
     is_old = np.lib.format.read_magic(file) == (1, 0)
     shape, _, dtype = (np.lib.format.read_array_header_1_0 if is_old else np.lib.format.read_array_header_2_0)(file)
     declared = math.prod(shape) * max(dtype.itemsize, 1)
@@ -111,7 +112,7 @@ def _load_torch(file: IO[bytes], path: Path) -> dict[str, np.ndarray]:
     try:
         with torch.sparse.check_sparse_tensor_invariants():
             content = torch.load(file, map_location="cpu", weights_only=True)
-    except Exception:  # So can a damaged pickle.
+    except Exception:  # A damaged pickle can raise nearly anything.
         raise ValueError(
             f"{path} is damaged or holds more than tensors, which is unsafe to load; "
             'save it with torch.save({"logits": logits, "labels": labels}, path).'
@@ -128,7 +129,7 @@ def _load_torch(file: IO[bytes], path: Path) -> dict[str, np.ndarray]:
 
 
 def _dense_bytes(value: object, known: dict[int, int]) -> int:
-    """A sparse or expanded tensor, or a list that holds one list many times, is far larger than its file."""
+    """The bytes that a value takes as arrays. A sparse or expanded tensor, or a repeated list, outgrows its file."""
     if isinstance(value, torch.Tensor):
         return value.numel() * value.element_size()
     if not isinstance(value, dict | list | tuple):

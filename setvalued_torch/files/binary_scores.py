@@ -22,7 +22,11 @@ _ROWS_TO_TELL = 20
 def add_second_column(
     raw: RawScores, given: ClassList | None, fitted: ClassList | None, labels: LabelColumn | None, path: Path
 ) -> None:
-    """The column is the second class's, as scikit-learn has it, unless its heading, the labels or the fit tell."""
+    """Add the other class's column to `raw`.
+
+    The one column is taken for the second class's, as in scikit-learn, unless its heading, the labels or the
+    calibration show otherwise.
+    """
     column, own = raw.scores[:, 0], raw.classes
     known = next((each.classes.names for each in (given, fitted) if each and each.classes), None)
     usual = None if given else fitted
@@ -36,7 +40,7 @@ def add_second_column(
         higher = _higher_class(names, column, labels) if named is None else named
         if place is None:
             place = _last_class(names, path) if higher is None else higher
-        elif higher not in (None, place):  # As where prob_1 is that of fraud, which sorts before normal.
+        elif higher not in (None, place):  # For example, prob_1 scores 'fraud', which sorts before 'normal'.
             names.reverse()
         raw.scored_class = names[place]
     elif place is None:
@@ -77,7 +81,10 @@ def _last_class(names: list[str], path: Path) -> int:
 
 
 def _check_renaming(names: list[str], fitted: ClassList, path: Path) -> None:
-    """Other words rename the classes in order, and the second of them would then take the first one's column."""
+    """Refuse new class names where they would give the one column to the wrong class.
+
+    New names replace the calibration's in order, and the column then goes to the second, though it was the first's.
+    """
     if fitted.classes and fitted.classes.names[0] == (scored := fitted.scored) and not NameIndex(names).find(scored):
         raise ValueError(
             f"{path} does not say whose score its one column is, and --class-names lacks {scored!r}, the first "

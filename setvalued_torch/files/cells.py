@@ -42,7 +42,7 @@ def split_rows(path: Path) -> Iterator[Row]:
 
 
 def count_index_columns(head: Sequence[list[str]]) -> int:
-    """Count the leading columns of row numbers, given a table's first rows. An index of names is data."""
+    """Count the leading columns of row numbers, given a table's first rows. A column of names is not counted."""
     count = 0
     while len(head) > 1 and all(len(cells) > count for cells in head) and len(head[0]) > count + 1:
         column = [cells[count] for cells in head]
@@ -55,6 +55,7 @@ def count_index_columns(head: Sequence[list[str]]) -> int:
 
 
 def index_strings(length: int) -> list[str]:
+    """The texts "0", "1", "2" and so on, as pandas heads columns that have no names."""
     return [str(number) for number in range(length)]
 
 
@@ -158,7 +159,7 @@ def _are_decimals_with_commas(lines: list[str]) -> bool:
     if not all(re.fullmatch(r"-?\d+(,\d+([eE]-?\d+)?)?", text) for text in lines):
         return False
     wholes = {text.partition(",")[0] for text in lines}
-    repeats = len(wholes) < len(lines)  # An id before the comma would not.
+    repeats = len(wholes) < len(lines)  # If they were ids before a delimiter, they would all differ.
     return repeats and any(re.search(r",(0\d|\d{6})", text) for text in lines)
 
 

@@ -102,7 +102,7 @@ def _from_rows(rows: list[list[str]], n_classes: int, path: Path) -> tuple[list[
 def _classes_of(names: Sequence[str], are_written: bool, classes: ClassOrder, path: Path) -> list[int]:
     index, everything = NameIndex(*classes.spellings), list(range(len(names)))
     found = [index.find(name) if are_written else [] for name in names]
-    if are_written and list(names) in classes.spellings:  # This holds where names repeat, too.
+    if are_written and list(names) in classes.spellings:  # Equal lists match even where names repeat.
         return everything
     if sorted(found) == [[place] for place in everything]:
         return [places[0] for places in found]

@@ -96,7 +96,7 @@ def _from_table(rows: list[list[str]], lines: list[str], n_classes: int | None, 
 
 
 def _beside_codes(names: list[str], codes: list[str], path: Path) -> ClassNames:
-    """Codes that are the numbers from 0 give the order. Any others are further names."""
+    """Names that each come with a code. Codes that are the numbers from 0 give the order; others become aliases."""
     if sorted(codes) != sorted(index_strings(len(codes))) or codes == index_strings(len(codes)):
         return ClassNames(names, codes)
     _warn_of_order(path)

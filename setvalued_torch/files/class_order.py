@@ -25,7 +25,7 @@ class ClassList(NamedTuple):
 
 
 class ClassOrder(NamedTuple):
-    """Class i has the column `order[i]` and the name `names[i]`. A label may use any of the `spellings`."""
+    """Class i has the column `order[i]` and the name `names[i]`. Labels may use any list of names in `spellings`."""
 
     order: list[int]
     names: list[str] | None
@@ -47,7 +47,7 @@ def listed_classes(path: Path, n_classes: int | None) -> ClassList:
 def order_classes(n_columns: int, own: ClassList, given: ClassList | None, fitted: ClassList | None) -> ClassOrder:
     """Match the columns' `own` names to those `given` by --class-names, and then to those of the calibration.
 
-    Given names that are other words rename the columns in their order.
+    If the given names match none of the columns' own, they rename the columns from left to right.
     """
     order = list(range(n_columns))
     spellings = own.classes.spellings if own.classes else []
@@ -143,18 +143,21 @@ def _warn_of_unnamed_order(spellings: list[list[str]], order: list[int], calibra
 
 
 def numbering_among(*spellings: Sequence[object]) -> list[str] | None:
-    """The first of them that has the numbers from 0, in any order."""
+    """The first of the lists that consists of the numbers from 0, in any order."""
     texts = (list(map(str, names)) for names in spellings)
     return next((names for names in texts if len(names) > 1 and set(names) == set(index_strings(len(names)))), None)
 
 
 def matched_by_number(own: ClassList, fitted: ClassList) -> tuple[ClassList, ClassList]:
-    """Both sides, with their numbers as further names if the columns stand in another order than at the fit."""
+    """Add the numbers that head the columns as aliases, if the columns are in another order than at the fit.
+
+    Headings 0, 1, 2 and so on may name classes, or may only count the columns, as pandas' default headings do.
+    """
     if own.numbers is None:
         return own, fitted
     numbers, in_order = fitted.numbers, index_strings(len(own.numbers))
     if numbers is None and fitted.classes is None:
-        # The order 0, 1, 10, 2 is ImageFolder's, which the unnamed columns of the fit may have had too.
+        # ImageFolder sorts classes as 0, 1, 10, 2. The fit's unnamed columns may have been in that order too.
         is_sure = own.classes and own.classes.names == own.numbers != sorted(own.numbers)
         numbers = in_order if is_sure else None
     elif numbers is None and own.classes is None and fitted.classes:

@@ -70,7 +70,7 @@ def read_devkit(path: Path) -> dict[str, str]:
 
 
 def _check_sum(meta: bytes) -> None:
-    """SciPy parses a compressed array before it reaches the checksum, and damage can crash the interpreter."""
+    """Verify the checksum of a compressed meta.mat. SciPy parses it first, and damage can crash the interpreter."""
     kind, size = struct.unpack_from("<II", meta, _MAT_HEADER_BYTES)
     if kind == _MAT_COMPRESSED:
         stream = zlib.decompressobj()

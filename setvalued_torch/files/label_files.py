@@ -20,7 +20,13 @@ from setvalued_torch.files.text_files import read_lines
 
 
 class Pairing(NamedTuple):
-    """One way to give each row a label. Unless the scores bear it out, a guess is refused, and a doubt is told."""
+    """One way to give each row of scores a label.
+
+    Attributes:
+        how: Words for a message, such as "by id".
+        is_guess: Raise unless these labels fit the scores better than chance.
+        is_doubtful: Warn unless they do.
+    """
 
     labels: list[str] | np.ndarray
     how: str
@@ -29,7 +35,7 @@ class Pairing(NamedTuple):
 
 
 class RowsToLabel(NamedTuple):
-    """The rows of scores that want labels. pandas' `row_numbers`, or a `spare` column, may turn out to be ids."""
+    """The rows that need labels. Without `ids`, pandas' `row_numbers` or a `spare` column may serve as ids."""
 
     n_rows: int
     ids: list[str] | None
@@ -121,7 +127,7 @@ def _from_table(path: Path, rows: RowsToLabel, reading: ReadingOptions) -> list[
         return [_by_id(entries, rows.ids, path)]
     table.check_widths()
     if ids and matched is not None:
-        with suppress(ValueError):  # Numbers under no such heading may only count the lines.
+        with suppress(ValueError):  # Numbers that are not headed as ids may only count the lines.
             by_id = _by_id(entries, ids, path)
             if len(entries) != rows.n_rows:
                 return [by_id._replace(is_guess=not rows.ids)]
@@ -133,7 +139,7 @@ def _from_table(path: Path, rows: RowsToLabel, reading: ReadingOptions) -> list[
 
 
 def _by_shared_column(table: LabelTable, rows: RowsToLabel) -> Pairing | None:
-    """Ids under a heading that says nothing, such as `sku`, show by standing in both tables."""
+    """Pair by a column whose values are in both tables. This finds ids under an unusual heading, such as `sku`."""
     for title, ids in rows.spare.items():
         distinct = set(ids)
         is_count = distinct <= set(index_strings(len(ids) + 1))
@@ -159,7 +165,7 @@ def _are_numbers(cells: Sequence[str]) -> bool:
 
 
 def _by_id(entries: list[LabelEntry], ids: list[str], path: Path) -> Pairing:
-    if [entry.name for entry in entries] == ids:  # This holds where ids repeat, too.
+    if [entry.name for entry in entries] == ids:  # Equal lists match even where ids repeat.
         return Pairing([entry.label for entry in entries], "by id")
     known = RowNames(ids, "rows")
     has_other_folders = not any(known.matches(entry.name) for entry in entries)
@@ -167,7 +173,7 @@ def _by_id(entries: list[LabelEntry], ids: list[str], path: Path) -> Pairing:
 
 
 def _in_order(entries: list[LabelEntry], n_rows: int, path: Path) -> list[Pairing]:
-    """Scores without ids follow the file, or else the sorted names, as a loader of a folder gives them."""
+    """For scores without ids: in the file's order, or sorted by name as a folder's loader gives them."""
     are_numbers = _are_numbers([entry.name for entry in entries])
     by_name = sorted(entries, key=lambda entry: parse_whole_number(entry.name) or 0 if are_numbers else entry.name)
     sorted_labels = [entry.label for entry in by_name]

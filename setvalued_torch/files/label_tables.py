@@ -116,7 +116,7 @@ class LabelTable:
         }
         best = [column for column, count in counts.items() if count == max(counts.values()) > 0]
         headed = [column for column in best if id_rank(self.headings[column]) is not None]
-        if len(best) > 1:  # The label 0 may pass for 0.jpg, but not beside a column that spells that out.
+        if len(best) > 1:  # The label 0 matches the file 0.jpg too, so prefer a column that has the full names.
             best = [column for column in best if set(known.names) <= set(self.cells(column))] or best
         if len(best) > 1 and self._headed is None and not headed and len(self._columns) == 2:
             raise ValueError(
@@ -162,7 +162,7 @@ class LabelTable:
         return label_rank(first) is not None or (first not in others and len(self.rows) != n_rows)
 
     def check_widths(self) -> None:
-        """For rows that are paired in order, where a cell too many or too few must not pass."""
+        """Refuse a row with too many or too few cells. Where rows are paired in order, no id would reveal the fault."""
         width = len(self.rows[0].cells)
         for line, cells in self.rows:
             if len(cells) > width or (len(cells) < width and self._headed is None):
@@ -172,7 +172,7 @@ class LabelTable:
                 )
 
     def _split_name_and_label(self, row: Row) -> Row:
-        """Mend the `name label` lines that a table reader splits at no space, or at those in the name too."""
+        """Split a `name label` line again, if it was left whole or was also split at the spaces in the name."""
         line, cells = row
         if len(cells) == 1 and self._known is not None:
             parts = cells[0].rsplit(maxsplit=1)
@@ -189,7 +189,7 @@ class LabelTable:
 
 
 def _rows(path: Path) -> Iterable[Row]:
-    """JSON may list the labels, or map ids to them."""
+    """The rows of a table, or of a JSON file that lists the labels or maps ids to them."""
     if format_suffix(path) != ".json":
         return all_rows(path)
     value = read_literal([text for _, text in read_lines(path)], path)
@@ -204,6 +204,6 @@ def _rows(path: Path) -> Iterable[Row]:
 
 
 def _without_boxes(label: str) -> str:
-    """Kaggle follows the WordNet id with the coordinates of bounding boxes."""
+    """Drop the coordinates of bounding boxes that Kaggle writes after a WordNet id."""
     first = label.partition(" ")[0]
     return first if WORDNET_ID.fullmatch(first) else label

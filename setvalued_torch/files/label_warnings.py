@@ -17,12 +17,12 @@ _SAMPLE_ENTRIES = 2**22
 _LEAST_ROWS = 20
 _LEAST_CLOSE_CALLS = 12
 _DEVIATIONS = 2
-_OVERCONFIDENCE = 6  # Honest scores may claim this many times the fit that they have.
+_OVERCONFIDENCE = 6  # Scores may predict this many times the agreement with their labels that they reach.
 _MOST_STRAY_COLUMNS = 5
 
 
 def warn_of_stray_columns(raw: RawScores, labels: np.ndarray, names: list[str] | None, path: Path) -> None:
-    """A feature beside logits looks like one more of them, but draws probability to a class that no row has."""
+    """Warn of a column that gets much of the probability but is no row's label. It may be a feature, not a logit."""
     logits = raw.scores
     absent = np.setdiff1d(np.arange(logits.shape[1]), labels)
     if not (raw.are_columns_guessed and raw.kind == "logits" and 0 < len(absent) <= _MOST_STRAY_COLUMNS):
@@ -40,7 +40,10 @@ def warn_of_stray_columns(raw: RawScores, labels: np.ndarray, names: list[str] |
 
 
 def warn_of_unpaired_labels(raw: RawScores, labels: np.ndarray, source: Path) -> None:
-    """Labels that belong to other rows do not vary with the scores. A weak classifier's scores hardly claim to."""
+    """Warn if the labels do not vary with the scores, as happens when they belong to other rows.
+
+    A weak classifier gets no warning, since its own probabilities predict that the fit is poor.
+    """
     chances, labels = _sample(raw, labels)
     if len(labels) < _LEAST_ROWS:
         return
@@ -58,7 +61,7 @@ def warn_of_unpaired_labels(raw: RawScores, labels: np.ndarray, source: Path) ->
 
 
 def warn_of_predicted_labels(raw: RawScores, labels: np.ndarray, classes: ClassOrder, path: Path) -> None:
-    """A column headed `label` may hold the predictions, with the truth under another heading, or nowhere."""
+    """Warn if every label is the class with the best score: a column headed `label` may hold the predictions."""
     counted = labels != IGNORE_INDEX
     if not isinstance(raw.labels, list) or counted.sum() < _LEAST_ROWS:
         return
@@ -85,7 +88,7 @@ def _classes_in(cells: list[str], index: NameIndex) -> np.ndarray:
 
 
 def _mostly_agree(labels: np.ndarray, others: np.ndarray) -> bool:
-    """And by more than a column of zeros agrees with labels that are mostly 0."""
+    """Whether most but not all agree, beyond chance: a column of zeros agrees with labels that are mostly 0."""
     counts = np.bincount(labels, minlength=others.max() + 1)
     by_chance = counts[others[others >= 0]].sum() / len(labels) ** 2
     return bool(max(0.5, by_chance + (1 - by_chance) / 5) < np.mean(labels == others) < 1)
@@ -93,9 +96,10 @@ def _mostly_agree(labels: np.ndarray, others: np.ndarray) -> bool:
 
 @np.errstate(all="ignore")
 def _close_calls(chances: np.ndarray) -> int:
-    """Rows whose best class is under twice as likely as the next, so that a third of them should be wrong.
+    """Count the rows whose best class is under twice as likely as the next. A third of those should be wrong.
 
-    A perfect network may be timid in all its rows, so these must also be far closer than most.
+    A perfect network may have small margins in all its rows, so a row counts only if its margin is far below the
+    median.
     """
     second, best = np.partition(chances, -2, axis=1)[:, -2:].T
     margins = np.log(best / second)

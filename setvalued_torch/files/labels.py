@@ -90,7 +90,7 @@ class LabelReader:
         return labels, pairings[chosen].how, NUMERIC_LABELS[way] if len(readings[chosen]) > 1 else None
 
     def _check_fit(self, labels: np.ndarray, pairing: Pairing) -> None:
-        """Labels that belong to their rows fit better than the same labels on other rows."""
+        """Check an uncertain pairing: the labels must fit their own rows better than they fit other rows."""
         if not (pairing.is_guess or (pairing.is_doubtful and len(labels) >= _ROWS_TO_TELL)):
             return
         if all(self._beats(labels, np.roll(labels, step)) for step in (1, len(labels) // 2)):
@@ -119,14 +119,14 @@ class LabelReader:
         return first
 
     def _readings(self, labels: LabelColumn) -> dict[str, np.ndarray]:
-        """The different ways in which all the labels are classes."""
+        """Each row's class, for each distinct way of reading the labels in which all of them are classes."""
         numbers = [label_number(text) for text in labels.texts]
         named = [self._by_name(text, number) for text, number in zip(labels.texts, numbers, strict=True)]
         positions = [self._by_position(number) for number in numbers]
         class_of_column = np.argsort(self._classes.order)
         by_column = [int(class_of_column[place]) if place >= 0 else place for place in positions]
         ways = {"names": named, "columns": by_column, "list": positions}
-        if None in numbers:  # Among names, a number that is no name is a position.
+        if None in numbers:  # Where some labels are words, a number that names no class is a position.
             mixed = [own if own != _NO_CLASS else other for own, other in zip(named, by_column, strict=True)]
             ways = {"names": named if self._are_named_by_numbers else mixed}
         elif self._numeric_labels is not None:
@@ -135,7 +135,7 @@ class LabelReader:
         by_row = {way: np.array(classes, dtype=np.int64)[labels.positions] for way, classes in ways.items()}
         whole = [way for way, classes in ways.items() if _NO_CLASS not in classes]
         if "names" in ways and "names" not in whole and max(named) >= 0:
-            # One stray label must not turn names into positions.
+            # If the labels fit far better as names, report the one that is no name rather than read all as positions.
             whole = [way for way in whole if not self._beats(by_row["names"], by_row[way])]
         if not whole:
             faulty = [way for way, classes in ways.items() if _NO_CLASS in classes]
@@ -169,7 +169,7 @@ class LabelReader:
         return self._scores.argmax(axis=1)
 
     def _beats(self, ours: np.ndarray, theirs: np.ndarray) -> bool:
-        """A sign test, on the rows whose best score is that of one reading's label only."""
+        """Whether `ours` matches the best score significantly more often than `theirs`, by a sign test."""
         ours_hit, theirs_hit = ours == self._best, theirs == self._best
         wins, losses = np.count_nonzero(ours_hit & ~theirs_hit), np.count_nonzero(theirs_hit & ~ours_hit)
         return bool(wins - losses > _DEVIATIONS * math.sqrt(wins + losses))

@@ -18,7 +18,7 @@ FORMAT_VERSIONS = (1, 2)
 
 @dataclass(frozen=True)
 class DatasetRows:
-    """What is known of each example, and of each class, before any network runs. Features have no labels."""
+    """What is known of each example and each class before a network runs. `labels` is empty for a file of features."""
 
     files: Sequence[str]
     labels: Sequence[int]
@@ -28,7 +28,7 @@ class DatasetRows:
 
 
 def count_classes(training_labels: Sequence[int], n_classes: int) -> list[int] | None:
-    """The training examples of each class, or None if a class has none: they cannot then be all there were."""
+    """Count the training examples of each class. Return None if a class has none, as the labels are then incomplete."""
     counts = np.bincount(np.array(training_labels, dtype=np.int64), minlength=n_classes)
     return counts.tolist() if counts.all() else None
 

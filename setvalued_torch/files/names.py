@@ -28,12 +28,12 @@ class ClassNames(NamedTuple):
 
 
 def nfc_form(name: str) -> str:
-    """macOS spells é as two characters where other systems use one."""
+    """The name in Unicode's composed form. macOS spells é as two characters where other systems use one."""
     return unicodedata.normalize("NFC", name)
 
 
 def loose_form(name: str) -> str:
-    """Without the differences that spreadsheets and folders bring in: capitals, and kinds of space, _ among them."""
+    """The name in lower case, with one space for any run of spaces and underscores, as in 'sea lion' for 'Sea_Lion'."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().replace("_", " ").split())
 
 

@@ -1,4 +1,4 @@
-"""Keep the files that we write from doing harm: to an input, or in a spreadsheet."""
+"""Write files safely: never over an input, and with no cell that a spreadsheet would run as a formula."""
 
 import math
 from collections.abc import Iterable

@@ -86,7 +86,7 @@ def _read_within_limits(path: Path) -> Any:
         # As a dictionary, a long text that many rows repeat is held once.
         text_columns = {column.path for column in metadata.schema if column.physical_type == "BYTE_ARRAY"}
         reader = pq.ParquetFile(file, metadata=metadata, read_dictionary=sorted(text_columns), pre_buffer=False)
-        # A damaged description of a column aborts the process in `group.column`, but raises an error in a read.
+        # Read a row first: damaged column metadata raises an error there, but aborts the process in `group.column`.
         for index in range(len(groups)):
             next(reader.iter_batches(1, row_groups=[index], use_threads=False), None)
         chunks = [group.column(index) for group in groups if group.num_rows > 0 for index in range(group.num_columns)]

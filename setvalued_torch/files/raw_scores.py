@@ -15,15 +15,15 @@ _DECIMALS = (2, 3, 4, 5)
 
 @dataclass
 class RawScores:
-    """A table and a file of arrays both come to this.
+    """The parts of a table or a file of arrays, before they are checked.
 
     Attributes:
         scores: Floats of shape (rows, columns).
         classes: What the file calls the columns.
         column_numbers: The numbers in a table's headings, where they are those from 0 in any order.
-        scored_class: The class of a lone column, where only its heading or the labels told.
+        scored_class: The class whose score a single column is, if that was inferred from its heading or the labels.
         row_numbers: pandas' index, where it holds numbers.
-        arrays: Whatever else has a meaning, by the name that it has in an .npz file.
+        arrays: The groups, strata, votes and other known parts, by their names in an .npz file.
         unused: The names of the columns or arrays that were left out.
         spare: Those of the unused columns that hold short words or whole numbers, by heading.
         are_columns_guessed: Whether the columns of scores were told from the others without --score-columns.

@@ -26,7 +26,7 @@ class ReadingOptions:
         numeric_labels: What labels that are numbers stand for: one of `NUMERIC_LABELS`.
         class_counts: A file of the training examples in each class, in the place of the score file's own counts.
         ignore_index: Another number than -100 that leaves a row out, where it is no class.
-        report: Told, once the file is read, which of its columns were taken for what.
+        report: Called, once the file is read, with a line that says which columns were taken for what.
     """
 
     kind: str | None = None

@@ -38,7 +38,7 @@ def read_score_arrays(path: Path, reading: ReadingOptions, *, with_labels: bool)
         taken["labels"] = reading.label_column or "labels"
         labels = named_array(arrays, reading.label_column, "labels", path)
         raw.labels = vector_of(labels, n_rows, "labels", "rows", path)
-    # Any other ids serve to find labels in another file.
+    # Ids under other names than `files` are needed only to match the rows with a file of labels.
     others = [name for name in arrays if reading.labels and is_id_array(name, arrays[name], n_rows)]
     if id_name := reading.id_column or ("files" if "files" in arrays else next(iter(others), None)):
         taken["ids"] = id_name

@@ -1,4 +1,4 @@
-"""One checked form for a score file, whatever its format."""
+"""Read a score file of any format into a checked `ScoreFile`."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -106,7 +106,7 @@ def read_scores(
 
 @contextmanager
 def _naming_guessed_columns(raw: RawScores) -> Iterator[None]:
-    """A wrong guess at the columns may be what caused an error."""
+    """Add to an error which columns were taken for what, since a wrong guess may have caused it."""
     try:
         yield
     except ValueError as error:

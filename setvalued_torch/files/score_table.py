@@ -105,7 +105,7 @@ def _check_choice(chosen: list[int], table: Table, known: list[str] | None, path
 
 
 def _text_array(cells: list[str], path: Path) -> np.ndarray:
-    """NumPy pads every text to the longest."""
+    """The cells as an array. NumPy pads every text to the longest, so the size is checked first."""
     padded = 4 * len(cells) * max(map(len, cells))
     limits.check_expansion(padded, path.stat().st_size, path)
     return np.array(cells)
@@ -113,6 +113,7 @@ def _text_array(cells: list[str], path: Path) -> np.ndarray:
 
 @np.errstate(all="ignore")
 def without_totals(columns: Columns, headings: list[str], path: Path) -> Columns:
+    """Leave out a table's last rows, with a warning, where they are a spreadsheet's sums or means."""
     n_rows = len(columns.numbers)
     for count in range(max(1, n_rows - _MOST_SUMMARY_ROWS), n_rows):
         titles = [_summary_title(columns, headings, row, count) for row in range(count, n_rows)]
@@ -141,7 +142,7 @@ def _summary_title(columns: Columns, headings: list[str], row: int, n_examples: 
 
 
 def _ends_in_sums(numbers: np.ndarray) -> bool:
-    """A row of totals with no title. It must also be unlike any example, lest it add up by chance."""
+    """Whether the last row is a total with no title. It must also be far larger than the others, to rule out chance."""
     last, above = numbers[-1], numbers[:-1]
     is_filled = np.isfinite(last)
     adds_up = np.isclose(last, above.sum(axis=0), rtol=1e-3)

@@ -29,7 +29,7 @@ _BYTE_ORDER_MARKS = {
 _COMPRESSION_SUFFIXES = (".gz", ".bz2", ".xz", ".zip")
 _DAMAGE = (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 _ESCAPED_BYTE = re.compile("[\udc80-\udcff]")
-# Western words have few accents in a row. Cyrillic, Greek or Japanese in a code page have nothing else.
+# Text that is not Windows-1252: it has a byte undefined there, or four non-ASCII bytes in a row, as Cyrillic does.
 _NOT_WESTERN = re.compile(rb"[\x80-\xff]{4}|[\x81\x8d\x8f\x90\x9d]")
 _CHUNK_BYTES = 2**20
 
@@ -54,7 +54,7 @@ def read_lines(path: Path) -> Iterator[Line]:
                 raise _not_text(path, number)
             if not text.isascii():
                 text = code_page.mended(text, number)
-            # Files joined with `cat` have marks in the middle, and DOS tools end a file with Ctrl-Z.
+            # Files joined with `cat` have byte order marks in the middle, and DOS tools end a file with Ctrl-Z.
             text = text.rstrip("\n\x1a").lstrip("\ufeff")
             if text.strip():
                 yield Line(number, text)
@@ -63,7 +63,7 @@ def read_lines(path: Path) -> Iterator[Line]:
 def check_is_file(path: Path) -> None:
     if not path.exists():
         raise FileNotFoundError(f"{path} does not exist.")
-    if not path.is_file():  # A pipe would lose what is read to tell its format.
+    if not path.is_file():  # A file is read more than once, first to tell its format, so a pipe will not do.
         raise ValueError(f"{path} is {'a folder' if path.is_dir() else 'a pipe or a device'}; give a file.")
 
 

@@ -21,7 +21,7 @@ from setvalued_torch.inputs.limits import check_archive
 _MAX_DEPTH = 4
 # What torch.compile, and DataParallel around the convolutions alone, put in the middle of a name.
 _INNER_WRAPPERS = re.compile(r"(?<![^.])_orig_mod\.|(?<=features\.)module\.")
-# Hyperparameters and scores that training scripts store beside the weights. Inert stand-ins take their place.
+# Classes of the hyperparameters and metrics that training scripts store beside the weights. `_Stub` replaces them.
 _STUBBED_CLASSES = re.compile(
     r"(pathlib\.(_local\.)?\w*Path|datetime\.\w+|typing\.Any|builtins\.(dict|list|int|float|str)|functools\.partial"
     r"|(numpy|omegaconf|torch\.nn\.modules|torch\.optim|lightning|lightning_fabric|pytorch_lightning)\..+)"
@@ -30,9 +30,10 @@ _DICT_CLASSES = ("collections.defaultdict", ".AttributeDict")
 
 State = Mapping[str, Tensor]
 Builder = Callable[[int, State], nn.Module]
-"""From a number of outputs, and the tensors that are to be loaded, to a new network."""
+"""Makes a new network, given its number of outputs and the tensors that will be loaded into it."""
 
-_TRIAL_OUTPUTS = 1003  # No other layer is likely to have this length.
+# A network built with this many outputs shows which layer is its last, since no other is likely to have that size.
+_TRIAL_OUTPUTS = 1003
 _AVERAGED = re.compile(r"(?<![a-z])(ema|swa|averaged?|avg)(?![a-z])|modelema|emamodel", re.IGNORECASE)
 _USUAL_KEY = re.compile(r"((state_dict|model_state_dict|model|net|module)\.)*")
 _TRAINING_ONLY = re.compile(r"(.*\.)?(n_averaged|initted|step)|(.*[._])?(criteri|loss|metric|class_weight).*", re.I)
@@ -44,7 +45,12 @@ _USE_PYTHON = "calibrate your own module in Python."
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """`states` has each dictionary of tensors under its key in the file. `flags` are the training script's."""
+    """What a checkpoint file holds.
+
+    Attributes:
+        states: Each dictionary of tensors in the file, by the dotted keys that lead to it.
+        flags: The arguments of the training script, if it saved them.
+    """
 
     path: Path
     states: Mapping[str, Mapping[str, Tensor]]
@@ -52,6 +58,8 @@ class Checkpoint:
 
 
 class _Stub:
+    """Takes the place of an object in a pickle that is not needed, so that none of its code runs."""
+
     def __init__(self, *_: object) -> None: ...
 
     def __setstate__(self, _: object) -> None: ...
@@ -62,7 +70,7 @@ def _empty_dict(*_: object) -> dict[object, object]:
 
 
 def read_checkpoint(path: Path) -> Checkpoint:
-    """A `state_dict`, saved bare or anywhere inside a training script's dictionary."""
+    """Read a `state_dict` that was saved by itself, or anywhere inside a training script's dictionary."""
     if not path.is_file():
         raise FileNotFoundError(f"there is no checkpoint file {path}.")
     if path.suffix == ".safetensors":
@@ -117,7 +125,7 @@ def _read_safely(path: Path) -> object:
 
 
 class LoadedModule(NamedTuple):
-    """`notes` tell the user what was chosen for them."""
+    """A module with a checkpoint's weights. `notes` tell the user about choices that were made for them."""
 
     module: nn.Module
     n_outputs: int
@@ -126,7 +134,10 @@ class LoadedModule(NamedTuple):
 
 @dataclass(frozen=True)
 class _Candidate:
-    """The tensors under a prefix that look like the network's. `leftovers` are those that belong to no candidate."""
+    """The tensors under one prefix in a checkpoint, whose names look like those of the network.
+
+    `leftovers` are the tensors in the same dictionary that belong to no candidate.
+    """
 
     key: str
     state: State
@@ -235,7 +246,10 @@ def _load_candidate(candidate: _Candidate, build: Builder, head: str) -> LoadedM
 
 
 def _moved_head(state: State, leftovers: State, head: str) -> str | None:
-    """The one linear layer that stands for the head: after dropout in its place, or outside the backbone."""
+    """The name of the linear layer that serves as the network's last, if exactly one can.
+
+    Fine-tuning code often wraps the last layer in a `Sequential` with dropout, or keeps it outside the backbone.
+    """
     own = {name: tensor for name, tensor in state.items() if name.startswith(f"{head}.")}
     weights = [name for name in own or leftovers if name.endswith(".weight")]
     return (
@@ -268,7 +282,7 @@ def _are_equal(one: State, other: State) -> bool:
 @contextmanager
 def explaining_failed_download(what: str, source: str) -> Iterator[None]:
     try:
-        with redirect_stdout(sys.stderr):  # torch.hub announces a download among the results.
+        with redirect_stdout(sys.stderr):  # torch.hub prints its progress to stdout, where our results go.
             yield
     except Exception as error:  # Each hub client has its own family of errors.
         raise OSError(

@@ -29,18 +29,21 @@ class Photo(NamedTuple):
 
 
 def is_imagenet_file(name: str) -> bool:
-    """Networks were trained and are measured on these as they are stored, whatever their EXIF says."""
+    """Whether a file is named as ImageNet's are. Networks are trained and tested on those with EXIF ignored."""
     return _IMAGENET_FILE.fullmatch(name) is not None
 
 
 def decode(path: Path, content: bytes, upright: bool | None = None) -> Photo:
-    """The picture in a file's `content`, whatever its format. Unless told, it turns all but ImageNet's files."""
+    """Decode the bytes of an image file, in any format.
+
+    `upright` says whether to apply the EXIF orientation. By default it is applied to all but ImageNet's files.
+    """
     with _opened(path, io.BytesIO(content)) as image:
         return _as_photo(image, path.name, upright)
 
 
 def from_pillow(image: Image.Image, upright: bool | None = None) -> Photo:
-    """The same for an image that is already open, which is left as it is."""
+    """Do what `decode` does to an image that is already open, without changing that image."""
     if not isinstance(image, Image.Image):
         raise TypeError(f"Give a Pillow image or an image file's path, not {type(image).__name__}.")
     _check_shape("The image", *image.size)
@@ -48,7 +51,7 @@ def from_pillow(image: Image.Image, upright: bool | None = None) -> Photo:
 
 
 def check_headers(paths: Iterable[Path]) -> None:
-    """Refuse at once what is no image, or is past the limits. Only the first files are looked at, to be quick."""
+    """Refuse files that are not images or are past the limits. To be quick, only the first files are checked."""
     for path in islice(paths, _HEADERS_TO_CHECK):
         with path.open("rb") as file, _opened(path, file):
             pass
@@ -62,14 +65,15 @@ def _check_shape(source: object, width: int, height: int) -> None:
 
 
 def _as_photo(image: Image.Image, name: str, upright: bool | None) -> Photo:
-    """It changes `image` in place, since a copy of a large photo takes a gigabyte."""
+    """Turn `image` upright and make it RGB. This changes `image`, since a copy of a large photo takes a gigabyte."""
     image.load()
     turns = False
     if not is_imagenet_file(name) if upright is None else upright:
         with suppress(Exception):  # Broken EXIF raises nearly anything, and is no reason to lose the picture.
             turns = image.getexif().get(ExifTags.Base.Orientation) in range(2, 9)
     if turns:
-        with suppress(TypeError, KeyError, ValueError, SyntaxError, struct.error):  # from rewriting it, afterwards
+        # Pillow turns the pixels first. These errors come afterwards, when it rewrites a broken EXIF.
+        with suppress(TypeError, KeyError, ValueError, SyntaxError, struct.error):
             ImageOps.exif_transpose(image, in_place=True)
     if image.mode[0] in "IF":
         image = _to_8_bits(image)
@@ -77,7 +81,10 @@ def _as_photo(image: Image.Image, name: str, upright: bool | None) -> Photo:
 
 
 def _to_8_bits(image: Image.Image) -> Image.Image:
-    """Pillow would clip wide grey values rather than scale them. Files seldom say what white is, so the values do."""
+    """Scale a grey image of 16 or 32 bits down to 8. Pillow's own conversion would clip the values.
+
+    Files seldom say which value is white, so that is inferred from the range of the values.
+    """
     values = np.asarray(image)
     low, high = values.min(), values.max()
     if image.mode == "F":
@@ -87,7 +94,8 @@ def _to_8_bits(image: Image.Image) -> Image.Image:
             return image.convert("L")
     elif low >= 0 and high < 2**8:
         return Image.fromarray(values.astype(np.uint8))
-    elif low >= 0 and 2**12 <= high < 2**16:  # Less is as likely a 12-bit picture as a 16-bit one that is all black.
+    # A maximum under 2**12 is refused: it could be a 12-bit picture as well as a very dark 16-bit one.
+    elif low >= 0 and 2**12 <= high < 2**16:
         return Image.fromarray((values >> 8).astype(np.uint8))
     raise ValueError(f"its values run from {low:g} to {high:g}, so white is unknown: save it with 8 bits a colour")
 
@@ -119,9 +127,9 @@ def _cause(error: Exception) -> object:
 
 @contextmanager
 def _pixel_limit() -> Iterator[None]:
-    """Pillow's own limit is below a phone's 200 megapixels, and only a global sets it."""
+    """Apply our limit on pixels. Pillow's is below a phone's 200 megapixels, and only a global variable sets it."""
     with _PILLOW_SETTINGS, warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)  # of broken EXIF and of transparency
+        warnings.simplefilter("ignore", UserWarning)  # Pillow warns of broken EXIF and of transparency.
         warnings.simplefilter("error", Image.DecompressionBombWarning)
         before, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, IMAGE_PIXELS
         try:

@@ -1,4 +1,4 @@
-"""Find the files that matter in a user's folder, and nothing that a desktop left there."""
+"""List the images in a user's folder, without hidden files and what macOS or a NAS leaves there."""
 
 import os
 from collections.abc import Collection, Iterator
@@ -13,9 +13,9 @@ _CLUTTER = (".", "__MACOSX", "@eaDir")
 
 
 def list_files(folder: Path, suffixes: Collection[str]) -> list[str]:
-    """The files at any depth under `folder`, as relative POSIX paths in the order of their last names.
+    """The files at any depth under `folder`, as relative POSIX paths, sorted by file name and then by folder.
 
-    Ordering by last name gives ImageNet the same rows whether it is flat or sorted into class folders.
+    This order gives ImageNet the same rows whether its images lie in one folder or in class folders.
     """
     if not folder.exists():
         raise FileNotFoundError(f"there is no folder {folder}.")

@@ -25,7 +25,13 @@ from setvalued_torch.inputs.limits import LimitError
 
 
 class DecodedBatch(NamedTuple):
-    """`pixels` is None if the batch is done. An `error` travels as text, to leave its traceback behind."""
+    """What a worker sends back for one batch.
+
+    Attributes:
+        pixels: None if the logits of this batch are already stored.
+        error: Why the batch could not be read. It is sent as text, or the loader would add a traceback to the message.
+        n_turned: How many photos were turned upright.
+    """
 
     key: str = ""
     pixels: Tensor | None = None
@@ -35,17 +41,17 @@ class DecodedBatch(NamedTuple):
 
 @dataclass(frozen=True)
 class ImageBatches(Dataset[DecodedBatch]):
-    """Consecutive images, `size` at a time.
+    """Consecutive images, `size` at a time. Batches whose keys are in `done` are not decoded.
 
-    A batch's key is a hash of the `recipe` and of its files' bytes. Whatever is stored under that key is
-    therefore the answer for these very images, and mending one image leaves the other batches valid.
+    A batch's key is a hash of its files' bytes and of `salt`, which describes the network and how it runs. So logits
+    stored under a key are those of these very images, and mending one image leaves the other batches valid.
     """
 
     folder: Path
     files: Sequence[str]
     size: int
     preprocessing: Preprocessing
-    recipe: str = ""
+    salt: str = ""
     done: frozenset[str] = frozenset()
     upright: bool | None = None
 
@@ -77,7 +83,7 @@ class ImageBatches(Dataset[DecodedBatch]):
 
     def _key(self, contents: list[bytes]) -> str:
         digests = b"".join(hashlib.sha256(content).digest() for content in contents)
-        return hashlib.sha256(self.recipe.encode() + digests).hexdigest()
+        return hashlib.sha256(self.salt.encode() + digests).hexdigest()
 
     def _crop(self, path: Path, content: bytes) -> tuple[Tensor, bool]:
         picture, was_turned = decode(path, content, self.upright)
@@ -90,7 +96,7 @@ class ImageBatches(Dataset[DecodedBatch]):
 
 
 class Runner:
-    """A network on its device. It takes the network over, and changes its layout in place."""
+    """Runs a network on a device. It moves the network's module there and makes it channels-last, in place."""
 
     def __init__(self, network: Network, settings: NetworkSettings) -> None:
         self.network = network
@@ -123,11 +129,11 @@ class Runner:
         network.module.to(self.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
 
     def batches(self, folder: Path, files: Sequence[str], done: frozenset[str] = frozenset()) -> ImageBatches:
-        recipe = repr(self.provenance)
-        return ImageBatches(folder, files, self.batch_size, self.network.preprocessing, recipe, done, self._upright)
+        salt = repr(self.provenance)
+        return ImageBatches(folder, files, self.batch_size, self.network.preprocessing, salt, done, self._upright)
 
     def run(self, batches: ImageBatches, indices: range) -> Iterator[tuple[int, str, np.ndarray | None]]:
-        """Yield the index, the key and the logits of each batch; the logits are None if it was done."""
+        """Yield the index, the key and the logits of each batch. The logits are None if they are already stored."""
         while self._notes:
             print_note(self._notes.pop(0))
         loader = DataLoader(
@@ -170,7 +176,7 @@ class Runner:
 
 
 def print_note(text: str) -> None:
-    """Tell the user what was assumed. Nothing is known to be wrong, so it is no warning."""
+    """Tell the user what was assumed. This is not a warning, since nothing is known to be wrong."""
     if processes.rank() == 0:
         print(f"setvalued: note: {text}", file=sys.stderr)
 
@@ -228,8 +234,8 @@ def choose_device(name: str | None) -> torch.device:
 
 @contextmanager
 def exact_convolutions() -> Iterator[None]:
-    """Left alone, cuDNN rounds float32 to TF32, and may not give the same bits twice."""
-    # Not cudnn.flags(), which raises in a program that has set fp32_precision.
+    """Make convolutions float32 and repeatable. By default cuDNN rounds to TF32, and its results may vary."""
+    # cudnn.flags() would be simpler, but it raises in a program that has set fp32_precision.
     cudnn: Any = torch.backends.cudnn
     before = cudnn.benchmark, cudnn.deterministic, cudnn.conv.fp32_precision
     cudnn.benchmark, cudnn.deterministic, cudnn.conv.fp32_precision = False, True, "ieee"
@@ -247,5 +253,5 @@ def default_batch_size(device: torch.device) -> int:
 def default_workers(device: torch.device) -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     cores = max(1, cores // int(os.environ.get("LOCAL_WORLD_SIZE", "1")))
-    # On a CPU a worker stalls the network's threads, which have ten times as much to do: with few cores, none is best.
+    # On a CPU, workers take cores from the network, which has ten times as much to do. With few cores, use none.
     return cores // 8 if device.type == "cpu" else min(cores, 12)

@@ -1,4 +1,4 @@
-"""Stop a run whose labels cannot be numbered as the network's outputs are."""
+"""Stop a run whose labels seem to be numbered in another order than the network's outputs."""
 
 import math
 from collections import Counter
@@ -19,7 +19,10 @@ _REMEDY = "List the network's outputs in order with --classes, or pass --allow-l
 
 
 class LabelCheck:
-    """Checks the logits of `rows` as they arrive. `guess` names the outputs, if their order is only a guess."""
+    """Compares the logits of `rows` with their labels, batch by batch.
+
+    `guess` has the names of the network's outputs, if their order was assumed rather than given.
+    """
 
     def __init__(self, rows: DatasetRows, guess: Sequence[str] | None) -> None:
         self._rows, self._guess = rows, guess
@@ -30,7 +33,7 @@ class LabelCheck:
         self._n_seen = self._n_right = 0
 
     def add(self, logits: np.ndarray, labels: Sequence[int]) -> None:
-        """Stop early, but only on evidence that the other images are unlikely to overturn."""
+        """Check one more batch. It raises only on evidence that the remaining images are unlikely to overturn."""
         self._watch.add(torch.from_numpy(logits), torch.tensor(labels))
         if suspicion := self._watch.suspicion(self._guess or self._rows.class_names):
             raise ValueError(f"{suspicion} {_REMEDY}")
@@ -39,25 +42,25 @@ class LabelCheck:
         self._n_right += int(np.count_nonzero(logits.argmax(axis=1) == labels))
         if self._has_seen_a_fair_sample():
             bar = min(self._chance + _NEAR_CHANCE, 1)
-            doubt = _DEVIATIONS * math.sqrt(bar * (1 - bar) / self._n_seen)
-            self._refuse_chance(self._n_right / self._n_seen, self._n_seen, doubt)
+            margin = _DEVIATIONS * math.sqrt(bar * (1 - bar) / self._n_seen)
+            self._refuse_chance(self._n_right / self._n_seen, self._n_seen, margin)
 
     def finish(self, best: np.ndarray) -> None:
-        """Judge the best output of every row, those of other processes too."""
+        """Check all the rows, given the best output for each, those of other processes included."""
         labels = np.array(self._rows.labels)
         if self._guess:
             _refuse_worse_guess(self._guess, labels, best)
-        self._refuse_chance(float(np.mean(best == labels)), len(labels), doubt=0)
+        self._refuse_chance(float(np.mean(best == labels)), len(labels), margin=0)
 
     def _has_seen_a_fair_sample(self) -> bool:
-        """Sorted files may begin with one hard class, which proves nothing."""
+        """Whether enough classes have been seen. Sorted files may begin with one hard class, which proves nothing."""
         progress = self._n_seen / len(self._rows.labels)
         return len(self._seen) >= _ENOUGH_CLASSES or all(
             self._seen[label] >= total * progress / 2 for label, total in self._totals.items()
         )
 
-    def _refuse_chance(self, top1: float, n_rows: int, doubt: float) -> None:
-        if n_rows >= _ENOUGH_ROWS and top1 + doubt < self._chance + _NEAR_CHANCE:
+    def _refuse_chance(self, top1: float, n_rows: int, margin: float) -> None:
+        if n_rows >= _ENOUGH_ROWS and top1 + margin < self._chance + _NEAR_CHANCE:
             raise ValueError(
                 f"top-1 is {top1:.1%} after {n_rows:,} images, and chance is {self._chance:.1%}. "
                 "The labels are probably in another order than the network's outputs: ImageNet's devkit "
@@ -76,7 +79,10 @@ def note_on_guess(guess: Sequence[str]) -> str | None:
 
 
 def _refuse_worse_guess(guess: Sequence[str], labels: np.ndarray, best: np.ndarray) -> None:
-    """Nothing vouches for a guess, so a few images that favour another usual order are enough to doubt it."""
+    """Raise if another usual order of the classes fits the labels better than the assumed one.
+
+    The assumed order rests on a convention alone, so a few images are enough evidence against it.
+    """
     for way, order in usual_orders(guess).items():
         answers = np.array(order)[best]
         gained, lost = (answers == labels) & (best != labels), (best == labels) & (answers != labels)

@@ -69,9 +69,10 @@ class LabelledFolder:
         ids: Sequence[str] | None = None,
         kept: Sequence[int] | None = None,
     ) -> DatasetRows:
-        """Number the classes as a network with these outputs does. Classes may be absent from the folder.
+        """Give each image the index of its class among the network's outputs. Classes may be absent from the folder.
 
-        `ids` are other names for the outputs, and `kept` their numbers in a network that has more.
+        `ids` are other names for the outputs, such as WordNet ids. If only some of the network's outputs are used,
+        `kept` has their indices among all of them.
         """
         classes = set(self.classes)
         names = output_names
@@ -82,7 +83,7 @@ class LabelledFolder:
         elif kept and (numbers := _imagenet_or_own_numbers(classes, kept)):
             indices = self._among_kept(numbers, kept)
             if is_nameless and indices == numbers and not set(kept).issuperset(numbers.values()):
-                names = list(map(str, range(n_outputs)))  # The classes go by the user's numbers, not the network's.
+                names = list(map(str, range(n_outputs)))  # Name the classes by the user's own numbers.
         else:
             indices, found = self._number_classes(n_outputs, output_names)
             names = found if is_nameless else output_names or found
@@ -90,7 +91,7 @@ class LabelledFolder:
         return DatasetRows(self.files[:limit], labels, names or ())
 
     def _among_kept(self, numbers: dict[str, int], kept: Sequence[int]) -> dict[str, int]:
-        """Numbers are those of the whole network's outputs, or else count the kept ones."""
+        """Index the classes among the kept outputs. A label's number may count all the outputs, or only those."""
         place = {output: index for index, output in enumerate(kept)}
         strangers = [name for name, number in numbers.items() if number not in place]
         counts_kept = all(0 <= number < len(kept) and not WORDNET_ID.match(name) for name, number in numbers.items())

@@ -23,10 +23,12 @@ def load_network(
     *,
     as_backbone: bool = False,
 ) -> Network:
-    """Load the network, or raise: no path leads to random weights.
+    """Load a network with trained weights, or raise. It never falls back on random weights.
 
-    A `recorded` preprocessing replaces that of the weights, and a calibration's `options` those of a checkpoint's
-    training flags. A backbone's outputs need not be classes.
+    Args:
+        recorded: The preprocessing that a calibration records. It replaces that of the weights.
+        options: The timm options that a calibration records. They replace those in a checkpoint's training flags.
+        as_backbone: Allow a network whose outputs are an embedding rather than classes.
     """
     name, _, tag = settings.model.partition(".")
     checkpoint = None
@@ -51,7 +53,7 @@ def load_network(
         _try_size(network)
     if network.published and network.n_outputs == N_CLASSES:
         network = replace(network, class_names=IMAGENET_NAMES, train_size=TRAIN_SIZE)
-    if recorded:  # The user was told when it was recorded.
+    if recorded:  # The user saw these notes when the calibration's logits were made.
         network = replace(network, notes=())
     elif not network.published:
         network = replace(network, notes=[f"{network.weights}: {note}" for note in _notes(network, settings)])

@@ -18,10 +18,10 @@ class Network:
     """A trained classifier.
 
     Attributes:
-        published: Tells a model zoo's weights from a user's own.
+        published: Whether the weights are a model zoo's, rather than a user's own.
         n_outputs: How many classes it answers with.
-        class_ids: Their WordNet ids or numbers, if a file of classes gave them.
-        kept_outputs: Which outputs of the module those are, if not all.
+        class_ids: The WordNet ids or numbers of the classes, if a file of classes gave them.
+        kept_outputs: Which of the module's outputs are used, if not all.
         notes: What was assumed, to tell the user.
         options: What timm built the module with, if that changes its logits.
     """
@@ -41,11 +41,14 @@ class Network:
 
 
 def apply_class_file(network: Network, path: Path) -> Network:
-    """A file as long as the outputs names them. A shorter one chooses among them, in its own order."""
+    """Apply the file of --classes.
+
+    A file with a class for each output names the outputs. A shorter one keeps only those that it lists, in its order.
+    """
     listed = read_class_names(path, network.n_outputs)
     keys = listed.aliases if listed.aliases and WORDNET_ID.fullmatch(listed.aliases[0]) else listed.names
     if len(keys) == network.n_outputs:
-        # Outputs that go by these names already keep them, in whatever order the file has them.
+        # If the network already has these names, match them by name, whatever their order in the file.
         order = _outputs_named(keys, network) if network.class_names else []
         if order != sorted(order) == list(range(network.n_outputs)):
             listed = listed.taken(sorted(range(len(order)), key=order.__getitem__))

@@ -1,4 +1,4 @@
-"""The two ways from images to logits: labelled, into a file; and unlabelled, into memory."""
+"""Compute the logits of a labelled folder and write them to a file, or those of unlabelled images in memory."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -63,6 +63,7 @@ def write_folder_logits(
     with processes.process_group():
         runner = Runner(network, settings)
         if settings.upright is None and all(is_imagenet_file(Path(file).name) for file in rows.files):
-            del runner.provenance["upright"]  # It changes nothing, so logits stored without it stay current.
+            # ImageNet's files are not turned, so logits that were stored without this key can still be reused.
+            del runner.provenance["upright"]
         guess = rows.class_names if is_guessed else None
         return write_resumably(runner, folder, rows, about, output, refuse_chance=not allow_low_accuracy, guess=guess)

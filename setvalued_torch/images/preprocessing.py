@@ -32,8 +32,9 @@ class Preprocessing:
 
     Attributes:
         size: The height and width that the network takes.
-        resize: torchvision's way: the length of the shorter side, before a center crop.
-        timm_crop: timm's way: its crop mode, and the share of the side to keep. With neither, nothing is cropped.
+        resize: For a crop as in torchvision: the length that the shorter side gets before the center crop.
+        timm_crop: For a crop as in timm: its crop mode, and the share of the side to keep. If both this and `resize`
+            are None, the whole image is resized.
     """
 
     interpolation: str
@@ -86,7 +87,7 @@ class Preprocessing:
         return f"{self.interpolation} resize{steps}, mean {self.mean}, std {self.std}"
 
     def adjusted(self, settings: NetworkSettings) -> Self:
-        """With the user's choices on top. At another size, the crop keeps the same share of the image."""
+        """A copy with the user's settings applied. At another size, the crop keeps the same share of the image."""
         size, resize, timm_crop = self.size, self.resize, self.timm_crop
         if side := settings.image_size:
             size, resize = (side, side), resize and round(resize * side / size[0])

@@ -1,4 +1,4 @@
-"""Share work among the processes that `torchrun` starts. One process alone is the simplest case."""
+"""Share work among the processes that `torchrun` starts. All of this also works in a single process."""
 
 import os
 from collections.abc import Iterator

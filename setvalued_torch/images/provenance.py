@@ -1,4 +1,4 @@
-"""The network that a provenance records: how to run it again, and whether other scores come from it.
+"""Read the record of how scores were made, to run that network again or to check that new scores come from it.
 
 A provenance may have been saved from Python or edited, so nothing in it is taken to have the right type.
 """
@@ -10,7 +10,7 @@ from typing import Any
 from setvalued_torch.errors import StaleFitWarning, warn
 from setvalued_torch.images.settings import PRECISIONS, NetworkSettings
 
-# Stored only if the user gave them, since the weights' hash and the preprocessing do not lead back to them.
+# These settings cannot be worked out from the weights' hash or the preprocessing, so they are stored if given.
 CHECKPOINT_CHOICES = {"ema": bool, "checkpoint_key": str, "transform_input": bool}
 
 
@@ -19,7 +19,8 @@ def recorded_settings(provenance: Mapping[str, Any]) -> NetworkSettings | None:
     model, weights = provenance.get("model"), provenance.get("weights")
     if not isinstance(model, str) or not isinstance(weights, str):
         return None
-    if "weights_sha256" not in provenance or weights.endswith("linear head"):  # Trained, and not kept.
+    # A linear head is trained during a reproduction and never saved, so it cannot be loaded again.
+    if "weights_sha256" not in provenance or weights.endswith("linear head"):
         return None
     choices = {
         name: provenance[name] for name, kind in CHECKPOINT_CHOICES.items() if isinstance(provenance.get(name), kind)
@@ -29,7 +30,7 @@ def recorded_settings(provenance: Mapping[str, Any]) -> NetworkSettings | None:
 
 
 def recorded_upright(provenance: Mapping[str, Any]) -> bool | None:
-    """What the user asked for, if anything."""
+    """Whether --upright or --no-upright was given, or None if neither was."""
     return provenance["upright"] if isinstance(provenance.get("upright"), bool) else None
 
 
@@ -39,19 +40,20 @@ def require_same_network(calibration: Path, fitted: Mapping[str, Any], new: Mapp
     def differ(key: str) -> bool:
         return key in new and key in fitted and new[key] != fitted[key]
 
+    has_same_weights = "weights_sha256" in fitted and "weights_sha256" in new and not differ("weights_sha256")
     if differ("weights_sha256"):
         difference = f"{_name(fitted)}, and these scores come from other weights: {_name(new)}"
     elif differ("preprocessing"):
         difference = (
             f"a {fitted['preprocessing']}, and these scores come from other preprocessing: a {new['preprocessing']}"
         )
-    elif "weights_sha256" in new and "weights_sha256" in fitted and _rescales(new) != _rescales(fitted):
+    elif has_same_weights and _rescales(new) != _rescales(fitted):
         difference = f"{_name(fitted)} with another --transform-input than these scores"
-    elif "weights_sha256" in new and "weights_sha256" in fitted and _options(new) != _options(fitted):
+    elif has_same_weights and _options(new) != _options(fitted):
         difference = f"{_name(fitted)} built with {_options(fitted)}, and these scores come from {_options(new)}"
     else:
-        if "weights_sha256" in new and "weights_sha256" in fitted and _architecture(new) != _architecture(fitted):
-            warn(  # No refusal, since one architecture can go by two names.
+        if has_same_weights and _architecture(new) != _architecture(fitted):
+            warn(  # Only a warning, since one architecture can go by two names.
                 f"{calibration} was fitted on {_name(fitted)}, and {_name(new)} may give other logits from the same "
                 "weights. Use the same --model, or fit again on this one.",
                 StaleFitWarning,

@@ -32,8 +32,8 @@ def write_resumably(
 ) -> dict[str, object]:
     """Write the logits of `rows` to `output`, unless it holds them already, and return its provenance.
 
-    With `refuse_chance`, labels that do not suit the logits stop the run. `guess` names the network's outputs, if
-    nothing but a convention gives their order.
+    With `refuse_chance`, labels that do not suit the logits stop the run. `guess` has the names of the network's
+    outputs, if their order was assumed rather than given.
     """
     output = output.resolve()
     output.parent.mkdir(parents=True, exist_ok=True)
@@ -44,8 +44,8 @@ def write_resumably(
     provenance = {**runner.provenance, **about, "rows_sha256": _digest(described)}
 
     if not _is_current(output, provenance, batches, share):
-        if guess and (doubt := note_on_guess(guess)):
-            print_note(doubt)
+        if guess and (remark := note_on_guess(guess)):
+            print_note(remark)
         check = LabelCheck(rows, guess)
         keys = {}
         for index, key, logits in runner.run(batches, share):
@@ -59,7 +59,7 @@ def write_resumably(
         if processes.rank() == 0:
             if refuse_chance:
                 check.finish(np.concatenate([_load_batch(partial, key).argmax(axis=1) for key in all_keys]))
-            # Made inside the folder, so that a kill leaves no large draft among the user's files.
+            # Write it inside the partial folder, so that a killed run leaves no large draft among the user's files.
             whole = partial / "whole.npz"
             provenance["images_sha256"] = _digest(all_keys)
             provenance["fingerprint"] = fingerprint_of(runner.network.module)

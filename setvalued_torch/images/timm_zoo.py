@@ -48,12 +48,11 @@ def from_timm(
         raise ValueError(f"timm has no model {name!r}; did you mean timm/{nearest(name, known)}?")
     config = timm.models.get_pretrained_cfg(name) or timm.models.PretrainedCfg()
     trained = trained_model(checkpoint) if checkpoint and not tag else None
-    # A tag says how images are prepared, and the user's own comes before that of the training flags.
+    # The tag decides how images are prepared. A tag from the user wins over one in the training flags.
     tagged = trained if trained and trained.partition(".")[0] == architecture else name
     preprocessing = (recorded or timm_preprocessing(tagged, checkpoint)).adjusted(settings)
     is_resized = config.fixed_input_size and preprocessing.size != tuple(config.input_size[1:])
     size: dict[str, Any] = {"img_size": preprocessing.size} if is_resized else {}
-    no_classifier = f"timm has no trained classifier for {name}"
     no_classes = f"timm/{name} gives an embedding, not classes; choose weights with a classifier, such as *_in1k."
 
     if checkpoint:
@@ -71,7 +70,7 @@ def from_timm(
         return Network(module, preprocessing, f"timm/{name}", weights, False, n_outputs, notes=notes, options=options)
 
     if not config.has_weights or not config.num_classes:
-        raise ValueError(f"{no_classifier}; pass yours with --weights FILE.")
+        raise ValueError(f"timm has no trained classifier for {name}; pass yours with --weights FILE.")
     if (_gives_embedding(config) or (config.tag or "").endswith("dino")) and not as_backbone:
         raise ValueError(no_classes)
     name = f"{architecture}.{config.tag}" if config.tag else architecture
@@ -81,7 +80,10 @@ def from_timm(
 
 
 def _gives_embedding(config: Any) -> bool:
-    """timm does not mark its CLIP towers. Their widths are multiples of 128, as none of its label sets is."""
+    """Whether the outputs are an embedding, as those of a CLIP image encoder are.
+
+    timm does not mark these. Their widths are multiples of 128, and no number of classes in timm is.
+    """
     return config.num_classes > 0 and config.num_classes % 128 == 0
 
 
@@ -113,7 +115,7 @@ def _load_checkpoint(
             "`setvalued logits` and fit again.",
             InputWarning,
         )
-    # An option that spells out a default is not recorded, so that the scores pass for those made without it.
+    # Options that do not change the logits are not recorded, so that these scores match those made without them.
     if fitted is None and not is_changed_by({}):
         return loaded, {}
     return loaded, options

@@ -76,19 +76,23 @@ def from_torchvision(
 
 
 def _timms_preprocessing(checkpoint: Checkpoint, settings: NetworkSettings) -> Preprocessing | None:
-    """timm's ResNets, DenseNets and Inception fit torchvision's, but were not fed as those are."""
+    """The preprocessing of a checkpoint that timm's script trained, or None for any other.
+
+    timm's ResNets, DenseNets and Inception load into torchvision's models, but their images were prepared differently.
+    """
     if not (is_from_timm(checkpoint) and (trained := trained_model(checkpoint))):
         return None
     steps = timm_preprocessing(trained, checkpoint).adjusted(settings)
     if steps.timm_crop and steps.timm_crop[0] == "center" and steps.timm_crop[1] <= 1 and len(set(steps.size)) == 1:
-        # The same pixels in torchvision's words, which a calibration can apply without timm.
+        # Describe the same crop as torchvision does, so that a calibration can apply it without timm.
         return replace(steps, resize=int(steps.size[0] / steps.timm_crop[1]), timm_crop=None)
     return steps
 
 
 def _warn_of_timm(checkpoint: Checkpoint, name: str, settings: NetworkSettings) -> None:
     options = trained_options(checkpoint)
-    unmet = {option: value for option, value in options.items() if value not in ("avg", "fast")}  # torchvision's pool
+    # "avg" and "fast" are average pooling, which torchvision's models have too.
+    unmet = {option: value for option, value in options.items() if value not in ("avg", "fast")}
     if is_from_timm(checkpoint):
         warn_of_other_model(checkpoint, name)
         if name in MODELS_WITH_TRANSFORM_INPUT and settings.transform_input is None:
@@ -102,7 +106,7 @@ def _warn_of_timm(checkpoint: Checkpoint, name: str, settings: NetworkSettings) 
 
 
 def _with_usual_names(state: State) -> State:
-    """Undo old spellings, and the numbers that `Sequential(*resnet.children())` puts in place of names."""
+    """Rename tensors as torchvision names them today: in old DenseNets, and in `Sequential(*resnet.children())`."""
     names = [_OLD_DENSENET_NAME.sub(r"\1", name) for name in state]
     for prefix in [match[1] for name in names if (match := _NUMBERED_RESNET.fullmatch(name))]:
         numbered = re.compile(rf"^{re.escape(prefix)}([014-7])(?=\.)")
@@ -111,7 +115,7 @@ def _with_usual_names(state: State) -> State:
 
 
 def _recognize(checkpoint: Path, choices: list[models.WeightsEnum]) -> models.WeightsEnum | None:
-    """Know a file fetched by hand by its hash, whose first digits end each of torchvision's addresses."""
+    """Identify published weights in a local file. torchvision's file names end in the first digits of their hash."""
     with checkpoint.open("rb") as file:
         digest = hashlib.file_digest(file, "sha256").hexdigest()
     return next((w for w in choices if digest.startswith(Path(w.url).stem.rpartition("-")[2])), None)

@@ -1,6 +1,6 @@
 """What the training flags in a checkpoint say of its architecture, its options and its preprocessing.
 
-The flags are a stranger's data: names are only looked up in timm's own lists.
+The flags are untrusted data, so a model's name is used only if timm's own lists have it.
 """
 
 import re
@@ -18,7 +18,8 @@ _ON_THE_HUB = ("hf-hub:timm/", "hf_hub:timm/")
 
 Options = Mapping[str, Any]
 
-# Only these reach timm, since others name files to load, downloads, or sizes that could fill the memory.
+# Arguments of `timm.create_model` that change the logits, although the weights load without them.
+# Only these are passed to timm, since others can name files to load, downloads, or sizes that fill the memory.
 _SAFE_OPTIONS = ("global_pool", "bn_eps", "norm_eps", "act_layer", "norm_layer", "pad_type", "output_stride")
 # These act only in training, or show in the shapes of the weights.
 _HARMLESS_OPTIONS = re.compile(
@@ -27,7 +28,7 @@ _HARMLESS_OPTIONS = re.compile(
 
 
 def is_from_timm(checkpoint: Checkpoint) -> bool:
-    """Other scripts have an `img_size` too, and may resize in any way."""
+    """Whether timm's training script saved the flags. Other scripts have an `img_size` too, and resize differently."""
     return {"model", "img_size", "crop_pct"} <= checkpoint.flags.keys()
 
 
@@ -44,7 +45,7 @@ def trained_model(checkpoint: Checkpoint) -> str | None:
 
 
 def timm_preprocessing(name: str, checkpoint: Checkpoint | None) -> Preprocessing:
-    """That of timm's published weights, under the flags that its training script left in the checkpoint."""
+    """The preprocessing of timm's published weights, changed by the checkpoint's training flags if there are any."""
     import timm
 
     config = timm.models.get_pretrained_cfg(name) or timm.models.PretrainedCfg()
@@ -61,7 +62,7 @@ def timm_preprocessing(name: str, checkpoint: Checkpoint | None) -> Preprocessin
     except (AssertionError, TypeError, ValueError, RuntimeError):
         if not flags:
             raise
-        return timm_preprocessing(name, None)  # Another script's flags, under the same names.
+        return timm_preprocessing(name, None)  # Another script uses the same names for other values.
 
 
 def model_kwargs(checkpoint: Checkpoint) -> dict[Any, Any]:
@@ -80,7 +81,10 @@ def require_three_channels(checkpoint: Checkpoint) -> None:
 
 
 def warn_of_other_model(checkpoint: Checkpoint, model: str) -> None:
-    """Architectures can share the shapes of their weights, and differ in padding, strides or activations."""
+    """Warn if the flags name another architecture than `model`.
+
+    Weights can load into an architecture that has the same shapes, but other padding, strides or activations.
+    """
     named, trained = checkpoint.flags.get("model"), trained_model(checkpoint)
     architecture, _, tag = model.removeprefix("timm/").partition(".")
     if trained is None:
@@ -105,7 +109,7 @@ def _tags_differ(trained: str, given: str) -> bool:
 
 
 def warn_of_other_preprocessing(checkpoint: Checkpoint, used: Preprocessing, settings: NetworkSettings) -> None:
-    """Name the flags of any script that neither the preprocessing follows nor the user has overruled."""
+    """Warn of any training flag that differs from the preprocessing in use, unless the user set that step."""
     flags = checkpoint.flags
     for option, given, value, names in (
         ("--image-size", settings.image_size, used.size, ("val_crop_size", "input_size", "img_size", "image_size")),
@@ -134,7 +138,7 @@ def warn_of_other_preprocessing(checkpoint: Checkpoint, used: Preprocessing, set
 
 
 def _flag_values(value: object) -> list[object]:
-    """A flag's few words or numbers. None of them, if it is unset or holds anything else."""
+    """A flag's value as a list of up to three words or numbers. The list is empty for any other value."""
     parts = list(value) if isinstance(value, list | tuple) else [value]
     return parts if len(parts) <= 3 and all(type(part) in (int, float, str) and part != "" for part in parts) else []
 
