@@ -23,8 +23,9 @@ NOISE = _random.normal(size=N)
 
 
 def read_scores(path, kind=None, labels_path=None, class_names_path=None, *, fitted=None, **options):
+    """`fitted` has the class names of a calibration, and is empty for a calibration without names."""
     paths = (file and Path(file) for file in (labels_path, class_names_path))
-    classes = fitted and fitted_classes(fitted, Path("fitted.json"))
+    classes = None if fitted is None else fitted_classes(fitted, Path("fitted.json"))
     return score_file.read_scores(Path(path), ReadingOptions(kind, *paths, **options), fitted=classes)
 
 

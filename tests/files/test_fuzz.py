@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 import torch
 
+import setvalued_torch as sv
 from setvalued_torch.files.label_files import read_labels_by_name
 from tests.files.reading import CLASSES, IDS, SCORES, TRUTH, WORDS, npz, read_scores, saved, table
 
@@ -147,7 +148,7 @@ READERS = {
 
 def check(reader, seed):
     """Whether the file was read."""
-    with warnings.catch_warnings(action="ignore", category=UserWarning):
+    with warnings.catch_warnings(action="ignore", category=sv.InputWarning):
         try:
             read = READERS[reader](Random(seed))
         except ValueError as error:

@@ -3,9 +3,11 @@
 import gzip
 import io
 import json
-import subprocess
+import re
 import sys
+import time
 import zipfile
+from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
 
 import numpy as np
@@ -13,28 +15,30 @@ import pytest
 import torch
 from PIL import Image
 
+from setvalued_torch.cli.main import main
 from setvalued_torch.inputs import limits
+from tests.forks import exit_code_of
 
 PAGE = Path(__file__).parents[2] / "docs/limits.md"
 DEEP = 100_000
 FIT = "--logits --rule top-k --k 1 -o out.json"
-UNDER_A_CAP = """
-import contextlib, io, json, pathlib, re, resource, sys, time
-import setvalued_torch.cli.file_fit, setvalued_torch.images.pipeline
-from setvalued_torch.cli.main import main
+
 
 def run(command):
     start = time.process_time()
-    with contextlib.redirect_stderr(io.StringIO()) as errors, contextlib.redirect_stdout(io.StringIO()):
+    with redirect_stderr(io.StringIO()) as errors, redirect_stdout(io.StringIO()):
         status = main(command.split())
     return status, errors.getvalue(), time.process_time() - start
 
-for command in sys.argv[1:]:  # Each command's own imports are start-up.
-    run(command.replace("bad", "missing"))
-used = 1024 * int(re.search(r"VmData:\\s*(\\d+)", pathlib.Path("/proc/self/status").read_text())[1])
-resource.setrlimit(resource.RLIMIT_DATA, (used + 300 * 10**6,) * 2)
-print(json.dumps(list(map(run, sys.argv[1:]))))
-"""
+
+def run_under_a_cap(commands):
+    import resource
+
+    for command in commands:  # This imports what each command needs, which is not to count towards the cap.
+        run(command.replace("bad", "missing"))
+    used = 1024 * int(re.search(r"VmData:\s*(\d+)", Path("/proc/self/status").read_text())[1])
+    resource.setrlimit(resource.RLIMIT_DATA, (used + 300 * 10**6,) * 2)
+    Path("results.json").write_text(json.dumps(list(map(run, commands))))
 
 
 def write_bad_files():
@@ -78,10 +82,10 @@ def test_a_file_past_a_limit_gets_one_line_at_once():
 
     torch.save(squeezenet1_1(num_classes=2).state_dict(), "small.pt")
     commands = write_bad_files()
-    done = subprocess.run([sys.executable, "-c", UNDER_A_CAP, *commands], capture_output=True, text=True)
+    exit_code = exit_code_of(run_under_a_cap, commands)
     Path("bad_line.csv").unlink()
-    assert done.returncode == 0, done.stderr
-    for command, (status, errors, seconds) in zip(commands, json.loads(done.stdout), strict=True):
+    assert exit_code == 0
+    for command, (status, errors, seconds) in zip(commands, json.loads(Path("results.json").read_text()), strict=True):
         *notices, error = errors.splitlines()
         assert (status, "docs/limits.md" in error, seconds < 1) == (1, True, True), (command, errors, seconds)
         assert not notices or command.startswith("logits"), errors  # It says which preprocessing it assumed.

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from setvalued_torch.files.logits_file import DatasetRows, read_provenance, write_logits_file
-from setvalued_torch.files.score_file import read_scores
+from tests.files.reading import read_scores
 from tests.pictures import read_arrays
 
 FROZEN = Path(__file__).parents[1] / "frozen" / "logits_v1.npz"
@@ -47,6 +47,15 @@ def test_no_other_file_has_a_provenance(tmp_path):
     np.savez(tmp_path / "deep.npz", format_version=1, provenance="[" * 100_000)
     for name in ("later", "deep", "foreign", "cut", "missing"):
         assert read_provenance(tmp_path / f"{name}.npz") == {}
+
+
+def test_accuracy_agrees_with_a_stable_sort_over_uneven_batches(tmp_path):
+    generator = np.random.default_rng(0)
+    logits, labels = generator.integers(0, 4, (200, 12)).astype(np.float32), generator.integers(0, 12, 200)
+    rows = DatasetRows(["a.jpg"] * 200, labels.tolist(), ["class"] * 12)
+    provenance = write_logits_file(tmp_path / "new.npz", [logits[:7], logits[7:]], rows, {})
+    hits = np.argsort(-logits, axis=1, kind="stable") == labels[:, None]
+    assert (provenance["top1"], provenance["top5"]) == (hits[:, 0].mean(), hits[:, :5].any(1).mean())
 
 
 def test_too_few_rows_leave_no_file(tmp_path):

@@ -7,9 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from setvalued_torch.files import score_file
-from setvalued_torch.files.class_order import fitted_classes
-from setvalued_torch.files.reading_options import ReadingOptions
+import setvalued_torch as sv
 from tests.files.reading import (
     CLASSES,
     IDS,
@@ -68,9 +66,9 @@ def test_ids_that_only_count_the_rows_are_matched_too():
 
 
 def test_labels_with_ids_for_scores_without():
-    with pytest.warns(UserWarning, match=r"no better than chance.*--id-column"):
+    with pytest.warns(sv.LabelWarning, match=r"no better than chance.*--id-column"):
         read_scores(saved(table()), "probabilities", shuffled_labels("id"))
-    with pytest.warns(UserWarning, match="in the order of its ids"):
+    with pytest.warns(sv.LabelWarning, match="in the order of its ids"):
         assert_is_the_table(read_scores(saved(table()), "probabilities", shuffled_labels("id", np.sort(IDS))))
 
 
@@ -86,9 +84,11 @@ def test_columns_are_matched_by_name(heading, labels):
 
 
 def test_numbered_columns_out_of_order_for_a_calibration_with_no_names():
-    path, fitted = saved(table(heading="class_{index}").iloc[:, ::-1]), fitted_classes(None, Path("fitted.json"))
-    with pytest.warns(UserWarning, match="no class names, so its classes were taken to be class_2, class_1, class_0"):
-        score_file.read_scores(path, ReadingOptions("probabilities"), fitted=fitted)
+    path = saved(table(heading="class_{index}").iloc[:, ::-1])
+    with pytest.warns(
+        sv.InputWarning, match="no class names, so its classes were taken to be class_2, class_1, class_0"
+    ):
+        read_scores(path, "probabilities", fitted=[])
 
 
 def test_votes_and_counts_move_with_their_columns():
@@ -118,7 +118,7 @@ def test_numbers_as_names_have_one_reading_in_arrays_and_tables():
     frame = pd.DataFrame(logits, columns=[1, 2, 3, 4]).assign(label=TRUTH + 1)
     assert read_scores(saved(frame), "logits").labels.tolist() == list(TRUTH)
     few = npz(logits=logits[:3], labels=[1, 2, 3], class_names=[1, 2, 3, 4])
-    with pytest.warns(UserWarning, match="--numeric-labels names or columns"):
+    with pytest.warns(sv.LabelWarning, match="--numeric-labels names or columns"):
         read_scores(few)
     assert read_scores(few, numeric_labels="columns").labels.tolist() == [1, 2, 3]
 
@@ -233,7 +233,7 @@ def test_a_range_is_neither_scores_nor_labels(columns):
 def test_labels_of_other_rows_are_noticed(kind, others):
     np.save("labels.npy", TRUTH[SHUFFLE])
     for labels in ("labels.npy", text("\n".join(np.sort(WORDS)), "labels.txt")):
-        with pytest.warns(UserWarning, match=r"no better than chance.*--id-column"):
+        with pytest.warns(sv.LabelWarning, match=r"no better than chance.*--id-column"):
             read_scores(saved(table(kind, **others)), kind, labels)
 
 
@@ -252,7 +252,7 @@ def test_a_weak_classifier_with_sorted_labels_is_not_doubted(n_rows, spread, bia
 @pytest.mark.parametrize("first", [0, 1])
 def test_numbers_beside_names_give_their_order(name, line, first):
     names = text("\n".join(line.format(CLASSES[index], first + index) for index in (2, 0, 1)), name)
-    with pytest.warns(UserWarning, match="in the order of their numbers"):
+    with pytest.warns(sv.InputWarning, match="in the order of their numbers"):
         assert read_scores(npz(logits=LOGITS), class_names_path=names).class_names == CLASSES
 
 

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import torch
 
+import setvalued_torch as sv
 from tests.files.reading import npz, read_scores, text
 
 LOGITS = np.random.default_rng(0).normal(size=(12, 3)).astype(np.float32)
@@ -109,7 +110,7 @@ def test_class_names_from_one_column_of_many():
 
 
 def test_probabilities_declared_as_logits_are_noticed():
-    with pytest.warns(UserWarning, match="give --probabilities"):
+    with pytest.warns(sv.InputWarning, match="give --probabilities"):
         read_scores(npz(logits=np.full((2, 2), 0.5)))
 
 
@@ -122,7 +123,7 @@ def test_savetxt():
 def test_classes_named_by_numbers_are_matched_by_name():
     pd.DataFrame(LOGITS, columns=[1, 2, 3]).to_csv("scores.csv", index=False)
     np.savetxt("labels.txt", LABELS + 1)
-    with pytest.warns(UserWarning, match="as class names"):
+    with pytest.warns(sv.InputWarning, match="as class names"):
         assert_is_the_sample(read_scores(Path("scores.csv"), "logits", Path("labels.txt")))
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import setvalued_torch as sv
 from tests.files.reading import (
     BEST,
     CLASSES,
@@ -108,7 +109,7 @@ def test_a_bare_table_names_its_classes_as_its_labels_do(labels, first):
     ],
 )
 def test_a_doubt_names_its_flag(frame, kind, message):
-    with pytest.warns(UserWarning, match=message):
+    with pytest.warns(sv.InputWarning, match=message):
         read_scores(saved(frame), kind)
 
 
@@ -171,12 +172,12 @@ def test_a_parquet_column_of_lists():
 def test_windows_1252_is_read_aloud():
     names = ["chat", "âne", "émeu"]
     path = saved(table().set_axis(names, axis=1), encoding="cp1252", sep=";", decimal=",")
-    with pytest.warns(UserWarning, match="read as Windows-1252"):
+    with pytest.warns(sv.InputWarning, match="read as Windows-1252"):
         assert read_scores(path, "probabilities").class_names == names
 
 
 def test_rounded_probabilities_are_scaled_but_a_missing_class_is_refused():
-    with pytest.warns(UserWarning, match="rounded"):
+    with pytest.warns(sv.InputWarning, match="rounded"):
         read = read_scores(text("a,b,c,d,e\n0.21,0.21,0.2,0.2,0.2\n0.2,0.2,0.2,0.2,0.2"), "probabilities")
     np.testing.assert_allclose(read.scores.sum(1), 1)
     with pytest.raises(ValueError, match="not to 1"):
@@ -189,12 +190,12 @@ def test_a_row_of_totals_is_left_out_aloud(kind, column):
     frame = table(kind, id=IDS, text="hello", fold=FOLDS) if column else table(kind)
     totals = dict(zip(CLASSES, SCORES[kind].sum(axis=0), strict=True)) | ({column: "Total:"} if column else {})
     path = saved(pd.concat([frame.astype(object), pd.DataFrame([totals])]))
-    with pytest.warns(UserWarning, match=r"left out .*(Total|total)"):
+    with pytest.warns(sv.InputWarning, match=r"left out .*(Total|total)"):
         assert_is_the_table(read_scores(path, kind), None)
 
 
 def test_an_empty_last_column_is_left_out_aloud():
-    with pytest.warns(UserWarning, match="left out column 4, which is empty"):
+    with pytest.warns(sv.InputWarning, match="left out column 4, which is empty"):
         assert_is_the_table(read_scores(saved(table("logits", end=""), header=False), "logits"), None)
 
 
@@ -233,7 +234,7 @@ def test_one_column_of_logits_keeps_its_sigmoid():
 def test_one_column_follows_its_heading_or_says_that_it_cannot_tell():
     read = read_scores(saved(pd.DataFrame({"prob_dog": CHANCE})), "probabilities", fitted=["dog", "other"])
     np.testing.assert_allclose(read.scores[:, 0], CHANCE)
-    with pytest.warns(UserWarning, match="score of 'other', which sorts last"):
+    with pytest.warns(sv.InputWarning, match="score of 'other', which sorts last"):
         read_scores(npz(logits=NOISE, labels=np.where(IS_DOG, "dog", "other")))
 
 
@@ -268,9 +269,9 @@ def test_a_class_with_next_to_no_probability_stays():
     named = table(yak=0.001, label=["yak", *WORDS[1:]])
     for frame in ((table() * 0.999).assign(yak=0.001), table(yak=0) + 1e-4, clipped, named):
         assert read_scores(saved(frame), "probabilities").class_names == [*CLASSES, "yak"]
-    with pytest.warns(UserWarning, match=r"column 4 takes the sum.*--score-columns"):
+    with pytest.warns(sv.InputWarning, match=r"column 4 takes the sum.*--score-columns"):
         read_scores(saved(table(lr=0.001), header=False), "probabilities")
-    with pytest.warns(UserWarning, match="'prob_yak' takes the sum"):
+    with pytest.warns(sv.InputWarning, match="'prob_yak' takes the sum"):
         read_scores(saved(table(heading="prob_{name}", prob_yak=0.001)), "probabilities")
 
 

@@ -1,3 +1,6 @@
+import shutil
+from dataclasses import replace
+
 import pytest
 import torch
 
@@ -15,9 +18,25 @@ def offline(monkeypatch, tmp_path):
     monkeypatch.setattr(torch.hub, "download_url_to_file", fail)
 
 
+@pytest.fixture(autouse=True)
+def _in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(scope="session")
+def shared_settings(tmp_path_factory):
+    return colour_settings(tmp_path_factory.mktemp("network"))
+
+
 @pytest.fixture
-def settings(tmp_path):
-    return colour_settings(tmp_path)
+def weights(shared_settings, tmp_path):
+    """The colour network's checkpoint, which a test may overwrite."""
+    return shutil.copy(shared_settings.weights, tmp_path)
+
+
+@pytest.fixture
+def settings(shared_settings, weights):
+    return replace(shared_settings, weights=weights)
 
 
 @pytest.fixture

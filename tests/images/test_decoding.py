@@ -1,5 +1,6 @@
 import io
 import struct
+import sys
 import zlib
 from pathlib import Path
 
@@ -104,7 +105,7 @@ def test_heic_is_read_upright_and_without_its_plugin_names_it(monkeypatch):
     pillow_heif.from_pillow(image.transpose(Image.Transpose.ROTATE_90)).save(buffer, exif=oriented(6).tobytes())
     assert np.abs(np.asarray(decode(buffer.getvalue()), dtype=float) - np.asarray(image)).mean() < 5
 
-    monkeypatch.setattr(decoding, "find_spec", lambda _: None)
+    monkeypatch.setitem(sys.modules, "pillow_heif", None)
     monkeypatch.setattr(Image, "ID", [name for name in Image.ID if name != "HEIF"])
     with pytest.raises(OSError, match=r"is a HEIC photo.*pip install pillow-heif"):
         decode(buffer.getvalue())

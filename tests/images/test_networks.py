@@ -20,6 +20,15 @@ def preprocessed(network):
     return network.preprocessing.normalize(network.preprocessing.crop(picture())[None])
 
 
+@pytest.fixture
+def shallow_transformers(monkeypatch):
+    """torchvision's transformers get two blocks rather than twelve, which would only repeat them."""
+    whole = models.VisionTransformer
+    monkeypatch.setattr(
+        models.vision_transformer, "VisionTransformer", lambda **options: whole(**options | {"num_layers": 2})
+    )
+
+
 def test_the_default_asks_for_the_papers_weights_and_says_what_to_do_if_that_fails():
     with pytest.raises(OSError, match=r"no network.*resnet152-394f9c45\.pth.*--weights FILE"):
         load_network(NetworkSettings())
@@ -77,6 +86,7 @@ def test_published_weights_in_a_local_file_are_known_by_their_hash(tmp_path, mon
         ("vit_b_32", {}),
     ],
 )
+@pytest.mark.usefixtures("shallow_transformers")
 def test_a_checkpoint_of_any_family_gives_its_own_logits(tmp_path, name, options):
     original = seeded_model(name, num_classes=7, **options)
     torch.save(original.state_dict(), tmp_path / "net.pt")

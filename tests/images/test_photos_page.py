@@ -18,8 +18,7 @@ LOGITS, FIT, PREDICT, TORCHRUN = map(shlex.split, "".join(re.findall(r"```sh\n(.
 
 
 @pytest.mark.slow
-def test_the_commands_python_and_torchrun_agree(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
+def test_the_commands_python_and_torchrun_agree(capsys):
     torch.save(seeded_model("resnet18", num_classes=3).state_dict(), "best.pt")
     colour_folders(Path("photos"), 12)
     save_picture(Path("new_photos/a.jpg"))
@@ -35,6 +34,7 @@ def test_the_commands_python_and_torchrun_agree(tmp_path, monkeypatch, capsys):
     assert [(name, pytest.approx(float(chance), rel=0.01)) for name, chance in printed] == labels
 
     alone = read_arrays(Path("photos.npz").rename("alone.npz"))
-    torchrun(*TORCHRUN[1:])
+    (summary,) = torchrun(*TORCHRUN[1:]).splitlines()
+    assert summary.startswith("photos.npz: 12 images")
     assert alone["logits"].shape == (12, 3)
     np.testing.assert_allclose(read_arrays("photos.npz")["logits"], alone["logits"], atol=1e-3)

@@ -1,37 +1,51 @@
+import os
+import sys
+from contextlib import redirect_stdout
+from pathlib import Path
+
 import numpy as np
 import pytest
+import torch
 
-from setvalued_torch.images.pipeline import write_folder_logits
-from tests.pictures import flags_of, read_arrays
-from tests.torchrun import torchrun
-
-# The command line, which also notes how many images each process gave to its network.
-COUNTED_RUN = """
-import os, sys, torch
 from setvalued_torch.cli.main import main
+from tests.forks import forked
+from tests.images.command import logits_command, write_logits
+from tests.pictures import read_arrays
 
-def note(module, inputs):
-    if type(module).__name__ == "ShuffleNetV2":
-        with open(f"rank{os.environ['RANK']}.txt", "a") as log:
-            print(len(inputs[0]), file=log)
 
-torch.nn.modules.module.register_module_forward_pre_hook(note)
-sys.exit(main(sys.argv[1:]))
-"""
+def run_as_one_of_two(rank, port, command):
+    """Run a command as torchrun would, and write down what it prints and the size of each batch that it takes."""
+    os.environ.update(RANK=str(rank), LOCAL_RANK=str(rank), WORLD_SIZE="2", LOCAL_WORLD_SIZE="2")
+    os.environ.update(MASTER_ADDR="127.0.0.1", MASTER_PORT=str(port))
+    os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
+    torch.set_num_threads(1)
+
+    def count(module, inputs):
+        if type(module).__name__ == "ShuffleNetV2":
+            with Path(f"rank{rank}.txt").open("a") as log:
+                print(len(inputs[0]), file=log)
+
+    torch.nn.modules.module.register_module_forward_pre_hook(count)
+    with Path("printed.txt").open("a") as printed, redirect_stdout(printed):
+        sys.exit(main(command))
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("limit", "shares"), [(10, [["4", "2"], ["4"]]), (3, [["3"]])], ids=["uneven", "one idle"])
-def test_two_processes_count_each_image_once(folder, output, settings, tmp_path, limit, shares):
-    (tmp_path / "counted.py").write_text(COUNTED_RUN)
-    command = ["logits", folder, "-o", output, f"--limit={limit}", *flags_of(settings)]
-    printed = torchrun("--nproc-per-node=2", "counted.py", *command, cwd=tmp_path)
-    assert printed == f"{output}: {limit} images, top-1 100.000%, top-5 100.000%\n"
-    assert [log.read_text().split() for log in sorted(tmp_path.glob("rank*.txt"))] == shares
+def test_two_processes_count_each_image_once(folder, output, weights, free_port, limit, shares):
+    command = logits_command(folder, output, weights, limit=limit)
+    with (
+        forked(run_as_one_of_two, 0, free_port, command) as first,
+        forked(run_as_one_of_two, 1, free_port, command) as second,
+    ):
+        pass
+    assert (first.exitcode, second.exitcode) == (0, 0)
+    assert Path("printed.txt").read_text() == f"{output}: {limit} images, top-1 100.000%, top-5 100.000%\n"
+    assert [log.read_text().split() for log in sorted(Path().glob("rank*.txt"))] == shares
     assert list(output.parent.iterdir()) == [output]
 
-    write_folder_logits(folder, tmp_path / "alone.npz", settings, limit=limit)
-    shared, alone = read_arrays(output), read_arrays(tmp_path / "alone.npz")
-    # torchrun gives each process one thread, which may add in another order.
+    write_logits(folder, "alone.npz", weights, limit=limit)
+    shared, alone = read_arrays(output), read_arrays("alone.npz")
+    # Each of the two processes has one thread, which may add in another order.
     np.testing.assert_allclose(shared.pop("logits"), alone.pop("logits"), atol=1e-4)
     np.testing.assert_equal(shared, alone)

@@ -12,6 +12,7 @@ import torch
 from PIL import Image
 from timm.utils import CheckpointSaver
 
+import setvalued_torch as sv
 from setvalued_torch.cli.main import main
 from setvalued_torch.images.loading import load_network
 from setvalued_torch.images.preprocessing import Preprocessing
@@ -21,11 +22,6 @@ from tests.pictures import colour_folders, logits_of, read_arrays, save_picture,
 
 pytestmark = pytest.mark.slow
 UNSET = dict.fromkeys(["gp", "bn_eps", "img_size", "in_chans", "input_size", "crop_pct", "mean", "std"])
-
-
-@pytest.fixture(autouse=True)
-def _in_a_new_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
 
 
 def train(model, built_as=None, **flags):
@@ -64,8 +60,8 @@ def assert_same_logits(owner, settings, **data):
         ("resnet18", "resnet18.tv_in1k", {"gp": "avg"}),
         ("resnet18", "resnet18", {"input_size": [3, 64, 96], "crop_pct": 0.8, "interpolation": "nearest"}),
         ("timm/tf_efficientnet_b0", "tf_efficientnet_b0.ap_in1k", {}),
-        ("timm/resnet18", "resnet18", {"gp": "max"}),
-        ("timm/resnet18", "resnet18", {"gp": "catavgmax"}),
+        ("timm/test_resnet", "test_resnet", {"gp": "max"}),
+        ("timm/test_resnet", "test_resnet", {"gp": "catavgmax"}),
         ("timm/test_efficientnet", "test_efficientnet", {"bn_eps": 0.1}),
         ("timm/test_efficientnet", "test_efficientnet", {"model_kwargs": {"pad_type": "same", "drop_rate": 0.2}}),
         ("timm/test_resnet", "test_resnet", {"model_kwargs": {"act_layer": "silu", "output_stride": 8}}),
@@ -94,7 +90,7 @@ def test_the_users_flags_win(given):
 
 def test_the_users_tag_wins_with_a_warning():
     train("tf_efficientnet_b0.ap_in1k")
-    with pytest.warns(UserWarning, match=r"give --model timm/tf_efficientnet_b0\.ap_in1k"):
+    with pytest.warns(sv.InputWarning, match=r"give --model timm/tf_efficientnet_b0\.ap_in1k"):
         assert load_network(settings_for("timm/tf_efficientnet_b0.in1k")).preprocessing.mean[0] == 0.485
 
 
@@ -117,7 +113,7 @@ def test_the_users_tag_wins_with_a_warning():
 def test_what_is_not_followed_is_named(monkeypatch, given, trained, flags, cause):
     monkeypatch.setattr(torch.optim.swa_utils, "update_bn", lambda *_: None)
     train(trained, **flags)
-    with pytest.warns(UserWarning, match=cause):
+    with pytest.warns(sv.InputWarning, match=cause):
         load_network(settings_for(given))
 
 
@@ -134,7 +130,7 @@ def test_no_flag_chooses_a_file_or_a_download(monkeypatch):
     monkeypatch.setattr(
         timm, "create_model", lambda name, **options: calls.append((name, *options)) or create(name, **options)
     )
-    with pytest.warns(UserWarning, match="local-dir:other|pretrained, checkpoint_path, pretrained_cfg_overlay"):
+    with pytest.warns(sv.InputWarning, match="local-dir:other|pretrained, checkpoint_path, pretrained_cfg_overlay"):
         load_network(settings_for("timm/test_resnet"))
     assert set(calls) == {("test_resnet", "num_classes")}
 
@@ -142,7 +138,7 @@ def test_no_flag_chooses_a_file_or_a_download(monkeypatch):
 def test_without_timm_a_torchvision_model_runs_with_a_warning(monkeypatch):
     train("resnet18")
     monkeypatch.setitem(sys.modules, "timm", None)
-    with pytest.warns(UserWarning, match="no installed timm.*--mean"):
+    with pytest.warns(sv.InputWarning, match="no installed timm.*--mean"):
         load_network(settings_for("resnet18"))
 
 
@@ -154,7 +150,7 @@ def test_another_scripts_flags_are_named_and_not_applied():
     save(val_resize_size=256, val_crop_size=224, mean=[0.485, 0.456, 0.406], std=torch.ones(3))
     usual = load_network(settings_for("resnet18")).preprocessing
     save(img_size=96)
-    with pytest.warns(UserWarning, match="img_size=96.*--image-size"):
+    with pytest.warns(sv.InputWarning, match="img_size=96.*--image-size"):
         assert load_network(settings_for("resnet18")).preprocessing == usual
     assert load_network(settings_for("resnet18", image_size=96)).preprocessing.interpolation == "bilinear"
 
@@ -195,7 +191,7 @@ def test_predict_rebuilds_the_network_even_from_bare_weights():
     assert predicted("photos --weights bare.pt") == stored
 
 
-@pytest.mark.filterwarnings("default::UserWarning")
+@pytest.mark.filterwarnings("default::setvalued_torch.InputWarning")
 def test_a_calibration_without_the_options_keeps_its_network_and_refuses_other_scores(capsys):
     train("test_resnet")
     stored = pytest.approx(calibrate(), abs=1e-4)
@@ -212,5 +208,5 @@ def test_a_calibration_without_the_options_keeps_its_network_and_refuses_other_s
 def test_the_same_weights_in_another_architecture_get_a_warning():
     fitted = {"model": "timm/efficientnet_b0", "weights_sha256": "0"}
     require_same_network(Path("fitted.json"), fitted, fitted | {"model": "timm/efficientnet_b0.ra_in1k"})
-    with pytest.warns(UserWarning, match="tf_efficientnet_b0.*same --model"):
+    with pytest.warns(sv.StaleFitWarning, match="tf_efficientnet_b0.*same --model"):
         require_same_network(Path("fitted.json"), fitted, fitted | {"model": "timm/tf_efficientnet_b0"})

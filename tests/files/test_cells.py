@@ -1,5 +1,6 @@
 import pytest
 
+import setvalued_torch as sv
 from setvalued_torch.files.cells import count_index_columns, parse_number, parse_whole_number, split_rows
 from setvalued_torch.files.text_files import read_lines
 
@@ -38,7 +39,7 @@ def test_layouts_of_one_table(tmp_path, content):
 
 
 def test_a_title_is_skipped_aloud(tmp_path):
-    with pytest.warns(UserWarning, match="line 1: skipped 'My labels'"):
+    with pytest.warns(sv.InputWarning, match="line 1: skipped 'My labels'"):
         assert cells(tmp_path, "My labels,\n" + PLAIN) == TABLE
 
 
