@@ -1,6 +1,10 @@
 """One of each rule, and scores to try them on."""
 
+import json
+import re
+import tempfile
 from functools import partial
+from pathlib import Path
 
 import pytest
 import torch
@@ -64,6 +68,13 @@ def members(mask):
 def same_state(first, second):
     first, second = first.state_dict(), second.state_dict()
     return first.keys() == second.keys() and all(torch.equal(first[name], second[name]) for name in first)
+
+
+def stored_fit(rule):
+    """The "fitted" entry of the calibration file, with infinite numbers as floats."""
+    with tempfile.TemporaryDirectory() as folder:
+        rule.save_calibration(path := Path(folder) / "calibration.json")
+        return json.loads(re.sub(r'"(-?)inf"', r"\1Infinity", path.read_text()))["fitted"]
 
 
 def use_portable_kernels(monkeypatch):

@@ -32,7 +32,7 @@ def new_model(name):
 
 
 def sets_of(model, logits):
-    strata = {"strata": torch.arange(len(logits)) % 2} if model.rule.spec.strata else {}
+    strata = {"strata": torch.arange(len(logits)) % 2} if getattr(model.rule, "per_stratum", None) else {}
     return model(logits, **strata, **noise_for(model.rule, *logits.shape[:-1]))
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields, replace
+from functools import cache
 from typing import Any, Self
 
 import torch
@@ -31,16 +32,18 @@ class Storable:
     """A value with fields that are `stored`. Those that are None are left out."""
 
     def to_json(self) -> dict[str, Any]:
-        return {key: value for key, name in self.stored_fields().items() if (value := getattr(self, name)) is not None}
+        return {key: value for key, name in self._stored_fields() if (value := getattr(self, name)) is not None}
 
     def with_json(self, saved: Mapping[str, Any]) -> Self:
         """A copy with the values that `saved` has for its stored fields."""
-        found = {name: saved[key] for key, name in self.stored_fields().items() if key in saved}
+        found = {name: saved[key] for key, name in self._stored_fields() if key in saved}
         return replace(self, **found) if found else self
 
-    def stored_fields(self) -> dict[str, str]:
-        """The name of each, by its key."""
-        return {each.metadata["stored_as"] or each.name: each.name for each in fields(self) if each.metadata}
+    @classmethod
+    @cache
+    def _stored_fields(cls) -> list[tuple[str, str]]:
+        """The key and the name of each."""
+        return [(each.metadata["stored_as"] or each.name, each.name) for each in fields(cls) if each.metadata]
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -62,8 +62,11 @@ class Stored(Protocol[Fitted]):
     def blank(self) -> Fitted:
         """The state before any fit."""
 
+    def check_stored(self, state: Fitted) -> None:
+        """Raise ValueError if the state does not suit the spec."""
+
     def ready(self, state: Fitted, as_number: AsNumber) -> Any:
-        """What a call needs, or None before the fit. Raises ValueError if the state does not suit the spec."""
+        """What a call needs, or None before the fit."""
 
 
 class Snapshot(NamedTuple, Generic[Fitted]):
@@ -150,9 +153,9 @@ class StateBuffer(nn.Module, Generic[Fitted]):
         """Change some fields of the state. A damaged state stays as it is."""
         with _changing:
             snapshot = self._current()
-            state = replace(snapshot.state, **self._live_draws() | changes)
-            if snapshot.fault is None and state.to_json() != snapshot.state.to_json():
-                self.store(state)
+            changes = self._live_draws() | changes
+            if snapshot.fault is None and any(getattr(snapshot.state, name) != changes[name] for name in changes):
+                self.store(replace(snapshot.state, **changes))
 
     def for_saving(self) -> Snapshot[Fitted]:
         """The fit as it is now, with the count of draws. This waits for the device."""
@@ -211,6 +214,7 @@ class StateBuffer(nn.Module, Generic[Fitted]):
         self._buffer_version = BufferVersion(bits, len(content))
 
     def _snapshot_of(self, state: Fitted) -> Snapshot[Fitted]:
+        self._spec.check_stored(state)
         content = framed({"version": STATE_VERSION, "settings": self._settings, "state": state.to_json()})
         return Snapshot(content, state, *(self._spec.ready(state, each) for each in (eager_number, host_tensor)))
 

@@ -106,7 +106,9 @@ def _require_one_fit(state: RuleState, scaling: ScalingState, layout: InputLayou
     if state.temperature not in (None, scaling.temperature):
         raise ValueError("the temperature is not the one that the threshold was fitted at")
     if (state.scale, scaling.weights, scaling.biases) != (None, None, None):
-        scale = VectorSpec(layout).ready(scaling, eager_number)
+        spec = VectorSpec(layout)
+        spec.check_stored(scaling)
+        scale = spec.ready(scaling, eager_number)
         if scale is None or state.scale not in (None, scale.mark):
             raise ValueError("the weights and biases are not those that the threshold was fitted under")
 

@@ -121,7 +121,7 @@ def refuse_conflicts(**keywords: Any) -> None:
 
 def refuse_untrackable(rule: str, keywords: Mapping[str, Any]) -> None:
     if not RULES[rule].can_track or not _given(keywords).isdisjoint(UNTRACKABLE):
-        trackable = " or ".join(name for name, combination in RULES.items() if combination.can_track)
+        trackable = " or an ".join(name for name in sorted(RULES) if RULES[name].can_track)
         raise ValueError(
             f"track() moves the one threshold of an {trackable}, without groups or a conformity function. "
             "Fit any other rule again on recent rows."

@@ -1,6 +1,6 @@
 """What the four parts of a rule have in common, and the simplest of them: the bounds."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from setvalued_torch.errors import Message
@@ -28,7 +28,7 @@ class Part(Storable):
                 object.__setattr__(self, name, KEYWORDS[name].check(name, value))
 
     def keywords(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in fields(self) if field.name in KEYWORDS}
+        return {name: value for name, value in vars(self).items() if name in KEYWORDS}
 
     def watches(self, first: Batch, layout: InputLayout) -> list[Watch]:
         """Warn of what the first batch of a fit shows, and return the watches that should see all of its rows."""

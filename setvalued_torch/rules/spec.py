@@ -183,15 +183,15 @@ class RuleSpec:
     def ready(self, state: RuleState, as_number: AsNumber) -> Ready | None:
         if self.is_fitted and state.is_blank:
             return None
-        if self.is_fitted:
-            self._check_stored(state)
         recipe = self.recipe
         for part in state.parts:
             recipe = part.for_calls(recipe, as_number)
         mark = state.temperature if state.scale is None else state.scale
         return Ready(recipe, state.classes, as_number(mark) if self.is_fitted else None)
 
-    def _check_stored(self, state: RuleState) -> None:
+    def check_stored(self, state: RuleState) -> None:
+        if state.is_blank or not self.is_fitted:
+            return
         self.check_classes(state.classes)
         saved = state.to_json()
         shapes = {key: shape for part in state.parts for key, shape in part.shapes(state.classes).items()}

@@ -14,6 +14,7 @@ from setvalued_torch.fitting.state import AsNumber, State, stored
 from setvalued_torch.fitting.state_buffer import StateBuffer
 from setvalued_torch.fitting.state_encoding import ROOM
 from setvalued_torch.inputs import frames
+from setvalued_torch.inputs.arguments import number
 from setvalued_torch.inputs.arrays import Array, as_tensor, class_count
 from setvalued_torch.inputs.batch import Batch, InputLayout
 from setvalued_torch.kernels.likelihood import tempered_logits, tempered_scores
@@ -89,6 +90,10 @@ class ScalingSpec:
 
     def solve(self, sample: Sample) -> ScalingState:
         raise NotImplementedError
+
+    def check_stored(self, state: ScalingState) -> None:
+        if not math.isnan(state.temperature):
+            number("temperature", state.temperature)
 
     def ready(self, state: ScalingState, as_number: AsNumber) -> Scale | None:
         raise NotImplementedError

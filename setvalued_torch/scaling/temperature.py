@@ -56,7 +56,7 @@ class TemperatureSpec(ScalingSpec):
     def ready(self, state: ScalingState, as_number: AsNumber) -> Scale | None:
         if math.isnan(state.temperature):  # a wrapper is still to fit it
             return None
-        temperature = as_number(number("temperature", state.temperature))
+        temperature = as_number(state.temperature)
         return Scale(temperature, mark=temperature)
 
 

@@ -13,7 +13,6 @@ from setvalued_torch._public import public
 from setvalued_torch.fitting.sample import Sample
 from setvalued_torch.fitting.state import AsNumber
 from setvalued_torch.fitting.state_encoding import ROOM_BY_CLASS
-from setvalued_torch.inputs.arguments import number
 from setvalued_torch.inputs.batch import Block, InputLayout
 from setvalued_torch.kernels.vector_likelihood import loss_sums
 from setvalued_torch.scaling.descent import minimum
@@ -64,13 +63,17 @@ class VectorSpec(ScalingSpec):
         weights, biases = vectors.tolist()
         return ScalingState(temperature=temperature, weights=weights, biases=biases, fits_temperature=True)
 
-    def ready(self, state: ScalingState, as_number: AsNumber) -> Scale | None:
-        if math.isnan(state.temperature):
-            return None
-        temperature, weights, biases = number("temperature", state.temperature), state.weights or [], state.biases or []
-        are_vectors = weights and np.ndim(weights) == 1 and np.shape(weights) == np.shape(biases)
-        if not are_vectors or not np.isfinite([weights, biases]).all():
+    def check_stored(self, state: ScalingState) -> None:
+        super().check_stored(state)
+        weights, biases = np.asarray(state.weights, float), np.asarray(state.biases, float)
+        are_vectors = weights.ndim == 1 and weights.shape == biases.shape and np.isfinite([weights, biases]).all()
+        if not are_vectors and not math.isnan(state.temperature):
             raise ValueError("The saved weights and biases are not a finite number for each class; fit them again.")
+
+    def ready(self, state: ScalingState, as_number: AsNumber) -> Scale | None:
+        temperature, weights, biases = state.temperature, state.weights, state.biases
+        if math.isnan(temperature) or weights is None or biases is None:
+            return None
         mark = -1.0 - zlib.crc32(np.array([temperature, *weights, *biases], "<f8").data)  # unlike any temperature
         return Scale(as_number(temperature), as_number(mark), (as_number(weights), as_number(biases)))
 

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 import setvalued_torch as sv
 from tests import reference
-from tests.catalogue import draw, noise_for, seeded
+from tests.catalogue import draw, noise_for, seeded, stored_fit
 
 EXAMPLES, LENGTH = 30, 4
 ROWS = EXAMPLES * LENGTH
@@ -64,7 +64,7 @@ class Defined:
             groups = self.strata[:, None]
         elif getattr(rule, "per_difficulty", None):
             ordered = np.sort(self.ranked.p, axis=1)
-            odds = np.log(ordered[:, :-1].sum(1) / ordered[:, -1])[:, None] - rule.fitted.state.partition.edges
+            odds = np.log(ordered[:, :-1].sum(1) / ordered[:, -1])[:, None] - stored_fit(rule)["edges"]
             groups, usable = (odds > 1e-9).sum(1, keepdims=True), (abs(odds) > 1e-9).all(1)
         return np.broadcast_to(groups, self.floor.shape), usable
 
@@ -78,7 +78,7 @@ class Defined:
 def assert_error_is_met_and_no_more(rule, defined, labels):
     groups, usable = defined.groups()
     missed = [~defined.sets(slack)[range(ROWS), labels] for slack in (SLACK, -SLACK)]
-    own_groups, thresholds = groups[range(ROWS), labels], np.atleast_1d(rule.fitted.state.threshold)
+    own_groups, thresholds = groups[range(ROWS), labels], np.atleast_1d(stored_fit(rule)["threshold"])
     for group in np.unique(own_groups[usable]):
         rows = usable & (own_groups == group)
         units = np.arange(ROWS)[rows] // (LENGTH if rule.unit == "example" else 1)
@@ -111,7 +111,7 @@ def test_fit_call_save_and_load(tmp_path_factory, data, classes, scale, seed):
     scores, labels, defined = rows_of(seed)
     try:
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".*(too few|every set is full|Because of ties)")
+            warnings.simplefilter("ignore", sv.GuaranteeWarning)  # too few rows, or ties
             rule.fit(scores, labels.view(EXAMPLES, LENGTH), **beside)
     except sv.InfeasibleError:
         assert defined.floor.sum() > ROWS * rule.size if kind is sv.AverageSize else rule.max_size

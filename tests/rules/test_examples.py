@@ -11,7 +11,7 @@ from scipy.special import rel_entr
 from scipy.stats import binom
 
 import setvalued_torch as sv
-from tests.catalogue import draw, noise_for, seeded
+from tests.catalogue import draw, noise_for, same_state, seeded, stored_fit
 
 
 def texts(count, length, seed=0):
@@ -81,20 +81,20 @@ def test_batches_of_any_size_order_and_padding_give_one_fit(kind):
         longest = int((labels[rows] >= 0).sum(1).max())
         streamed.update(logits[rows, :longest], labels[rows, :longest])
     streamed.update(logits[:2], torch.full((2, 12), -100))
-    assert streamed.finalize().fitted.state == kind(0.2, unit="example").fit(logits, labels).fitted.state
+    assert same_state(streamed.finalize(), kind(0.2, unit="example").fit(logits, labels))
 
 
 def test_images_larger_than_a_block_count_once():
     logits, labels = draw(12 * 200 * 200, 3)
     rule = sv.AverageError(0.1, unit="example", guarantee="plugin", dim=1)
     rule.fit(logits.view(12, 200, 200, 3).movedim(-1, 1), labels.view(12, 200, 200))
-    assert rule.fitted.state.target.rows == 12
+    assert stored_fit(rule)["rows"] == 12
     assert rule.threshold == sv.AverageError(0.1, guarantee="plugin").fit(logits, labels).threshold
 
 
 def test_whole_examples_are_set_aside_for_tuning_and_for_the_temperature():
     model = sv.SetValuedClassifier(torch.nn.Identity(), sv.RAPS(0.2, unit="example"), "fit")
-    assert model.calibrate([texts(100, 12)], progress=False).rule.fitted.state.target.rows == 40
+    assert stored_fit(model.calibrate([texts(100, 12)], progress=False))["rows"] == 40
 
 
 def test_too_few_examples_give_full_sets_however_many_rows_they_have():

@@ -8,8 +8,7 @@ import pytest
 import torch
 
 import setvalued_torch as sv
-from setvalued_torch.rules.partitions import difficulty_levels
-from tests.catalogue import draw, noise_for, seeded
+from tests.catalogue import draw, noise_for, same_state, seeded, stored_fit
 
 KINDS = [sv.AverageError, sv.APS, partial(sv.RAPS, penalty=0.02, k_reg=2)]
 
@@ -125,13 +124,16 @@ def test_each_level_keeps_the_bound_however_wrong_the_probabilities(kind):
     true_logits, _ = draw(2000, 6)
     truth, logits = true_logits.softmax(-1), 4 * (true_logits + torch.randn(2000, 6, generator=seeded(2)))
     rule, generator, errors, expected = kind(0.2, per_difficulty=3), seeded(1), [], []
+    ordered = logits.double().sort().values
+    odds = ordered[:, :-1].logsumexp(-1) - ordered[:, -1]  # a row that is an edge belongs to the level below
     for _ in range(200):
         points = torch.randint(2000, (300,), generator=generator)
         rule.fit(logits[points], torch.multinomial(truth[points], 1, generator=generator))
-        missed, levels = (truth * ~rule(logits)).sum(-1), difficulty_levels(logits, rule.ready().recipe)
+        fit = stored_fit(rule)
+        missed, levels = (truth * ~rule(logits)).sum(-1), torch.bucketize(odds, torch.tensor(fit["edges"]) + 1e-5)
         errors.append([float(missed[levels == level].mean()) for level in range(3)])
-        expected.append([(rows + 1) // 5 / (rows + 1) for rows in rule.fitted.state.target.rows])
-    assert sum(rule.fitted.state.target.rows) == 298
+        expected.append([(rows + 1) // 5 / (rows + 1) for rows in fit["rows"]])
+    assert sum(stored_fit(rule)["rows"]) == 298
     gaps = np.array(errors) - expected
     assert (abs(gaps.mean(0)) <= 4 * gaps.std(0) / 200**0.5).all()
 
@@ -141,7 +143,7 @@ def test_levels_do_not_depend_on_the_order_of_the_rows():
     whole, streamed = sv.APS(0.1, per_difficulty=4).fit(logits, labels), sv.APS(0.1, per_difficulty=4)
     for rows in torch.randperm(600, generator=seeded(3)).split(77):
         streamed.update(logits[rows], labels[rows])
-    assert streamed.finalize().fitted.state == whole.fitted.state
+    assert same_state(streamed.finalize(), whole)
 
 
 @pytest.mark.parametrize("distinct", [1, 2])
@@ -149,7 +151,7 @@ def test_equal_edges_merge(distinct, path):
     rows = torch.tensor([[0.5, 0.3, 0.2], [1.0, 0.0, 0.0]])[:distinct].repeat(200, 1)
     labels = torch.multinomial(rows, 1, generator=seeded(0))
     rule = sv.AverageError(0.3, per_difficulty=5, from_logits=False).fit(rows, labels)
-    assert len(rule.fitted.state.target.rows) == distinct
+    assert len(stored_fit(rule)["rows"]) == distinct
     assert rule(rows[:distinct]).tolist() == [[True, True, False], [True, False, False]][:distinct]
 
 

@@ -62,7 +62,7 @@ def test_pac_counts_equal_the_binomial_definition(error, delta):
         assert Guarantee("pac", error, delta).rows_to_cover(rows) == reference.rows_to_cover(rule, rows)
 
 
-@pytest.mark.filterwarnings("ignore:The temperature hit its bound")  # 19 rows can all be right
+@pytest.mark.filterwarnings("ignore::setvalued_torch.GuaranteeWarning")  # 19 rows can all be right
 @pytest.mark.parametrize(("rows", "expected"), [(38, 0.1), (78, 0.1), (300, 15 / 151)])
 def test_a_fitted_temperature_does_not_spoil_the_guarantee(rows, expected):
     logits, labels = draw(100_000, 6)

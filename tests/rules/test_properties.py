@@ -45,7 +45,7 @@ def test_a_shift_of_the_logits_changes_nothing(new_rule, seed, shift):
 
 
 @given(seed=SEEDS, size=st.integers(1, 1000), classes=st.integers(10, 40), ties=st.booleans())
-@pytest.mark.filterwarnings("ignore:Because of ties")
+@pytest.mark.filterwarnings("ignore::setvalued_torch.GuaranteeWarning")  # of ties
 def test_average_size_gives_the_largest_sets_within_the_budget(seed, size, classes, ties):
     logits, _ = draw(100, classes, seed, ties=ties)
     sets, p = sv.AverageSize(size / 100).fit(logits)(logits), logits.softmax(-1)

@@ -58,7 +58,7 @@ def test_late_labels_keep_the_bound():
 
 
 @pytest.mark.parametrize("counts", [None, [1000, 1, 3]])
-@pytest.mark.filterwarnings("ignore:The tracked threshold swings")
+@pytest.mark.filterwarnings("ignore::setvalued_torch.GuaranteeWarning")  # the threshold swings
 def test_the_threshold_stays_where_it_can_come_back_from(counts):
     rule, certain = sv.AverageError(0.1, class_counts=counts).fit(*draw(50, 3)), 200 * torch.eye(3)
     rule.track(torch.ones(64, 3, dtype=torch.bool), [0] * 64, rate=1e6)
@@ -144,7 +144,7 @@ def test_a_captured_cuda_graph_is_not_left_behind_in_silence(monkeypatch):
         patch.setattr("setvalued_torch.rules.calls.is_being_captured", lambda scores: True)
         sets = rule(logits)
     rule.load_state_dict(rule.state_dict())
-    with pytest.warns(UserWarning, match="Capture it again"):
+    with pytest.warns(sv.StaleFitWarning, match="Capture it again"):
         rule.track(sets, labels.roll(1))
 
 
