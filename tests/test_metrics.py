@@ -2,8 +2,7 @@ import copy
 import math
 import pickle
 import re
-import subprocess
-import sys
+import runpy
 from functools import partial
 from pathlib import Path
 
@@ -17,6 +16,7 @@ from torchmetrics import MetricCollection
 import setvalued_torch as sv
 from setvalued_torch.metrics import AverageKAccuracy, SetCoverage, SetError, SetSize
 from tests.catalogue import draw
+from tests.torchrun import torchrun
 
 LOGITS, LABELS = draw(500)
 SETS = sv.Penalized(0.1)(LOGITS)
@@ -182,14 +182,16 @@ def test_inside_a_lightning_trainer(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "launcher", [[], ["-m", "torch.distributed.run", "--nproc-per-node=2"]], ids=["python", "torchrun"]
-)
-def test_the_training_example(launcher, free_port):
-    script = Path(__file__).parents[1] / "scripts/train_with_sets.py"
-    loopback = ["--master-addr=127.0.0.1", f"--master-port={free_port}"] if launcher else []
-    output = subprocess.run([sys.executable, *launcher, *loopback, script], capture_output=True, text=True, check=True)
-    epochs = [dict(part.rsplit(" ", 1) for part in line.split("   ")) for line in output.stdout.splitlines()]
+@pytest.mark.parametrize("launcher", ["python", "torchrun"])
+def test_the_training_example(launcher, capsys):
+    script = str(Path(__file__).parents[1] / "scripts/train_with_sets.py")
+    if launcher == "torchrun":
+        output = torchrun("--nproc-per-node=2", script)
+    else:
+        with torch.random.fork_rng():  # The script seeds the global generator.
+            runpy.run_path(script, run_name="__main__")
+        output = capsys.readouterr().out
+    epochs = [dict(part.rsplit(" ", 1) for part in line.split("   ")) for line in output.splitlines()]
     assert [epoch["epoch"] for epoch in epochs] == list("12345678")
     assert float(epochs[-1]["error"]) < 0.09
     assert float(epochs[-1]["size"]) < min(1.3, float(epochs[0]["size"]))

@@ -9,7 +9,6 @@ import pytest
 import torch
 
 import setvalued_torch as sv
-from setvalued_torch.cli import answers
 from setvalued_torch.cli.main import main
 from tests.study.made_up import calibrated
 
@@ -20,9 +19,8 @@ ERROR = "--rule average-error --error 0.2"
 
 
 @pytest.fixture(autouse=True)
-def _in_small_blocks(tmp_path, monkeypatch):
+def _beside_new_scores(tmp_path, monkeypatch, small_blocks):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(answers, "_BLOCK_ENTRIES", 56)
     np.savez("new.npz", logits=NEW)
 
 

@@ -84,7 +84,7 @@ def test_a_calibration_without_images_has_no_transform():
         image_transform(SetValuedClassifier(torch.nn.Identity(), TopK(1)))
 
 
-@pytest.mark.filterwarnings("default:This calibration was made with other weights")
+@pytest.mark.filterwarnings("default::setvalued_torch.StaleFitWarning")
 def test_a_calibration_from_python_knows_its_weights(capsys):
     model = SetValuedClassifier(colour_network(), AverageSize(1.0))
     model.calibrate([torch.stack([TRANSFORM(picture(colour)) for colour in COLOURS])], progress=False)
@@ -139,7 +139,7 @@ def test_a_file_of_names_respells_but_never_reorders():
     assert best_names("fitted.json photos --class-names names.txt") == ["bleu", "vert", "rouge", "rouge"]
 
 
-@pytest.mark.filterwarnings("default:turned 1 photo")
+@pytest.mark.filterwarnings("default::setvalued_torch.StaleFitWarning")
 def test_a_calibration_of_the_first_release_works_on_images(capsys):
     shutil.copy(RELEASED, "old.json")
     # Its weights are given by whole numbers, so that their hash is the same on any machine.

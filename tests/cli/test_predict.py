@@ -1,7 +1,7 @@
+import io
 import json
-import os
+import runpy
 import shutil
-import subprocess
 import sys
 from pathlib import Path
 
@@ -13,7 +13,6 @@ from PIL import Image
 from torchvision import models
 
 import setvalued_torch as sv
-from setvalued_torch.cli import answers
 from setvalued_torch.cli.main import main
 from setvalued_torch.wrapper.fingerprint import fingerprint_of
 from tests.study.made_up import calibrated
@@ -75,16 +74,16 @@ def test_a_name_cannot_steer_the_terminal(capsys):
     assert capsys.readouterr().out == "a\\nb\\x1b[2J: émeu, big (0.75)\n"
 
 
-@pytest.mark.slow
-def test_a_terminal_without_accents():
-    command = [sys.executable, "-m", "setvalued_torch", "predict", "fitted.json", "bare.npz"]
-    done = subprocess.run(command, capture_output=True, check=True, env=os.environ | {"PYTHONIOENCODING": "ascii"})
-    assert b"\\xe9meu" in done.stdout
+def test_python_dash_m_on_a_terminal_without_accents(monkeypatch):
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(printed := io.BytesIO(), "ascii", write_through=True))
+    monkeypatch.setattr(sys, "argv", ["setvalued", "predict", "fitted.json", "bare.npz"])
+    with pytest.raises(SystemExit, match=r"^0$"):
+        runpy.run_module("setvalued_torch", run_name="__main__")
+    assert b"\\xe9meu" in printed.getvalue()
 
 
 @pytest.mark.parametrize("kinds", [("logits", "logits"), ("logits", "probabilities"), ("probabilities", "logits")])
-def test_the_sets_are_the_librarys_in_any_block_and_kind(monkeypatch, kinds):
-    monkeypatch.setattr(answers, "_BLOCK_ENTRIES", 56)
+def test_the_sets_are_the_librarys_in_any_block_and_kind(small_blocks, kinds):
     (logits, labels), (new, _) = calibrated(), calibrated(100, seed=1)
     for name, kind, rows in zip(("old", "new"), kinds, (logits, new), strict=True):
         np.savez(name, **{kind: rows if kind == "logits" else torch.from_numpy(rows).softmax(1).numpy()})
@@ -144,8 +143,7 @@ def test_aps_keeps_its_coverage_on_equal_rows(capsys):
 
 
 @pytest.mark.parametrize("rule", ["aps", "raps"])
-def test_the_noise_is_pythons_in_any_block(monkeypatch, rule):
-    monkeypatch.setattr(answers, "_BLOCK_ENTRIES", 56)
+def test_the_noise_is_pythons_in_any_block(small_blocks, rule):
     (logits, labels), (new, _) = calibrated(), calibrated(100, seed=1)
     np.savez("old.npz", logits=logits, labels=labels)
     np.savez("new.npz", logits=new)

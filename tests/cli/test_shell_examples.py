@@ -14,6 +14,7 @@ from torchvision import models
 import setvalued_torch as sv
 from setvalued_torch.cli.main import main
 from tests.study.made_up import calibrated
+from tests.study.runs import unrendered
 
 DOCS = Path(__file__).parents[2] / "docs"
 
@@ -42,6 +43,7 @@ def make_the_files_that_the_pages_name():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("page", ["command-line.md", "monitoring.md", "study.md"])
+@unrendered()
 def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     make_the_files_that_the_pages_name()

@@ -2,8 +2,10 @@ import base64
 import json
 import re
 import shutil
+from functools import cache
 from pathlib import Path
 
+import jinja2
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,14 +14,8 @@ from PIL import Image
 
 from setvalued_torch import SetValuedClassifier, evaluate
 from setvalued_torch.cli.main import main
-from setvalued_torch.files.score_file import read_scores
-from setvalued_torch.study import outputs
-from setvalued_torch.study.comparison import compare_rules
-from setvalued_torch.study.halves import split_halves
-from setvalued_torch.study.pointwise import true_errors
-from setvalued_torch.study.settings import StudySettings
-from setvalued_torch.study.trial import Trial
 from tests.study.made_up import calibrated
+from tests.study.runs import halves, only, study_of, study_of_arrays, unrendered
 
 pytestmark = pytest.mark.slow
 FROZEN = Path(__file__).parents[1] / "frozen"
@@ -43,6 +39,7 @@ def summary_in(folder):
 
 @pytest.fixture(scope="module")
 def study(tmp_path_factory):
+    """The folder of the one study whose pictures are rendered."""
     folder = tmp_path_factory.mktemp("study")
     logits, labels = calibrated(800)
     provenance = json.dumps({"model": "<script>alert(1)</script>", "train_size": 80_000})
@@ -61,7 +58,7 @@ def test_every_figure_comes_as_png_pdf_and_csv(study):
     assert {path.name for path in study.iterdir()} == figures | others
     for name in FIGURES:
         with Image.open(study / f"{name}.png") as image:
-            assert len(image.getcolors(2**24)) > 100
+            assert image.getcolors(100) is None  # It has more colours than that.
         assert (study / f"{name}.pdf").read_bytes().startswith(b"%PDF")
         assert len(pd.read_csv(study / f"{name}.csv")) > 10
 
@@ -115,9 +112,11 @@ def test_the_formats_are_those_of_the_frozen_samples_and_extend_the_first(study)
 
 def test_the_flags_in_the_table_give_its_numbers(study, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    fitting, measuring = split_halves(read_scores(study / "a&b.npz"), seed=0)
-    arrays = {name: getattr(fitting, name) for name in ("labels", "strata", "groups", "class_counts")}
-    np.savez("half.npz", logits=fitting.scores, **arrays)
+    with np.load(study / "a&b.npz") as file:
+        arrays, counts = {name: file[name] for name in ("logits", "labels", "strata", "groups")}, file["class_counts"]
+    arrays["strata"] = np.unique(arrays["strata"], return_inverse=True)[1]
+    fitting, measuring = ({name: array[rows] for name, array in arrays.items()} for rows in halves(arrays["groups"]))
+    np.savez("half.npz", class_counts=counts, **fitting)
     table = summary_in(study)["comparison"]
     assert len(table) == 24
     for row in table:
@@ -125,12 +124,13 @@ def test_the_flags_in_the_table_give_its_numbers(study, tmp_path, monkeypatch):
         assert bool(failed) == (row["error"] is None)
         if not failed:
             model = SetValuedClassifier.from_calibration(torch.nn.Identity(), "fitted.json")
-            strata = {"strata": measuring.strata} if "--per-stratum" in row["fit_flags"] else {}
-            sets = model(measuring.scores, **strata)
-            result = evaluate(sets, measuring.labels)
+            strata = {"strata": measuring["strata"]} if "--per-stratum" in row["fit_flags"] else {}
+            sets = model(torch.from_numpy(measuring["logits"]), **strata)
+            result = evaluate(sets, measuring["labels"])
             assert (result.error, result.mean_size) == (row["error"], row["mean_size"]), row["rule"]
 
 
+@unrendered()
 def test_a_second_run_leaves_nothing_of_the_first(study, tmp_path, capsys):
     folder = shutil.copytree(study, tmp_path / "again")
     logits, labels = calibrated(800)
@@ -144,12 +144,13 @@ def test_a_second_run_leaves_nothing_of_the_first(study, tmp_path, capsys):
     assert [setup[key] for key in ("seed", "error", "size", "offset")] == [1, 0.1, 3, None]
 
 
+@unrendered()
 def test_a_failure_while_writing_changes_no_file(study, monkeypatch):
-    def full_disk(*_):
+    def full_disk(*_, **__):
         raise OSError("No space left on device")
 
     before = {path: path.read_bytes() for path in study.iterdir()}
-    monkeypatch.setattr(outputs, "_report_html", full_disk)
+    monkeypatch.setattr(jinja2.Template, "render", full_disk)  # The report is the last file to be written.
     assert main(["study", str(study / "a&b.npz"), "-o", str(study), "--seed", "5"]) == 1
     assert {path: path.read_bytes() for path in study.iterdir()} == before
 
@@ -164,14 +165,16 @@ def test_a_failure_while_writing_changes_no_file(study, monkeypatch):
     ],
     ids=["two classes, all right", "all equal", "one-hot, one label", "more classes than rows"],
 )
-@pytest.mark.filterwarnings("default:Top-1 accuracy")
+@pytest.mark.filterwarnings("default::setvalued_torch.LabelWarning")
+@unrendered(laid_out=True)
 def test_odd_scores_get_a_report_with_a_caution(tmp_path, capsys, arrays, caution):
     np.savez(tmp_path / "scores.npz", **arrays)
     assert main(["study", str(tmp_path / "scores.npz"), "-o", str(tmp_path)]) == 0, capsys.readouterr().err
     assert caution in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
-@pytest.mark.filterwarnings("always:The labels seem")
+@pytest.mark.filterwarnings("always::setvalued_torch.LabelWarning")
+@unrendered()
 def test_shifted_labels_are_named_once_on_the_terminal_and_once_in_the_report(tmp_path, capsys):
     logits, labels = calibrated(300)
     np.savez(tmp_path / "scores.npz", logits=np.column_stack([np.full(300, -9), 3 * logits]), labels=labels)
@@ -205,6 +208,11 @@ def test_a_mistake_gets_one_line_and_no_output(tmp_path, monkeypatch, capsys, ar
     assert len(list(tmp_path.iterdir())) == 3
 
 
+@pytest.fixture(scope="module")
+def real_study(data_dir, tmp_path_factory):
+    return cache(lambda name: study_of(data_dir / "scores" / f"{name}.npz", tmp_path_factory.mktemp(name)))
+
+
 @pytest.mark.parametrize(
     ("name", "verdicts"),
     [
@@ -217,32 +225,34 @@ def test_a_mistake_gets_one_line_and_no_output(tmp_path, monkeypatch, capsys, ar
         ("mnist", ["cannot tell", "cannot tell", "holds"]),
     ],
 )
-def test_every_shared_score_file(data_dir, tmp_path, name, verdicts):
-    assert main(["study", str(data_dir / "scores" / f"{name}.npz"), "-o", str(tmp_path)]) == 0
-    summary = summary_in(tmp_path)
-    assert [claim["verdict"] for claim in summary["claims"]] == verdicts
-    assert (tmp_path / "1-pointwise-votes.png").exists() == (name == "cifar10")
-    rows = summary["setup"]["measuring_rows"]
-    for row in summary["comparison"]:
-        if row["rule"] in ("average error", "APS", "RAPS"):  # Both halves add their noise.
-            assert row["error"] <= 0.05 + 3 * np.sqrt(2 * 0.05 * 0.95 / rows)
+def test_every_shared_score_file(real_study, name, verdicts):
+    study = real_study(name)
+    assert [claim.verdict for claim in study.claims] == verdicts
+    assert (study.folder / "1-pointwise-votes.png").exists() == (name == "cifar10")
+    noise = np.sqrt(2 * 0.05 * 0.95 / study.setup.measuring_rows)  # Both halves add theirs.
+    for rule in ("average error", "APS", "RAPS"):
+        assert only(study.comparison, rule=rule).error <= 0.05 + 3 * noise
 
 
-def test_the_table_in_the_docs_is_current(data_dir):
-    halves = split_halves(read_scores(data_dir / "scores" / "cifar100_repvgg.npz"), seed=0)
-    lines = {
-        f"| {row.rule} | {row.error:.4f} | {row.mean_size:.2f} | {row.largest_size} | {row.hardest_tenth_error:.3f} |"
-        f" {row.worst_level_error:.3f} |"
-        for row in compare_rules(Trial(*halves, StudySettings()))
-    }
-    shown = set(re.findall(r"^\| [^|]+ \| 0\.\d{4} \|.*$", PAGE, re.MULTILINE))
+def test_the_table_in_the_docs_is_current(real_study, cifar100, tmp_path):
+    table = {row.rule: row for row in real_study("cifar100_repvgg").comparison}
+    # Under this rule, one label is within float32's rounding of its threshold, on a side that depends on the CPU.
+    near_tie = "average error, per difficulty"
+    in_float64 = study_of_arrays(tmp_path, logits=cifar100[0].double(), labels=cifar100[1])
+    table[near_tie] = only(in_float64.comparison, rule=near_tie)
+    shown = re.findall(r"^\| ([^|]+) \| (0\.\d{4} \|.*) \|$", PAGE, re.MULTILINE)
     assert shown
-    assert shown <= lines
+    for rule, cells in shown:
+        row = table[rule]
+        sizes = f"{row.mean_size:.2f} | {row.largest_size}"
+        assert cells == f"{row.error:.4f} | {sizes} | {row.hardest_tenth_error:.3f} | {row.worst_level_error:.3f}"
 
 
-def test_the_true_errors_in_the_docs_are_current(data_dir):
-    halves = split_halves(read_scores(data_dir / "scores" / "cifar10.npz"), seed=0)
-    for rule, size, mean, hardest, above, half in true_errors(Trial(*halves, StudySettings())):
+def test_the_true_errors_in_the_docs_are_current(real_study):
+    rows = real_study("cifar10").true_errors
+    assert len(rows) == 3
+    for row in rows:
+        shares = f"{100 * row.share_above_bound:.1f} % | {100 * row.share_above_half:.1f} %"
         assert (
-            f"| {rule} | {size:.2f} | {mean:.3f} | {hardest:.3f} | {100 * above:.1f} % | {100 * half:.1f} % |" in PAGE
+            f"| {row.rule} | {row.mean_size:.2f} | {row.mean:.3f} | {row.hardest_level_mean:.3f} | {shares} |" in PAGE
         )

@@ -5,6 +5,7 @@ import pytest
 import torch
 from torchvision.models import _api
 
+from setvalued_torch import InputWarning
 from setvalued_torch.reproduction.plantclef import Record, read_records, split_by_observation, write_plantclef_logits
 from tests.pictures import MODEL, colour_network, colour_settings, plain_logits, read_arrays
 from tests.plants import plant_folders, save_plant
@@ -86,7 +87,7 @@ def test_the_training_folder_may_lie_deeper(plants, output, settings):
 @pytest.mark.parametrize("fit_head", [False, True])
 def test_a_plant_seen_in_training_is_not_tested(plants, output, settings, fit_head):
     save_plant(plants / "test", 999, observation=0, colour="blue")
-    with pytest.warns(UserWarning, match="left out 1 test image"):
+    with pytest.warns(InputWarning, match="left out 1 test image"):
         write_plantclef_logits(plants, output, settings, seed=0, fit_head=fit_head)
     assert "test/999.jpg" not in read_arrays(output)["files"]
 

@@ -11,7 +11,7 @@ from setvalued_torch.study import sweeps
 from setvalued_torch.study.sweeps import error_threshold
 from tests.study.made_up import calibrated, trial_of
 
-pytestmark = pytest.mark.filterwarnings("ignore:Because of ties", "ignore:offset=.* reaches")
+pytestmark = pytest.mark.filterwarnings("ignore::setvalued_torch.GuaranteeWarning")  # ties, and offsets past the error
 ERRORS = [0.001, 0.01, 0.05, 0.1, 0.2, 0.3, 0.55, 0.9]
 SIZES = [0.001, 0.5, 1, 1.1, 2, 2.55, 4, 7.9, 8]
 MADE_UP = ["plain", "float64", "tied", "masked", "underflowing", "tenths"]
@@ -81,7 +81,6 @@ def test_average_size(trial, cap, floor):
 
 
 @pytest.mark.parametrize(("cap", "floor"), [(None, None), (3, None), (None, 0.2)])
-@pytest.mark.filterwarnings("ignore:So many true labels")
 def test_average_error(trial, cap, floor):
     def make_rule(error):
         return sv.AverageError(
