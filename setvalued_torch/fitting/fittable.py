@@ -20,7 +20,7 @@ from setvalued_torch.inputs.batch import RawBatch, RowData
 
 
 class Fittable(nn.Module):
-    """`spec` is a `Solver` and `Stored`. `arguments` make it again, and are the module's read-only attributes."""
+    """`spec` is a `Solver` and a `StateSpec`. `arguments` make it again, and are the module's read-only attributes."""
 
     _UNFITTED: ClassVar[str]
     """What follows the name of the class in the error for a call before the fit."""

@@ -21,7 +21,7 @@ FIRST_VALUES = 2**19
 PART = 2**15  # values; the temporaries of so many stay in the cache
 
 
-class Survivors:
+class Candidates:
     """This rank's contested conformities from `low` to `high`, as arrays.
 
     Few are held; many are found again on each pass.
@@ -88,18 +88,18 @@ def cut_at(sample: Sample, recipe: Recipe, budget: Callable[[int], int], share: 
     """
     ranks = sample.ranks
     for low, high in _brackets(first_values(sample, recipe), share, sample.count * sample.classes, ranks):
-        survivors = Survivors(sample, recipe, low, high)
-        count, above = ranks.sum(survivors.count), ranks.sum(survivors.above)
-        allowed = budget(ranks.sum(survivors.in_floors))
+        candidates = Candidates(sample, recipe, low, high)
+        count, above = ranks.sum(candidates.count), ranks.sum(candidates.above)
+        allowed = budget(ranks.sum(candidates.in_floors))
         if low == 0 and above + count <= allowed:
             return Cut(above + count, 0.0)
         if allowed == 0:
             return Cut(0, math.inf)
         if not above <= allowed < above + count:
             continue
-        first_out = _largest(survivors, allowed - above + 1, count, ranks)
+        first_out = _largest(candidates, allowed - above + 1, count, ranks)
         passed, least = 0, math.inf
-        for values in survivors:
+        for values in candidates:
             admitted = values[np.flatnonzero(values > first_out)]
             passed, least = passed + len(admitted), min(least, admitted.min(initial=math.inf))
         if passed := ranks.sum(passed):
@@ -127,12 +127,12 @@ def _bound(first: np.ndarray, share: float) -> float:
     return max(0.0, float(np.partition(first, position)[position])) if share < 1 else 0.0
 
 
-def _largest(survivors: Survivors, rank: int, count: int, ranks: Ranks) -> float:
+def _largest(candidates: Candidates, rank: int, count: int, ranks: Ranks) -> float:
     """The `rank`-th largest of `count` values. Non-negative floats sort as their bits do, digit by digit."""
     prefix, shift = 0, 63
 
     def with_prefix() -> Iterator[np.ndarray]:
-        everything = (values.view(np.int64) for values in survivors)
+        everything = (values.view(np.int64) for values in candidates)
         return everything if shift == 63 else (bits[bits >> shift == prefix] for bits in everything)
 
     while count > MOST_GATHERED and shift:
@@ -147,7 +147,7 @@ def _largest(survivors: Survivors, rank: int, count: int, ranks: Ranks) -> float
         rank -= int(at_or_above[digit]) - count
         prefix, shift = (prefix << width) | digit, shift - width
     if shift:
-        candidates = ranks.concatenate(list(with_prefix()))
-        candidates.partition(count - rank)
-        prefix = candidates[count - rank]
+        last = ranks.concatenate(list(with_prefix()))
+        last.partition(count - rank)
+        prefix = last[count - rank]
     return float(np.int64(prefix).view(np.float64))

@@ -18,14 +18,14 @@ Tensors = tuple[Tensor | None, ...]
 """One block. The first dimension of each tensor runs over the same rows."""
 
 
-class _Stored(NamedTuple):
+class _InFile(NamedTuple):
     offset: int
     shape: torch.Size
     dtype: torch.dtype
     device: torch.device
 
 
-_Place = _Stored | int
+_Place = _InFile | int
 """In the file, or the index of a tensor that stayed on its device."""
 
 
@@ -73,7 +73,7 @@ class Spill:
                 return len(self._on_devices) - 1
         return self._write(tensor)
 
-    def _write(self, tensor: Tensor) -> _Stored:
+    def _write(self, tensor: Tensor) -> _InFile:
         content = _bytes_of(tensor.cpu().contiguous())
         try:
             with self._writing:
@@ -84,15 +84,15 @@ class Spill:
                 f"Calibration rows could not be written to {tempfile.gettempdir()}: {error}. "
                 "Free some space there, or point TMPDIR at a larger disk."
             ) from error
-        return _Stored(offset, tensor.shape, tensor.dtype, tensor.device)
+        return _InFile(offset, tensor.shape, tensor.dtype, tensor.device)
 
-    def _read(self, stored: _Place) -> Tensor:
-        if isinstance(stored, int):
-            return self._on_devices[stored].clone()  # as from the file, the reader gets a copy of its own
-        tensor = torch.empty(stored.shape, dtype=stored.dtype, device="cpu")
-        self._file.seek(stored.offset)
+    def _read(self, place: _Place) -> Tensor:
+        if isinstance(place, int):
+            return self._on_devices[place].clone()  # as from the file, the reader gets a copy of its own
+        tensor = torch.empty(place.shape, dtype=place.dtype, device="cpu")
+        self._file.seek(place.offset)
         self._file.readinto(_bytes_of(tensor))
-        return tensor.to(stored.device)  # so that the fit computes where prediction will
+        return tensor.to(place.device)  # so that the fit computes where prediction will
 
 
 def _release(file: IO[bytes], on_devices: list[Tensor]) -> None:

@@ -47,7 +47,7 @@ def held() -> AbstractContextManager[Any]:
     return nullcontext() if is_traced() else _changing
 
 
-class Stored(Protocol[Fitted]):
+class StateSpec(Protocol[Fitted]):
     """What a `StateBuffer` asks of a rule's or a scaling's spec."""
 
     @property
@@ -111,7 +111,7 @@ class StateBuffer(nn.Module, Generic[Fitted]):
     """How many rows have drawn noise. It moves at every call, and joins the bits when they are saved."""
 
     def __init__(
-        self, spec: Stored[Fitted], state: Fitted, settings: dict[str, Any], defaults: dict[str, Any], unfitted: str
+        self, spec: StateSpec[Fitted], state: Fitted, settings: dict[str, Any], defaults: dict[str, Any], unfitted: str
     ) -> None:
         super().__init__()
         self._spec, self._settings, self._defaults, self._unfitted = spec, settings, defaults, unfitted

@@ -9,7 +9,7 @@ from setvalued_torch.rules.part import Bounds
 from setvalued_torch.rules.partitions import partition_for
 from setvalued_torch.rules.rule import Rule
 from setvalued_torch.rules.spec import RuleSpec
-from setvalued_torch.rules.targets.error import Error
+from setvalued_torch.rules.targets.error import MeanError
 
 
 @public
@@ -53,7 +53,7 @@ class APS(Rule):
         super().__init__(
             RuleSpec(
                 InputLayout(dim, from_logits, ignore_index, unit),
-                Error(error, guarantee, delta),
+                MeanError(error, guarantee, delta),
                 Bounds(min_size),
                 APSScore(randomized, seed),
                 partition_for(per_class, per_stratum, per_difficulty),
@@ -101,7 +101,7 @@ class RAPS(APS):
             self,
             RuleSpec(
                 InputLayout(dim, from_logits, ignore_index, unit),
-                Error(error, guarantee, delta),
+                MeanError(error, guarantee, delta),
                 Bounds(min_size),
                 RAPSScore(randomized, seed, penalty, k_reg),
                 partition_for(per_class, per_stratum, per_difficulty),

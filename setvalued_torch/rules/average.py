@@ -12,9 +12,9 @@ from setvalued_torch.rules.part import Bounds
 from setvalued_torch.rules.partitions import partition_for
 from setvalued_torch.rules.rule import Rule
 from setvalued_torch.rules.spec import RuleSpec
-from setvalued_torch.rules.targets.error import Error
+from setvalued_torch.rules.targets.error import MeanError
 from setvalued_torch.rules.targets.f_score import FScore
-from setvalued_torch.rules.targets.size import Size
+from setvalued_torch.rules.targets.size import MeanSize
 
 
 @public
@@ -62,7 +62,7 @@ class AverageError(Rule):
         super().__init__(
             RuleSpec(
                 InputLayout(dim, from_logits, ignore_index, unit),
-                Error(error, guarantee, delta),
+                MeanError(error, guarantee, delta),
                 Bounds(min_size, max_size, max_pointwise_error),
                 conformity_for(class_counts, conformity),
                 partition_for(per_class, per_stratum, per_difficulty),
@@ -99,7 +99,7 @@ class AverageSize(Rule):
     ) -> None:
         bounds = Bounds(min_size, max_size, max_pointwise_error)
         super().__init__(
-            RuleSpec(InputLayout(dim, from_logits, ignore_index), Size(size), bounds, conformity_for(class_counts))
+            RuleSpec(InputLayout(dim, from_logits, ignore_index), MeanSize(size), bounds, conformity_for(class_counts))
         )
 
 

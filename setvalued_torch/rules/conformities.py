@@ -96,7 +96,7 @@ class Prevalence(Conformity):
 
 
 @dataclass(frozen=True)
-class Function(Conformity):
+class UserConformity(Conformity):
     """A user's function of the probabilities."""
 
     conformity: Callable[[Tensor], Tensor]
@@ -121,4 +121,4 @@ def conformity_for(class_counts: Any, function: Callable[[Tensor], Tensor] | Non
     refuse_conflicts(class_counts=class_counts, conformity=function)
     if class_counts is not None:
         return Prevalence(class_counts)
-    return Conformity() if function is None else Function(function)
+    return Conformity() if function is None else UserConformity(function)

@@ -4,7 +4,7 @@ from setvalued_torch._public import public
 from setvalued_torch.inputs.batch import InputLayout
 from setvalued_torch.rules.rule import Rule
 from setvalued_torch.rules.spec import RuleSpec
-from setvalued_torch.rules.targets.fixed import Best, Cost, Mass
+from setvalued_torch.rules.targets.fixed import FixedMass, FixedSize, FixedThreshold
 
 
 @public
@@ -16,7 +16,7 @@ class TopK(Rule):
     """
 
     def __init__(self, k: int, *, dim: int = -1, from_logits: bool = True, ignore_index: int = -100) -> None:
-        super().__init__(RuleSpec(InputLayout(dim, from_logits, ignore_index), Best(k)))
+        super().__init__(RuleSpec(InputLayout(dim, from_logits, ignore_index), FixedSize(k)))
 
 
 @public
@@ -28,7 +28,7 @@ class Penalized(Rule):
     """
 
     def __init__(self, cost: float, *, dim: int = -1, from_logits: bool = True, ignore_index: int = -100) -> None:
-        super().__init__(RuleSpec(InputLayout(dim, from_logits, ignore_index), Cost(cost)))
+        super().__init__(RuleSpec(InputLayout(dim, from_logits, ignore_index), FixedThreshold(cost)))
 
 
 @public
@@ -45,4 +45,4 @@ class PointwiseError(Rule):
     def __init__(
         self, error: float, offset: float = 0.0, *, dim: int = -1, from_logits: bool = True, ignore_index: int = -100
     ) -> None:
-        super().__init__(RuleSpec(InputLayout(dim, from_logits, ignore_index), Mass(error, offset)))
+        super().__init__(RuleSpec(InputLayout(dim, from_logits, ignore_index), FixedMass(error, offset)))

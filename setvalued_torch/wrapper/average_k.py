@@ -20,7 +20,7 @@ from setvalued_torch.inputs.arrays import Array
 from setvalued_torch.inputs.batch import Batch, InputLayout, RawBatch, RowData
 from setvalued_torch.kernels.recipe import Recipe
 from setvalued_torch.kernels.sets import label_conformity
-from setvalued_torch.rules.targets.size import Size
+from setvalued_torch.rules.targets.size import MeanSize
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class _Accuracy:
 
     def solve(self, sample: Sample) -> float:
         recipe = Recipe(self.layout.from_logits)
-        threshold = Size(self.k).find_threshold(sample, recipe)
+        threshold = MeanSize(self.k).find_threshold(sample, recipe)
         own = (label_conformity(block.scores, block.beside.labels, recipe) for block in sample)
         return sample.ranks.sum(sum(int((values >= threshold).sum()) for values in own)) / sample.count
 

@@ -19,7 +19,7 @@ _PROMISE = "$error= with $guarantee="
 
 
 @dataclass(frozen=True)
-class Error(Target):
+class MeanError(Target):
     error: float
     guarantee: str
     delta: float

@@ -8,7 +8,7 @@ import numpy as np
 
 from setvalued_torch.fitting.ranks import Ranks
 from setvalued_torch.fitting.sample import Sample
-from setvalued_torch.fitting.selection import Survivors, first_values
+from setvalued_torch.fitting.selection import Candidates, first_values
 from setvalued_torch.inputs.arguments import as_typed
 from setvalued_torch.kernels.arithmetic import UNITS_IN_ONE
 from setvalued_torch.kernels.recipe import Recipe
@@ -25,7 +25,7 @@ class FScore(Target):
         guess = _root([first], weight * len(first) / sample.classes, Ranks(sync=False)) if len(first) else 1.0
         bound = min(sample.ranks.gather(guess)) / 2
         # Leaving out values can only lower the root, so a root under the bound is itself a safe bound.
-        while (root := _root(Survivors(sample, recipe, bound), weight * sample.count, sample.ranks)) < bound:
+        while (root := _root(Candidates(sample, recipe, bound), weight * sample.count, sample.ranks)) < bound:
             bound = root / 2
         return root
 

@@ -12,7 +12,7 @@ from setvalued_torch.rules.spec import RuleSpec, RuleState, Target
 
 
 @dataclass(frozen=True)
-class Fixed(Target):
+class FixedTarget(Target):
     is_fitted = False
 
     def summary(self, spec: RuleSpec) -> Summary:
@@ -25,7 +25,7 @@ class Fixed(Target):
 
 
 @dataclass(frozen=True)
-class Best(Fixed):
+class FixedSize(FixedTarget):
     k: int
 
     @property
@@ -37,7 +37,7 @@ class Best(Fixed):
 
 
 @dataclass(frozen=True)
-class Cost(Fixed):
+class FixedThreshold(FixedTarget):
     cost: float
 
     def __post_init__(self) -> None:
@@ -51,7 +51,7 @@ class Cost(Fixed):
 
 
 @dataclass(frozen=True)
-class Mass(Fixed):
+class FixedMass(FixedTarget):
     error: float
     offset: float
 

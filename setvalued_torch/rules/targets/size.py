@@ -15,7 +15,7 @@ NOTABLE_SHORTFALL = 0.1  # the share of the budget that ties may cost without a 
 
 
 @dataclass(frozen=True)
-class Size(Target):
+class MeanSize(Target):
     size: float
 
     @property
