@@ -27,11 +27,11 @@ class Stream:
 
 
 class _AverageK:
-    """Likewise."""
+    """Stands in for the metric's solver while a pickle is read."""
 
 
 def _note_readiness(*_: object) -> None:
-    """Likewise, for a hook."""
+    """Stands in for a hook while a pickle is read."""
 
 
 class _Moved(ModuleType):
@@ -106,7 +106,7 @@ def fit_from(stream: Stream | None, per_class: bool = False) -> dict[str, Any] |
         return None
 
     def columns(block: tuple[Any, ...]) -> tuple[Any, ...]:
-        return (*block, block[3] if per_class else None) if len(block) == 5 else block  # APS's lack their group
+        return (*block, block[3] if per_class else None) if len(block) == 5 else block  # APS kept no column of groups
 
     old = vars(stream)
     return old | {

@@ -1,4 +1,4 @@
-"""The one way from batches to a fitted state: check, keep, pool, solve. The caller stores the result."""
+"""Every fit goes through these steps: check each batch, keep what is needed, pool the ranks, solve."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -82,7 +82,7 @@ class PendingFit(Generic[Result]):
             self.failure = self.failure or error.with_traceback(None)
 
     def borrow(self, given: RawBatch) -> None:
-        """Take these rows as all there are, and read them in place. Each block is checked on its first reading."""
+        """Take these rows as the whole sample, without a copy. Each block is checked when it is first read."""
         batch = self._checked(given, is_whole=True)
         self._count(batch)
         rows, checked = batch.rows, set()

@@ -11,7 +11,7 @@ DROPPED_BITS = 12  # of float32's 23, so that rounding in the network seldom cha
 def generator_for(seed: int, values: np.ndarray, labels: np.ndarray) -> np.random.Generator:
     """A generator that depends on `seed` and on a coarse fingerprint of the rows, but not on their order.
 
-    Draws are dealt to sorted rows. With the seed alone, every calibration set would get the same pattern
+    The draws go to the rows in sorted order. With the seed alone, every calibration set would get the same pattern
     over its order statistics, and so the same bias: a guarantee needs the draws to vary with the sample.
     """
     with np.errstate(over="ignore"):

@@ -22,9 +22,9 @@ PART = 2**15  # values; the temporaries of so many stay in the cache
 
 
 class Candidates:
-    """This rank's contested conformities from `low` to `high`, as arrays.
+    """This rank's conformities from `low` to `high`, as arrays, without the labels that the floor or the cap decides.
 
-    Few are held; many are found again on each pass.
+    If they are few, they stay in memory. If they are many, each iteration computes them again from the rows.
     """
 
     def __init__(self, sample: Sample, recipe: Recipe, low: float, high: float = math.inf) -> None:
@@ -51,12 +51,12 @@ class Candidates:
             values, higher = values_within(contested, self._low, self._high)
             found.append(values.cpu().numpy())
             above, in_floors = above + higher, in_floors + settled
-            del contested  # before the next is made
+            del contested  # so that two are never in memory at once
         return np.abs(np.concatenate(found)), above, in_floors  # abs, since -0.0 has other bits than 0.0
 
 
 def first_values(sample: Sample, recipe: Recipe) -> np.ndarray:
-    """The contested conformities of the first rows, flat. They guide a search, never its result."""
+    """The conformities of the first rows, flat. They tell a search where to start, and never change its result."""
     parts, wanted = [np.empty(0, np.float32)], FIRST_VALUES
     for scores, _ in sample:
         first_rows = scores[: math.ceil(wanted / scores.shape[1])]
@@ -75,14 +75,14 @@ class Cut(NamedTuple):
 
 
 def cut_in_memory(blocks: Sequence[Tensor], budget: int) -> Cut:
-    """Cut values that are at hand, in tensors of any shape. Negative ones are left out."""
+    """Cut values that are in memory, in tensors of any shape. Negative ones are left out."""
     rows = [Block(block.reshape(1, -1)) for block in blocks if block.numel()]
     sample = Sample(lambda: rows, max(1, sum(block.numel() for block in blocks)), 1, Ranks(sync=False))
     return cut_at(sample, Recipe(from_logits=False), lambda _: budget, budget / sample.count)
 
 
 def cut_at(sample: Sample, recipe: Recipe, budget: Callable[[int], int], share: float) -> Cut:
-    """Cut the contested conformities, of which about `share` will pass.
+    """Cut the conformities of the labels that neither the floor nor the cap decides. About `share` will pass.
 
     `budget` takes the total size of the floors, which a full pass finds, and tells how many values may pass.
     """
@@ -122,7 +122,7 @@ def _brackets(first: np.ndarray, share: float, entries: int, ranks: Ranks) -> It
 def _bound(first: np.ndarray, share: float) -> float:
     """A value that about `share` of the entries reach."""
     if len(first) == 0:
-        return math.inf  # a rank with no rows has no opinion
+        return math.inf  # a rank with no rows must not lower the minimum over the ranks
     position = max(0, int(len(first) * (1 - share)) - 16)
     return max(0.0, float(np.partition(first, position)[position])) if share < 1 else 0.0
 

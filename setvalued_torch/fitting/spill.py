@@ -67,7 +67,7 @@ class Spill:
 
     def _keep(self, tensor: Tensor) -> _Place:
         if not tensor.is_cpu and self._device_bytes + tensor.nbytes <= MEMORY_BUDGET:
-            with self._writing, contextlib.suppress(torch.OutOfMemoryError):  # a full device leaves the host
+            with self._writing, contextlib.suppress(torch.OutOfMemoryError):  # if the device is full, use the host
                 self._on_devices.append(tensor.detach().clone(memory_format=torch.contiguous_format))
                 self._device_bytes += tensor.nbytes
                 return len(self._on_devices) - 1

@@ -38,7 +38,7 @@ _OUTDATED = (
 )
 
 _changing = threading.RLock()
-if hasattr(os, "register_at_fork"):  # so that no child is born with it held
+if hasattr(os, "register_at_fork"):  # a child process must not inherit the lock while another thread holds it
     os.register_at_fork(before=_changing.acquire, after_in_parent=_changing.release, after_in_child=_changing.release)
 
 
@@ -188,7 +188,7 @@ class StateBuffer(nn.Module, Generic[Fitted]):
         return snapshot if buffer is self else self._followed()
 
     def _followed(self, look_again: bool = False) -> Snapshot[Fitted]:
-        """The snapshot, once it has taken in whatever was written to the buffers."""
+        """The snapshot, read anew if something has written to the buffers, as an EMA or a broadcast does."""
         bits = self._buffers["bits"]
         if bits is None or not has_values(bits):
             return self._snapshot
@@ -258,7 +258,7 @@ class StateBuffer(nn.Module, Generic[Fitted]):
     def _count_from(self, draws: int, device: torch.device) -> None:
         with torch.inference_mode(False):
             old, new = self._buffers.get("draws"), torch.tensor(draws, device=device)
-            # In place where it can be, since a captured CUDA graph holds its address.
+            # Written in place if possible, since a captured CUDA graph holds its address.
             if old is not None and (old.device, old.dtype) == (new.device, new.dtype) and not old.is_inference():
                 new = old.copy_(new)
         self._buffers["draws"] = self._counter = new
@@ -277,7 +277,7 @@ class StateBuffer(nn.Module, Generic[Fitted]):
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         self.for_saving()
         super()._apply(fn, recurse)
-        if has_values(self.bits):  # to_empty and type() would lose it
+        if has_values(self.bits):  # to_empty() and type() would lose the fit
             self._install(self._snapshot, self.bits.device)
         return self
 

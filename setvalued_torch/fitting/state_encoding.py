@@ -14,7 +14,7 @@ from torch import Tensor
 
 ROOM = 2**10  # bytes. A fixed size lets tools that copy buffers in place take a fit that came later
 ROOM_BY_CLASS = 2**16  # about 7,000 numbers
-ROOM_BY_GROUP = 32
+ROOM_BY_GROUP = 32  # for each stratum or level
 _FRAME = struct.Struct("<II")
 
 
@@ -38,8 +38,8 @@ def as_bits(content: bytes, room: int) -> Tensor:
 
 def content_of(bits: Tensor) -> bytes:
     """The bytes in use. This waits for the device."""
-    is_at_hand = bits.is_cpu and bits.dtype == torch.uint8
-    packed = np.packbits((bits if is_at_hand else (bits.detach() != 0).cpu()).numpy()).tobytes()
+    is_plain = bits.is_cpu and bits.dtype == torch.uint8
+    packed = np.packbits((bits if is_plain else (bits.detach() != 0).cpu()).numpy()).tobytes()
     return packed[: _FRAME.size + int.from_bytes(packed[:4], "little")]
 
 
@@ -52,10 +52,11 @@ def has_values(tensor: Tensor) -> bool:
 
 
 class BufferVersion:
-    """A look at a buffer, which can tell without waiting for a device whether it may have changed since."""
+    """Tells whether a buffer may have been changed since this was made, without waiting for a device."""
 
     def __init__(self, bits: Tensor, used: int) -> None:
-        self._alias, self._address = bits.detach(), bits.data_ptr()  # while the alias lives, no other has its address
+        # The alias keeps the memory alive, so that no other tensor can get the same address.
+        self._alias, self._address = bits.detach(), bits.data_ptr()
         self._view = bits.numpy()[: 8 * used] if bits.is_cpu and bits.dtype == torch.uint8 else None
         self._seen = self._look(bits)
 

@@ -103,7 +103,7 @@ class Batch(NamedTuple):
     def check(self, index: Index) -> None:
         """Raise at a row of this block that cannot be used. Ignored rows may hold anything."""
         rows = self.rows[index]
-        if not math.isfinite(rows.sum()):  # a quick way to clear nearly every block
+        if not math.isfinite(rows.sum()):  # a finite sum shows at little cost that no row is bad
             self._refuse(index, ~rows.amax(-1).isfinite(), "holds NaN, +inf, or nothing but -inf. Mend or drop it.")
         if not self.from_logits:
             faults = (rows.amin(-1) < 0) | ((widened(rows).sum(-1) - 1).abs() > SUM_TOLERANCE)
@@ -119,7 +119,7 @@ class Batch(NamedTuple):
     def warn_of_probabilities(self) -> None:
         if not self.from_logits or not self.rows.numel():
             return
-        first = widened(self.block(next(cut(self.rows.shape[:-1], 64))).scores)  # enough to tell
+        first = widened(self.block(next(cut(self.rows.shape[:-1], 64))).scores)  # 64 rows tell
         if len(first) and first.min() >= 0 and ((first.sum(-1) - 1).abs() <= SUM_TOLERANCE).all():
             text = f"These logits are non-negative and sum to 1. If they are probabilities, pass $from_logits={_WHERE}."
             warn(Message(text, from_logits=False), ScoreKindWarning)
@@ -208,7 +208,7 @@ def checked_batch(scores: Array, labels: Array | None, *, dim: int, from_logits:
 
 
 def refuse_negative_probabilities(scores: Tensor) -> None:
-    """The cheap sign of logits passed as probabilities, for a prediction that checks nothing else."""
+    """Catch logits that were passed as probabilities. It is cheap enough for a call, which checks no other value."""
     if scores.numel() and (lowest := float(scores.detach().min())) < 0:
         text = f"The scores include {lowest:g}, so they are not probabilities. {_DECLARE_LOGITS}"
         raise ValueError(Message(text, from_logits=True))

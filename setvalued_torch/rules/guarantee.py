@@ -54,7 +54,7 @@ class Guarantee:
         order = conformity.argsort()
         sizes = np.bincount(places)[places[order]]  # a missed row costs one over the size of its example
         missed = int(np.cumsum(1 / sizes).searchsorted(float(allowed)))
-        # Floats came near, and fractions settle the last rows.
+        # The sum in floats is nearly right. Exact fractions decide the last few rows.
         distinct, counts = np.unique(sizes[:missed], return_counts=True)
         loss = sum(map(Fraction, counts.tolist(), distinct.tolist()), Fraction(0))
         while loss <= allowed:

@@ -51,12 +51,14 @@ class Prediction:
         return self if real is None else replace(self, _real=real)
 
     def as_in(self, table: frames.Table) -> "Prediction":
-        """With the columns as the table has them, from the order of the fit."""
+        """A copy whose columns are in the order of the table, where this has the order of the fit."""
         if frames.is_numbering(table.names) and not table.order:
             return replace(self, _index=table.rows)
         tensors = (self.sets, self.probabilities, self._scores)
         sets, probabilities, scores = (frames.in_own_order(each, table.order) for each in tensors)
-        is_renamed = set(map(str, table.classes)).isdisjoint(map(str, table.names))  # prob_cat for cat
+        is_renamed = set(map(str, table.classes)).isdisjoint(
+            map(str, table.names)
+        )  # as when the column prob_cat holds the class cat
         names = frames.in_own_order(table.classes, table.order) if is_renamed else table.names
         order = table.order or frames.numbering(len(names))
         return Prediction(sets, probabilities, scores, self._dim, names, order, table.rows, _labels_are_names=True)

@@ -159,7 +159,7 @@ class Rule(Fittable):
                 "SetValuedClassifier.from_calibration(torch.nn.Identity(), path), which applies both."
             )
         rule.metadata = metadata
-        rule.fitted.amend(network=scaling.network)  # for a wrapper, or the next file
+        rule.fitted.amend(network=scaling.network)  # kept for a wrapper, or for the next save_calibration
         if not rule.class_names and isinstance(metadata.get("class_names"), list):
             rule.fitted.amend(class_names=metadata["class_names"])
         return rule
@@ -170,7 +170,7 @@ class Rule(Fittable):
     def on_table(
         self, answer: Callable[..., Any], table: Any, beside: dict[str, Any], names: Any = None, by_class: bool = False
     ) -> Any:
-        """A wrapper may know `names` that the rule lacks, and may scale the scores `by_class`."""
+        """`answer` for a DataFrame. A wrapper may know `names` that the rule lacks, and may scale `by_class`."""
         order_matters = by_class or self.spec.tells_classes_apart
         with self.fitted.pinned(self.fitted.read()):
             return answer_table(answer, table, beside, self.class_names or names, self.masks, order_matters)

@@ -286,7 +286,7 @@ class SetValuedClassifier(nn.Module):
                 if wrapper.rule is rule:
                     note_origin(wrapper.scaling.fitted, fingerprint, state)
             self._scores_checked = self.scaling.ready()
-            self._weights.vouch(self.network, self._scores_checked)
+            self._weights.accept(self.network, self._scores_checked)
 
     def _read_fit(self) -> _Fit:
         """Read the scaling and the threshold in one step. Raises unless they were fitted together."""

@@ -28,7 +28,7 @@ def known_fingerprint(scaling: ScalingState, rule: RuleState) -> Fingerprint | N
 
 
 def warn_of_other_weights(network: nn.Module, scaling: ScalingState, rule: RuleState) -> bool:
-    """Return whether it did."""
+    """Warn if the network is not the one that was calibrated, and return whether it warned."""
     if are_other := differs(known_fingerprint(scaling, rule), network):
         warn(
             "This calibration was made with other weights than this network has, so its bound may not hold. "
@@ -68,7 +68,7 @@ class WeightsWatch:
         self._fit: object = None
         self._version: WeightsVersion | None = None
 
-    def vouch(self, network: nn.Module, fit: object) -> None:
+    def accept(self, network: nn.Module, fit: object) -> None:
         self._fit, self._version = fit, WeightsVersion(network)
 
     def is_due(self, network: nn.Module, fit: object) -> bool:
@@ -79,7 +79,7 @@ class WeightsWatch:
             return
         self._fit, self._version = fit, None
         if known_fingerprint(scaling, rule) is not None and not warn_of_other_weights(network, scaling, rule):
-            self.vouch(network, fit)
+            self.accept(network, fit)
 
 
 def _mark(rule: RuleState) -> int:
