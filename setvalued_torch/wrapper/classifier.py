@@ -30,13 +30,19 @@ from setvalued_torch.scaling.scaling import Scale, Scaling, ScalingState
 from setvalued_torch.scaling.temperature import TemperatureScaling
 from setvalued_torch.scaling.vector import VectorScaling
 from setvalued_torch.wrapper.batches import Unpack, strata_apart
+from setvalued_torch.wrapper.distributed import gathering
+from setvalued_torch.wrapper.eval_mode import evaluating, set_mode
 from setvalued_torch.wrapper.fingerprint import Fingerprint, fingerprint_of
 from setvalued_torch.wrapper.joint_fit import JointFit, add_batches
 from setvalued_torch.wrapper.loaders import scored_batches
-from setvalued_torch.wrapper.modes import evaluating, set_mode
-from setvalued_torch.wrapper.network import Selector, call_network, is_table_of_logits, logits_in, on_device_of
-from setvalued_torch.wrapper.score_kinds import ScoreKinds
-from setvalued_torch.wrapper.shards import gathering
+from setvalued_torch.wrapper.network import (
+    ScoreKinds,
+    Selector,
+    call_network,
+    is_table_of_logits,
+    logits_in,
+    on_device_of,
+)
 from setvalued_torch.wrapper.tokens import may_be_padded, real_rows, real_tokens_of_call
 from setvalued_torch.wrapper.weights_check import WeightsWatch, known_fingerprint, note_origin
 

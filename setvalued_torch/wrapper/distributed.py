@@ -3,6 +3,7 @@
 import zlib
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import torch
@@ -11,10 +12,11 @@ from torch.nn.parallel import DistributedDataParallel
 
 from setvalued_torch.errors import GuaranteeWarning, warn
 from setvalued_torch.fitting.ranks import Ranks
+from setvalued_torch.wrapper.eval_mode import evaluating
 from setvalued_torch.wrapper.fingerprint import fingerprint_of, is_plain, is_sharded
-from setvalued_torch.wrapper.modes import evaluating
 from setvalued_torch.wrapper.network import call_network, on_device_of
-from setvalued_torch.wrapper.shards import fully_sharded_in, is_fully_sharded
+
+_METHOD = "_call_network"
 
 
 @contextmanager
@@ -132,3 +134,35 @@ def _on_cpu(inputs: Any) -> Any:
     if type(inputs) in (list, tuple):
         return type(inputs)(map(_on_cpu, inputs))
     return inputs.cpu().clone() if isinstance(inputs, Tensor) else inputs  # a view would pickle all its storage
+
+
+def is_fully_sharded(module: nn.Module | None) -> bool:
+    return hasattr(type(module), "unshard") and hasattr(module, "reshard")
+
+
+def fully_sharded_in(network: nn.Module) -> list[Any]:
+    return [module for module in network.modules() if is_fully_sharded(module)]
+
+
+@contextmanager
+def gathering(holder: Any, network: nn.Module) -> Iterator[Callable[..., Any]]:
+    """What to call for the network's output outside the `forward` of the classifier that holds it.
+
+    If the classifier is sharded too, it gathers its weights only around `forward` and registered methods.
+    """
+    call: Callable[..., Any] = network
+    if is_fully_sharded(holder):
+        from torch.distributed.fsdp import register_fsdp_forward_method
+
+        setattr(holder, _METHOD, partial(network))
+        register_fsdp_forward_method(holder, _METHOD)
+        call = vars(holder).pop(_METHOD)
+    try:
+        yield call
+    except RuntimeError as error:
+        if "mixed torch.Tensor and DTensor" not in str(error):
+            raise
+        raise ValueError(
+            "Some of the network's weights are sharded, and nothing gathered them. If a module around the classifier "
+            "shards them, call fully_shard on the network itself too."
+        ) from error

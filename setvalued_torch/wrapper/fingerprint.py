@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from setvalued_torch.wrapper.modes import evaluating
+from setvalued_torch.wrapper.eval_mode import evaluating
 
 SAMPLED_ENTRIES = 4096
 _HALVES = {"bfloat16": torch.bfloat16, "float16": torch.float16}

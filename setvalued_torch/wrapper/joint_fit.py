@@ -14,7 +14,7 @@ from setvalued_torch.fitting.state import eager_number
 from setvalued_torch.inputs.batch import Batch, Block, InputLayout, RawBatch
 from setvalued_torch.rules.spec import RuleSpec, RuleState
 from setvalued_torch.scaling.scaling import Scale, ScalingSpec, ScalingState
-from setvalued_torch.wrapper.score_kinds import ScoreKinds
+from setvalued_torch.wrapper.network import ScoreKinds
 
 
 @dataclass(frozen=True)

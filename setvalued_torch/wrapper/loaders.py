@@ -12,10 +12,9 @@ from setvalued_torch.fitting.ranks import Ranks
 from setvalued_torch.inputs.arrays import as_tensor, class_count
 from setvalued_torch.inputs.batch import RawBatch, RowData
 from setvalued_torch.wrapper.batches import Unpack, parts_of, refuse_lone_batch, shape_of
-from setvalued_torch.wrapper.distributed import LockstepCaller, calibrating, talks_to_ranks
+from setvalued_torch.wrapper.distributed import LockstepCaller, calibrating, gathering, is_fully_sharded, talks_to_ranks
 from setvalued_torch.wrapper.duplicate_warnings import DuplicateWatch
 from setvalued_torch.wrapper.network import Selector, call_network, is_table_of_logits, logits_in, on_device_of
-from setvalued_torch.wrapper.shards import gathering, is_fully_sharded
 from setvalued_torch.wrapper.tokens import Padding, Shape, real_tokens, warn_if_unshifted
 from setvalued_torch.wrapper.unique_samples import UniqueSamples
 

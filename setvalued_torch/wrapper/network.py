@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -10,6 +10,8 @@ from torch import Tensor, nn
 
 from setvalued_torch.inputs import frames
 from setvalued_torch.inputs.arrays import as_tensor
+from setvalued_torch.inputs.batch import Batch, InputLayout, RawBatch, refuse_negative_probabilities
+from setvalued_torch.kernels.arithmetic import logits_of, probabilities_of
 
 Selector = str | int | Callable[[Any], Tensor]
 
@@ -86,3 +88,31 @@ def _beside(weight: Tensor | None, inputs: Any) -> Any:
     if weight is None or weight.is_meta:  # an offloaded network's hooks bring its weights and inputs together
         return inputs
     return inputs.to(weight.device) if isinstance(inputs, Tensor) else inputs
+
+
+class ScoreKinds(NamedTuple):
+    gives_logits: bool
+    takes_logits: bool
+    dim: int
+
+    def as_taken(self, scores: Tensor) -> Tensor:
+        scores = scores.detach() if scores.requires_grad else scores
+        if self.gives_logits == self.takes_logits:
+            return scores
+        if self.gives_logits:
+            return probabilities_of(scores.movedim(self.dim, -1), from_logits=True).movedim(-1, self.dim)
+        return logits_of(scores, from_logits=False)
+
+    def check(self, scores: Tensor) -> None:
+        """One kind passed off as the other gives wrong sets. This waits for the device."""
+        if not self.gives_logits:
+            refuse_negative_probabilities(scores)
+        self._as_given(scores).warn_of_probabilities()
+
+    def check_before_scaling(self, scores: Tensor, is_first: bool) -> None:
+        """Scaling hides whether rows sum to 1. A bad logit stays bad, and the rule names it."""
+        if is_first or not self.gives_logits:
+            self._as_given(scores).checked()
+
+    def _as_given(self, scores: Tensor) -> Batch:
+        return InputLayout(self.dim, self.gives_logits).batch(RawBatch(scores))

@@ -6,14 +6,18 @@ collated, where its batch dimension is, or what shape the network gives it.
 
 import copy
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
+from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset
 
+from setvalued_torch.errors import GuaranteeWarning, warn
 from setvalued_torch.fitting.ranks import Ranks
-from setvalued_torch.wrapper.unique_indices import UniqueIndices
+
+_RANK_COUNTS = ("num_replicas", "num_processes")  # torch, timm and Lightning; Accelerate and Hugging Face
 
 
 class UniqueSamples:
@@ -42,7 +46,7 @@ class UniqueSamples:
             yield first.pop()
         yield from batches
 
-    def _replacements(self, draws: UniqueIndices) -> dict[str, Any]:
+    def _replacements(self, draws: "UniqueIndices") -> dict[str, Any]:
         inner = self._inner
         if inner is None:
             return {}
@@ -102,3 +106,127 @@ def _without_filling(dispatcher: Any, ranks: Ranks) -> Iterator[Any]:
         share = -(-dispatcher.remainder // processes)
         if (own := min(share, dispatcher.remainder - rank * share)) > 0:
             yield dispatcher.slice_fn(batch, slice(0, own), process_index=rank, num_processes=processes)
+
+
+class _Drawn(NamedTuple):
+    """What a rank tells the others."""
+
+    indices: np.ndarray
+    dataset_size: int | None
+    is_share: bool
+
+
+class UniqueIndices:
+    """Stands in for a DataLoader's sampler for one pass. Each rank exchanges its indices with the others once."""
+
+    def __init__(self, loader: DataLoader[Any] | None, ranks: Ranks) -> None:
+        self.attribute = "sampler" if loader is None or loader.batch_sampler is None else "batch_sampler"
+        self._sampler: Any = getattr(loader, self.attribute, None)
+        self._dataset_size = _length(getattr(loader, "dataset", None))
+        self.is_finite = _length(self._sampler) is not None
+        self._ranks, self._has_spoken = ranks, False
+        self._sizes: list[int] = []
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(vars(self).get("_sampler"), name)
+
+    def __len__(self) -> int:
+        return len(self._sampler)
+
+    def __iter__(self) -> Iterator[Any]:
+        yield from self._sampler if self._has_spoken else self._unrepeated()
+
+    def finish(self) -> list[int]:
+        """The size of each batch, if known. A rank whose loader hides its indices tells the others so."""
+        if not self._has_spoken:
+            self._has_spoken = True
+            self._ranks.gather(None)
+        return self._sizes
+
+    def _unrepeated(self) -> list[Any]:
+        entries = [_entry(entry) for entry in self._sampler]
+        batches = [entry if isinstance(entry, list) else [entry] for entry in entries]
+        flat = [index for batch in batches for index in batch]
+        if not all(isinstance(index, int | np.integer | str | Tensor) for index in flat):
+            return entries  # slices, or indices with options: no telling which samples they stand for
+        indices = np.array([index.item() if isinstance(index, Tensor) else index for index in flat])
+
+        self._has_spoken = True
+        own = _Drawn(indices, self._dataset_size, self._is_share())
+        everyone = self._ranks.gather(own)
+        peers = _peers(everyone, self._ranks.rank)
+        pooled = np.concatenate([drawn.indices for drawn in peers.values() if len(drawn.indices)] or [indices])
+        is_first = np.zeros(len(pooled), bool)
+        is_first[np.unique(pooled, return_index=True)[1]] = True
+        self._warn_of_skew(int(is_first.sum()), is_whole=len(peers) > 1 or not own.is_share)
+
+        start = sum(len(drawn.indices) for rank, drawn in peers.items() if rank < self._ranks.rank)
+        kept = iter(is_first[start:].tolist())
+        batches = [[index for index in batch if next(kept)] for batch in batches]
+        if all(isinstance(entry, list) for entry in entries):
+            self._sizes = [len(batch) for batch in batches if batch]
+        return [
+            batch if isinstance(entry, list) else entry for entry, batch in zip(entries, batches, strict=True) if batch
+        ]
+
+    def _chain(self) -> list[Any]:
+        """The sampler and those that it wraps, outermost first."""
+        chain = [self._sampler]
+        while (inner := getattr(chain[-1], "batch_sampler", getattr(chain[-1], "sampler", None))) is not None:
+            chain.append(inner)
+        return chain
+
+    def _is_share(self) -> bool:
+        return any((getattr(link, name, None) or 1) > 1 for link in self._chain() for name in _RANK_COUNTS)
+
+    def _warn_of_skew(self, reached: int, is_whole: bool) -> None:
+        chain = self._chain()
+        source = chain[-1]
+        if hasattr(source, "weights"):
+            warn(
+                f"The loader's {type(source).__name__} favours some samples, so the bound holds for the mix that it "
+                "drew, each sample counted once, and not for the data set's. Calibrate without that sampler.",
+                GuaranteeWarning,
+            )
+        elif getattr(source, "replacement", False):
+            warn(
+                f"The loader draws with replacement, and reached {reached} different samples, each counted once. "
+                "To use them all, calibrate with a loader that has no sampler.",
+                GuaranteeWarning,
+            )
+        elif is_whole and any(getattr(link, "drop_last", False) for link in chain):
+            is_split = any(hasattr(source, name) for name in _RANK_COUNTS)
+            offered = (_length(getattr(source, "dataset", None)) or self._dataset_size) if is_split else _length(source)
+            if offered is not None and reached < offered:
+                warn(
+                    f"drop_last=True leaves {offered - reached} of the {offered} samples out of the calibration; "
+                    "set it to False on the loader and its sampler.",
+                    GuaranteeWarning,
+                )
+
+
+def _entry(entry: Any) -> Any:
+    """A batch of indices as a list of its own, since a sampler may fill the same one again."""
+    if isinstance(entry, Tensor | np.ndarray):
+        return entry.tolist()
+    return list(entry) if isinstance(entry, list | range) else entry
+
+
+def _peers(everyone: Sequence[_Drawn | None], rank: int) -> dict[int, _Drawn]:
+    """The ranks whose indices name the same samples as this rank's. Others have data sets of their own."""
+    own = everyone[rank]
+    assert own is not None
+    alike = {at: drawn for at, drawn in enumerate(everyone) if drawn and drawn.dataset_size == own.dataset_size}
+    if all(drawn.is_share for drawn in alike.values()):
+        return alike
+    # Shares made by hand cover the data set together, with no more repeats than make the ranks even.
+    size, pooled = own.dataset_size or 0, np.concatenate([drawn.indices for drawn in alike.values()])
+    is_split = len(alike) < size <= len(pooled) < size + len(alike) and len(np.unique(pooled)) == size
+    return alike if is_split else {rank: own}
+
+
+def _length(sized: Any) -> int | None:
+    try:
+        return len(sized)
+    except (TypeError, NotImplementedError, OverflowError):
+        return None
