@@ -140,7 +140,9 @@ def label_indices(labels: Any, names: Names, ignore_index: int, is_whole: bool) 
     if are_positions and not are_numbered and not all(isinstance(value, bool) for value in values + names):
         return given.astype(np.float64) if given.dtype == object else given
 
-    indices = [ignore_index if value == ignore_index else position.get(_spelling(value)) for value in _known(values)]
+    indices = [
+        ignore_index if value == ignore_index else position.get(_spelling(value)) for value in _comparable(values)
+    ]
     if None not in indices:
         return np.array(indices, np.int64).reshape(given.shape)
     if are_positions and is_whole and all(0 <= value < len(names) or value == ignore_index for value in values):
@@ -186,7 +188,7 @@ def check_row_order(name: str, values: Any, of_scores: Any) -> None:
     warn(f"{text} They are now taken by position.", InputWarning)
 
 
-def _known(values: list[Any]) -> list[Any]:
+def _comparable(values: list[Any]) -> list[Any]:
     return [value if isinstance(value, str | int | float) else str(value) for value in values]  # NA has no truth
 
 

@@ -20,8 +20,8 @@ from setvalued_torch.inputs.class_names import usual_orders
 _FIRST_ROWS = 128
 _ROWS_AT_ONCE = 8
 _GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
-_FAR_BETTER = 5
-_EVIDENCE = math.log(10_000)
+_LEAST_RATIO = 5
+_LEAST_SURPRISE = math.log(10_000)
 _DEVIATIONS = 4
 _LEAST_EXCESS = 6
 
@@ -139,8 +139,8 @@ def _explains(mistake: _Mistake, hits: int, labels: np.ndarray, best: np.ndarray
     rival_hits = max(int(np.count_nonzero(best == rival)) for rival in (labels, renumbered - 1, renumbered + 1))
     honest_share = 2 / 3 if mistake.shift else 1 / 2
     return (
-        hits >= _FAR_BETTER * rival_hits
-        and _surprise(hits, rival_hits, honest_share) >= _EVIDENCE
+        hits >= _LEAST_RATIO * rival_hits
+        and _surprise(hits, rival_hits, honest_share) >= _LEAST_SURPRISE
         and _beats_chance(hits, renumbered, best, len(mistake.columns))
     )
 

@@ -14,7 +14,7 @@ STRATA_KEY = "strata"
 _PASS_UNPACK = "Pass unpack=, a function from a batch to (inputs, labels) or (inputs, labels, strata)."
 
 
-class Parts(NamedTuple):
+class BatchParts(NamedTuple):
     inputs: Any
     labels: Any = None
     strata: Any = None
@@ -30,32 +30,34 @@ def refuse_lone_batch(loader: Iterable[Any]) -> None:
         )
 
 
-def parts_of(batch: Any, network: nn.Module, unpack: Unpack | None, needs_strata: bool) -> Parts:
+def parts_of(batch: Any, network: nn.Module, unpack: Unpack | None, needs_strata: bool) -> BatchParts:
     given = batch if unpack is None else unpack(batch)
     if isinstance(given, Mapping):
         labels = next((given[key] for key in LABEL_KEYS if key in given), None)
-        parts = Parts(_inputs_in(given, network), labels, given.get(STRATA_KEY))
+        parts = BatchParts(_inputs_in(given, network), labels, given.get(STRATA_KEY))
     elif unpack is not None:
         parts = _unpacked(given)
     elif not isinstance(batch, tuple | list):
-        parts = Parts(batch)
+        parts = BatchParts(batch)
     elif 1 <= len(batch) <= 2 + needs_strata:
-        parts = Parts(*batch)
+        parts = BatchParts(*batch)
     else:
         raise ValueError(
             f"A batch has {len(batch)} parts, so its inputs and labels are not plain to see. {_PASS_UNPACK}"
         )
 
     inputs, labels, strata = parts
-    for holder in (inputs, batch):
-        if strata is None and isinstance(holder, Mapping):
-            strata = holder.get(STRATA_KEY)
+    for source in (inputs, batch):
+        if strata is None and isinstance(source, Mapping):
+            strata = source.get(STRATA_KEY)
     if isinstance(inputs, Mapping) and STRATA_KEY in inputs:
         inputs = {key: value for key, value in inputs.items() if key != STRATA_KEY}
-    return Parts(inputs, labels, strata)
+    return BatchParts(inputs, labels, strata)
 
 
-def strata_apart(inputs: Any, named: dict[str, Any], strata: Any, is_wanted: bool) -> tuple[Any, dict[str, Any], Any]:
+def split_off_strata(
+    inputs: Any, named: dict[str, Any], strata: Any, is_wanted: bool
+) -> tuple[Any, dict[str, Any], Any]:
     """A call's inputs, its keywords for the network, and the strata for the rule, which may be among the inputs."""
     if not is_wanted:
         return inputs, named if strata is None else named | {STRATA_KEY: strata}, None
@@ -71,14 +73,14 @@ def shape_of(inputs: Any) -> tuple[int, ...]:
     return next((tuple(value.shape) for value in values if _is_numeric(value) and value.ndim), ())
 
 
-def _unpacked(parts: Any) -> Parts:
+def _unpacked(parts: Any) -> BatchParts:
     if not isinstance(parts, tuple | list) or len(parts) not in (2, 3):
         found = f"{len(parts)} parts" if isinstance(parts, tuple | list) else f"a {type(parts).__name__}"
         raise ValueError(
             f"unpack returned {found}; have it return (inputs, labels) or (inputs, labels, strata), "
             "with None for labels that a batch does not have."
         )
-    return Parts(*parts)
+    return BatchParts(*parts)
 
 
 def _is_numeric(value: Any) -> bool:
@@ -93,14 +95,14 @@ def _inputs_in(batch: Mapping[str, Any], network: nn.Module) -> Any:
     named = {key: value for key, value in inputs.items() if key in tensors or key in signature.parameters}
     # Beside the network's own inputs, a NumPy entry that it has no place for is a record, such as ids.
     if named and (
-        _complaint(signature, inputs) or (tensors.keys().isdisjoint(signature.parameters) and len(named) == 1)
+        _binding_error(signature, inputs) or (tensors.keys().isdisjoint(signature.parameters) and len(named) == 1)
     ):
         inputs = named
     if len(inputs) == 1 and not inputs.keys() <= signature.parameters.keys():
         return next(iter(inputs.values()))
-    if complaint := _complaint(signature, inputs):
+    if error_text := _binding_error(signature, inputs):
         raise ValueError(
-            f"The network does not take a batch's tensors {list(inputs)} by name ({complaint}). {_PASS_UNPACK}"
+            f"The network does not take a batch's tensors {list(inputs)} by name ({error_text}). {_PASS_UNPACK}"
         )
     return inputs
 
@@ -112,7 +114,7 @@ def signature_of(network: nn.Module) -> inspect.Signature:
         return inspect.signature(lambda *_, **__: None)
 
 
-def _complaint(signature: inspect.Signature, inputs: dict[str, Any]) -> str | None:
+def _binding_error(signature: inspect.Signature, inputs: dict[str, Any]) -> str | None:
     try:
         signature.bind(**inputs)
     except TypeError as error:

@@ -29,8 +29,8 @@ from setvalued_torch.rules.tables import beside_rows
 from setvalued_torch.scaling.scaling import Scale, Scaling, ScalingState
 from setvalued_torch.scaling.temperature import TemperatureScaling
 from setvalued_torch.scaling.vector import VectorScaling
-from setvalued_torch.wrapper.batches import Unpack, strata_apart
-from setvalued_torch.wrapper.distributed import gathering
+from setvalued_torch.wrapper.batches import Unpack, split_off_strata
+from setvalued_torch.wrapper.distributed import gathering_shards
 from setvalued_torch.wrapper.eval_mode import evaluating, set_mode
 from setvalued_torch.wrapper.fingerprint import Fingerprint, fingerprint_of
 from setvalued_torch.wrapper.joint_fit import JointFit, add_batches
@@ -133,7 +133,7 @@ class SetValuedClassifier(nn.Module):
         """The sets as a bool mask. `noise` and `strata` go to a rule that takes them, and all else to the network."""
         fit = self._read_fit()
         rule = fit.rule
-        inputs, named, strata = strata_apart(inputs, named, strata, bool(rule.spec.strata))
+        inputs, named, strata = split_off_strata(inputs, named, strata, bool(rule.spec.strata))
         with evaluating(self.network) as network:
             output = call_network(network, inputs, more, named)
         with self._answering_with(fit):
@@ -151,8 +151,8 @@ class SetValuedClassifier(nn.Module):
     ) -> Prediction:
         """The sets with their probabilities. The inputs are moved to the network's device, and a bad row is named."""
         fit = self._read_fit()
-        inputs, named, strata = strata_apart(inputs, named, strata, bool(fit.rule.spec.strata))
-        with evaluating(self.network) as network, gathering(self, network) as call:
+        inputs, named, strata = split_off_strata(inputs, named, strata, bool(fit.rule.spec.strata))
+        with evaluating(self.network) as network, gathering_shards(self, network) as call:
             inputs, named, *rest = on_device_of(network, dict(enumerate((inputs, named, *more)))).values()
             output = call_network(call, inputs, tuple(rest), named)
         with self._answering_with(fit):
@@ -186,7 +186,7 @@ class SetValuedClassifier(nn.Module):
             batches = scored_batches(
                 self.network,
                 loader,
-                holder=self,
+                classifier=self,
                 unpack=unpack,
                 select_logits=self.select_logits,
                 dim=rule.dim,

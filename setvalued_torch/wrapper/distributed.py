@@ -20,7 +20,7 @@ _METHOD = "_call_network"
 
 
 @contextmanager
-def calibrating(network: nn.Module, holder: nn.Module, ranks: Ranks) -> Iterator[nn.Module]:
+def same_on_all_ranks(network: nn.Module, classifier: nn.Module, ranks: Ranks) -> Iterator[nn.Module]:
     """What to call for the output of rank 0's network in eval mode."""
     with evaluating(network) as callable_network:
         own = _take_first_ranks_buffers(network, ranks) if ranks.is_shared else []
@@ -29,7 +29,7 @@ def calibrating(network: nn.Module, holder: nn.Module, ranks: Ranks) -> Iterator
         finally:
             for buffer, values in own:
                 buffer.data.copy_(values)
-            for module in fully_sharded_in(holder):
+            for module in fully_sharded_in(classifier):
                 module.reshard()  # FSDP2 keeps the root's weights whole until a backward pass
 
 
@@ -73,49 +73,49 @@ def _checksum(tensor: Tensor) -> int:
     return zlib.crc32(tensor.detach().cpu().contiguous().view(-1).view(torch.uint8).numpy().tobytes())
 
 
-def talks_to_ranks(network: nn.Module) -> bool:
+def forward_communicates(network: nn.Module) -> bool:
     return is_sharded(network) or any(isinstance(module, DistributedDataParallel) for module in network.modules())
 
 
 class LockstepCaller:
     """Calls the network equally often on all ranks. One that has run out of batches repeats its last."""
 
-    def __init__(self, call: Callable[..., Any], network: nn.Module, holder: nn.Module, ranks: Ranks) -> None:
+    def __init__(self, call: Callable[..., Any], network: nn.Module, classifier: nn.Module, ranks: Ranks) -> None:
         self._call, self._network, self._ranks = call, network, ranks
-        self._root: Any = holder if is_fully_sharded(holder) else network
-        self._last: Any = None
-        self._order = fully_sharded_in(network)
+        self._root: Any = classifier if is_fully_sharded(classifier) else network
+        self._last_inputs: Any = None
+        self._layer_order = fully_sharded_in(network)
 
     def __call__(self, inputs: Any) -> Any:
-        self._last = inputs
-        self._agree(has_batch=True)
-        return self._output()
+        self._last_inputs = inputs
+        self._any_rank_has_batch(has_batch=True)
+        return self._forward()
 
     def finish(self) -> None:
-        while self._agree(has_batch=False):
-            self._output()
+        while self._any_rank_has_batch(has_batch=False):
+            self._forward()
 
-    def _agree(self, has_batch: bool) -> bool:
+    def _any_rank_has_batch(self, has_batch: bool) -> bool:
         """Whether any rank has a batch. A rank that has failed answers here, before the others start a forward."""
-        have_batches, lack_inputs = zip(*self._ranks.gather((has_batch, self._last is None)), strict=True)
+        have_batches, lack_inputs = zip(*self._ranks.gather((has_batch, self._last_inputs is None)), strict=True)
         if any(have_batches) and any(lack_inputs):
             lender = have_batches.index(True)
-            lent = self._ranks.gather(_on_cpu(self._last) if self._ranks.rank == lender else None)[lender]
-            if self._last is None:
-                self._last = on_device_of(self._network, lent)
+            lent = self._ranks.gather(_on_cpu(self._last_inputs) if self._ranks.rank == lender else None)[lender]
+            if self._last_inputs is None:
+                self._last_inputs = on_device_of(self._network, lent)
         return any(have_batches)
 
-    def _output(self) -> Any:
+    def _forward(self) -> Any:
         entered: list[Any] = []
         hooks = [
             module.register_forward_pre_hook(lambda module, _: entered.append(module))
             for module in fully_sharded_in(self._network)
         ]
         try:
-            output = call_network(self._call, self._last, (), {})
+            output = call_network(self._call, self._last_inputs, (), {})
         except Exception:
             # The other ranks are still in their forward, and wait for this rank's shards of the later layers.
-            for module in self._order[len(entered) :]:
+            for module in self._layer_order[len(entered) :]:
                 module.unshard()
                 module.reshard()
             if hasattr(self._root, "reset_iter_state"):
@@ -124,7 +124,7 @@ class LockstepCaller:
         finally:
             for hook in hooks:
                 hook.remove()
-        self._order = entered
+        self._layer_order = entered
         return output
 
 
@@ -145,18 +145,18 @@ def fully_sharded_in(network: nn.Module) -> list[Any]:
 
 
 @contextmanager
-def gathering(holder: Any, network: nn.Module) -> Iterator[Callable[..., Any]]:
+def gathering_shards(classifier: Any, network: nn.Module) -> Iterator[Callable[..., Any]]:
     """What to call for the network's output outside the `forward` of the classifier that holds it.
 
     If the classifier is sharded too, it gathers its weights only around `forward` and registered methods.
     """
     call: Callable[..., Any] = network
-    if is_fully_sharded(holder):
+    if is_fully_sharded(classifier):
         from torch.distributed.fsdp import register_fsdp_forward_method
 
-        setattr(holder, _METHOD, partial(network))
-        register_fsdp_forward_method(holder, _METHOD)
-        call = vars(holder).pop(_METHOD)
+        setattr(classifier, _METHOD, partial(network))
+        register_fsdp_forward_method(classifier, _METHOD)
+        call = vars(classifier).pop(_METHOD)
     try:
         yield call
     except RuntimeError as error:

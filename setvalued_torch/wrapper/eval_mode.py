@@ -14,7 +14,7 @@ from torch.nn.parallel import DistributedDataParallel
 from setvalued_torch.errors import GuaranteeWarning, warn
 
 Modes = dict[nn.Module, bool]
-_LOOKED_AT: weakref.WeakSet[nn.Module] = weakref.WeakSet()
+_CHECKED_GRAPHS: weakref.WeakSet[nn.Module] = weakref.WeakSet()
 
 
 @contextmanager
@@ -23,10 +23,10 @@ def evaluating(network: nn.Module) -> Iterator[nn.Module]:
     if torch.compiler.is_dynamo_compiling():  # a graph holds no lock, and its mode is settled as it is traced
         modes = {module: _mode_of(module) for module in network.modules()}
         if any(modes.values()):
-            _train(network, False)
+            _call_train(network, False)
         try:
             with _without_gradients():
-                yield _callable(network)
+                yield _without_ddp(network)
         finally:
             _restore(network, modes)
         return
@@ -35,7 +35,7 @@ def evaluating(network: nn.Module) -> Iterator[nn.Module]:
     modes = _CALLS.begin(network)
     try:
         with _without_gradients():
-            yield _callable(network)
+            yield _without_ddp(network)
         was_disturbed = [module for module, mode in modes.items() if not mode and getattr(module, "training", False)]
     finally:
         _CALLS.end(modes)
@@ -53,13 +53,13 @@ def set_mode(network: nn.Module, mode: bool) -> None:
     _CALLS.set_mode(network, mode)
 
 
-class _Calls:
+class _RunningCalls:
     """The calls that are running, and the modes that are owed once no call needs a module in eval mode."""
 
     def __init__(self) -> None:
         self.lock = threading.RLock()
         self._running: dict[int, Modes] = {}
-        self._owed: Modes = {}
+        self._modes_to_restore: Modes = {}
         self._switched: dict[nn.Module, set[nn.Module]] = {}
         self._is_switching = False  # a wrapper inside the network hears our own train() calls
 
@@ -68,13 +68,13 @@ class _Calls:
         with self.lock:
             modes = _modes_of(network)
             if any(modes.values()):
-                self._owed = modes | self._owed
+                self._modes_to_restore = modes | self._modes_to_restore
                 self._switched[network] = set(modes)
                 try:
                     with self._switching():
-                        _train(network, False)
+                        _call_train(network, False)
                 except BaseException:
-                    self._give_back()
+                    self._restore_idle()
                     raise
                 modes = _modes_of(network)
             self._running[id(modes)] = modes
@@ -84,29 +84,29 @@ class _Calls:
         with self.lock:
             del self._running[id(modes)]
             if self._switched:
-                self._give_back()
+                self._restore_idle()
 
     def set_mode(self, network: nn.Module, mode: bool) -> None:
         with self.lock:
             modules = set(network.modules())
-            if self._is_switching or modules.isdisjoint(self._busy()):
-                _train(network, mode)
+            if self._is_switching or modules.isdisjoint(self._modules_in_use()):
+                _call_train(network, mode)
             else:
-                self._owed |= dict.fromkeys(modules, mode)
+                self._modes_to_restore |= dict.fromkeys(modules, mode)
                 self._switched[network] = modules
 
-    def _busy(self) -> set[nn.Module]:
+    def _modules_in_use(self) -> set[nn.Module]:
         return set().union(*self._running.values())
 
-    def _give_back(self) -> None:
-        busy = self._busy()
+    def _restore_idle(self) -> None:
+        busy = self._modules_in_use()
         free = [network for network, modules in self._switched.items() if modules.isdisjoint(busy)]
         with self._switching():
             for network in free:
                 del self._switched[network]
-                _restore(network, self._owed)
+                _restore(network, self._modes_to_restore)
         waiting: set[nn.Module] = set().union(*self._switched.values())
-        self._owed = {module: mode for module, mode in self._owed.items() if module in waiting}
+        self._modes_to_restore = {module: mode for module, mode in self._modes_to_restore.items() if module in waiting}
 
     @contextmanager
     def _switching(self) -> Iterator[None]:
@@ -117,7 +117,7 @@ class _Calls:
             self._is_switching = before
 
 
-_CALLS = _Calls()
+_CALLS = _RunningCalls()
 if hasattr(os, "register_at_fork"):  # a child must not inherit the lock from a thread that it does not have
     _lock = _CALLS.lock
     os.register_at_fork(before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release)
@@ -143,14 +143,14 @@ def _modes_of(network: nn.Module) -> Modes:
     return modes
 
 
-def _train(module: nn.Module, mode: bool) -> None:
+def _call_train(module: nn.Module, mode: bool) -> None:
     """Modules override `train` to swap graphs or merge weights, so setting the flag is not enough."""
     try:
         module.train(mode)
     except NotImplementedError:  # from a torch.export module in it, whose mode is part of its graph
         module.training = mode
         for child in module.children():
-            _train(child, mode)
+            _call_train(child, mode)
 
 
 def _restore(network: nn.Module, modes: Modes) -> None:
@@ -158,10 +158,10 @@ def _restore(network: nn.Module, modes: Modes) -> None:
     for _ in range(2):
         for module in network.modules():
             if module in modes and _mode_of(module) != modes[module]:
-                _train(module, modes[module])
+                _call_train(module, modes[module])
 
 
-def _callable(network: nn.Module) -> nn.Module:
+def _without_ddp(network: nn.Module) -> nn.Module:
     """DistributedDataParallel's forward waits for the other ranks, which may make fewer calls."""
     uncompiled = getattr(network, "_orig_mod", network)
     return uncompiled.module if isinstance(uncompiled, DistributedDataParallel) else network
@@ -169,9 +169,9 @@ def _callable(network: nn.Module) -> nn.Module:
 
 def warn_if_captured_in_training(network: nn.Module) -> None:
     """Looks at each network once."""
-    if network in _LOOKED_AT:
+    if network in _CHECKED_GRAPHS:
         return
-    _LOOKED_AT.add(network)
+    _CHECKED_GRAPHS.add(network)
     if operation := next(_training_operations(network), None):
         warn(
             f"The network was traced or exported in train mode, and its graph always runs {operation} as in "

@@ -16,7 +16,7 @@ from setvalued_torch.wrapper.eval_mode import evaluating
 
 SAMPLED_ENTRIES = 4096
 _HALVES = {"bfloat16": torch.bfloat16, "float16": torch.float16}
-_SHARDED = {"FSDPModule", "FullyShardedDataParallel"}
+_FSDP_CLASSES = {"FSDPModule", "FullyShardedDataParallel"}
 
 Fingerprint = dict[str, Any]
 
@@ -45,8 +45,8 @@ def disagree(saved: Any, current: Any) -> bool:
         return False
     try:
         # Two casts of one network, to different halves, round differently and share only their signs.
-        are_siblings = saved["halves"] and current["halves"] and saved["halves"] != current["halves"]
-        views = ["signs"] if are_siblings else list(_HALVES)
+        are_different_casts = saved["halves"] and current["halves"] and saved["halves"] != current["halves"]
+        views = ["signs"] if are_different_casts else list(_HALVES)
         # TorchScript stores the buffers that other modules leave out of their state.
         kinds = (
             ["parameters", "buffers"] if saved["buffers"]["count"] == current["buffers"]["count"] else ["parameters"]
@@ -59,7 +59,7 @@ def disagree(saved: Any, current: Any) -> bool:
 def is_sharded(network: nn.Module) -> bool:
     """Whether other ranks hold part of the weights. Classes are told by name, since importing them is slow."""
     kinds = {base.__name__ for module in network.modules() for base in type(module).__mro__}
-    return bool(kinds & _SHARDED) or any(
+    return bool(kinds & _FSDP_CLASSES) or any(
         type(weight).__name__ == "DTensor" or hasattr(weight, "ds_id") for weight in network.parameters()
     )
 

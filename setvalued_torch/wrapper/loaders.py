@@ -12,7 +12,13 @@ from setvalued_torch.fitting.ranks import Ranks
 from setvalued_torch.inputs.arrays import as_tensor, class_count
 from setvalued_torch.inputs.batch import RawBatch, RowData
 from setvalued_torch.wrapper.batches import Unpack, parts_of, refuse_lone_batch, shape_of
-from setvalued_torch.wrapper.distributed import LockstepCaller, calibrating, gathering, is_fully_sharded, talks_to_ranks
+from setvalued_torch.wrapper.distributed import (
+    LockstepCaller,
+    forward_communicates,
+    gathering_shards,
+    is_fully_sharded,
+    same_on_all_ranks,
+)
 from setvalued_torch.wrapper.duplicate_warnings import DuplicateWatch
 from setvalued_torch.wrapper.network import Selector, call_network, is_table_of_logits, logits_in, on_device_of
 from setvalued_torch.wrapper.tokens import Padding, Shape, real_tokens, warn_if_unshifted
@@ -23,7 +29,7 @@ def scored_batches(
     network: nn.Module,
     loader: Iterable[Any],
     *,
-    holder: nn.Module,
+    classifier: nn.Module,
     unpack: Unpack | None,
     select_logits: Selector | None,
     dim: int,
@@ -35,21 +41,21 @@ def scored_batches(
 ) -> Generator[RawBatch, None, None]:
     """The network stays in eval mode until the generator ends or is closed. Every rank must run it.
 
-    `holder` is the classifier around the network.
+    `classifier` is the classifier around the network.
     """
     refuse_lone_batch(loader)
     batches, padding, has_warned = UniqueSamples(loader, ranks), Padding(ignore_index), False
     duplicates, is_quiet = DuplicateWatch(batches, ranks), not progress or ranks.rank > 0
     bar = tqdm(desc="Calibrating", total=_length(loader), leave=False, unit="batch", disable=is_quiet)
-    with calibrating(network, holder, ranks) as network, gathering(holder, network) as call, bar:
-        is_in_step = ranks.is_shared and (talks_to_ranks(network) or is_fully_sharded(holder))
-        in_step = LockstepCaller(call, network, holder, ranks) if is_in_step else None
+    with same_on_all_ranks(network, classifier, ranks) as network, gathering_shards(classifier, network) as call, bar:
+        needs_lockstep = ranks.is_shared and (forward_communicates(network) or is_fully_sharded(classifier))
+        lockstep = LockstepCaller(call, network, classifier, ranks) if needs_lockstep else None
         for position, batch in enumerate(batches):
             inputs, labels, strata = parts_of(batch, network, unpack, needs_strata)
             _require(labels, needs_labels, "labels", "(inputs, labels)")
             _require(strata, needs_strata, "strata", "(inputs, labels, strata)")
             inputs = on_device_of(network, inputs)
-            output = in_step(inputs) if in_step else call_network(call, inputs, (), {})
+            output = lockstep(inputs) if lockstep else call_network(call, inputs, (), {})
             logits = logits_in(output, select_logits).detach()
             class_count(logits, dim)
             rows = logits.movedim(dim, -1)
@@ -59,18 +65,18 @@ def scored_batches(
             counted = padding.counted(real, given, shape, labels)
             counted = None if counted is None else counted.to(logits.device)
             has_warned = has_warned or warn_if_unshifted(network, inputs, rows, labels, counted)
-            samples = _samples(given, batches.sizes[position : position + 1], real)
+            samples = _sample_count(given, batches.sizes[position : position + 1], real)
             is_time_first = padding.is_time_first or (bool(given) and samples != given[0])
-            strata = _laid_out(strata, shape, real, is_time_first) if needs_strata else None
+            strata = _strata_by_row(strata, shape, real, is_time_first) if needs_strata else None
             scores = output if is_table_of_logits(output, select_logits) else logits  # its columns may name the classes
             yield RawBatch(scores, RowData(labels, strata=strata), counted, samples)
             bar.update()
-        if in_step:
-            in_step.finish()
+        if lockstep:
+            lockstep.finish()
     duplicates.warn()
 
 
-def _samples(given: Shape, drawn: list[int], real: Tensor | None) -> int | None:
+def _sample_count(given: Shape, drawn: list[int], real: Tensor | None) -> int | None:
     """The input's first dimension, unless the sampler or the mask shows that its second is the batch's."""
     told = drawn + ([] if real is None else [len(real)])
     return next((size for size in told if size in given[:2]), given[0] if given else None)
@@ -90,7 +96,7 @@ def _length(loader: Iterable[Any]) -> int | None:
     return None
 
 
-def _laid_out(strata: Any, rows: Shape, real: Tensor | None, is_time_first: bool) -> Any:
+def _strata_by_row(strata: Any, rows: Shape, real: Tensor | None, is_time_first: bool) -> Any:
     """Strata of samples go to each sample's rows, where those are not along the first dimension."""
     if strata is None or not rows or np.ndim(strata) != 1 or len(strata) == 0:
         return strata

@@ -73,14 +73,14 @@ def _selected(output: Any, select: Selector) -> Tensor:
 
 
 def on_device_of(network: nn.Module, inputs: Any) -> Any:
-    return _beside(next(itertools.chain(network.parameters(), network.buffers()), None), inputs)
+    return _moved_like(next(itertools.chain(network.parameters(), network.buffers()), None), inputs)
 
 
-def _beside(weight: Tensor | None, inputs: Any) -> Any:
+def _moved_like(weight: Tensor | None, inputs: Any) -> Any:
     if isinstance(inputs, Mapping):
-        return {key: _beside(weight, value) for key, value in inputs.items()}
+        return {key: _moved_like(weight, value) for key, value in inputs.items()}
     if type(inputs) in (list, tuple) and inputs and isinstance(inputs[0], Tensor):
-        return type(inputs)(_beside(weight, part) for part in inputs)
+        return type(inputs)(_moved_like(weight, part) for part in inputs)
     if isinstance(inputs, np.ndarray):
         inputs = as_tensor("inputs", inputs)
         if inputs.dtype == torch.float64 and weight is not None and weight.is_floating_point():

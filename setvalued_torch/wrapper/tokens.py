@@ -19,15 +19,15 @@ _TIME_FIRST = ("time first", "flattened time first")
 
 def real_tokens(inputs: Any, batch: Any, network: nn.Module) -> Tensor | None:
     """The batch's mask for the tokens that the logits follow, as True where a token is real."""
-    for holder in (inputs, batch):
-        if not isinstance(holder, Mapping):
+    for source in (inputs, batch):
+        if not isinstance(source, Mapping):
             continue
-        has_decoder = "decoder_input_ids" in holder or "tgt" in holder or _is_encoder_decoder(network)
+        has_decoder = "decoder_input_ids" in source or "tgt" in source or _is_encoder_decoder(network)
         keeps = "decoder_attention_mask" if has_decoder else "attention_mask"
         hides = ("tgt_key_padding_mask",) if has_decoder else ("src_key_padding_mask", "key_padding_mask")
         for key in (keeps, *hides):
-            if isinstance(holder.get(key), Tensor | np.ndarray):
-                mask = as_tensor(key, holder[key])
+            if isinstance(source.get(key), Tensor | np.ndarray):
+                mask = as_tensor(key, source[key])
                 is_additive = mask.is_floating_point() and not (mask > 0).any()  # 0 for a token, -inf for padding
                 return mask != 0 if key == keeps and not is_additive else mask == 0
     return None
@@ -73,7 +73,7 @@ class Padding:
             return None
         ignored = self._ignored(labels, real.device)
         layout = self._layout = self._layout or _likeliest(layouts, ignored)
-        if layout not in layouts or (layout == "unrelated" and not _labels_tell(real, rows, ignored)):
+        if layout not in layouts or (layout == "unrelated" and not _labels_mark_padding(real, rows, ignored)):
             raise ValueError(
                 f"The batch has padding, but its mask of shape {tuple(real.shape)} does not show which of the "
                 f"network's {rows} rows are padding. Have unpack= give labels in the shape of the rows, "
@@ -116,7 +116,7 @@ def _likeliest(layouts: dict[str, Tensor | None], ignored: Tensor | None) -> str
     return next(iter(layouts))
 
 
-def _labels_tell(real: Tensor, rows: Shape, ignored: Tensor | None) -> bool:
+def _labels_mark_padding(real: Tensor, rows: Shape, ignored: Tensor | None) -> bool:
     """Labelled rows count as their labels say, unless they are plainly tokens whose padding is not marked."""
     texts, tokens = len(real), real.shape[-1]
     is_shifted = rows in ((texts, tokens - 1), (texts * (tokens - 1),))

@@ -35,26 +35,26 @@ class UniqueSamples:
 
     def __iter__(self) -> Iterator[Any]:
         if hasattr(self._loader, "slice_fn"):  # Accelerate reads every batch on rank 0, and sends it out
-            yield from _without_filling(self._loader, self._ranks)
+            yield from _dispatched_without_repeats(self._loader, self._ranks)
             return
-        draws = UniqueIndices(self._inner, self._ranks)
-        with _replaced(self._inner, self._replacements(draws)):
+        sampler = _UniqueSampler(self._inner, self._ranks)
+        with _replaced(self._inner, self._replacements(sampler)):
             batches = iter(self._loader)
             first = list(itertools.islice(batches, 1))  # loaders that wrap another start it only here
-        self.sizes = draws.finish()
+        self.sizes = sampler.finish()
         while first:
             yield first.pop()
         yield from batches
 
-    def _replacements(self, draws: "UniqueIndices") -> dict[str, Any]:
+    def _replacements(self, sampler: "_UniqueSampler") -> dict[str, Any]:
         inner = self._inner
         if inner is None:
             return {}
         if self._is_streamed:
             is_shard = all(hasattr(inner.dataset, name) for name in ("dataset", "num_processes", "process_index"))
-            replacements: dict[str, Any] = {"dataset": _Share(inner.dataset)} if is_shard else {}
+            replacements: dict[str, Any] = {"dataset": _UnpaddedShard(inner.dataset)} if is_shard else {}
         else:
-            replacements = {draws.attribute: draws} if draws.is_finite else {}
+            replacements = {sampler.attribute: sampler} if sampler.is_finite else {}
         if replacements and type(inner).__iter__ is DataLoader.__iter__:
             replacements["persistent_workers"] = False  # those keep the sampler and the data set that they began with
         return replacements
@@ -80,7 +80,7 @@ def _replaced(loader: DataLoader[Any] | None, replacements: dict[str, Any]) -> I
         attributes.update(originals)
 
 
-class _Share(IterableDataset[Any]):
+class _UnpaddedShard(IterableDataset[Any]):
     """A rank's part of the stream behind an `IterableDatasetShard`, which would fill its last batch with repeats."""
 
     def __init__(self, shard: Any) -> None:
@@ -95,7 +95,7 @@ class _Share(IterableDataset[Any]):
         return itertools.islice(self._whole, self._rank, None, self._ranks)
 
 
-def _without_filling(dispatcher: Any, ranks: Ranks) -> Iterator[Any]:
+def _dispatched_without_repeats(dispatcher: Any, ranks: Ranks) -> Iterator[Any]:
     """Accelerate fills the last batch until it divides among the ranks, and notes its true size."""
     rank, processes = dispatcher.state.process_index, dispatcher.state.num_processes
     for batch in dispatcher:
@@ -108,7 +108,7 @@ def _without_filling(dispatcher: Any, ranks: Ranks) -> Iterator[Any]:
             yield dispatcher.slice_fn(batch, slice(0, own), process_index=rank, num_processes=processes)
 
 
-class _Drawn(NamedTuple):
+class _RankIndices(NamedTuple):
     """What a rank tells the others."""
 
     indices: np.ndarray
@@ -116,7 +116,7 @@ class _Drawn(NamedTuple):
     is_share: bool
 
 
-class UniqueIndices:
+class _UniqueSampler:
     """Stands in for a DataLoader's sampler for one pass. Each rank exchanges its indices with the others once."""
 
     def __init__(self, loader: DataLoader[Any] | None, ranks: Ranks) -> None:
@@ -124,7 +124,7 @@ class UniqueIndices:
         self._sampler: Any = getattr(loader, self.attribute, None)
         self._dataset_size = _length(getattr(loader, "dataset", None))
         self.is_finite = _length(self._sampler) is not None
-        self._ranks, self._has_spoken = ranks, False
+        self._ranks, self._has_exchanged = ranks, False
         self._sizes: list[int] = []
 
     def __getattr__(self, name: str) -> Any:
@@ -134,31 +134,31 @@ class UniqueIndices:
         return len(self._sampler)
 
     def __iter__(self) -> Iterator[Any]:
-        yield from self._sampler if self._has_spoken else self._unrepeated()
+        yield from self._sampler if self._has_exchanged else self._without_repeats()
 
     def finish(self) -> list[int]:
         """The size of each batch, if known. A rank whose loader hides its indices tells the others so."""
-        if not self._has_spoken:
-            self._has_spoken = True
+        if not self._has_exchanged:
+            self._has_exchanged = True
             self._ranks.gather(None)
         return self._sizes
 
-    def _unrepeated(self) -> list[Any]:
-        entries = [_entry(entry) for entry in self._sampler]
+    def _without_repeats(self) -> list[Any]:
+        entries = [_copied_entry(entry) for entry in self._sampler]
         batches = [entry if isinstance(entry, list) else [entry] for entry in entries]
         flat = [index for batch in batches for index in batch]
         if not all(isinstance(index, int | np.integer | str | Tensor) for index in flat):
             return entries  # slices, or indices with options: no telling which samples they stand for
         indices = np.array([index.item() if isinstance(index, Tensor) else index for index in flat])
 
-        self._has_spoken = True
-        own = _Drawn(indices, self._dataset_size, self._is_share())
+        self._has_exchanged = True
+        own = _RankIndices(indices, self._dataset_size, self._is_share())
         everyone = self._ranks.gather(own)
-        peers = _peers(everyone, self._ranks.rank)
+        peers = _ranks_with_same_data(everyone, self._ranks.rank)
         pooled = np.concatenate([drawn.indices for drawn in peers.values() if len(drawn.indices)] or [indices])
         is_first = np.zeros(len(pooled), bool)
         is_first[np.unique(pooled, return_index=True)[1]] = True
-        self._warn_of_skew(int(is_first.sum()), is_whole=len(peers) > 1 or not own.is_share)
+        self._warn_if_unrepresentative(int(is_first.sum()), is_whole=len(peers) > 1 or not own.is_share)
 
         start = sum(len(drawn.indices) for rank, drawn in peers.items() if rank < self._ranks.rank)
         kept = iter(is_first[start:].tolist())
@@ -169,7 +169,7 @@ class UniqueIndices:
             batch if isinstance(entry, list) else entry for entry, batch in zip(entries, batches, strict=True) if batch
         ]
 
-    def _chain(self) -> list[Any]:
+    def _sampler_chain(self) -> list[Any]:
         """The sampler and those that it wraps, outermost first."""
         chain = [self._sampler]
         while (inner := getattr(chain[-1], "batch_sampler", getattr(chain[-1], "sampler", None))) is not None:
@@ -177,10 +177,10 @@ class UniqueIndices:
         return chain
 
     def _is_share(self) -> bool:
-        return any((getattr(link, name, None) or 1) > 1 for link in self._chain() for name in _RANK_COUNTS)
+        return any((getattr(link, name, None) or 1) > 1 for link in self._sampler_chain() for name in _RANK_COUNTS)
 
-    def _warn_of_skew(self, reached: int, is_whole: bool) -> None:
-        chain = self._chain()
+    def _warn_if_unrepresentative(self, reached: int, is_whole: bool) -> None:
+        chain = self._sampler_chain()
         source = chain[-1]
         if hasattr(source, "weights"):
             warn(
@@ -205,14 +205,14 @@ class UniqueIndices:
                 )
 
 
-def _entry(entry: Any) -> Any:
+def _copied_entry(entry: Any) -> Any:
     """A batch of indices as a list of its own, since a sampler may fill the same one again."""
     if isinstance(entry, Tensor | np.ndarray):
         return entry.tolist()
     return list(entry) if isinstance(entry, list | range) else entry
 
 
-def _peers(everyone: Sequence[_Drawn | None], rank: int) -> dict[int, _Drawn]:
+def _ranks_with_same_data(everyone: Sequence[_RankIndices | None], rank: int) -> dict[int, _RankIndices]:
     """The ranks whose indices name the same samples as this rank's. Others have data sets of their own."""
     own = everyone[rank]
     assert own is not None

@@ -11,7 +11,7 @@ def scored(network, loader, *, sync=False, unpack=None, dim=-1, needs_labels=Fal
     batches = scored_batches(
         network,
         loader,
-        holder=nn.Sequential(network),
+        classifier=nn.Sequential(network),
         unpack=unpack,
         select_logits=None,
         dim=dim,
