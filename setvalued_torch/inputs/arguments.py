@@ -15,7 +15,7 @@ UNITS = ("row", "example")
 
 
 def as_typed(value: float) -> Fraction:
-    """The decimal that the user wrote, so that 100 · 0.55 is 55 and not a hair more."""
+    """The decimal that the user wrote, as an exact fraction, so that 100 · 0.55 is 55 and not 55.00000000000001."""
     return Fraction(repr(value))
 
 
@@ -28,7 +28,7 @@ def number(name: str, value: Any, *, zero: bool = False, below: float = math.inf
     if hasattr(value, "detach") and value.ndim == 0:
         value = value.detach().cpu().numpy()[()]
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
-        # Through its digits, a float32 0.1 stays 0.1.
+        # Converting through text keeps a float32 0.1 from becoming 0.10000000149.
         result = float(str(value)) if isinstance(value, np.floating) else float(value)
         if 0 < result < below or (zero and result == 0):
             return result
@@ -64,7 +64,7 @@ def function(name: str, value: object) -> object:
 
 
 def counts(name: str, value: Any) -> tuple[float, ...]:
-    """A positive number for each class, in class order. A mapping or a Series says itself which class has which."""
+    """A positive number for each class, in class order. A mapping or a Series is indexed by class number."""
     if hasattr(value, "items"):
         by_class = dict(value.items())
         if set(by_class) != set(range(len(by_class))):

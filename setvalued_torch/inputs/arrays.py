@@ -27,7 +27,7 @@ def as_tensor(name: str, values: Array) -> Tensor:
     if isinstance(values, Tensor):
         return values
     try:
-        if isinstance(values, np.ndarray) and torch.compiler.is_dynamo_compiling():  # which cannot see its layout
+        if isinstance(values, np.ndarray) and torch.compiler.is_dynamo_compiling():  # Dynamo cannot read its flags
             return torch.from_numpy(values)
         if isinstance(values, np.ndarray):  # torch takes no read-only, reversed or big-endian array
             native = values.astype(values.dtype.newbyteorder("="), copy=False)
@@ -57,7 +57,7 @@ def _remedy_for(name: str, values: object) -> str:
 
 
 def class_count(scores: Tensor, dim: int) -> int:
-    """The number of classes, once the shape and type make sense. This looks at no value."""
+    """The number of classes. Raises if the shape or type is wrong, but reads no value, so a GPU need not wait."""
     shape, dtype = scores.shape, scores.dtype
     if not -len(shape) <= dim < len(shape):
         raise ValueError(f"dim={dim} is not a dimension of shape {tuple(shape)}; set it to the classes'.")
@@ -73,7 +73,7 @@ def class_count(scores: Tensor, dim: int) -> int:
 
 
 def warn_of_pixels(scores: Tensor, dim: int) -> None:
-    """Warn if the classes were left at the last dimension, and the shape makes a squarer picture with them second."""
+    """Warn if `dim` is the default, but the shape looks more like (batch, classes, height, width)."""
     if scores.ndim < 4 or dim != -1 or not scores.numel():
         return
     first, last = (max(sides) / min(sides) for sides in (scores.shape[2:], scores.shape[1:-1]))
@@ -144,7 +144,7 @@ def checked_labels(labels: Array, scores: Tensor, dim: int, ignore_index: int) -
 
 
 def rows_not_ignored(labels: Array, scores: Tensor, dim: int, ignore_index: int) -> Tensor | None:
-    """All that a fit without labels takes from them. None if they mark no row, whatever else they hold."""
+    """For a fit that needs no labels, the rows not labelled `ignore_index`. None if no row has that label."""
     try:
         given = as_tensor("labels", labels)
     except ValueError:
@@ -169,7 +169,7 @@ def extremes(values: Tensor) -> list[float]:
 
 
 def strata_by_row(strata: Array | int, scores: Tensor, dim: int) -> Tensor:
-    """From one for each row, one for each example of the first dimension, or one for all."""
+    """A stratum for each row, from one for each row, one for each example of the first dimension, or one for all."""
     given, shape = as_tensor("strata", strata).detach(), row_shape(scores, dim)  # type: ignore[arg-type]
     if given.is_floating_point() and given.numel():
         if is_traced() or not given.is_cpu:
@@ -182,7 +182,7 @@ def strata_by_row(strata: Array | int, scores: Tensor, dim: int) -> Tensor:
 
 
 def refuse_unknown_strata(strata: Tensor, count: int, allowed: int | None = None) -> None:
-    """`allowed` is the number that marks padding."""
+    """Raise unless each stratum is from 0 to `count` − 1, or is `allowed`, the number that marks padding."""
     if all(0 <= extreme < count for extreme in extremes(strata)):
         return
     unknown = strata[(strata < 0) | (strata >= count)]

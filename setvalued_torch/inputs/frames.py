@@ -17,13 +17,13 @@ class Table(NamedTuple):
 
     values: np.ndarray
     names: Names
-    """As the table has them."""
+    """The table's columns, in its own order."""
     classes: Names
-    """Those of the fit, or the table's own if the fit had none to match them to."""
+    """The class names of the fit, or the table's columns if the fit had no names to match them to."""
     order: list[int] | None
     """The column of each class of the fit. None if the table is taken as it stands."""
     rows: Any
-    """Its index, if it has one."""
+    """The table's index, if it has one."""
 
     @property
     def is_reordered(self) -> bool:
@@ -62,7 +62,7 @@ def is_numbering(names: Names) -> bool:
 
 
 def numbering(classes: int) -> Names | None:
-    """What classes without names are called in a table."""
+    """The columns that stand for classes without names: 0, 1, 2 and so on. None if there are no classes."""
     return list(range(classes)) or None
 
 
@@ -89,7 +89,7 @@ def in_own_order(values: Any, order: list[int] | None) -> Any:
 
 
 def warn_of_whole_columns(values: np.ndarray, names: Names) -> None:
-    """Among logits, which need not sum to anything, a column of labels, ids or folds would pass for a class."""
+    """Warn of a column of whole numbers among logits. It may hold labels or ids, and no sum to 1 would show that."""
     first = np.atleast_2d(values)[:ROWS_LOOKED_AT]
     if len(first) >= FEW_ROWS and first.dtype.kind == "f":
         is_whole = (first == first.round()).all(0)
@@ -107,7 +107,7 @@ def column_order(names: Names, fitted: Names | None) -> list[int] | None:
         return None
     position = {str(name): column for column, name in enumerate(names)}
     if is_numbering(fitted):
-        # "0", "1", "10", "2" is also the order of the arrays that such a table is made from.
+        # Columns sorted as text ("0", "1", "10", "2") go by position: the array of the fit may have had that order.
         is_sorted_text = all(isinstance(name, str) for name in names) and names == sorted(names)
         are_numbers = position.keys() == set(map(str, fitted))
         return [position[str(name)] for name in fitted] if are_numbers and not is_sorted_text else None
@@ -126,9 +126,11 @@ def column_order(names: Names, fitted: Names | None) -> list[int] | None:
 
 
 def label_indices(labels: Any, names: Names, ignore_index: int, is_whole: bool) -> Any:
-    """Labels that name columns, as positions. Numbers beside columns of text are positions already.
+    """Turn labels that name columns into the positions of those columns.
 
-    Beside numbered columns, numbers are names. Only all the labels at once can show that they are not.
+    If the columns are named by text, numeric labels are positions already. If the columns are numbers, numeric labels
+    are their names. Labels that name no column may then still be positions, but only if `is_whole` says that these are
+    all the labels, since one batch of a stream must not be read differently from the others.
     """
     given = np.asarray(labels.cpu() if hasattr(labels, "cpu") else labels)
     values = given.reshape(-1).tolist()
@@ -165,14 +167,17 @@ def _warn_of_numbers_out_of_order(names: Names) -> None:
 
 
 def _without_prefix(position: dict[str, int]) -> dict[str, int]:
-    """prob_cat is cat."""
+    """Remove the prefix that all the names share, so that prob_cat becomes cat."""
     prefix = os.path.commonprefix(list(position))  # noqa: RUF071 - these are not paths
     length = max(prefix.rfind(mark) for mark in "_ .:-") + 1
     return {name[length:]: column for name, column in position.items()}
 
 
 def check_row_order(name: str, values: Any, of_scores: Any) -> None:
-    """Scores that are numbered in order were made from an array, whatever index the `values` beside them have."""
+    """Raise or warn if `values` and the scores have the same index in different orders.
+
+    Scores with the index 0, 1, 2 and so on were probably made from an array, so their index is not compared.
+    """
     own: Any = getattr(values, "index", None)
     if not (hasattr(own, "equals") and hasattr(of_scores, "equals")) or own.equals(of_scores):
         return
@@ -189,7 +194,7 @@ def check_row_order(name: str, values: Any, of_scores: Any) -> None:
 
 
 def _comparable(values: list[Any]) -> list[Any]:
-    return [value if isinstance(value, str | int | float) else str(value) for value in values]  # NA has no truth
+    return [value if isinstance(value, str | int | float) else str(value) for value in values]  # NA == x is no bool
 
 
 def _spelling(value: object) -> str:

@@ -2,7 +2,7 @@
 
 A sample of rows is kept as pairs of a label and the best-scored class. Each usual mistake is a renumbering of the
 labels. It is suspected if it explains far more of the pairs than the labels do as they are, and more than a
-classifier's mere liking for some classes would.
+classifier's bias towards some classes would.
 """
 
 import math
@@ -59,7 +59,7 @@ class LabelWatch:
             return
         drawn = labels.cpu().numpy()
         if 2 * count < n_new:
-            # Multiples of the golden ratio spread evenly, and fall in with no period of the labels.
+            # Multiples of the golden ratio spread evenly over the rows, even if the labels repeat periodically.
             rows = ((np.arange(count) + len(self._labels)) * _GOLDEN_RATIO % 1 * n_new).astype(np.int64)
             drawn, best = drawn[rows], _best_classes(scores.detach(), rows)
         else:  # Picking the rows out would cost more than reading them all.
@@ -92,7 +92,7 @@ class LabelWatch:
 
 
 def _sample_size(n_rows: int) -> int:
-    """Rows may come sorted by class, so the sample never closes. It has 900 of 50,000 rows, and 2,200 of a billion."""
+    """Rows may come sorted by class, so the sample keeps growing: to 900 of 50,000 rows, and 2,200 of a billion."""
     return n_rows if n_rows <= _FIRST_ROWS else int(_FIRST_ROWS * (1 + math.log(n_rows / _FIRST_ROWS)))
 
 
@@ -133,7 +133,7 @@ def _reorderings(names: Sequence[str], what: str) -> Iterator[_Mistake]:
 def _explains(mistake: _Mistake, hits: int, labels: np.ndarray, best: np.ndarray) -> bool:
     """Whether the `hits`, the rows that only this mistake gets right, are enough to suspect it."""
     renumbered = mistake.columns[labels]
-    moved = renumbered != labels  # The other rows speak for neither side.
+    moved = renumbered != labels  # Rows whose label the mistake leaves alone are no evidence.
     labels, renumbered, best = labels[moved], renumbered[moved], best[moved]
     # A classifier of grades or ages may lean one way. Its answers then fall beside the renumbered class as well.
     rival_hits = max(int(np.count_nonzero(best == rival)) for rival in (labels, renumbered - 1, renumbered + 1))
@@ -157,5 +157,5 @@ def _beats_chance(hits: int, labels: np.ndarray, best: np.ndarray, n_classes: in
     label_shares, best_shares = (np.bincount(classes, minlength=n_classes) / n_rows for classes in (labels, best))
     chance = float(label_shares @ best_shares)
     variance = n_rows * (chance + chance**2 - float((label_shares * best_shares) @ (label_shares + best_shares)))
-    worthwhile = n_rows * min(chance, 0.4 * (1 - chance))  # twice chance, or well on the way from it to all rows
+    worthwhile = n_rows * min(chance, 0.4 * (1 - chance))  # twice chance, or 40 % of the way from chance to all rows
     return hits - n_rows * chance >= max(_LEAST_EXCESS, worthwhile, _DEVIATIONS * math.sqrt(max(variance, 0)))

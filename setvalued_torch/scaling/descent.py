@@ -10,7 +10,7 @@ import numpy as np
 from setvalued_torch.errors import GuaranteeWarning, warn
 
 MOST_PASSES = 200
-SUFFICIENT_DECREASE = 1e-4  # the share of the promised expected_decrease that a step must bring
+SUFFICIENT_DECREASE = 1e-4  # Armijo's condition: the share of the expected decrease that a step must bring
 
 Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
 """From a point to the loss and its gradient."""
@@ -23,7 +23,10 @@ def minimum(
     newton_step: Callable[[np.ndarray], np.ndarray],
     tolerance: float,
 ) -> tuple[np.ndarray, float]:
-    """The best point and its loss, to within `tolerance`. `newton_step` divides a gradient by the guessed curvature."""
+    """The best point and its loss, to within `tolerance`.
+
+    `at_start` is `objective(start)`, and `newton_step` multiplies a gradient by a guess at the inverse Hessian.
+    """
     point, (loss, gradient), length = start, at_start, 1.0
     history: list[tuple[np.ndarray, np.ndarray]] = []
     for _ in range(MOST_PASSES):
@@ -31,7 +34,7 @@ def minimum(
         if (expected_decrease := -np.vdot(gradient, step)) <= tolerance:
             return point + step, loss
         new_loss, new_gradient = objective(point + step)
-        # A convex loss that still slopes down has fallen, even where rounding hides it.
+        # A convex loss that still slopes down at the new point has decreased, even if rounding hides that.
         if not (new_loss <= loss - SUFFICIENT_DECREASE * expected_decrease or np.vdot(new_gradient, step) <= 0):
             length /= 3
             continue
@@ -48,7 +51,7 @@ def minimum(
 def _times_inverse_hessian(
     gradient: np.ndarray, history: list[tuple[np.ndarray, np.ndarray]], newton_step: Callable[[np.ndarray], np.ndarray]
 ) -> np.ndarray:
-    """The gradient over the curvature, once each past step and its change of gradient have corrected the guess."""
+    """The L-BFGS recursion: `newton_step` of the gradient, corrected by each past step and its change of gradient."""
     if not history:
         return newton_step(gradient)
     step, change = history[-1]

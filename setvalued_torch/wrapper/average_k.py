@@ -25,7 +25,7 @@ from setvalued_torch.rules.targets.size import MeanSize
 
 @dataclass(frozen=True)
 class _Accuracy:
-    """A `Solver` for the share of true labels that pass the threshold of mean size `k`."""
+    """A `Solver` that fits the threshold for a mean set size of `k`, and gives the share of true labels that pass."""
 
     layout: InputLayout
     k: float

@@ -21,7 +21,7 @@ class BatchParts(NamedTuple):
 
 
 def refuse_lone_batch(loader: Iterable[Any]) -> None:
-    """A tensor, a dict or an (inputs, labels) pair can be iterated too, but not into batches."""
+    """Raise if one batch was passed as the loader. Iterating over it would give its rows or parts, with no error."""
     ndims = {getattr(part, "ndim", None) for part in loader} if isinstance(loader, tuple | list) else set()
     if isinstance(loader, Tensor | np.ndarray | Mapping) or len(ndims - {None}) > 1:
         raise ValueError(
@@ -58,7 +58,7 @@ def parts_of(batch: Any, network: nn.Module, unpack: Unpack | None, needs_strata
 def split_off_strata(
     inputs: Any, named: dict[str, Any], strata: Any, is_wanted: bool
 ) -> tuple[Any, dict[str, Any], Any]:
-    """A call's inputs, its keywords for the network, and the strata for the rule, which may be among the inputs."""
+    """Return a call's (inputs, keywords, strata). The strata go to the rule if `is_wanted`, or else to the network."""
     if not is_wanted:
         return inputs, named if strata is None else named | {STRATA_KEY: strata}, None
     if isinstance(inputs, Mapping) and STRATA_KEY in inputs:
@@ -68,7 +68,7 @@ def split_off_strata(
 
 
 def shape_of(inputs: Any) -> tuple[int, ...]:
-    """That of the first array among the inputs, or () if there is none."""
+    """The shape of the first array among the inputs, or () if there is none."""
     values = inputs.values() if isinstance(inputs, Mapping) else [inputs]
     return next((tuple(value.shape) for value in values if _is_numeric(value) and value.ndim), ())
 
@@ -88,12 +88,12 @@ def _is_numeric(value: Any) -> bool:
 
 
 def _inputs_in(batch: Mapping[str, Any], network: nn.Module) -> Any:
-    """A dict's arrays by name, or its only array if the network calls that something else."""
+    """The network's inputs in a dict batch: its arrays by name, or its only array if no parameter has that name."""
     inputs = {key: value for key, value in batch.items() if key not in (*LABEL_KEYS, STRATA_KEY) and _is_numeric(value)}
     signature = signature_of(network)
     tensors = {key: value for key, value in inputs.items() if isinstance(value, Tensor)}
     named = {key: value for key, value in inputs.items() if key in tensors or key in signature.parameters}
-    # Beside the network's own inputs, a NumPy entry that it has no place for is a record, such as ids.
+    # A NumPy entry that the network has no parameter for, such as ids, is dropped if other inputs remain.
     if named and (
         _binding_error(signature, inputs) or (tensors.keys().isdisjoint(signature.parameters) and len(named) == 1)
     ):
@@ -110,7 +110,7 @@ def _inputs_in(batch: Mapping[str, Any], network: nn.Module) -> Any:
 def signature_of(network: nn.Module) -> inspect.Signature:
     try:
         return inspect.signature(getattr(network, "_orig_mod", network).forward)
-    except ValueError:  # TorchScript's methods have none
+    except ValueError:  # TorchScript's methods have no signature
         return inspect.signature(lambda *_, **__: None)
 
 

@@ -1,4 +1,8 @@
-"""Run one network on all ranks: with the same statistics, and in step if its forward talks to the others."""
+"""Run a network on several ranks during a calibration.
+
+All ranks must use the same running statistics. If the weights are sharded, a forward pass communicates, so all ranks
+must also make the same number of passes.
+"""
 
 import zlib
 from collections.abc import Callable, Iterator, Mapping
@@ -21,7 +25,7 @@ _METHOD = "_call_network"
 
 @contextmanager
 def same_on_all_ranks(network: nn.Module, classifier: nn.Module, ranks: Ranks) -> Iterator[nn.Module]:
-    """What to call for the output of rank 0's network in eval mode."""
+    """Yield the module to call: the network in eval mode, with the running statistics of rank 0."""
     with evaluating(network) as callable_network:
         own = _take_first_ranks_buffers(network, ranks) if ranks.is_shared else []
         try:
@@ -34,7 +38,10 @@ def same_on_all_ranks(network: nn.Module, classifier: nn.Module, ranks: Ranks) -
 
 
 def _take_first_ranks_buffers(network: nn.Module, ranks: Ranks) -> list[tuple[Tensor, Tensor]]:
-    """DistributedDataParallel keeps them, as after its own forward. Other networks' are returned, to be put back."""
+    """Copy rank 0's buffers over this rank's, and return the (buffer, old values) pairs to restore afterwards.
+
+    Buffers that DistributedDataParallel broadcasts are not restored, since its own forward would overwrite them too.
+    """
     kept = {
         id(buffer)
         for module in network.modules()
@@ -78,7 +85,7 @@ def forward_communicates(network: nn.Module) -> bool:
 
 
 class LockstepCaller:
-    """Calls the network equally often on all ranks. One that has run out of batches repeats its last."""
+    """Calls the network equally often on all ranks. A rank that has run out of batches repeats its last batch."""
 
     def __init__(self, call: Callable[..., Any], network: nn.Module, classifier: nn.Module, ranks: Ranks) -> None:
         self._call, self._network, self._ranks = call, network, ranks
@@ -96,7 +103,10 @@ class LockstepCaller:
             self._forward()
 
     def _any_rank_has_batch(self, has_batch: bool) -> bool:
-        """Whether any rank has a batch. A rank that has failed answers here, before the others start a forward."""
+        """Every rank calls this before each forward pass, so that all learn of a failed rank before they wait for it.
+
+        A rank that has had no batch at all borrows the inputs of another.
+        """
         have_batches, lack_inputs = zip(*self._ranks.gather((has_batch, self._last_inputs is None)), strict=True)
         if any(have_batches) and any(lack_inputs):
             lender = have_batches.index(True)
@@ -137,6 +147,7 @@ def _on_cpu(inputs: Any) -> Any:
 
 
 def is_fully_sharded(module: nn.Module | None) -> bool:
+    """Whether FSDP2 shards this module. It is recognised by its methods, since importing FSDP is slow."""
     return hasattr(type(module), "unshard") and hasattr(module, "reshard")
 
 
@@ -146,9 +157,10 @@ def fully_sharded_in(network: nn.Module) -> list[Any]:
 
 @contextmanager
 def gathering_shards(classifier: Any, network: nn.Module) -> Iterator[Callable[..., Any]]:
-    """What to call for the network's output outside the `forward` of the classifier that holds it.
+    """Yield a function that calls the network from outside the classifier's `forward`.
 
-    If the classifier is sharded too, it gathers its weights only around `forward` and registered methods.
+    A classifier that FSDP2 shards gathers its weights only around `forward` and the methods registered with FSDP2, so
+    the call is registered as such a method.
     """
     call: Callable[..., Any] = network
     if is_fully_sharded(classifier):

@@ -1,4 +1,4 @@
-"""Notice the same data coming twice where no index shows it: from several ranks, or from several workers."""
+"""Warn if several ranks or loader workers give the same samples, where no sampler's indices can show it."""
 
 import math
 from typing import NamedTuple
@@ -13,7 +13,7 @@ from setvalued_torch.wrapper.unique_samples import UniqueSamples
 
 
 class _Sums(NamedTuple):
-    """Of the first and the last class's logits. No order of the rows changes them."""
+    """Sums over rows of the first and the last class's logits. The same rows in any order have the same sums."""
 
     rows: float = 0
     first: float = 0
@@ -23,11 +23,13 @@ class _Sums(NamedTuple):
 
     @property
     def is_varied(self) -> bool:
-        """Rows that are all alike would match by chance."""
+        """Whether the rows differ. Constant logits would give equal sums for different samples too."""
         return not math.isclose(self.rows * self.first_squared, self.first**2)
 
 
 class DuplicateWatch:
+    """Keeps sums of each batch's logits, and compares them between batches and ranks at the end of the pass."""
+
     def __init__(self, batches: UniqueSamples, ranks: Ranks) -> None:
         self._batches, self._ranks = batches, ranks
         self._sums: list[_Sums] = []
@@ -45,7 +47,7 @@ class DuplicateWatch:
             self._last_row = None if has_twins or (len(ends) == len(self._sums) == 1) else ends[-1].tolist()
 
     def warn(self) -> None:
-        """Every rank must call this."""
+        """This exchanges the sums, so every rank must call it."""
         varied, workers = [sums for sums in self._sums if sums.is_varied], self._batches.stream_readers
         if workers > 1 and 0 < 2 * len(set(varied)) <= len(varied):
             warn(

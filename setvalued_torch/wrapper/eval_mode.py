@@ -1,4 +1,7 @@
-"""Put a network in eval mode for a call, from any number of threads, and give each submodule its mode back."""
+"""Put a network in eval mode for a call, from any number of threads, and give each submodule its mode back.
+
+A graph that was traced or exported in train mode ignores `train(False)`, so such a network gets a warning.
+"""
 
 import os
 import threading
@@ -19,8 +22,8 @@ _CHECKED_GRAPHS: weakref.WeakSet[nn.Module] = weakref.WeakSet()
 
 @contextmanager
 def evaluating(network: nn.Module) -> Iterator[nn.Module]:
-    """What to call for the network's output in eval mode, without gradients."""
-    if torch.compiler.is_dynamo_compiling():  # a graph holds no lock, and its mode is settled as it is traced
+    """Yield the module to call, with the network in eval mode and gradients off."""
+    if torch.compiler.is_dynamo_compiling():  # a graph cannot take a lock, and keeps the mode it is traced in
         modes = {module: _mode_of(module) for module in network.modules()}
         if any(modes.values()):
             _call_train(network, False)
@@ -39,7 +42,7 @@ def evaluating(network: nn.Module) -> Iterator[nn.Module]:
         was_disturbed = [module for module, mode in modes.items() if not mode and getattr(module, "training", False)]
     finally:
         _CALLS.end(modes)
-        torch.clear_autocast_cache()  # its copies of the weights were made without gradients
+        torch.clear_autocast_cache()  # training must not reuse weights that were cast without gradients
     if was_disturbed:
         warn(
             "The network was put in train mode during a call, so these sets may not be those of eval mode. "
@@ -54,17 +57,20 @@ def set_mode(network: nn.Module, mode: bool) -> None:
 
 
 class _RunningCalls:
-    """The calls that are running, and the modes that are owed once no call needs a module in eval mode."""
+    """Keeps a module in eval mode while any call uses it, and restores its mode when the last such call ends."""
 
     def __init__(self) -> None:
         self.lock = threading.RLock()
         self._running: dict[int, Modes] = {}
         self._modes_to_restore: Modes = {}
         self._switched: dict[nn.Module, set[nn.Module]] = {}
-        self._is_switching = False  # a wrapper inside the network hears our own train() calls
+        self._is_switching = False  # our train() calls reach set_mode if the network holds a classifier
 
     def begin(self, network: nn.Module) -> Modes:
-        """The modes that the call runs in. Even a network in eval mode is noted: another call may have put it so."""
+        """Switch the network to eval mode, and return the modes that the call runs in.
+
+        A network that is in eval mode already is recorded too, since another call may have switched it and end first.
+        """
         with self.lock:
             modes = _modes_of(network)
             if any(modes.values()):
@@ -118,13 +124,13 @@ class _RunningCalls:
 
 
 _CALLS = _RunningCalls()
-if hasattr(os, "register_at_fork"):  # a child must not inherit the lock from a thread that it does not have
+if hasattr(os, "register_at_fork"):  # a child forked while another thread holds the lock could never take it
     _lock = _CALLS.lock
     os.register_at_fork(before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release)
 
 
 def _without_gradients() -> AbstractContextManager[Any]:
-    """An exported graph would record the change of grad mode as an operation of its own."""
+    """`no_grad`, except during export, which would record the change of grad mode as an operation in the graph."""
     return nullcontext() if torch.compiler.is_exporting() else torch.no_grad()
 
 
@@ -133,7 +139,7 @@ def _mode_of(module: nn.Module) -> bool:
 
 
 def _modes_of(network: nn.Module) -> Modes:
-    """Every call waits for this, and `modules()` takes several times as long, since it builds each name."""
+    """Each submodule's mode. This runs in every call, so it avoids `modules()`, which is several times as slow."""
     modes: Modes = {}
     found: list[nn.Module | None] = [network]
     for module in found:
@@ -144,17 +150,17 @@ def _modes_of(network: nn.Module) -> Modes:
 
 
 def _call_train(module: nn.Module, mode: bool) -> None:
-    """Modules override `train` to swap graphs or merge weights, so setting the flag is not enough."""
+    """Setting `training` is not enough, since modules override `train` to swap graphs or merge weights."""
     try:
         module.train(mode)
-    except NotImplementedError:  # from a torch.export module in it, whose mode is part of its graph
+    except NotImplementedError:  # a submodule from torch.export refuses, since its graph fixes its mode
         module.training = mode
         for child in module.children():
             _call_train(child, mode)
 
 
 def _restore(network: nn.Module, modes: Modes) -> None:
-    """Parents come first, since `train` reaches down. The second round is for modules with two parents."""
+    """Parents go first, since `train` also sets their children. A second round repairs modules with two parents."""
     for _ in range(2):
         for module in network.modules():
             if module in modes and _mode_of(module) != modes[module]:
@@ -168,7 +174,7 @@ def _without_ddp(network: nn.Module) -> nn.Module:
 
 
 def warn_if_captured_in_training(network: nn.Module) -> None:
-    """Looks at each network once."""
+    """Warn if a graph in the network runs dropout or batch norm in train mode. Each network is checked once."""
     if network in _CHECKED_GRAPHS:
         return
     _CHECKED_GRAPHS.add(network)

@@ -22,7 +22,7 @@ Fingerprint = dict[str, Any]
 
 
 def fingerprint_of(network: nn.Module) -> Fingerprint | None:
-    """None if the network has no weights, or if they are not all here to be read."""
+    """None if the network has no weights, or if some cannot be read, as when they are sharded or lazy."""
     if is_sharded(network) or not all(map(is_plain, network.parameters())):
         return None
     with evaluating(network):  # adapters merge their weights in train(False)
@@ -35,7 +35,7 @@ def fingerprint_of(network: nn.Module) -> Fingerprint | None:
 
 
 def differs(saved: Any, network: nn.Module) -> bool:
-    """Whether the network is known not to be the one that `saved` was taken of."""
+    """Whether the network's weights are known to differ from those of the fingerprint `saved`."""
     return saved is not None and disagree(saved, fingerprint_of(network))
 
 
@@ -44,10 +44,10 @@ def disagree(saved: Any, current: Any) -> bool:
     if saved is None or current is None:
         return False
     try:
-        # Two casts of one network, to different halves, round differently and share only their signs.
+        # A float16 and a bfloat16 copy of one network round differently, so only their signs can be compared.
         are_different_casts = saved["halves"] and current["halves"] and saved["halves"] != current["halves"]
         views = ["signs"] if are_different_casts else list(_HALVES)
-        # TorchScript stores the buffers that other modules leave out of their state.
+        # TorchScript also stores non-persistent buffers, so buffers are compared only if they are equally many.
         kinds = (
             ["parameters", "buffers"] if saved["buffers"]["count"] == current["buffers"]["count"] else ["parameters"]
         )
@@ -57,7 +57,7 @@ def disagree(saved: Any, current: Any) -> bool:
 
 
 def is_sharded(network: nn.Module) -> bool:
-    """Whether other ranks hold part of the weights. Classes are told by name, since importing them is slow."""
+    """Whether other ranks hold part of the weights. Classes are matched by name, since importing is slow."""
     kinds = {base.__name__ for module in network.modules() for base in type(module).__mro__}
     return bool(kinds & _FSDP_CLASSES) or any(
         type(weight).__name__ == "DTensor" or hasattr(weight, "ds_id") for weight in network.parameters()
@@ -71,13 +71,13 @@ def is_plain(tensor: Tensor) -> bool:
 
 
 def _weights_in_use(network: nn.Module) -> list[Tensor]:
-    """`torch.nn.utils.prune` keeps a weight whole, as `*_orig`, beside a mask."""
+    """The parameters with their pruning masks applied. `torch.nn.utils.prune` keeps them unpruned, as `*_orig`."""
     masks = {name.removesuffix("_mask") + "_orig": mask for name, mask in network.named_buffers() if "_mask" in name}
     return [weight * masks[name] if name in masks else weight for name, weight in network.named_parameters()]
 
 
 def _stored_buffers(network: nn.Module) -> list[Tensor]:
-    """Statistics and prototypes, but no caches, which are left out of the state and may grow with use."""
+    """The float buffers of the state_dict, such as running statistics. Other buffers are caches, which may grow."""
     floats = [buffer for buffer in network.buffers() if is_plain(buffer) and buffer.is_floating_point()]
     stored = {id(value) for value in network.state_dict(keep_vars=True).values()} if floats else set()
     return [buffer for buffer in floats if id(buffer) in stored]
@@ -102,6 +102,6 @@ def _sample(tensor: Tensor) -> Tensor:
 
 
 def _hash(samples: Iterable[Tensor]) -> str:
-    """Of the set of samples, so that tied weights count once however they are listed."""
+    """A hash of the samples as a set, so that their order does not matter and tied weights count once."""
     digests = {hashlib.sha256(sample.numpy().tobytes()).digest() for sample in samples}
     return hashlib.sha256(b"".join(sorted(digests))).hexdigest()[:12]

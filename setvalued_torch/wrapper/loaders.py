@@ -39,9 +39,9 @@ def scored_batches(
     ranks: Ranks,
     progress: bool,
 ) -> Generator[RawBatch, None, None]:
-    """The network stays in eval mode until the generator ends or is closed. Every rank must run it.
+    """Yield the scores of each batch, with its labels and strata and a mask of the rows that are not padding.
 
-    `classifier` is the classifier around the network.
+    The network stays in eval mode until the generator ends or is closed. Every rank must run the generator.
     """
     refuse_lone_batch(loader)
     batches, padding, has_warned = UniqueSamples(loader, ranks), Padding(ignore_index), False
@@ -77,7 +77,7 @@ def scored_batches(
 
 
 def _sample_count(given: Shape, drawn: list[int], real: Tensor | None) -> int | None:
-    """The input's first dimension, unless the sampler or the mask shows that its second is the batch's."""
+    """The input's first dimension, or its second if the sampler's count or the mask shows that time comes first."""
     told = drawn + ([] if real is None else [len(real)])
     return next((size for size in told if size in given[:2]), given[0] if given else None)
 
@@ -97,7 +97,7 @@ def _length(loader: Iterable[Any]) -> int | None:
 
 
 def _strata_by_row(strata: Any, rows: Shape, real: Tensor | None, is_time_first: bool) -> Any:
-    """Strata of samples go to each sample's rows, where those are not along the first dimension."""
+    """Spread one stratum per sample over the sample's rows, if the network flattens tokens or puts time first."""
     if strata is None or not rows or np.ndim(strata) != 1 or len(strata) == 0:
         return strata
     samples = len(strata)

@@ -1,4 +1,4 @@
-"""Run a user's network as it is: give it its inputs, and find its logits in what it returns."""
+"""Run a user's network as it is: give it its inputs, find its scores in its output, and convert them for the rule."""
 
 import itertools
 from collections.abc import Callable, Mapping
@@ -85,12 +85,14 @@ def _moved_like(weight: Tensor | None, inputs: Any) -> Any:
         inputs = as_tensor("inputs", inputs)
         if inputs.dtype == torch.float64 and weight is not None and weight.is_floating_point():
             inputs = inputs.to(weight.dtype)  # NumPy's default precision is seldom the network's
-    if weight is None or weight.is_meta:  # an offloaded network's hooks bring its weights and inputs together
+    if weight is None or weight.is_meta:  # an offloaded network's own hooks move its inputs
         return inputs
     return inputs.to(weight.device) if isinstance(inputs, Tensor) else inputs
 
 
 class ScoreKinds(NamedTuple):
+    """Converts between logits and probabilities, where the network gives one kind and the rule takes the other."""
+
     gives_logits: bool
     takes_logits: bool
     dim: int
@@ -104,13 +106,16 @@ class ScoreKinds(NamedTuple):
         return logits_of(scores, from_logits=False)
 
     def check(self, scores: Tensor) -> None:
-        """One kind passed off as the other gives wrong sets. This waits for the device."""
+        """Raise or warn if the scores do not look like the declared kind. On a GPU this forces a synchronisation."""
         if not self.gives_logits:
             refuse_negative_probabilities(scores)
         self._as_given(scores).warn_of_probabilities()
 
     def check_before_scaling(self, scores: Tensor, is_first: bool) -> None:
-        """Scaling hides whether rows sum to 1. A bad logit stays bad, and the rule names it."""
+        """Check probabilities at every call, since scaling hides whether rows sum to 1.
+
+        Logits are checked only at the first call, since a bad logit stays bad and the rule reports it.
+        """
         if is_first or not self.gives_logits:
             self._as_given(scores).checked()
 

@@ -18,7 +18,7 @@ _TIME_FIRST = ("time first", "flattened time first")
 
 
 def real_tokens(inputs: Any, batch: Any, network: nn.Module) -> Tensor | None:
-    """The batch's mask for the tokens that the logits follow, as True where a token is real."""
+    """The batch's mask, as True where a token is not padding. If the network has a decoder, it is the decoder's."""
     for source in (inputs, batch):
         if not isinstance(source, Mapping):
             continue
@@ -34,26 +34,26 @@ def real_tokens(inputs: Any, batch: Any, network: nn.Module) -> Tensor | None:
 
 
 def real_tokens_of_call(network: nn.Module, inputs: Any, more: tuple[Any, ...], named: Any) -> Tensor | None:
-    """The mask may come by position too."""
+    """As `real_tokens`, for a call of the classifier, in which the mask may also be a positional argument."""
     if more and not isinstance(inputs, Mapping):
         named = dict(zip(signature_of(network).parameters, (inputs, *more), strict=False)) | named
     return real_tokens(inputs, named, network)
 
 
 def real_rows(real: Tensor | None, inputs: Any, rows: Shape) -> Tensor | None:
-    """The mask laid over one call's rows, as a calibration would lay it. None if no row is known to be padding."""
+    """The token mask in the shape of one call's rows. None if no row is known to be padding."""
     if real is None or real.ndim < 2:
         return None
     return next(iter(_layouts(real, shape_of(inputs), rows).values()))
 
 
 def may_be_padded(real: Tensor | None, rows: int) -> bool:
-    """Whether so many rows of output may include the padding that `real` marks. This waits for no device."""
+    """Whether an output of so many rows may include padding. Values on a GPU are not read, to avoid synchronising."""
     return real is not None and rows == real.numel() > len(real) and not (real.is_cpu and real.all())
 
 
 class Padding:
-    """Lays each batch's mask over its rows, in the one way that fits all the batches."""
+    """Finds the rows that are padding. The first batch that shows how rows follow tokens decides for all batches."""
 
     def __init__(self, ignore_index: int) -> None:
         self._ignore_index = ignore_index
@@ -64,11 +64,14 @@ class Padding:
         return self._layout in _TIME_FIRST
 
     def counted(self, real: Tensor | None, given: Shape, rows: Shape, labels: Any) -> Tensor | None:
-        """`given` is the shape of the network's input, and `rows` that of its logits without the classes."""
+        """A mask of the rows that are not padding, or None if no row is to be left out.
+
+        `given` is the shape of the network's input, and `rows` that of its logits without the classes.
+        """
         if real is None or real.ndim < 2:
             return None
         layouts = _layouts(real, given, rows)
-        if real.all():  # nothing to leave out, but the shapes may settle the layout
+        if real.all():  # no padding, but if only one layout besides "unrelated" fits, later batches use it
             self._layout = self._layout or (next(iter(layouts)) if len(layouts) == 2 else None)
             return None
         ignored = self._ignored(labels, real.device)
@@ -89,7 +92,7 @@ class Padding:
 
 
 def _layouts(real: Tensor, given: Shape, rows: Shape) -> dict[str, Tensor | None]:
-    """Each way in which the rows may follow the tokens, likeliest first, with the rows that then count."""
+    """Each layout of the rows that the shapes allow, likeliest first, with its mask of the rows that count."""
     layouts: dict[str, Tensor | None] = {}
     if rows == real.shape:
         layouts["as the mask"] = real
@@ -108,7 +111,7 @@ def _layouts(real: Tensor, given: Shape, rows: Shape) -> dict[str, Tensor | None
 
 
 def _likeliest(layouts: dict[str, Tensor | None], ignored: Tensor | None) -> str:
-    """Where shapes allow several, labels that mark the padding choose."""
+    """The first layout whose padding has only ignored labels, or else the first layout."""
     for name, counted in layouts.items():
         is_comparable = counted is not None and ignored is not None and ignored.shape == counted.shape
         if is_comparable and (counted | ignored).all():  # type: ignore[operator]
@@ -117,7 +120,7 @@ def _likeliest(layouts: dict[str, Tensor | None], ignored: Tensor | None) -> str
 
 
 def _labels_mark_padding(real: Tensor, rows: Shape, ignored: Tensor | None) -> bool:
-    """Labelled rows count as their labels say, unless they are plainly tokens whose padding is not marked."""
+    """Whether labels can replace the mask. They cannot if the rows are shifted tokens and no label is ignored."""
     texts, tokens = len(real), real.shape[-1]
     is_shifted = rows in ((texts, tokens - 1), (texts * (tokens - 1),))
     return ignored is not None and (not is_shifted or bool(ignored.any()))

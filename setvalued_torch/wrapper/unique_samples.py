@@ -17,11 +17,11 @@ from torch.utils.data import DataLoader, IterableDataset
 from setvalued_torch.errors import GuaranteeWarning, warn
 from setvalued_torch.fitting.ranks import Ranks
 
-_RANK_COUNTS = ("num_replicas", "num_processes")  # torch, timm and Lightning; Accelerate and Hugging Face
+_RANK_COUNTS = ("num_replicas", "num_processes")  # what distributed samplers call their count of ranks
 
 
 class UniqueSamples:
-    """A loader's batches. Every rank must start to iterate."""
+    """A loader's batches without repeats. Ranks exchange indices as the iteration starts, so all must start it."""
 
     def __init__(self, loader: Iterable[Any], ranks: Ranks) -> None:
         self._loader, self._ranks = loader, ranks
@@ -56,13 +56,13 @@ class UniqueSamples:
         else:
             replacements = {sampler.attribute: sampler} if sampler.is_finite else {}
         if replacements and type(inner).__iter__ is DataLoader.__iter__:
-            replacements["persistent_workers"] = False  # those keep the sampler and the data set that they began with
+            replacements["persistent_workers"] = False  # persistent workers would keep the old sampler and data set
         return replacements
 
 
 def _data_loader_in(loader: Any, depth: int = 3) -> DataLoader[Any] | None:
-    """The DataLoader itself, which Accelerate, Fabric, timm and tqdm each hold as an attribute."""
-    if issubclass(type(loader), DataLoader):  # Accelerate's pass isinstance without being one
+    """Find the DataLoader, which the wrappers of Accelerate, Fabric, timm and tqdm each hold as an attribute."""
+    if issubclass(type(loader), DataLoader):  # Accelerate's wrapper fakes __class__, so isinstance would accept it
         return loader
     held = [value for value in getattr(loader, "__dict__", {}).values() if isinstance(value, DataLoader)]
     return _data_loader_in(held[0], depth - 1) if len(held) == 1 and depth else None
@@ -70,7 +70,7 @@ def _data_loader_in(loader: Any, depth: int = 3) -> DataLoader[Any] | None:
 
 @contextmanager
 def _replaced(loader: DataLoader[Any] | None, replacements: dict[str, Any]) -> Iterator[None]:
-    """A DataLoader refuses assignment to these attributes, and reads them when an iteration starts."""
+    """Replace attributes for a while. A DataLoader refuses to have them assigned, so this writes to its `vars`."""
     attributes = {} if loader is None else vars(loader)
     originals = {name: attributes[name] for name in replacements}
     attributes.update(replacements)
@@ -96,12 +96,12 @@ class _UnpaddedShard(IterableDataset[Any]):
 
 
 def _dispatched_without_repeats(dispatcher: Any, ranks: Ranks) -> Iterator[Any]:
-    """Accelerate fills the last batch until it divides among the ranks, and notes its true size."""
+    """Accelerate pads the last batch with repeats so that it divides among the ranks. Cut it to its true size."""
     rank, processes = dispatcher.state.process_index, dispatcher.state.num_processes
     for batch in dispatcher:
         if not dispatcher.end_of_dataloader:
             yield batch
-            ranks.gather(None)  # a rank that has failed answers here, before the others wait for the next batch
+            ranks.gather(None)  # so that all learn of a failed rank before they wait for the next batch
             continue
         share = -(-dispatcher.remainder // processes)
         if (own := min(share, dispatcher.remainder - rank * share)) > 0:
@@ -117,7 +117,10 @@ class _RankIndices(NamedTuple):
 
 
 class _UniqueSampler:
-    """Stands in for a DataLoader's sampler for one pass. Each rank exchanges its indices with the others once."""
+    """Replaces a DataLoader's sampler for one pass, and drops indices that this rank or a lower one has drawn.
+
+    Each rank exchanges its indices with the others exactly once.
+    """
 
     def __init__(self, loader: DataLoader[Any] | None, ranks: Ranks) -> None:
         self.attribute = "sampler" if loader is None or loader.batch_sampler is None else "batch_sampler"
@@ -137,7 +140,7 @@ class _UniqueSampler:
         yield from self._sampler if self._has_exchanged else self._without_repeats()
 
     def finish(self) -> list[int]:
-        """The size of each batch, if known. A rank whose loader hides its indices tells the others so."""
+        """Return the size of each batch, if known. A rank that could not read its indices joins the exchange here."""
         if not self._has_exchanged:
             self._has_exchanged = True
             self._ranks.gather(None)
