@@ -74,3 +74,15 @@ def test_a_compiled_call_with_a_graph_break_refuses_a_mixed_fit():
     model.network.meanwhile = torch.compiler.disable(lambda: model.calibrate(NEW, progress=False))
     with pytest.raises(sv.NotFittedError, match="not the one that the threshold was fitted at"):
         torch.compile(model, backend="eager")(LOGITS)
+
+
+def test_a_subclass_that_tracks_in_its_forward_sees_its_own_steps():
+    class SelfTracking(sv.AverageSize):
+        def forward(self, logits):
+            for _ in range(2):
+                self.track(super().forward(logits), rate=0.5)
+            return super().forward(logits)
+
+    called, predicted = (SelfTracking(2).fit(LOGITS) for _ in range(2))
+    assert torch.equal(predicted.predict(LOGITS / 2).sets, called(LOGITS / 2))
+    assert predicted.threshold == called.threshold

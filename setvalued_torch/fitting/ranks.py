@@ -48,7 +48,7 @@ class Ranks:
     def failing_together(self) -> Iterator[None]:
         """Raise on every rank if the block raises on any.
 
-        All ranks talk through one collective, so the report of a rank that fails reaches whichever call the others are in.
+        All ranks talk through one collective, so a rank's failure reaches whichever call the others wait in.
         """
         try:
             yield

@@ -143,8 +143,15 @@ class StateBuffer(nn.Module, Generic[Fitted]):
         """The last state that could be read, fitted or not. The same object until it changes."""
         return (self._snapshot if is_traced() else self._pinned_or_followed()).state
 
+    @property
+    def latest(self) -> Fitted:
+        """The state to base a change on, even where an older one is pinned."""
+        return self._current().state
+
     def store(self, state: Fitted) -> None:
         self._install(self._snapshot_of(state), self._device_for_values())
+        if _pinned.get()[0] is self:  # a subclass's forward may fit or track, and then expects its own change
+            _pinned.set((None, None))
 
     def restore(self, saved: Mapping[str, Any]) -> None:
         self.store(self._spec.blank.with_json(saved))

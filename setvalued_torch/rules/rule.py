@@ -15,10 +15,7 @@ from setvalued_torch.fitting.ranks import Ranks
 from setvalued_torch.fitting.state_buffer import StateBuffer, held
 from setvalued_torch.inputs import frames
 from setvalued_torch.inputs.arguments import number
-from setvalued_torch.inputs.arrays import (
-    Array,
-    as_tensor,
-)
+from setvalued_torch.inputs.arrays import Array, as_tensor
 from setvalued_torch.inputs.batch import InputLayout, RawBatch
 from setvalued_torch.kernels.arithmetic import probabilities_of
 from setvalued_torch.kernels.sets import label_sets
@@ -52,10 +49,10 @@ class Rule(Fittable):
     def __init__(self, spec: RuleSpec) -> None:
         super().__init__(spec, spec.blank, spec.keywords())
         self.metadata: dict[str, Any] = {}
-        self.masks = MaskGuard()
+        self.mask_guard = MaskGuard()
         self.calibrated_by: WeakSet[Any] = WeakSet()
         """The wrappers that have calibrated this rule. Each must learn when another does."""
-        self._reader = CallReader(spec, self.masks)
+        self._reader = CallReader(spec, self.mask_guard)
 
     @property
     def threshold(self) -> Any:
@@ -89,10 +86,8 @@ class Rule(Fittable):
                 frames.warn_of_whole_columns(frames.values_of(logits), frames.column_names(logits))
             return self.on_table(self.predict, logits, beside_rows(noise, strata))
         rows = InputLayout(self.dim, self.from_logits).batch(RawBatch(logits)).checked().rows
-        scores, probabilities = (
-            rows.movedim(-1, self.dim),
-            probabilities_of(rows, self.from_logits).movedim(-1, self.dim),
-        )
+        scores = rows.movedim(-1, self.dim)
+        probabilities = probabilities_of(rows, self.from_logits).movedim(-1, self.dim)
         if self.spec.strata and strata is not None:
             self.spec.partition.strata_of(strata, scores, self.spec.layout, may_wait=True)
         with self.fitted.pinned(self.fitted.read()):
@@ -115,7 +110,9 @@ class Rule(Fittable):
             totals, counts = zip(*ranks.gather((float(losses.sum()), len(losses))), strict=True)
         if rows := sum(counts):
             with held():
-                target, complaint = tracking.stepped(self.fitted.state.target, self.spec, loss, sum(totals), rows, rate)
+                target, complaint = tracking.stepped(
+                    self.fitted.latest.target, self.spec, loss, sum(totals), rows, rate
+                )
                 self.fitted.amend(target=target, network=None)  # a tracked threshold suits whatever weights there are
             if complaint:
                 warn(complaint, GuaranteeWarning)
@@ -173,12 +170,12 @@ class Rule(Fittable):
         """`answer` for a DataFrame. A wrapper may know `names` that the rule lacks, and may scale `by_class`."""
         order_matters = by_class or self.spec.tells_classes_apart
         with self.fitted.pinned(self.fitted.read()):
-            return answer_table(answer, table, beside, self.class_names or names, self.masks, order_matters)
+            return answer_table(answer, table, beside, self.class_names or names, self.mask_guard, order_matters)
 
     def _answers(self, sets: Array | Prediction, labels: Any, loss: Loss, state: RuleState) -> Answers:
         if not isinstance(sets, Prediction):
             sets = as_tensor("sets", sets)
-            self.masks.check(sets, needs_labels=loss.needs_labels, has_labels=labels is not None)
+            self.mask_guard.check(sets, needs_labels=loss.needs_labels, has_labels=labels is not None)
         return answers_of(
             sets,
             labels,
@@ -191,13 +188,13 @@ class Rule(Fittable):
     def __getstate__(self) -> dict[str, Any]:
         """A pickle names no internal class, so what the helpers remember goes in as plain values."""
         plain = super().__getstate__()
-        del plain["calibrated_by"], plain["masks"], plain["_reader"]
+        del plain["calibrated_by"], plain["mask_guard"], plain["_reader"]
         plain["_has_looked"] = self._reader.has_looked
-        plain["_has_reordered"], plain["padded_ndim"] = self.masks.was_reordered, self.masks.padded_ndim
+        plain["_has_reordered"], plain["padded_ndim"] = self.mask_guard.was_reordered, self.mask_guard.padded_ndim
         return plain
 
     def __setstate__(self, plain: dict[str, Any]) -> None:
         super().__setstate__(plain)
         self._reader.has_looked = vars(self).pop("_has_looked", False)
-        self.masks.was_reordered = vars(self).pop("_has_reordered", False)
-        self.masks.padded_ndim = vars(self).pop("padded_ndim", 0)
+        self.mask_guard.was_reordered = vars(self).pop("_has_reordered", False)
+        self.mask_guard.padded_ndim = vars(self).pop("padded_ndim", 0)

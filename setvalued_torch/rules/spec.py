@@ -121,11 +121,9 @@ class RuleSpec:
         partition: Partition | None = None,
     ) -> None:
         self.layout, self.target = layout, target
-        self.bounds, self.conformity, self.partition = (
-            bounds or Bounds(),
-            conformity or Conformity(),
-            partition or Partition(),
-        )
+        self.bounds = bounds or Bounds()
+        self.conformity = conformity or Conformity()
+        self.partition = partition or Partition()
         self.parts = self.target, self.bounds, self.conformity, self.partition
         keywords = self.keywords()
         refuse_conflicts(**keywords)

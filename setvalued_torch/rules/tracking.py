@@ -86,6 +86,8 @@ def stepped(
 ) -> tuple[Target, str | None]:
     """The fitted target after `rows` answers whose losses sum to `total`, and what to warn of."""
     assert isinstance(target.threshold, int | float)
+    if loss.bound == 0:
+        raise ValueError(f"track() steps by the share by which the {loss.name} misses its bound; give one above 0.")
     above_all, counted = _above_all(spec), min(rows, MOST_ROWS)
     excess, before = total / rows / loss.bound - 1, min(max(target.threshold, LEAST), above_all)
     position = math.log(before) + rate * counted * loss.pace * excess

@@ -140,10 +140,10 @@ class SetValuedClassifier(nn.Module):
             if is_table_of_logits(output, self.select_logits):
                 return self._on_table(self._sets, fit, output, beside_rows(noise, strata))
             sets = self._sets(fit, logits_in(output, self.select_logits), **beside_rows(noise, strata))
-        if rule.spec.padding_can_mislead and not is_traced() and not rule.masks.padded_ndim:
+        if rule.spec.padding_can_mislead and not is_traced() and not rule.mask_guard.padded_ndim:
             real = real_tokens_of_call(network, inputs, more, named)
             if may_be_padded(real, sets.numel() // sets.shape[rule.dim]):
-                rule.masks.padded_ndim = sets.ndim
+                rule.mask_guard.padded_ndim = sets.ndim
         return sets
 
     def predict(

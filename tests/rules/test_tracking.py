@@ -202,3 +202,10 @@ def test_a_tracked_threshold_has_the_luck_of_its_steps():
     verdict = rule.judge(rule(new), new_labels)
     assert verdict.outcome != "broken"
     assert verdict.calibration_rows == pytest.approx(1 / (0.05 * 0.1), rel=0.05)
+
+
+def test_a_bound_of_zero_cannot_be_tracked():
+    logits, labels = draw(100)
+    rule = sv.AverageError(0, guarantee="plugin").fit(logits, labels)
+    with pytest.raises(ValueError, match="give one above 0"):
+        rule.track(rule(logits), labels)
