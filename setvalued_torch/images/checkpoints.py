@@ -205,9 +205,8 @@ def _allowed_candidates(
             choices = ", ".join(map(str, candidates))
             raise ValueError(f"{checkpoint.path} has no network under {settings.checkpoint_key}, only under {choices}.")
         candidates = named
-    plain, averaged = (
-        [candidate for candidate in candidates if candidate.is_averaged == kind] for kind in (False, True)
-    )
+    plain = [candidate for candidate in candidates if not candidate.is_averaged]
+    averaged = [candidate for candidate in candidates if candidate.is_averaged]
     if candidates and settings.ema is not None:
         if not (averaged if settings.ema else plain):
             held, flag = ("no", "--ema") if settings.ema else ("only", "--no-ema")
