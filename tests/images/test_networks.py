@@ -29,7 +29,8 @@ def shallow_transformers(monkeypatch):
     )
 
 
-def test_the_default_asks_for_the_papers_weights_and_says_what_to_do_if_that_fails():
+def test_the_default_asks_for_the_papers_weights_and_says_what_to_do_if_that_fails(monkeypatch):
+    monkeypatch.setattr(torch.nn.init, "kaiming_normal_", lambda *_, **__: None)  # 60 million numbers, never used
     with pytest.raises(OSError, match=r"no network.*resnet152-394f9c45\.pth.*--weights FILE"):
         load_network(NetworkSettings())
 

@@ -127,7 +127,7 @@ def test_logits_do_not_pile_up_in_memory(tmp_path, output, weights, monkeypatch)
         colour.rename(folder / str(number))
 
     def peak(limit):
-        command = logits_command(folder, output, weights, limit=limit, allow_low_accuracy=True)
+        command = logits_command(folder, output, weights, limit=limit, image_size=32, allow_low_accuracy=True)
         tracemalloc.start()
         try:
             assert main(command) == 0
