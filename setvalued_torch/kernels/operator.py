@@ -8,15 +8,18 @@ from torch import Tensor
 
 from setvalued_torch.kernels.noise import Draw
 from setvalued_torch.kernels.paths import path_for
-from setvalued_torch.kernels.recipe import Penalty, Recipe
+from setvalued_torch.kernels.recipe import Penalty, Recipe, SupportedFields
 
+OPERATOR_FIELDS = SupportedFields(
+    "from_logits threshold min_size pointwise_error max_size adaptive penalty total_is_one shared_by edges frequencies"
+)
 _NAME = "setvalued::label_sets"
 
 
 def sets_by_operator(
     scores: Tensor, recipe: Recipe, dim: int, noise: Tensor | Draw | None, strata: Tensor | None
 ) -> Tensor:
-    """For any recipe without a user's function."""
+    """For a recipe that `OPERATOR_FIELDS` cover."""
     threshold, (weight, free_ranks) = recipe.threshold, recipe.penalty or (None, None)
     seed, start = noise if isinstance(noise, Draw) else (0, None)
     return torch.ops.setvalued.label_sets.default(

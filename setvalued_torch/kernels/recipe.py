@@ -14,7 +14,10 @@ class Penalty(NamedTuple):
 
 
 class Recipe(NamedTuple):
-    """A threshold, a floor and a cap: the set is (labels that pass ∩ cap) ∪ floor."""
+    """A threshold, a floor and a cap: the set is (labels that pass ∩ cap) ∪ floor.
+
+    Old pickles hold these fields by position, so a new field goes last, with a default that changes nothing.
+    """
 
     from_logits: bool
     threshold: float | Tensor | None = None
@@ -37,11 +40,26 @@ class Recipe(NamedTuple):
     function: Callable[[Tensor], Tensor] | None = None
     """Conformity is this function of the probabilities, classes last."""
 
-    # Methods, since torch 2.9 cannot compile a NamedTuple's property.
+    # A method, since torch 2.9 cannot compile a NamedTuple's property.
     def ranks_labels(self) -> bool:
         """Whether a label's place in its row counts: for a floor, a cap or an adaptive score."""
         return self.adaptive or self.min_size > 0 or self.pointwise_error is not None or self.max_size is not None
 
-    def is_bare(self) -> bool:
-        """Whether labels are judged by their probability alone."""
-        return self.frequencies is None and self.function is None and not self.ranks_labels()
+
+class SupportedFields:
+    """The fields of `Recipe` with which a fast kernel gives the portable path's result, as names between spaces.
+
+    A kernel takes a recipe only if all other fields have their defaults. So a new field is never ignored: recipes
+    that set it go to the portable path, until the kernel is taught the field and names it here.
+    """
+
+    def __init__(self, names: str) -> None:
+        others = [name for name in Recipe._fields if name not in names.split()]
+        self._defaults_of_others = tuple((Recipe._fields.index(name), Recipe._field_defaults[name]) for name in others)
+
+    def cover(self, recipe: Recipe) -> bool:
+        for place, default in self._defaults_of_others:
+            # Identity comes first because it is quick, and because comparing a tensor with None is very slow.
+            if recipe[place] is not default and (default is None or recipe[place] != default):
+                return False
+        return True

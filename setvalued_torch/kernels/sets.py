@@ -8,7 +8,7 @@ from torch import Tensor
 from setvalued_torch.kernels import portable
 from setvalued_torch.kernels.blocks import is_for_export, is_traced
 from setvalued_torch.kernels.noise import Draw
-from setvalued_torch.kernels.operator import sets_by_operator
+from setvalued_torch.kernels.operator import OPERATOR_FIELDS, sets_by_operator
 from setvalued_torch.kernels.paths import path_for
 from setvalued_torch.kernels.recipe import Recipe
 
@@ -24,7 +24,7 @@ def label_sets(
     scores = scores.detach() if scores.requires_grad else scores
     if not is_traced():
         return path_for(scores).label_sets(scores, recipe, dim, noise, strata)
-    if is_for_export() or recipe.function is not None:
+    if is_for_export() or not OPERATOR_FIELDS.cover(recipe):
         return portable.traced_sets(scores, recipe, dim, noise, strata)
     return sets_by_operator(scores, recipe, dim, noise, strata)
 

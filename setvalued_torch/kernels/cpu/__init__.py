@@ -20,7 +20,14 @@ from setvalued_torch.kernels.cpu.masks import FEW_ENTRIES
 from setvalued_torch.kernels.cpu.temporaries import softmax_of
 from setvalued_torch.kernels.cpu.threshold import label_softmax, softmax_at_least
 from setvalued_torch.kernels.noise import Draw
-from setvalued_torch.kernels.recipe import Recipe
+from setvalued_torch.kernels.recipe import Recipe, SupportedFields
+
+# A penalty and `total_is_one` count only in an adaptive recipe.
+SOFTMAX_FIELDS = SupportedFields("from_logits threshold shared_by edges penalty total_is_one")
+LOOP_FIELDS = SupportedFields(
+    "from_logits threshold min_size pointwise_error max_size adaptive penalty total_is_one shared_by edges "
+    "frequencies function"
+)
 
 
 class CompilerError(Exception):
@@ -31,24 +38,32 @@ _failures: list[CompilerError] = []
 
 
 def label_sets(scores: Tensor, recipe: Recipe, dim: int, noise: Tensor | Draw | None, strata: Tensor | None) -> Tensor:
-    if isinstance(recipe.threshold, float) and recipe.from_logits and recipe.is_bare():
+    if isinstance(recipe.threshold, float) and recipe.from_logits and SOFTMAX_FIELDS.cover(recipe):
         return softmax_at_least(scores, recipe.threshold, dim)
+    if not LOOP_FIELDS.cover(recipe):
+        return portable.label_sets(scores, recipe, dim, noise, strata)
     return _compiled("sets", "label_sets", scores, recipe, dim, noise, strata)
 
 
 def label_conformity(scores: Tensor, labels: Tensor, recipe: Recipe) -> Tensor:
-    if recipe.from_logits and recipe.is_bare():
+    if recipe.from_logits and SOFTMAX_FIELDS.cover(recipe):
         return label_softmax(scores, labels)
+    if not LOOP_FIELDS.cover(recipe):
+        return portable.label_conformity(scores, labels, recipe)
     return _compiled("fits", "label_conformity", scores, labels, recipe)
 
 
 def label_standing(scores: Tensor, labels: Tensor, recipe: Recipe) -> tuple[Tensor, Tensor, Tensor]:
+    if not LOOP_FIELDS.cover(recipe):
+        return portable.label_standing(scores, labels, recipe)
     return _compiled("fits", "label_standing", scores, labels, recipe)
 
 
 def contested_conformity(scores: Tensor, recipe: Recipe) -> tuple[Tensor, int]:
-    if recipe.is_bare():
+    if SOFTMAX_FIELDS.cover(recipe):
         return torch.from_numpy(softmax_of(scores)) if recipe.from_logits else widened(scores), 0
+    if not LOOP_FIELDS.cover(recipe):
+        return portable.contested_conformity(scores, recipe)
     return _compiled("fits", "contested_conformity", scores, recipe)
 
 

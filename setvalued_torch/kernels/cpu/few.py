@@ -14,8 +14,9 @@ from setvalued_torch.kernels.arithmetic import pointwise_test
 from setvalued_torch.kernels.cpu.call import drawn_noise
 from setvalued_torch.kernels.cpu.loops import rows as row_loops
 from setvalued_torch.kernels.noise import Draw
-from setvalued_torch.kernels.recipe import Recipe
+from setvalued_torch.kernels.recipe import Recipe, SupportedFields
 
+FEW_ROWS_FIELDS = SupportedFields("from_logits threshold min_size pointwise_error adaptive penalty total_is_one")
 FLOAT32 = np.dtype(np.float32)
 
 Fill = Callable[[Tensor, np.ndarray, Tensor | Draw | None, np.ndarray], None]
@@ -42,6 +43,8 @@ def few_sets(fill: Fill, scores: Tensor, dim: int, noise: Tensor | Draw | None) 
 @functools.lru_cache(64)
 def prepared(recipe: Recipe) -> Fill | None:
     """None unless one loop does it all, from plain numbers: a tensor could change while its recipe is kept."""
+    if not FEW_ROWS_FIELDS.cover(recipe):
+        return None
     threshold, error, penalty = recipe.threshold, recipe.pointwise_error, recipe.penalty or (0.0, 0.0)
     if threshold is None and error is None:
         top, size = row_loops.top(FLOAT32), recipe.min_size
@@ -50,7 +53,7 @@ def prepared(recipe: Recipe) -> Fill | None:
         test = pointwise_test(error, recipe.min_size, torch.float32)
         return _mass_prefix(recipe, float(test.level), 0.0, (0.0, 0.0, False, test.min_size))
     are_plain = isinstance(threshold, float) and not any(isinstance(number, Tensor) for number in penalty)
-    if are_plain and recipe.adaptive and error is None and recipe.max_size is None:
+    if are_plain and recipe.adaptive and error is None:
         numbers = float(penalty[0]), float(penalty[1]), recipe.total_is_one, recipe.min_size
         return _mass_prefix(recipe, float(threshold or 0), 1.0, numbers)
     return None

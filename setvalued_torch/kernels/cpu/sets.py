@@ -15,8 +15,11 @@ from setvalued_torch.kernels.cpu.loops import tiles
 from setvalued_torch.kernels.cpu.loops.lanes import LANES
 from setvalued_torch.kernels.cpu.masks import FEW_ENTRIES, filled_mask
 from setvalued_torch.kernels.noise import Draw
-from setvalued_torch.kernels.recipe import Recipe
+from setvalued_torch.kernels.recipe import Recipe, SupportedFields
 
+TILE_FIELDS = SupportedFields(
+    "from_logits threshold min_size pointwise_error max_size adaptive penalty total_is_one shared_by edges frequencies"
+)
 SHORT_ROW = 40  # up to here, comparing every label with every other beats a search
 WORTH_TILES = 384  # rows
 TILE_ROWS = 17 * LANES  # no power of two, at which a tile's lines would evict one another from the cache
@@ -71,7 +74,7 @@ def _by_rows(call: Call, scores: Tensor, rows: Rows, sets: np.ndarray | None = N
 
 
 def _suits_tiles(recipe: Recipe, scores: Tensor) -> bool:
-    if scores.dtype == torch.float64 or recipe.function is not None or recipe.pointwise_error == 0:
+    if scores.dtype == torch.float64 or not TILE_FIELDS.cover(recipe) or recipe.pointwise_error == 0:
         return False
     are_pixels = scores.stride(0) == 1
     return scores.shape[1] <= SHORT_ROW or (are_pixels and not recipe.ranks_labels())

@@ -15,7 +15,7 @@ from setvalued_torch.kernels.triton import fused, trials
 from setvalued_torch.kernels.triton.hard_rows import HardRows
 from setvalued_torch.kernels.triton.launch import IS_INTERPRETED, is_capturing
 from setvalued_torch.kernels.triton.layout import device_tile, layout_of
-from setvalued_torch.kernels.triton.plan import bounds_plan, sets_plan
+from setvalued_torch.kernels.triton.plan import FUSED_FIELDS, bounds_plan, sets_plan
 from setvalued_torch.kernels.triton.resident import by_row, is_counted_on_host, recipe_on_device
 
 passed_forms: set[Hashable] = set()
@@ -30,7 +30,7 @@ def serves(device: torch.device) -> bool:
 def label_sets(scores: Tensor, recipe: Recipe, dim: int, noise: Tensor | Draw | None, strata: Tensor | None) -> Tensor:
     source = is_counted_on_host(noise) if isinstance(noise, Draw) else None if noise is None else "given"
     form = (sets_plan(recipe, isinstance(noise, Draw)), recipe.shared_by, recipe.frequencies is None, source)
-    if recipe.function is None and _has_passed(trials.label_sets, form, scores, dim, recipe, noise):
+    if FUSED_FIELDS.cover(recipe) and _has_passed(trials.label_sets, form, scores, dim, recipe, noise):
         return fused.label_sets(scores, recipe, dim, noise, strata)
     if is_capturing(scores.device):
         recipe = recipe_on_device(recipe, scores.device)
@@ -40,18 +40,19 @@ def label_sets(scores: Tensor, recipe: Recipe, dim: int, noise: Tensor | Draw | 
 
 def label_conformity(scores: Tensor, labels: Tensor, recipe: Recipe) -> Tensor:
     form = (bounds_plan(recipe), recipe.frequencies is None)
-    is_fused = recipe.function is None and _has_passed(trials.label_conformity, form, scores, 1, recipe)
+    is_fused = FUSED_FIELDS.cover(recipe) and _has_passed(trials.label_conformity, form, scores, 1, recipe)
     return (fused if is_fused else portable).label_conformity(scores, labels, recipe)
 
 
 def label_standing(scores: Tensor, labels: Tensor, recipe: Recipe) -> tuple[Tensor, Tensor, Tensor]:
-    is_fused = _has_passed(trials.label_standing, (recipe.from_logits, recipe.total_is_one), scores, 1, recipe)
+    form = (recipe.from_logits, recipe.total_is_one)
+    is_fused = FUSED_FIELDS.cover(recipe) and _has_passed(trials.label_standing, form, scores, 1, recipe)
     return (fused if is_fused else portable).label_standing(scores, labels, recipe)
 
 
 def contested_conformity(scores: Tensor, recipe: Recipe) -> tuple[Tensor, int]:
     form = (bounds_plan(recipe), recipe.frequencies is None)
-    is_fused = recipe.function is None and _has_passed(trials.contested_conformity, form, scores, 1, recipe)
+    is_fused = FUSED_FIELDS.cover(recipe) and _has_passed(trials.contested_conformity, form, scores, 1, recipe)
     return (fused if is_fused else portable).contested_conformity(scores, recipe)
 
 

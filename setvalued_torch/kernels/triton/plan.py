@@ -5,8 +5,12 @@ from typing import NamedTuple
 import torch
 
 from setvalued_torch.kernels.arithmetic import pointwise_test
-from setvalued_torch.kernels.recipe import Recipe
+from setvalued_torch.kernels.recipe import Recipe, SupportedFields
 from setvalued_torch.kernels.triton.launch import single
+
+FUSED_FIELDS = SupportedFields(
+    "from_logits threshold min_size pointwise_error max_size adaptive penalty total_is_one shared_by edges frequencies"
+)
 
 
 class Plan(NamedTuple):
