@@ -16,8 +16,7 @@ from torch import Tensor
 from setvalued_torch.errors import SetupWarning, warn
 from setvalued_torch.kernels import portable
 from setvalued_torch.kernels.arithmetic import widened
-from setvalued_torch.kernels.cpu.masks import FEW_ENTRIES
-from setvalued_torch.kernels.cpu.temporaries import softmax_of
+from setvalued_torch.kernels.cpu.buffers import FEW_ENTRIES, softmax_of
 from setvalued_torch.kernels.cpu.threshold import label_softmax, softmax_at_least
 from setvalued_torch.kernels.noise import Draw
 from setvalued_torch.kernels.recipe import Recipe, SupportedFields

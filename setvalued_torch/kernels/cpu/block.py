@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from setvalued_torch.kernels.arithmetic import MassTest, pointwise_test
+from setvalued_torch.kernels.cpu.buffers import packed, softmax_of
 from setvalued_torch.kernels.cpu.loops import rows
-from setvalued_torch.kernels.cpu.temporaries import packed, softmax_of
 from setvalued_torch.kernels.recipe import Recipe
 
 

@@ -10,9 +10,9 @@ from setvalued_torch.kernels import portable
 from setvalued_torch.kernels.arithmetic import IMPOSSIBLE, logits_of, widened
 from setvalued_torch.kernels.blocks import Index, block_at
 from setvalued_torch.kernels.cpu.block import Block
+from setvalued_torch.kernels.cpu.buffers import packed
 from setvalued_torch.kernels.cpu.loops import losses, sums
 from setvalued_torch.kernels.cpu.loops.lanes import LANES
-from setvalued_torch.kernels.cpu.temporaries import packed
 from setvalued_torch.kernels.cpu.threads import each_block
 from setvalued_torch.kernels.recipe import Recipe
 

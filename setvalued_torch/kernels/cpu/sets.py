@@ -9,11 +9,11 @@ from torch import Tensor
 
 from setvalued_torch.kernels.arithmetic import MassTest, pointwise_test, widened
 from setvalued_torch.kernels.cpu.block import Block
+from setvalued_torch.kernels.cpu.buffers import FEW_ENTRIES, filled_mask
 from setvalued_torch.kernels.cpu.call import Call, Rows
 from setvalued_torch.kernels.cpu.few import few_sets, prepared
 from setvalued_torch.kernels.cpu.loops import tiles
 from setvalued_torch.kernels.cpu.loops.lanes import LANES
-from setvalued_torch.kernels.cpu.masks import FEW_ENTRIES, filled_mask
 from setvalued_torch.kernels.noise import Draw
 from setvalued_torch.kernels.recipe import Recipe, SupportedFields
 

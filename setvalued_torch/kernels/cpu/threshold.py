@@ -9,8 +9,7 @@ from torch import Tensor
 
 from setvalued_torch.kernels.arithmetic import widened
 from setvalued_torch.kernels.blocks import Index, block_at
-from setvalued_torch.kernels.cpu.masks import FEW_ENTRIES, filled_mask
-from setvalued_torch.kernels.cpu.temporaries import softmax_of
+from setvalued_torch.kernels.cpu.buffers import FEW_ENTRIES, filled_mask, softmax_of
 from setvalued_torch.kernels.cpu.threads import each_block
 
 SHORT_ROW = 32  # shorter rows fill vector registers badly, so the work is better done class by class

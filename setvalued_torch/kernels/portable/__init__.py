@@ -7,9 +7,9 @@ from setvalued_torch.kernels.portable.fits import (
     label_conformity,
     label_standing,
     values_within,
+    vector_loss_sums,
 )
 from setvalued_torch.kernels.portable.sets import label_sets, row_difficulty, traced_sets
-from setvalued_torch.kernels.portable.vectors import vector_loss_sums
 
 __all__ = [
     "contested_conformity",

@@ -1,4 +1,4 @@
-"""What the fits need to know of a matrix of rows, from tensor operations."""
+"""What the fits of rules and scalings need to know of a matrix of rows, from tensor operations."""
 
 import math
 
@@ -18,7 +18,10 @@ from setvalued_torch.kernels.portable.ranking import top
 from setvalued_torch.kernels.portable.sets import conformity_of, floor_of
 from setvalued_torch.kernels.recipe import Recipe
 
-CACHED_ENTRIES = 2**18  # with its two temporaries, such a piece stays in the cores' own caches
+# The scalings' sums work on pieces of so many entries, which stay in a core's cache with their temporaries.
+TEMPERATURE_ENTRIES = 2**18
+VECTOR_ENTRIES = 2**17
+SHORT_ROW = 16  # fewer classes than this do not fill a vector register
 
 
 def fitted_conformity(probabilities: Tensor, recipe: Recipe) -> Tensor:
@@ -68,7 +71,7 @@ def values_within(values: Tensor, low: float, high: float) -> tuple[Tensor, int]
 
 def gap_moments(logits: Tensor, labels: Tensor, inverse_temperature: float) -> Tensor:
     logits = widened(logits)
-    pieces = logits.split(max(1, CACHED_ENTRIES // logits.shape[1])) if logits.is_cpu else [logits]
+    pieces = logits.split(max(1, TEMPERATURE_ENTRIES // logits.shape[1])) if logits.is_cpu else [logits]
     best, total, first, second = torch.cat([_weighted_sums(piece, inverse_temperature) for piece in pieces], 1)
     first = first.where(first < 2 * logits.shape[1] * LOWEST * math.exp(LOWEST), 0)  # more than the floor adds up to
     own, mean = at_label(logits, labels).squeeze(-1), first / total
@@ -83,3 +86,35 @@ def _weighted_sums(logits: Tensor, inverse_temperature: float) -> Tensor:
     gaps = (logits - best.unsqueeze(-1)).mul_(inverse_temperature).clamp_(min=LOWEST)
     weights = gaps.exp()
     return torch.stack([best, weights.sum(-1), weights.mul_(gaps).sum(-1), weights.mul_(gaps).sum(-1)])
+
+
+def vector_loss_sums(
+    logits: Tensor, labels: Tensor, temperature: float, vectors: Tensor, with_curvature: bool
+) -> Tensor:
+    rows = max(1, VECTOR_ENTRIES // logits.shape[1]) if logits.is_cpu else len(logits)
+    pieces = zip(logits.split(rows), labels.split(rows), strict=True)
+    sums = [_piece_sums(widened(each), own, temperature, vectors, with_curvature) for each, own in pieces]
+    return torch.stack(sums).cpu().sum(0, dtype=torch.float64)
+
+
+def _piece_sums(logits: Tensor, labels: Tensor, temperature: float, vectors: Tensor, with_curvature: bool) -> Tensor:
+    if has_impossible := bool(logits.amin() <= IMPOSSIBLE):
+        is_counted = at_label(logits, labels).squeeze(-1) > IMPOSSIBLE
+        logits, labels = logits[is_counted], labels[is_counted]
+    classes, rows = (0, 1) if logits.shape[1] < SHORT_ROW else (1, 0)  # the two dimensions from here on
+    logits, places = logits.movedim(1, classes).contiguous(), labels.unsqueeze(classes)
+    weights, biases = vectors.to(logits).unsqueeze(1 + rows)
+    logs = (logits / temperature).log_softmax(classes)
+    weighted = torch.addcmul(biases, logs, weights)
+    if has_impossible:
+        impossible = logits <= IMPOSSIBLE
+        logs, weighted = logs.masked_fill_(impossible, 0), weighted.masked_fill_(impossible, -math.inf)
+    own = weighted.log_softmax(classes).gather(classes, places).flatten()
+    probabilities, curvature = weighted.softmax(classes), []
+    if with_curvature:
+        spread = torch.addcmul(probabilities, probabilities, probabilities, value=-1)
+        curvature = [spread.sum(rows), spread.mul_(logs).sum(rows), spread.mul_(logs).sum(rows)][::-1]
+    residuals = probabilities.scatter_add_(classes, places, logs.new_full(places.shape, -1))
+    slope_in_bias = residuals.sum(rows)
+    loss = (-own.sum() / len(slope_in_bias)).expand_as(slope_in_bias)
+    return torch.stack([loss, residuals.mul_(logs).sum(rows), slope_in_bias, *curvature])

@@ -11,12 +11,12 @@ from setvalued_torch.errors import SetupWarning, warn
 from setvalued_torch.kernels import portable
 from setvalued_torch.kernels.noise import Draw
 from setvalued_torch.kernels.recipe import Recipe
-from setvalued_torch.kernels.triton import fused, trials
-from setvalued_torch.kernels.triton.hard_rows import HardRows
+from setvalued_torch.kernels.triton import fits, sets, trials
 from setvalued_torch.kernels.triton.launch import IS_INTERPRETED, is_capturing
 from setvalued_torch.kernels.triton.layout import device_tile, layout_of
 from setvalued_torch.kernels.triton.plan import FUSED_FIELDS, bounds_plan, sets_plan
 from setvalued_torch.kernels.triton.resident import by_row, is_counted_on_host, recipe_on_device
+from setvalued_torch.kernels.triton.trials import HardRows
 
 passed_forms: set[Hashable] = set()
 failed_devices: set[torch.device] = set()
@@ -31,7 +31,7 @@ def label_sets(scores: Tensor, recipe: Recipe, dim: int, noise: Tensor | Draw | 
     source = is_counted_on_host(noise) if isinstance(noise, Draw) else None if noise is None else "given"
     form = (sets_plan(recipe, isinstance(noise, Draw)), recipe.shared_by, recipe.frequencies is None, source)
     if FUSED_FIELDS.cover(recipe) and _has_passed(trials.label_sets, form, scores, dim, recipe, noise):
-        return fused.label_sets(scores, recipe, dim, noise, strata)
+        return sets.label_sets(scores, recipe, dim, noise, strata)
     if is_capturing(scores.device):
         recipe = recipe_on_device(recipe, scores.device)
         strata = None if strata is None else by_row(strata, torch.int64, scores.device)
@@ -41,34 +41,34 @@ def label_sets(scores: Tensor, recipe: Recipe, dim: int, noise: Tensor | Draw | 
 def label_conformity(scores: Tensor, labels: Tensor, recipe: Recipe) -> Tensor:
     form = (bounds_plan(recipe), recipe.frequencies is None)
     is_fused = FUSED_FIELDS.cover(recipe) and _has_passed(trials.label_conformity, form, scores, 1, recipe)
-    return (fused if is_fused else portable).label_conformity(scores, labels, recipe)
+    return (fits if is_fused else portable).label_conformity(scores, labels, recipe)
 
 
 def label_standing(scores: Tensor, labels: Tensor, recipe: Recipe) -> tuple[Tensor, Tensor, Tensor]:
     form = (recipe.from_logits, recipe.total_is_one)
     is_fused = FUSED_FIELDS.cover(recipe) and _has_passed(trials.label_standing, form, scores, 1, recipe)
-    return (fused if is_fused else portable).label_standing(scores, labels, recipe)
+    return (fits if is_fused else portable).label_standing(scores, labels, recipe)
 
 
 def contested_conformity(scores: Tensor, recipe: Recipe) -> tuple[Tensor, int]:
     form = (bounds_plan(recipe), recipe.frequencies is None)
     is_fused = FUSED_FIELDS.cover(recipe) and _has_passed(trials.contested_conformity, form, scores, 1, recipe)
-    return (fused if is_fused else portable).contested_conformity(scores, recipe)
+    return (fits if is_fused else portable).contested_conformity(scores, recipe)
 
 
 def row_difficulty(scores: Tensor, from_logits: bool) -> Tensor:
     is_fused = _has_passed(trials.row_difficulty, from_logits, scores, 1, from_logits)
-    return (fused if is_fused else portable).row_difficulty(scores, from_logits)
+    return (fits if is_fused else portable).row_difficulty(scores, from_logits)
 
 
 def values_within(values: Tensor, low: float, high: float) -> tuple[Tensor, int]:
     like = values.new_empty((1, 1000), dtype=torch.float32)  # this kernel has one form, whatever the shape
-    return (fused if _has_passed(trials.values_within, None, like, 1) else portable).values_within(values, low, high)
+    return (fits if _has_passed(trials.values_within, None, like, 1) else portable).values_within(values, low, high)
 
 
 def gap_moments(logits: Tensor, labels: Tensor, inverse_temperature: float) -> Tensor:
     is_fused = _has_passed(trials.gap_moments, None, logits, 1)
-    return (fused if is_fused else portable).gap_moments(logits, labels, inverse_temperature)
+    return (fits if is_fused else portable).gap_moments(logits, labels, inverse_temperature)
 
 
 def _has_passed(trial: Callable[..., bool], form: Hashable, scores: Tensor, dim: int, *arguments: Any) -> bool:

@@ -1,28 +1,30 @@
-"""The sets of any recipe, in one launch."""
+"""The sets of a recipe. All but those of APS and RAPS by class take one launch."""
 
 import torch
 import triton
 import triton.language as tl
 from torch import Tensor
 
-from setvalued_torch.kernels.noise import Draw, seed_key
+from setvalued_torch.kernels.arithmetic import conformity, to_units, widened
+from setvalued_torch.kernels.blocks import block_at, block_indices
+from setvalued_torch.kernels.noise import Draw, drawn_noise, seed_key
 from setvalued_torch.kernels.recipe import Recipe
-from setvalued_torch.kernels.triton.bounds import bounds_of, within
 from setvalued_torch.kernels.triton.bracket import RankTest
+from setvalued_torch.kernels.triton.fits import contested_conformity
 from setvalued_torch.kernels.triton.launch import Block, Kernel, single
 from setvalued_torch.kernels.triton.layout import laid_out, tile_for, tiles_in
-from setvalued_torch.kernels.triton.noise import drawn_noise
 from setvalued_torch.kernels.triton.plan import Limits, limits_of, sets_plan
 from setvalued_torch.kernels.triton.resident import by_row, first_position, on_device
 from setvalued_torch.kernels.triton.rows import Rows, column_of, is_inside, open_rows, tile_keys
-from setvalued_torch.kernels.triton.search import admitted, find_cut
+from setvalued_torch.kernels.triton.search import admitted, bounds_of, find_cut, within
 from setvalued_torch.kernels.triton.softmax import UNITS_IN_ONE, over_frequency, probability_of
-from setvalued_torch.kernels.triton.survey import survey_of
+from setvalued_torch.kernels.triton.survey import row_noise, survey_of
 from setvalued_torch.kernels.triton.window import no_window, spare_for
 
 
 def label_sets(scores: Tensor, recipe: Recipe, dim: int, noise: Tensor | Draw | None, strata: Tensor | None) -> Tensor:
-    """Any recipe but a user's function, or an adaptive one with a threshold for each class."""
+    if recipe.adaptive and recipe.shared_by == "class":
+        return _sets_by_sorting(scores, recipe, dim, noise)
     sets = scores.new_empty(scores.shape, dtype=torch.bool)
     if not sets.numel():
         return sets
@@ -85,7 +87,7 @@ def _label_sets(
     bounds = bounds_of(rows, survey, spare, Limits(min_size, max_size, floor_level), PLAN)
     if PLAN.adaptive:
         if PLAN.draws:
-            u = drawn_noise(tl.load(counter) + position + numbers, key, survey.digest)
+            u = row_noise(tl.load(counter) + position + numbers, key, survey.digest)
         else:
             u = 1.0 if noise is None else tl.load(noise + numbers, rows.present, other=0.0)
         size, total = 0 if PLAN.has_floor else min_size, UNITS_IN_ONE if PLAN.total_is_one else None
@@ -126,3 +128,36 @@ def _places(rows: Rows, first: Block, columns: Block, behind: Block) -> Block:
     else:
         places = (first // behind * rows.classes + columns) * behind + (first % behind + rows.indices)
     return places
+
+
+def _sets_by_sorting(scores: Tensor, recipe: Recipe, dim: int, noise: Tensor | Draw | None) -> Tensor:
+    """APS and RAPS with a threshold for each class. Such sets are no prefix of the ranking, so they need a sort."""
+    chosen = label_sets(scores, recipe._replace(threshold=None, shared_by="all"), dim, None, None)  # the floor
+    rows, done = scores.movedim(dim, -1), 0
+    if isinstance(noise, Draw):
+        position, counter = first_position(noise, rows.shape[:-1].numel(), scores.device)
+        noise = Draw(noise.seed, counter + position)
+    for index in block_indices(rows):
+        block, destination = block_at(rows, index).contiguous(), chosen.movedim(dim, -1)[index]
+        if isinstance(noise, Draw):
+            u = drawn_noise(block, Draw(noise.seed, noise.start + done))
+        else:
+            u = block.new_ones(len(block)) if noise is None else noise[index].reshape(-1)
+        destination |= _passing(block, recipe, u.to(block.device, torch.float32)).view(destination.shape)
+        done += len(block)
+    return chosen
+
+
+def _passing(block: Tensor, recipe: Recipe, noise: Tensor) -> Tensor:
+    assert isinstance(recipe.threshold, Tensor)
+    order = (widened(block) + 0.0).argsort(dim=-1, descending=True, stable=True)  # the sum makes -0.0 a plain 0
+    ranks = torch.arange(1, block.shape[1] + 1, device=block.device)
+    # The probabilities are the kernels' own, which the thresholds were fitted to.
+    ranked = contested_conformity(block, Recipe(recipe.from_logits))[0].gather(-1, order)
+    units = to_units(ranked)
+    total = UNITS_IN_ONE.value if recipe.total_is_one else units.sum(-1, keepdim=True)
+    values = conformity(total - units.cumsum(-1) + units, ranked, ranks, noise.unsqueeze(-1), recipe.penalty)
+    passed = values >= on_device(recipe.threshold, block.device)[order]
+    if recipe.max_size is not None:
+        passed &= ranks <= recipe.max_size
+    return torch.empty_like(passed).scatter_(-1, order, passed)

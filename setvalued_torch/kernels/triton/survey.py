@@ -1,13 +1,12 @@
-"""The first pass over a row, which learns all that does not depend on a threshold."""
+"""The first pass over a row. It finds the best score, the softmax, the difficulty and the digest for the noise."""
 
 from typing import NamedTuple
 
 import triton
 import triton.language as tl
 
-from setvalued_torch.kernels import arithmetic
+from setvalued_torch.kernels import arithmetic, noise
 from setvalued_torch.kernels.triton.launch import Block
-from setvalued_torch.kernels.triton.noise import tile_digest
 from setvalued_torch.kernels.triton.rows import (
     ABSENT,
     HIGHEST,
@@ -23,6 +22,8 @@ from setvalued_torch.kernels.triton.rows import (
 from setvalued_torch.kernels.triton.softmax import Exponentials, Softmax, with_tile
 
 IMPOSSIBLE = tl.constexpr(arithmetic.IMPOSSIBLE)
+OFFSET = tl.constexpr(noise.OFFSET)
+NOISE_STEP = tl.constexpr(noise.NOISE_STEP)
 
 
 class Survey(NamedTuple):
@@ -79,3 +80,29 @@ def _logit_of(keys: Block, FROM_LOGITS: tl.constexpr) -> Block:
         is_tiny = probabilities < 2.0**-100
         logits = tl.log(probabilities * tl.where(is_tiny, 2.0**64, 1.0)) - tl.where(is_tiny, 44.3614195558365, 0.0)
     return logits
+
+
+@triton.jit
+def _stirred(word: Block, key: Block) -> Block:
+    word = word.to(tl.uint32) + tl.cast(key, tl.uint32)
+    word = (word >> 16) | (word << 16)
+    return word * (2 * word + 1)
+
+
+@triton.jit
+def _stirred_thrice(word: Block, first: Block, second: Block) -> Block:
+    return _stirred(_stirred(_stirred(word, first), second), OFFSET)
+
+
+@triton.jit
+def tile_digest(scores: Block, columns: Block) -> Block:
+    """A score of 0, as an absent one is read, adds nothing."""
+    bits = scores.to(tl.int32, bitcast=True)
+    weights = (_stirred_thrice(columns, OFFSET, OFFSET) >> 3) * 2 + 1
+    return tl.sum((bits + (bits >> 16)).to(tl.uint32) * weights, 1, keep_dims=True)
+
+
+@triton.jit
+def row_noise(positions: Block, seed_key: Block, digests: Block) -> Block:
+    word = _stirred_thrice(_stirred_thrice(positions, OFFSET, seed_key), digests, OFFSET)
+    return (word >> 8).to(tl.float32) * NOISE_STEP

@@ -12,8 +12,9 @@ from triton.backends.compiler import GPUTarget
 
 from setvalued_torch.kernels.noise import Draw
 from setvalued_torch.kernels.recipe import Penalty, Recipe
-from setvalued_torch.kernels.triton import fused
+from setvalued_torch.kernels.triton import fits
 from setvalued_torch.kernels.triton.launch import IS_INTERPRETED, Kernel, options
+from setvalued_torch.kernels.triton.sets import label_sets as fused_sets
 
 pytestmark = [pytest.mark.slow, pytest.mark.skipif(IS_INTERPRETED, reason="TRITON_INTERPRET turns the compiler off")]
 
@@ -32,17 +33,17 @@ def empty(*shape, dtype=torch.float32):
 LABELS = empty(8, dtype=torch.int64)
 # The forms that need the most registers, in each kind of tile.
 CALLS = {
-    "a tile": lambda: fused.label_sets(empty(8, 4096), BOUNDED, 1, None, None),
-    "short rows": lambda: fused.label_sets(empty(8, 2, dtype=torch.half), RAPS, 1, empty(8), LABELS),
-    "pixels": lambda: fused.label_sets(empty(2, 21, 8, 8), BY_DIFFICULTY, 1, Draw(0, 0), None),
-    "wide rows": lambda: fused.label_sets(empty(8, 262_144, dtype=torch.bfloat16), BY_DIFFICULTY, 1, Draw(0, 0), None),
-    "wide pixels": lambda: fused.label_sets(empty(2, 50_257, 8), BOUNDED, 1, None, None),
-    "contested": lambda: fused.contested_conformity(empty(8, 1000), BOUNDED),
-    "conformity": lambda: fused.label_conformity(empty(8, 50_257), LABELS, BOUNDED),
-    "standing": lambda: fused.label_standing(empty(8, 1000), LABELS, RAPS),
-    "difficulty": lambda: fused.row_difficulty(empty(8, 100), False),
-    "moments": lambda: fused.gap_moments(empty(8, 50_257), LABELS, 1.0),
-    "counting": lambda: fused.values_within(empty(8, 1000), 0, 1),
+    "a tile": lambda: fused_sets(empty(8, 4096), BOUNDED, 1, None, None),
+    "short rows": lambda: fused_sets(empty(8, 2, dtype=torch.half), RAPS, 1, empty(8), LABELS),
+    "pixels": lambda: fused_sets(empty(2, 21, 8, 8), BY_DIFFICULTY, 1, Draw(0, 0), None),
+    "wide rows": lambda: fused_sets(empty(8, 262_144, dtype=torch.bfloat16), BY_DIFFICULTY, 1, Draw(0, 0), None),
+    "wide pixels": lambda: fused_sets(empty(2, 50_257, 8), BOUNDED, 1, None, None),
+    "contested": lambda: fits.contested_conformity(empty(8, 1000), BOUNDED),
+    "conformity": lambda: fits.label_conformity(empty(8, 50_257), LABELS, BOUNDED),
+    "standing": lambda: fits.label_standing(empty(8, 1000), LABELS, RAPS),
+    "difficulty": lambda: fits.row_difficulty(empty(8, 100), False),
+    "moments": lambda: fits.gap_moments(empty(8, 50_257), LABELS, 1.0),
+    "counting": lambda: fits.values_within(empty(8, 1000), 0, 1),
 }
 
 
@@ -98,7 +99,7 @@ def test_no_number_causes_another_compile(compiled):
     def call(rows, classes, stride, number):
         scores = torch.empty_strided((rows, classes), (stride, 1), device="meta")
         recipe = Recipe(True, 1 / number, number, None, number, True, Penalty(number, number))
-        return compiled("sm_80", lambda: fused.label_sets(scores, recipe, 1, Draw(number, number**8), None))
+        return compiled("sm_80", lambda: fused_sets(scores, recipe, 1, Draw(number, number**8), None))
 
     first = call(256, 1000, 1000, 5)
     for others in [(1, 1024, 1024, 1), (16, 513, 2**31 + 16, 16), (2**31 + 1, 999, 1001, 512)]:

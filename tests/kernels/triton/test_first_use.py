@@ -11,10 +11,11 @@ from setvalued_torch.kernels import portable, sets, triton
 from setvalued_torch.kernels.noise import Draw
 from setvalued_torch.kernels.paths import path_for
 from setvalued_torch.kernels.recipe import Recipe
-from setvalued_torch.kernels.triton import fused, path, resident
-from setvalued_torch.kernels.triton.hard_rows import HardRows
+from setvalued_torch.kernels.triton import fits, path, resident
+from setvalued_torch.kernels.triton import sets as fused_sets
 from setvalued_torch.kernels.triton.launch import Kernel
 from setvalued_torch.kernels.triton.layout import device_tile, layout_of
+from setvalued_torch.kernels.triton.trials import HardRows
 from tests.catalogue import draw
 from tests.kernels.triton.hard_inputs import VIEWS
 
@@ -69,8 +70,8 @@ CALLS = {
 
 @pytest.mark.parametrize("name", CALLS)
 def test_a_wrong_kernel_is_caught_and_warned_of_once(device, name, monkeypatch, launches):
-    spoilt = with_ties_reversed if name == "label_sets" else with_first_result_scaled
-    monkeypatch.setattr(fused, name, spoilt(getattr(fused, name)))
+    module, spoilt = (fused_sets, with_ties_reversed) if name == "label_sets" else (fits, with_first_result_scaled)
+    monkeypatch.setattr(module, name, spoilt(getattr(module, name)))
     arguments = LOGITS.to(device), LABELS.to(device)
     with pytest.warns(UserWarning, match=f"{name} differs from the portable one") as warned:
         found = CALLS[name](*arguments)

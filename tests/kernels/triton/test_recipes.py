@@ -8,7 +8,8 @@ import torch
 from setvalued_torch.kernels import portable, sets
 from setvalued_torch.kernels.arithmetic import IMPOSSIBLE
 from setvalued_torch.kernels.recipe import Recipe
-from setvalued_torch.kernels.triton import fused
+from setvalued_torch.kernels.triton import fits
+from setvalued_torch.kernels.triton.sets import label_sets as fused_sets
 from tests.catalogue import draw, seeded
 
 THREE, EDGES = torch.tensor([0.0123, 0.0678, 0.3456], dtype=torch.float64), torch.tensor([-0.5, 0.4])
@@ -57,9 +58,9 @@ def test_fits_see_nan_for_a_row_with_no_softmax(device):
     logits = torch.tensor([[0, math.nan], [0, math.inf], [-math.inf, -math.inf], [0, -math.inf]], device=device)
     labels, recipe = torch.zeros(4, dtype=torch.int64, device=device), Recipe(True)
     for values in (
-        fused.label_conformity(logits, labels, recipe),
-        fused.label_standing(logits, labels, recipe)[1],
-        fused.contested_conformity(logits, recipe)[0][:, 0],
+        fits.label_conformity(logits, labels, recipe),
+        fits.label_standing(logits, labels, recipe)[1],
+        fits.contested_conformity(logits, recipe)[0][:, 0],
     ):
         assert values.isnan().tolist() == [True, True, True, False]
 
@@ -77,10 +78,10 @@ def test_difficulty(device, classes, from_logits):
 
 def test_a_row_on_an_edge_has_the_level_that_the_fit_gave_it(device):
     logits = draw(20, 5000)[0].to(device)
-    difficulty = fused.row_difficulty(logits, True)
+    difficulty = fits.row_difficulty(logits, True)
     edges = difficulty.sort().values.cpu()
     recipe = Recipe(True, torch.tensor([-math.inf, math.inf] * 11)[:21], shared_by="difficulty", edges=edges)
-    found = fused.label_sets(logits.T.contiguous(), recipe, 0, None, None)
+    found = fused_sets(logits.T.contiguous(), recipe, 0, None, None)
     assert torch.equal(found[0], difficulty.argsort().argsort() % 2 == 0)
 
 
@@ -88,7 +89,7 @@ def test_a_row_on_an_edge_has_the_level_that_the_fit_gave_it(device):
 def test_the_temperatures_sums(device, inverse_temperature):
     logits, labels = scores_for(Recipe(True), 5000, rows=8)
     labels[0] = 3  # impossible
-    found = fused.gap_moments(logits.to(device), labels.to(device), inverse_temperature)
+    found = fits.gap_moments(logits.to(device), labels.to(device), inverse_temperature)
     expected = portable.gap_moments(logits.double(), labels, inverse_temperature)
     torch.testing.assert_close(found, expected, rtol=1e-4, atol=1e-20)
     assert found[3] == 7
@@ -99,7 +100,7 @@ def test_a_counting_pass(device, low, high):
     values = (torch.rand(500, 301, generator=seeded(0)) * 64).round() / 64
     values[0, :4] = torch.tensor([-1, math.nan, 1e-42, -0.0])
     (found, above), (expected, expected_above) = (
-        fused.values_within(values.T.to(device), low, high),
+        fits.values_within(values.T.to(device), low, high),
         portable.values_within(values, low, high),
     )
     assert torch.equal(found.cpu().sort().values, expected.sort().values)

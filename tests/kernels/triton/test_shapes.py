@@ -10,7 +10,8 @@ import setvalued_torch as sv
 from setvalued_torch.kernels import portable
 from setvalued_torch.kernels.noise import Draw, drawn_noise
 from setvalued_torch.kernels.recipe import Penalty, Recipe
-from setvalued_torch.kernels.triton import fused, layout
+from setvalued_torch.kernels.triton import fits, layout
+from setvalued_torch.kernels.triton.sets import label_sets as fused_sets
 from tests import reference
 from tests.catalogue import draw, noise_for, seeded
 from tests.kernels.triton.hard_inputs import VIEWS
@@ -38,7 +39,7 @@ def test_narrow_and_wide_rows(device, classes):
 
 def test_the_widest_rows(device):
     logits, rule = rows_of(262_144)[[0, 3, 4]], sv.PointwiseError(0.1357)
-    found = fused.label_sets(logits.to(device), Recipe(True, pointwise_error=rule.error), -1, None, None).cpu().numpy()
+    found = fused_sets(logits.to(device), Recipe(True, pointwise_error=rule.error), -1, None, None).cpu().numpy()
     assert (reference.sets(rule, logits, slack=-1e-6) <= found).all()
     assert (found <= reference.sets(rule, logits, slack=1e-6)).all()
 
@@ -61,14 +62,14 @@ def misleading(classes):
 )
 def test_a_misleading_sample_changes_no_set(device, recipe):
     logits = misleading(5000)
-    found = fused.label_sets(logits.to(device), recipe, 1, None, None)
+    found = fused_sets(logits.to(device), recipe, 1, None, None)
     assert torch.equal(found.cpu(), portable.label_sets(logits, recipe, 1, None, None))
 
 
 def test_a_fit_bounds_wide_rows_with_a_program_for_each(device, monkeypatch):
     monkeypatch.setattr(layout, "INTERPRETED_ENTRIES", layout.WIDEST_TILE // 2)
     logits, recipe = rows_of(4100)[1:3], Recipe(True, min_size=2, max_size=200)
-    values, floors = fused.contested_conformity(logits.to(device), recipe)
+    values, floors = fits.contested_conformity(logits.to(device), recipe)
     torch.testing.assert_close((values.cpu(), floors), portable.contested_conformity(logits, recipe))
 
 
@@ -77,7 +78,7 @@ def test_any_strides(device, view):
     scores, dim = view((torch.randn(3, 21, 4, 6, generator=seeded(0)) * 4).round().div(2).to(device))
     strata = torch.randint(3, scores.select(dim, 0).shape, generator=seeded(1))
     recipe = APS._replace(threshold=torch.tensor([0.0567, 0.2345, 0.5678]), shared_by="stratum")
-    found = fused.label_sets(scores, recipe, dim, Draw(5, 7), strata)
+    found = fused_sets(scores, recipe, dim, Draw(5, 7), strata)
     assert found.is_contiguous()
     assert torch.equal(found.cpu(), portable.label_sets(scores.cpu(), recipe, dim, Draw(5, 7), strata))
 
@@ -86,7 +87,7 @@ def test_any_strides(device, view):
 def test_the_tiles_of_a_gpu(device, shape, monkeypatch):
     monkeypatch.setattr(layout, "INTERPRETED_ENTRIES", 128 if len(shape) == 2 else 1024)
     scores = torch.randn(shape, generator=seeded(0))
-    found = fused.label_sets(scores.to(device), APS, 1, Draw(0, 0), None)
+    found = fused_sets(scores.to(device), APS, 1, Draw(0, 0), None)
     assert torch.equal(found.cpu(), portable.label_sets(scores, APS, 1, Draw(0, 0), None))
 
 
@@ -95,7 +96,7 @@ def test_other_types_count_as_their_float32(device, dtype):
     scores = draw(40, 21)[0].to(dtype)
     if dtype.is_floating_point:
         scores[:8] = (scores[:8].float().round() * torch.finfo(dtype).tiny / 16).to(dtype)
-    found = fused.label_sets(scores.to(device), APS, 1, Draw(1, 2), None)
+    found = fused_sets(scores.to(device), APS, 1, Draw(1, 2), None)
     assert torch.equal(found.cpu(), portable.label_sets(scores.float(), APS, 1, Draw(1, 2), None))
 
 
@@ -104,8 +105,8 @@ def test_offsets_past_31_bits(device, strides):
     # Only the pages that are written take memory on the host. A GPU needs the whole 4 GB.
     scores = torch.empty_strided((3, 3), strides, dtype=torch.float16, device=device)
     scores.copy_(torch.eye(3).flip(0))
-    assert torch.equal(fused.label_sets(scores, Recipe(True, min_size=1), 1, None, None), scores.bool())
-    assert fused.label_standing(scores, torch.tensor([2, 1, 0], device=device), Recipe(True))[2].tolist() == [1, 1, 1]
+    assert torch.equal(fused_sets(scores, Recipe(True, min_size=1), 1, None, None), scores.bool())
+    assert fits.label_standing(scores, torch.tensor([2, 1, 0], device=device), Recipe(True))[2].tolist() == [1, 1, 1]
 
 
 @pytest.mark.parametrize("classes", [21, 4100])
@@ -118,7 +119,7 @@ def test_drawn_noise_is_that_of_every_path(device, classes, start):
     # With so high a threshold, the best label is in exactly if u is under one half.
     best = scores.softmax(1).amax(1)
     recipe = Recipe(True, 1 - best / 2, adaptive=True, total_is_one=True, shared_by="stratum")
-    found = fused.label_sets(scores.to(device), recipe, 1, noise, torch.arange(32))
+    found = fused_sets(scores.to(device), recipe, 1, noise, torch.arange(32))
     assert torch.equal(found.any(1), u < 0.5)
 
 

@@ -5,9 +5,19 @@ import math
 import numpy as np
 
 from setvalued_torch.kernels.arithmetic import IMPOSSIBLE, LOWEST
-from setvalued_torch.kernels.cpu.loops.exponential import exp, floored
 from setvalued_torch.kernels.cpu.loops.jit import loop, step
-from setvalued_torch.kernels.cpu.loops.lanes import LANES, Value, largest, maximum, multiply_add, spread, total, where
+from setvalued_torch.kernels.cpu.loops.lanes import (
+    LANES,
+    Value,
+    exp,
+    floored,
+    largest,
+    maximum,
+    multiply_add,
+    spread,
+    total,
+    where,
+)
 from setvalued_torch.kernels.cpu.loops.memory import load, store
 from setvalued_torch.kernels.cpu.loops.scans import lane_maxima
 

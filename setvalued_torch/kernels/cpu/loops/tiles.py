@@ -9,9 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from setvalued_torch.kernels.arithmetic import UNITS_IN_ONE
-from setvalued_torch.kernels.cpu.loops.exponential import exp, floored
 from setvalued_torch.kernels.cpu.loops.jit import loop, step
-from setvalued_torch.kernels.cpu.loops.lanes import LANES, Value, spread, where
+from setvalued_torch.kernels.cpu.loops.lanes import LANES, Value, exp, floored, spread, where
 from setvalued_torch.kernels.cpu.loops.memory import load, store
 from setvalued_torch.kernels.cpu.loops.rows import odds_rounding
 

@@ -1,4 +1,8 @@
-"""The mask of a whole call, filled block by block."""
+"""The arrays that a call writes to: its mask, and each block's contiguous copy and softmax.
+
+NumPy allocates them, because the next block then reuses the same memory. Torch's aligned allocations would often be
+fetched from the operating system afresh.
+"""
 
 from collections.abc import Callable
 
@@ -7,6 +11,7 @@ import torch
 from torch import Tensor
 
 from setvalued_torch.kernels import blocks
+from setvalued_torch.kernels.arithmetic import WORKING_TYPES
 from setvalued_torch.kernels.blocks import Index, block_at
 from setvalued_torch.kernels.cpu.threads import each_block
 
@@ -41,3 +46,20 @@ def filled_mask(fill: Fill, scores: Tensor, dim: int, threaded: bool = True) -> 
 
     each_block(work, rows, threaded)
     return torch.from_numpy(sets)
+
+
+def packed(scores: Tensor) -> Tensor:
+    """Contiguous, and in the working type."""
+    if scores.dtype in WORKING_TYPES and scores.is_contiguous():
+        return scores
+    return torch.from_numpy(_empty_like(scores)).copy_(scores)
+
+
+def softmax_of(logits: Tensor) -> np.ndarray:
+    probabilities = _empty_like(logits)
+    torch.softmax(packed(logits), -1, out=torch.from_numpy(probabilities))
+    return probabilities
+
+
+def _empty_like(scores: Tensor) -> np.ndarray:
+    return np.empty(scores.shape, np.float64 if scores.dtype == torch.float64 else np.float32)
