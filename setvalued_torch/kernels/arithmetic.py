@@ -46,7 +46,7 @@ def at_label(values: Tensor, labels: Tensor) -> Tensor:
     return values.gather(-1, labels.unsqueeze(-1))
 
 
-def beside(value: float | Tensor, other: Tensor) -> float | Tensor:
+def placed_like(value: float | Tensor, other: Tensor) -> float | Tensor:
     """A fitted value from the host, ready to combine with `other`. This never waits for a CUDA device."""
     if not isinstance(value, Tensor):
         return value
@@ -111,5 +111,5 @@ def conformity(
     mass = _typed_as(tail, probability) * (1 / UNITS_IN_ONE)
     if penalty is None:
         return mass
-    excess = _typed_as(rank, mass) - beside(penalty.free_ranks, mass)
-    return mass - excess * (excess > 0) * beside(penalty.weight, mass)
+    excess = _typed_as(rank, mass) - placed_like(penalty.free_ranks, mass)
+    return mass - excess * (excess > 0) * placed_like(penalty.weight, mass)

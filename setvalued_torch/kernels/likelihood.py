@@ -2,13 +2,13 @@
 
 from torch import Tensor
 
-from setvalued_torch.kernels.arithmetic import beside, logits_of, widened
+from setvalued_torch.kernels.arithmetic import logits_of, placed_like, widened
 from setvalued_torch.kernels.paths import path_for
 
 
 def tempered_logits(scores: Tensor, temperature: float | Tensor, from_logits: bool) -> Tensor:
     logits = logits_of(scores, from_logits)
-    return logits / beside(temperature, logits)
+    return logits / placed_like(temperature, logits)
 
 
 def tempered_scores(scores: Tensor, temperature: float | Tensor, from_logits: bool, dim: int) -> Tensor:

@@ -61,7 +61,7 @@ def next_draw(seed: int, counter: Tensor, count: int) -> Draw:
         return Draw(seed, start)
 
 
-def stirred(word: Numbers, key: Numbers) -> Numbers:
+def hash_round(word: Numbers, key: Numbers) -> Numbers:
     """Add a key, swap the halves and take w · (2w + 1): one to one on 32-bit words.
 
     It is written with no shift and no overflow of int64, for ONNX.
@@ -73,18 +73,18 @@ def stirred(word: Numbers, key: Numbers) -> Numbers:
 
 
 def seed_key(seed: int) -> int:
-    return stirred(stirred(stirred(seed % WORD, OFFSET), seed // WORD % WORD), OFFSET)
+    return hash_round(hash_round(hash_round(seed % WORD, OFFSET), seed // WORD % WORD), OFFSET)
 
 
 def noise_steps(position: Numbers, key: int, digest: Numbers) -> Numbers:
     """A row's u, as a count of `NOISE_STEP`."""
-    word = stirred(stirred(stirred(position, OFFSET), key), OFFSET)
-    return stirred(stirred(stirred(word, digest), OFFSET), OFFSET) // 2**8
+    word = hash_round(hash_round(hash_round(position, OFFSET), key), OFFSET)
+    return hash_round(hash_round(hash_round(word, digest), OFFSET), OFFSET) // 2**8
 
 
 def column_weights(columns: Numbers) -> Numbers:
     """An odd number below 2³⁰ for each class index."""
-    return stirred(stirred(stirred(columns, OFFSET), OFFSET), OFFSET) // 8 * 2 + 1
+    return hash_round(hash_round(hash_round(columns, OFFSET), OFFSET), OFFSET) // 8 * 2 + 1
 
 
 @functools.lru_cache(4)

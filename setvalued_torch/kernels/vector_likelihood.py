@@ -5,7 +5,7 @@ import math
 from torch import Tensor
 
 from setvalued_torch.kernels import cpu, portable
-from setvalued_torch.kernels.arithmetic import IMPOSSIBLE, beside, logits_of
+from setvalued_torch.kernels.arithmetic import IMPOSSIBLE, logits_of, placed_like
 from setvalued_torch.kernels.paths import is_for_cpu_loops
 
 
@@ -13,7 +13,7 @@ def weighted_logits(logits: Tensor, weights: Tensor, biases: Tensor, dim: int) -
     """weights · log softmax(logits) + biases. A label that was impossible stays so, whatever its weight's sign."""
     last = logits.ndim - 1  # the older ONNX exporter mistakes negative dimensions
     logs = logits.movedim(dim % logits.ndim, last).log_softmax(-1)
-    weighted = logs * beside(weights, logs) + beside(biases, logs)
+    weighted = logs * placed_like(weights, logs) + placed_like(biases, logs)
     return weighted.masked_fill(logs <= IMPOSSIBLE, -math.inf).movedim(last, dim % logits.ndim)
 
 

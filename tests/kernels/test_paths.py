@@ -11,7 +11,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import setvalued_torch as sv
 from setvalued_torch.kernels import blocks
-from setvalued_torch.kernels.arithmetic import beside
+from setvalued_torch.kernels.arithmetic import placed_like
 from tests import reference
 from tests.catalogue import RULES, draw, every_rule, noise_for, same_state, seeded, sets_of, use_portable_kernels
 
@@ -168,4 +168,4 @@ def test_only_cuda_takes_thresholds_without_blocking(device, may_skip_waiting):
             return self if isinstance(target, torch.dtype) else (target.type, non_blocking)
 
     scores = SimpleNamespace(dtype=torch.float32, device=torch.device(device), is_cuda=device == "cuda")
-    assert beside(torch.zeros(3).as_subclass(Copies), scores) == (device, may_skip_waiting)
+    assert placed_like(torch.zeros(3).as_subclass(Copies), scores) == (device, may_skip_waiting)

@@ -1,6 +1,6 @@
 """The CPU path: torch's softmax on a block in the cache, then loops compiled by Numba.
 
-`sets` and `fits` cut the rows into blocks, hand those to `threads`, and run the `loops` on each. A `few` rows go
+`sets` and `fits` cut the rows into blocks, hand those to `threads`, and run the `loops` on each. A `few_rows` rows go
 straight to their loop, and a bare `threshold` needs none. Numba is imported on first need, and if it fails, the
 portable path takes over.
 """

@@ -19,7 +19,7 @@ Rows = slice | np.ndarray
 _NO_ROWS = np.empty(0, np.int64)
 
 
-class Call:
+class CallArrays:
     def __init__(self, recipe: Recipe, real: np.dtype, noise: Tensor | Draw | None, strata: Tensor | None) -> None:
         self.recipe, self.real = recipe, real
         self.thresholds = self._array(recipe.threshold)

@@ -26,7 +26,7 @@ def label_conformity(scores: Tensor, labels: Tensor, recipe: Recipe) -> Tensor:
         if recipe.function is None and recipe.frequencies is not None:  # the other labels need no dividing
             with np.errstate(all="ignore"):
                 frequencies = recipe.frequencies.numpy().astype(block.real)[all_labels[rows]]
-                own[rows] = _settled(block.probabilities.take(places) / frequencies, block.probabilities[:, 0])
+                own[rows] = _nan_as_passing(block.probabilities.take(places) / frequencies, block.probabilities[:, 0])
         else:
             own[rows] = _conformity(block).take(places)
         if recipe.max_size is not None:
@@ -79,7 +79,7 @@ def row_difficulty(scores: Tensor, from_logits: bool) -> Tensor:
 def values_within(values: Tensor, low: float, high: float) -> tuple[Tensor, int]:
     flat = widened(values).numpy().ravel()
     found = np.empty_like(flat)
-    kept, above = sums.within(flat.dtype)(flat, low, high, found)
+    kept, above = sums.values_within(flat.dtype)(flat, low, high, found)
     return torch.from_numpy(found[:kept].copy()), above
 
 
@@ -123,6 +123,6 @@ def _conformity(block: Block) -> np.ndarray:
     return portable.fitted_conformity(torch.from_numpy(block.probabilities), recipe).numpy()
 
 
-def _settled(conformity: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
+def _nan_as_passing(conformity: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
     """NaN passes every threshold, unless it comes from a row with no softmax."""
     return np.where(np.isnan(conformity) & ~np.isnan(probabilities), math.inf, conformity)

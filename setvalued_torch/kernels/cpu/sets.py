@@ -10,8 +10,8 @@ from torch import Tensor
 from setvalued_torch.kernels.arithmetic import MassTest, pointwise_test, widened
 from setvalued_torch.kernels.cpu.block import Block
 from setvalued_torch.kernels.cpu.buffers import FEW_ENTRIES, filled_mask
-from setvalued_torch.kernels.cpu.call import Call, Rows
-from setvalued_torch.kernels.cpu.few import few_sets, prepared
+from setvalued_torch.kernels.cpu.call import CallArrays, Rows
+from setvalued_torch.kernels.cpu.few_rows import loop_for, sets_of_few_rows
 from setvalued_torch.kernels.cpu.loops import tiles
 from setvalued_torch.kernels.cpu.loops.lanes import LANES
 from setvalued_torch.kernels.noise import Draw
@@ -29,13 +29,13 @@ FLOAT32, FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
 def label_sets(scores: Tensor, recipe: Recipe, dim: int, noise: Tensor | Draw | None, strata: Tensor | None) -> Tensor:
     dtype, entries = scores.dtype, scores.numel()
     are_few = 0 < entries < FEW_ENTRIES and entries < WORTH_TILES * scores.shape[dim]
-    if are_few and dtype != torch.float64 and recipe.shared_by == "all" and (fill := prepared(recipe)):
-        return few_sets(fill, scores if dtype == torch.float32 else scores.float(), dim, noise)
-    call = Call(recipe, FLOAT64 if dtype == torch.float64 else FLOAT32, noise, strata)
+    if are_few and dtype != torch.float64 and recipe.shared_by == "all" and (fill := loop_for(recipe)):
+        return sets_of_few_rows(fill, scores if dtype == torch.float32 else scores.float(), dim, noise)
+    call = CallArrays(recipe, FLOAT64 if dtype == torch.float64 else FLOAT32, noise, strata)
     return filled_mask(partial(_fill, call), scores, dim, threaded=recipe.function is None)
 
 
-def _fill(call: Call, scores: Tensor, rows: slice, sets: np.ndarray) -> None:
+def _fill(call: CallArrays, scores: Tensor, rows: slice, sets: np.ndarray) -> None:
     if len(sets) >= WORTH_TILES and _suits_tiles(call.recipe, scores):
         values = widened(scores).numpy()
         if len(doubtful := _fill_by_tiles(call, values, rows, sets)):
@@ -47,7 +47,7 @@ def _fill(call: Call, scores: Tensor, rows: slice, sets: np.ndarray) -> None:
     call.fill_unknown_strata(rows, sets)
 
 
-def _by_rows(call: Call, scores: Tensor, rows: Rows, sets: np.ndarray | None = None) -> np.ndarray:
+def _by_rows(call: CallArrays, scores: Tensor, rows: Rows, sets: np.ndarray | None = None) -> np.ndarray:
     """The exact sets: (labels that pass ∩ cap) ∪ floor."""
     recipe = call.recipe
     block = Block(scores, recipe, with_softmax=recipe.threshold is not None or bool(recipe.pointwise_error))
@@ -80,7 +80,7 @@ def _suits_tiles(recipe: Recipe, scores: Tensor) -> bool:
     return scores.shape[1] <= SHORT_ROW or (are_pixels and not recipe.ranks_labels())
 
 
-def _fill_by_tiles(call: Call, scores: np.ndarray, rows: slice, sets: np.ndarray) -> np.ndarray:
+def _fill_by_tiles(call: CallArrays, scores: np.ndarray, rows: slice, sets: np.ndarray) -> np.ndarray:
     """Returns the doubtful rows."""
     recipe, (count, classes) = call.recipe, scores.shape
     one = np.ones(1, FLOAT32)

@@ -8,8 +8,8 @@ from torch import Tensor
 from setvalued_torch.kernels.arithmetic import (
     IMPOSSIBLE,
     MassTest,
-    beside,
     logits_of,
+    placed_like,
     pointwise_test,
     probabilities_of,
     widened,
@@ -55,7 +55,7 @@ def block_sets(scores: Tensor, recipe: Recipe, noise: Tensor | Draw | None, stra
     sets = floor_of(scores, probabilities, recipe)
     full = probabilities[..., :1].isnan() if recipe.from_logits and not is_traced() else is_unusable(scores)
     if recipe.threshold is not None:
-        threshold = beside(recipe.threshold, scores)
+        threshold = placed_like(recipe.threshold, scores)
         if recipe.shared_by in ("stratum", "difficulty"):
             assert isinstance(threshold, Tensor)
             groups = _levels(scores, recipe) if recipe.shared_by == "difficulty" else _strata(strata, scores)
@@ -87,7 +87,7 @@ def conformity_of(probabilities: Tensor, recipe: Recipe) -> Tensor:
         # A copy, since the function may work in place.
         values = recipe.function(probabilities.clone()).detach().to(probabilities.dtype)
     elif recipe.frequencies is not None:
-        values = probabilities / beside(recipe.frequencies, probabilities)
+        values = probabilities / placed_like(recipe.frequencies, probabilities)
     else:
         return probabilities
     return values.masked_fill(values.isnan(), math.inf)
@@ -105,7 +105,7 @@ def row_difficulty(scores: Tensor, from_logits: bool) -> Tensor:
 def _levels(scores: Tensor, recipe: Recipe) -> Tensor:
     assert recipe.edges is not None
     difficulty = row_difficulty(scores, recipe.from_logits).unsqueeze(-1)
-    return (difficulty > beside(recipe.edges, difficulty)).sum(-1, keepdim=True)
+    return (difficulty > placed_like(recipe.edges, difficulty)).sum(-1, keepdim=True)
 
 
 def _strata(strata: Tensor | None, scores: Tensor) -> Tensor:

@@ -93,8 +93,8 @@ def narrowed(bracket: Bracket, tally: Tally, test: RankTest, total: Block, softm
     """A tally that ends outside the bracket changes nothing."""
     probability = probability_of(softmax, tally.least)
     passed = passes(test, total, tally.mass - to_units(probability), probability, tally.count)
-    is_news = (bracket.low < bracket.high) & (bracket.count < tally.count) & (tally.count <= bracket.reach)
-    all_in, some_out = is_news & passed, is_news & ~passed
+    is_in_bracket = (bracket.low < bracket.high) & (bracket.count < tally.count) & (tally.count <= bracket.reach)
+    all_in, some_out = is_in_bracket & passed, is_in_bracket & ~passed
     return Bracket(
         tl.where(some_out, tally.least, bracket.low),
         tl.where(all_in, tally.below, bracket.high),
@@ -123,7 +123,7 @@ def bisected(
 
 
 @triton.jit
-def room_in(bracket: Bracket, test: RankTest, total: Block, softmax: Softmax) -> Block:
+def ties_admitted(bracket: Bracket, test: RankTest, total: Block, softmax: Softmax) -> Block:
     """How many of the equal labels in a closed bracket pass."""
     probability = probability_of(softmax, bracket.high)
     units, fewest, most = to_units(probability), 0 * bracket.count, bracket.reach - bracket.count

@@ -8,10 +8,10 @@ from torch import Tensor
 from setvalued_torch.kernels import arithmetic
 from setvalued_torch.kernels.recipe import Recipe
 from setvalued_torch.kernels.triton.bracket import RankTest, passes
-from setvalued_torch.kernels.triton.launch import Block, Kernel, single
+from setvalued_torch.kernels.triton.device_copies import on_device
+from setvalued_torch.kernels.triton.launch import Block, Kernel, as_float32
 from setvalued_torch.kernels.triton.layout import INTERPRETED_ENTRIES, matrix_of, tiles_in
 from setvalued_torch.kernels.triton.plan import Limits, Plan, bounds_plan, limits_of
-from setvalued_torch.kernels.triton.resident import on_device
 from setvalued_torch.kernels.triton.rows import (
     INFINITY,
     Rows,
@@ -23,10 +23,10 @@ from setvalued_torch.kernels.triton.rows import (
     tile_keys,
     true_labels,
 )
-from setvalued_torch.kernels.triton.search import bounds_of, is_possible, within
+from setvalued_torch.kernels.triton.search import bound_masks, bounds_of, is_possible
 from setvalued_torch.kernels.triton.softmax import UNITS_IN_ONE, Softmax, over_frequency, probability_of, to_units
-from setvalued_torch.kernels.triton.survey import IMPOSSIBLE, survey_of
-from setvalued_torch.kernels.triton.window import spare_for
+from setvalued_torch.kernels.triton.summary import IMPOSSIBLE, summary_of
+from setvalued_torch.kernels.triton.wide_rows import scratch_for
 
 VALUES_TOGETHER, WARPS = 1024, 8
 LOWEST_EXPONENT = tl.constexpr(float(arithmetic.LOWEST))
@@ -34,29 +34,30 @@ LOWEST_EXPONENT = tl.constexpr(float(arithmetic.LOWEST))
 
 def label_standing(scores: Tensor, labels: Tensor, recipe: Recipe) -> tuple[Tensor, Tensor, Tensor]:
     matrix, tile, tiles = matrix_of(scores)
-    tails, chances, ranks = (scores.new_empty(len(scores), dtype=t) for t in (torch.int64, torch.float32, torch.int64))
+    dtypes = torch.int64, torch.float32, torch.int64
+    tails, probabilities, ranks = (scores.new_empty(len(scores), dtype=dtype) for dtype in dtypes)
     plan = Plan(recipe.from_logits, total_is_one=recipe.total_is_one)
-    arguments = (*matrix, labels.long().contiguous(), tails, chances, ranks, plan, tile)
+    arguments = (*matrix, labels.long().contiguous(), tails, probabilities, ranks, plan, tile)
     _label_standing.launch(scores.device, tiles, tile.warps, *arguments)
-    return tails, chances, ranks
+    return tails, probabilities, ranks
 
 
 # The label's tail is the row's mass less the mass ranked above it.
 @Kernel
 def _label_standing(
     scores: Block, count: tl.int64, classes: tl.int32, row_stride: tl.int64, class_stride: tl.int64,
-    labels: Block, tails: Block, chances: Block, ranks: Block, PLAN: tl.constexpr, TILE: tl.constexpr,
+    labels: Block, tails: Block, probabilities: Block, ranks: Block, PLAN: tl.constexpr, TILE: tl.constexpr,
 ) -> None:  # fmt: skip
     rows = open_rows(scores, tl.program_id(0), count, classes, row_stride, class_stride, TILE)
     label, key = true_labels(rows, labels)
 
-    softmax = survey_of(rows, PLAN).softmax
+    softmax = summary_of(rows, PLAN).softmax
     rank, above, total = _standing(rows, softmax, label, key)
     if PLAN.total_is_one:
         total = column_of(rows, UNITS_IN_ONE, tl.int64)
 
     tl.store(tails + rows.indices, total - above, rows.present)
-    tl.store(chances + rows.indices, probability_of(softmax, key), rows.present)
+    tl.store(probabilities + rows.indices, probability_of(softmax, key), rows.present)
     tl.store(ranks + rows.indices, rank, rows.present)
 
 
@@ -79,7 +80,7 @@ def _label_conformity(
     rows = open_rows(scores, tl.program_id(0), count, classes, row_stride, class_stride, TILE)
     label, key = true_labels(rows, labels)
 
-    softmax = survey_of(rows, PLAN).softmax
+    softmax = summary_of(rows, PLAN).softmax
     probability = probability_of(softmax, key)
     value = over_frequency(probability, frequencies, label, (label >= 0) & (label < classes))
     if PLAN.has_floor or PLAN.has_cap:
@@ -113,8 +114,8 @@ def contested_conformity(scores: Tensor, recipe: Recipe) -> tuple[Tensor, int]:
     plan, values = bounds_plan(recipe), scores.new_empty(scores.shape, dtype=torch.float32)
     floors = scores.new_empty(len(scores), dtype=torch.int32) if plan.has_floor or plan.keeps_possible else None
     frequencies = None if recipe.frequencies is None else on_device(recipe.frequencies, scores.device)
-    spare = spare_for(scores, matrix.classes, tiles, tile, plan)
-    arguments = (*matrix, values, floors, spare, frequencies, *limits_of(recipe), plan, tile)
+    scratch = scratch_for(scores, matrix.classes, tiles, tile, plan)
+    arguments = (*matrix, values, floors, scratch, frequencies, *limits_of(recipe), plan, tile)
     _contested.launch(scores.device, tiles, tile.warps, *arguments)
     return values, 0 if floors is None else int(floors.sum())
 
@@ -123,18 +124,18 @@ def contested_conformity(scores: Tensor, recipe: Recipe) -> tuple[Tensor, int]:
 @Kernel
 def _contested(
     scores: Block, count: tl.int64, classes: tl.int32, row_stride: tl.int64, class_stride: tl.int64,
-    values: Block, floors: Block, spare: Block, frequencies: Block,
+    values: Block, floors: Block, scratch: Block, frequencies: Block,
     min_size: tl.int32, max_size: tl.int32, floor_level: tl.float32, PLAN: tl.constexpr, TILE: tl.constexpr,
 ) -> None:  # fmt: skip
     rows = open_rows(scores, tl.program_id(0), count, classes, row_stride, class_stride, TILE)
-    survey = survey_of(rows, PLAN)
-    bounds = bounds_of(rows, survey, spare, Limits(min_size, max_size, floor_level), PLAN)
+    summary = summary_of(rows, PLAN)
+    bounds = bounds_of(rows, summary, scratch, Limits(min_size, max_size, floor_level), PLAN)
 
     floor_size = column_of(rows, 0, tl.int32)
     for start in range(0, rows.end, TILE.width):
         keys, columns, inside = tile_keys(rows, start), start + rows.lanes, is_inside(rows, start)
-        in_floor, in_cap, bounds = within(bounds, keys, PLAN)
-        own = over_frequency(probability_of(survey.softmax, keys), frequencies, columns, columns < classes)
+        in_floor, in_cap, bounds = bound_masks(bounds, keys, PLAN)
+        own = over_frequency(probability_of(summary.softmax, keys), frequencies, columns, columns < classes)
         tl.store(values + rows.indices * classes + columns, tl.where(in_cap & ~in_floor, own, -1.0), inside)
         floor_size += count_of(in_floor & inside)
     if floors is not None:
@@ -146,7 +147,7 @@ def values_within(values: Tensor, low: float, high: float) -> tuple[Tensor, int]
     flat = values.float().contiguous().view(-1)
     kept, counts = torch.empty_like(flat), flat.new_zeros(2, dtype=torch.int64)
     size = INTERPRETED_ENTRIES if flat.is_cpu else VALUES_TOGETHER
-    arguments = (flat, len(flat), single(low), single(high), kept, counts, size)
+    arguments = (flat, len(flat), as_float32(low), as_float32(high), kept, counts, size)
     _values_within.launch(flat.device, tiles_in(len(flat), size), WARPS, *arguments)
     within, above = counts.tolist()
     return kept[:within], above
@@ -183,13 +184,13 @@ def _row_difficulty(
     values: Block, PLAN: tl.constexpr, TILE: tl.constexpr,
 ) -> None:  # fmt: skip
     rows = open_rows(scores, tl.program_id(0), count, classes, row_stride, class_stride, TILE)
-    tl.store(values + rows.indices, survey_of(rows, PLAN).difficulty, rows.present)
+    tl.store(values + rows.indices, summary_of(rows, PLAN).difficulty, rows.present)
 
 
 def gap_moments(logits: Tensor, labels: Tensor, inverse_temperature: float) -> Tensor:
     matrix, tile, tiles = matrix_of(logits)
     by_row = logits.new_empty((len(logits), 4), dtype=torch.float32)
-    arguments = (*matrix, labels.long().contiguous(), by_row, single(inverse_temperature), Plan(True, False), tile)
+    arguments = (*matrix, labels.long().contiguous(), by_row, as_float32(inverse_temperature), Plan(True, False), tile)
     _gap_moments.launch(logits.device, tiles, tile.warps, *arguments)
     sums = by_row.sum(0, dtype=torch.float64).cpu()
     return sums / sums.new_tensor([1, inverse_temperature, inverse_temperature**2, 1])
@@ -202,7 +203,7 @@ def _gap_moments(
     labels: Block, by_row: Block, inverse_temperature: tl.float32, PLAN: tl.constexpr, TILE: tl.constexpr,
 ) -> None:  # fmt: skip
     rows = open_rows(logits, tl.program_id(0), count, classes, row_stride, class_stride, TILE)
-    own, best = score_of(true_labels(rows, labels)[1]), score_of(survey_of(rows, PLAN).best)
+    own, best = score_of(true_labels(rows, labels)[1]), score_of(summary_of(rows, PLAN).best)
 
     total = column_of(rows, 0, tl.float32)
     first, second = total, total

@@ -57,7 +57,7 @@ def is_capturing(device: torch.device) -> bool:
         return torch.cuda.is_current_stream_capturing()
 
 
-def single(value: float | torch.Tensor) -> float:
+def as_float32(value: float | torch.Tensor) -> float:
     """Rounded to float32, as torch rounds a number that meets a float32 tensor."""
     with np.errstate(over="ignore"):
         return float(np.float32(float(value)))

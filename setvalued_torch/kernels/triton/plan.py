@@ -6,7 +6,7 @@ import torch
 
 from setvalued_torch.kernels.arithmetic import pointwise_test
 from setvalued_torch.kernels.recipe import Recipe, SupportedFields
-from setvalued_torch.kernels.triton.launch import single
+from setvalued_torch.kernels.triton.launch import as_float32
 
 FUSED_FIELDS = SupportedFields(
     "from_logits threshold min_size pointwise_error max_size adaptive penalty total_is_one shared_by edges frequencies"
@@ -15,7 +15,7 @@ FUSED_FIELDS = SupportedFields(
 
 class Plan(NamedTuple):
     from_logits: bool
-    weighs: bool = True
+    needs_mass: bool = True
     """Whether probabilities are needed, or the order of the scores is enough."""
     has_floor: bool = False
     floor_by_mass: bool = False
@@ -49,7 +49,7 @@ def bounds_plan(recipe: Recipe) -> Plan:
 
 def sets_plan(recipe: Recipe, draws: bool) -> Plan:
     if recipe.threshold is None:
-        return bounds_plan(recipe)._replace(weighs=bool(recipe.pointwise_error), has_cap=False)
+        return bounds_plan(recipe)._replace(needs_mass=bool(recipe.pointwise_error), has_cap=False)
     bounds = bounds_plan(recipe)
     if recipe.adaptive and recipe.shared_by != "class" and not (bounds.floor_by_mass or bounds.has_cap):
         bounds = bounds._replace(has_floor=False)  # the one search takes in the least size
@@ -67,4 +67,4 @@ def limits_of(recipe: Recipe) -> Limits:
     if not recipe.pointwise_error:
         return Limits(recipe.min_size, recipe.max_size or 0, 0.0)
     test = pointwise_test(recipe.pointwise_error, recipe.min_size, torch.float32)
-    return Limits(test.min_size, recipe.max_size or 0, single(test.level))
+    return Limits(test.min_size, recipe.max_size or 0, as_float32(test.level))

@@ -9,84 +9,84 @@ from typing import NamedTuple
 import triton
 import triton.language as tl
 
-from setvalued_torch.kernels.triton.bracket import Bracket, RankTest, bisected, midpoint, narrowed, room_in
+from setvalued_torch.kernels.triton.bracket import Bracket, RankTest, bisected, midpoint, narrowed, ties_admitted
 from setvalued_torch.kernels.triton.launch import Block
 from setvalued_torch.kernels.triton.plan import Limits
 from setvalued_torch.kernels.triton.rows import ABSENT, LOWEST, Rows, column_of, count_of, is_any, tile_keys
 from setvalued_torch.kernels.triton.softmax import Softmax, probability_of, to_units
-from setvalued_torch.kernels.triton.survey import Survey
-from setvalued_torch.kernels.triton.window import (
+from setvalued_torch.kernels.triton.summary import RowSummary
+from setvalued_torch.kernels.triton.wide_rows import (
     Window,
     capacity_of,
-    gathered,
+    gather_window,
     is_around,
     likely_window,
+    load_window,
     no_window,
-    swept,
 )
 
 GUESSES = tl.constexpr(3)  # after these, each pass halves the bracket
 
 
 class Cut(NamedTuple):
-    """Every label above `key` is in, and the first `room` of those at it."""
+    """Every label above `key` is in, and the first `ties` of those at it."""
 
     key: Block
-    room: Block
+    ties: Block
 
 
 @triton.jit
-def find_cut(rows: Rows, survey: Survey, test: RankTest, spare: Block, window: Window) -> tuple[Cut, Window]:
-    """`window` is what `spare` holds, before and after. A test of mass starts from `no_window`."""
-    WEIGHS: tl.constexpr = test.level is not None
-    softmax, nothing = survey.softmax, column_of(rows, 0, tl.int32)
-    high = tl.where(survey.is_usable, survey.best, LOWEST)
+def find_cut(rows: Rows, summary: RowSummary, test: RankTest, scratch: Block, window: Window) -> tuple[Cut, Window]:
+    """`window` is what `scratch` holds, before and after. A test of mass starts from `no_window`."""
+    NEEDS_MASS: tl.constexpr = test.level is not None
+    softmax, nothing = summary.softmax, column_of(rows, 0, tl.int32)
+    high = tl.where(summary.is_usable, summary.best, LOWEST)
     bracket = Bracket(nothing + LOWEST, high, nothing, nothing.to(tl.int64), nothing + rows.classes)
 
     if len(rows.held) == 0:
-        bracket, window = _closed_in(rows, softmax, bracket, test, spare, window)
-        keys = gathered(rows, window, spare)
+        bracket, window = _narrow_wide_row(rows, softmax, bracket, test, scratch, window)
+        keys = load_window(rows, window, scratch)
     else:
         keys = tile_keys(rows, 0)
-    units = to_units(probability_of(softmax, keys)) if WEIGHS else None
-    total = tl.sum(units, 1, keep_dims=True) if WEIGHS and len(rows.held) == 1 else window.total
+    units = to_units(probability_of(softmax, keys)) if NEEDS_MASS else None
+    total = tl.sum(units, 1, keep_dims=True) if NEEDS_MASS and len(rows.held) == 1 else window.total
 
     bracket = bisected(bracket, keys, units, window.above, test, total, softmax, 0)
-    return Cut(bracket.high, room_in(bracket, test, total, softmax)), window
+    return Cut(bracket.high, ties_admitted(bracket, test, total, softmax)), window
 
 
 @triton.jit
 def admitted(cut: Cut, keys: Block) -> tuple[Block, Cut]:
     """The mask of a tile, and the cut for the next."""
     tied = keys == cut.key
-    mask = (keys > cut.key) | (tied & (tl.cumsum(tied.to(tl.int32), 1) <= cut.room))
-    return mask, Cut(cut.key, cut.room - count_of(tied))
+    mask = (keys > cut.key) | (tied & (tl.cumsum(tied.to(tl.int32), 1) <= cut.ties))
+    return mask, Cut(cut.key, cut.ties - count_of(tied))
 
 
 @triton.jit
-def _closed_in(
-    rows: Rows, softmax: Softmax, bracket: Bracket, test: RankTest, spare: Block, window: Window
+def _narrow_wide_row(
+    rows: Rows, softmax: Softmax, bracket: Bracket, test: RankTest, scratch: Block, window: Window
 ) -> tuple[Bracket, Window]:
-    """Pass over a wide row until its bracket has one key, or all its labels are in `spare`."""
+    """Pass over a wide row until its bracket has one key, or all its labels are in `scratch`."""
     capacity = capacity_of(rows)
-    bracket, is_settled = _through(bracket, window, test, softmax, capacity)
-    sweeps = 0
+    bracket, is_settled = _narrowed_by(bracket, window, test, softmax, capacity)
+    attempts = 0
     while is_any(~is_settled):
-        low, high = likely_window(rows, softmax, bracket, test, sweeps)
-        halves = is_around(window, bracket) | (sweeps >= GUESSES)
+        low, high = likely_window(rows, softmax, bracket, test, attempts)
+        halves = is_around(window, bracket) | (attempts >= GUESSES)
         fits = bracket.reach - bracket.count <= capacity
         low = tl.where(fits, bracket.low, tl.where(halves, midpoint(bracket.low, bracket.high), low))
         high = tl.where(fits | halves, bracket.high, high)
         low, high = tl.where(is_settled, window.low, low), tl.where(is_settled, window.high, high)
 
-        window = swept(rows, softmax, low, high, spare, test.level is not None)
-        bracket, is_settled = _through(bracket, window, test, softmax, capacity)
-        sweeps += 1
+        window = gather_window(rows, softmax, low, high, scratch, test.level is not None)
+        bracket, is_settled = _narrowed_by(bracket, window, test, softmax, capacity)
+        attempts += 1
     return bracket, window
 
 
 @triton.jit
-def _through(
+def _narrowed_by(
     bracket: Bracket, window: Window, test: RankTest, softmax: Softmax, capacity: Block
 ) -> tuple[Bracket, Block]:
     """Test both ends of a window, and tell whether that leaves no need for another."""
@@ -108,21 +108,21 @@ def is_possible(keys: Block, PLAN: tl.constexpr) -> Block:
 
 
 @triton.jit
-def bounds_of(rows: Rows, survey: Survey, spare: Block, limits: Limits, PLAN: tl.constexpr) -> Bounds:
-    floor = Cut(survey.best, survey.best)  # never looked at
+def bounds_of(rows: Rows, summary: RowSummary, scratch: Block, limits: Limits, PLAN: tl.constexpr) -> Bounds:
+    floor = Cut(summary.best, summary.best)  # never looked at
     cap, window = floor, no_window(rows)
     if PLAN.has_cap:
-        cap, window = find_cut(rows, survey, RankTest(limits.max_size, None, None, None, None, None), spare, window)
+        cap, window = find_cut(rows, summary, RankTest(limits.max_size, None, None, None, None, None), scratch, window)
     if PLAN.floor_by_mass:
         window = no_window(rows)  # the cap's was not weighed
     if PLAN.has_floor:
         test = RankTest(limits.min_size, limits.floor_level if PLAN.floor_by_mass else None, None, 0.0, 0.0, 0.0)
-        floor, window = find_cut(rows, survey, test, spare, window)
+        floor, window = find_cut(rows, summary, test, scratch, window)
     return Bounds(floor, cap)
 
 
 @triton.jit
-def within(bounds: Bounds, keys: Block, PLAN: tl.constexpr) -> tuple[Block, Block, Bounds]:
+def bound_masks(bounds: Bounds, keys: Block, PLAN: tl.constexpr) -> tuple[Block, Block, Bounds]:
     """A tile's masks of the floor and of the cap, and the bounds for the next."""
     floor, cap = bounds
     in_floor, in_cap = keys < ABSENT, keys >= ABSENT

@@ -10,16 +10,16 @@ from setvalued_torch.kernels.blocks import block_at, block_indices
 from setvalued_torch.kernels.noise import Draw, drawn_noise, seed_key
 from setvalued_torch.kernels.recipe import Recipe
 from setvalued_torch.kernels.triton.bracket import RankTest
+from setvalued_torch.kernels.triton.device_copies import by_row, first_position, on_device
 from setvalued_torch.kernels.triton.fits import contested_conformity
-from setvalued_torch.kernels.triton.launch import Block, Kernel, single
+from setvalued_torch.kernels.triton.launch import Block, Kernel, as_float32
 from setvalued_torch.kernels.triton.layout import laid_out, tile_for, tiles_in
 from setvalued_torch.kernels.triton.plan import Limits, limits_of, sets_plan
-from setvalued_torch.kernels.triton.resident import by_row, first_position, on_device
 from setvalued_torch.kernels.triton.rows import Rows, column_of, is_inside, open_rows, tile_keys
-from setvalued_torch.kernels.triton.search import admitted, bounds_of, find_cut, within
+from setvalued_torch.kernels.triton.search import admitted, bound_masks, bounds_of, find_cut
 from setvalued_torch.kernels.triton.softmax import UNITS_IN_ONE, over_frequency, probability_of
-from setvalued_torch.kernels.triton.survey import row_noise, survey_of
-from setvalued_torch.kernels.triton.window import no_window, spare_for
+from setvalued_torch.kernels.triton.summary import row_noise, summary_of
+from setvalued_torch.kernels.triton.wide_rows import no_window, scratch_for
 
 
 def label_sets(scores: Tensor, recipe: Recipe, dim: int, noise: Tensor | Draw | None, strata: Tensor | None) -> Tensor:
@@ -32,13 +32,13 @@ def label_sets(scores: Tensor, recipe: Recipe, dim: int, noise: Tensor | Draw | 
     device, plan = scores.device, sets_plan(recipe, isinstance(noise, Draw))
     tile, runs = tile_for(layout, device), layout.groups * layout.group_length
     tiles = runs * tiles_in(layout.run_length, tile.rows)
-    spare = spare_for(scores, layout.classes, tiles, tile, plan)
+    scratch = scratch_for(scores, layout.classes, tiles, tile, plan)
 
     threshold, thresholds = 0.0, None
     if isinstance(recipe.threshold, Tensor) and recipe.threshold.ndim:
         thresholds = on_device(recipe.threshold, device)
     elif recipe.threshold is not None:
-        threshold = single(recipe.threshold)
+        threshold = as_float32(recipe.threshold)
     edges = on_device(recipe.edges, device) if plan.by_difficulty and recipe.edges is not None else None
     key, position, counter = 0, 0, None
     if plan.draws and isinstance(noise, Draw):
@@ -46,14 +46,14 @@ def label_sets(scores: Tensor, recipe: Recipe, dim: int, noise: Tensor | Draw | 
 
     _label_sets.launch(
         device, tiles, tile.warps,
-        scores, *layout, sets, spare,
+        scores, *layout, sets, scratch,
         threshold, thresholds, 0 if thresholds is None else len(thresholds),
         by_row(strata, torch.int64, device) if recipe.shared_by == "stratum" and strata is not None else None,
         edges, 0 if edges is None else len(edges),
         None if recipe.frequencies is None else on_device(recipe.frequencies, device),
         by_row(noise, torch.float32, device) if plan.adaptive and isinstance(noise, Tensor) else None,
         key, position, counter,
-        *map(single, recipe.penalty or (0, 0)), *limits_of(recipe), plan, tile,
+        *map(as_float32, recipe.penalty or (0, 0)), *limits_of(recipe), plan, tile,
     )  # fmt: skip
     return sets
 
@@ -64,7 +64,7 @@ def label_sets(scores: Tensor, recipe: Recipe, dim: int, noise: Tensor | Draw | 
 def _label_sets(
     scores: Block, classes: tl.int32, run_length: tl.int64, group_length: tl.int64, groups: tl.int64,
     class_stride: tl.int64, row_stride: tl.int64, run_stride: tl.int64, group_stride: tl.int64, behind: tl.int64,
-    sets: Block, spare: Block,
+    sets: Block, scratch: Block,
     threshold: tl.float32, thresholds: Block, threshold_count: tl.int32,
     strata: Block, edges: Block, edge_count: tl.int32, frequencies: Block,
     noise: Block, key: tl.int64, position: tl.int64, counter: Block,
@@ -76,48 +76,48 @@ def _label_sets(
     run_scores = scores + run // group_length * group_stride + run % group_length * run_stride
     rows = open_rows(run_scores, tile, run_length, classes, row_stride, class_stride, TILE)
     numbers = run * run_length + rows.indices
-    survey = survey_of(rows, PLAN)
+    summary = summary_of(rows, PLAN)
 
-    level, is_full = column_of(rows, threshold, tl.float32), ~survey.is_usable
+    level, is_full = column_of(rows, threshold, tl.float32), ~summary.is_usable
     if strata is not None or edges is not None:
-        share = _share_of(rows, numbers, survey.difficulty, strata, edges, edge_count)
-        is_known = (share >= 0) & (share < threshold_count)
-        level, is_full = tl.load(thresholds + share, is_known, other=0.0), is_full | ~is_known
+        group = _group_of(rows, numbers, summary.difficulty, strata, edges, edge_count)
+        is_known = (group >= 0) & (group < threshold_count)
+        level, is_full = tl.load(thresholds + group, is_known, other=0.0), is_full | ~is_known
 
-    bounds = bounds_of(rows, survey, spare, Limits(min_size, max_size, floor_level), PLAN)
+    bounds = bounds_of(rows, summary, scratch, Limits(min_size, max_size, floor_level), PLAN)
     if PLAN.adaptive:
         if PLAN.draws:
-            u = row_noise(tl.load(counter) + position + numbers, key, survey.digest)
+            u = row_noise(tl.load(counter) + position + numbers, key, summary.digest)
         else:
             u = 1.0 if noise is None else tl.load(noise + numbers, rows.present, other=0.0)
         size, total = 0 if PLAN.has_floor else min_size, UNITS_IN_ONE if PLAN.total_is_one else None
         test = RankTest(size, level, total, u, column_of(rows, weight, tl.float32), free_ranks)
-        cut, _ = find_cut(rows, survey, test, spare, no_window(rows))
+        cut, _ = find_cut(rows, summary, test, scratch, no_window(rows))
 
     for start in range(0, rows.end, TILE.width):
         keys, columns = tile_keys(rows, start), start + rows.lanes
-        chosen, in_cap, bounds = within(bounds, keys, PLAN)
+        chosen, in_cap, bounds = bound_masks(bounds, keys, PLAN)
         if PLAN.adaptive:
             passed, cut = admitted(cut, keys)
             chosen |= passed & in_cap
         elif PLAN.has_threshold:
-            values = over_frequency(probability_of(survey.softmax, keys), frequencies, columns, columns < classes)
-            bar = tl.load(thresholds + columns, columns < classes, other=0.0) if PLAN.by_class else level
-            chosen |= (values >= bar) & in_cap
+            values = over_frequency(probability_of(summary.softmax, keys), frequencies, columns, columns < classes)
+            least = tl.load(thresholds + columns, columns < classes, other=0.0) if PLAN.by_class else level
+            chosen |= (values >= least) & in_cap
         places = _places(rows, run * run_length, columns, None if TILE.classes_last else behind)
         tl.store(sets + places, chosen | is_full, is_inside(rows, start))
 
 
 @triton.jit
-def _share_of(rows: Rows, numbers: Block, difficulty: Block, strata: Block, edges: Block, edge_count: Block) -> Block:
+def _group_of(rows: Rows, numbers: Block, difficulty: Block, strata: Block, edges: Block, edge_count: Block) -> Block:
     """Which of the thresholds is the row's."""
     if edges is None:
-        share = tl.load(strata + numbers, rows.present, other=0)
+        group = tl.load(strata + numbers, rows.present, other=0)
     else:
-        share = column_of(rows, 0, tl.int32)
+        group = column_of(rows, 0, tl.int32)
         for edge in range(edge_count):
-            share += (difficulty > tl.load(edges + edge)).to(tl.int32)
-    return share
+            group += (difficulty > tl.load(edges + edge)).to(tl.int32)
+    return group
 
 
 @triton.jit

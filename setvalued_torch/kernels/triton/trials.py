@@ -11,8 +11,8 @@ from setvalued_torch.kernels.arithmetic import UNITS_IN_ONE
 from setvalued_torch.kernels.noise import Draw, drawn_noise
 from setvalued_torch.kernels.recipe import Penalty, Recipe
 from setvalued_torch.kernels.triton import fits, sets
+from setvalued_torch.kernels.triton.device_copies import is_counted_on_host
 from setvalued_torch.kernels.triton.layout import Tile
-from setvalued_torch.kernels.triton.resident import is_counted_on_host
 
 USABLE_ROWS = 7
 SLACK = 1e-4  # far more than rounding moves a boundary
@@ -26,7 +26,7 @@ class HardRows(NamedTuple):
     device: torch.device
     tile: Tile
 
-    def made(self, from_logits: bool, with_unusable: bool = False) -> tuple[Tensor, Tensor]:
+    def scores(self, from_logits: bool, with_unusable: bool = False) -> tuple[Tensor, Tensor]:
         """A matrix of scores on the host, and the same on the device, transposed unless classes come last."""
         logits = _logits(self.classes)[: None if with_unusable else USABLE_ROWS]
         scores = (logits if from_logits else logits.softmax(-1)).to(self.dtype)
@@ -74,7 +74,7 @@ def _logits(classes: int) -> Tensor:
 
 
 def label_sets(rows: HardRows, recipe: Recipe, noise: Tensor | Draw | None) -> bool:
-    scores, placed = rows.made(recipe.from_logits, with_unusable=True)
+    scores, placed = rows.scores(recipe.from_logits, with_unusable=True)
     strata, draw = torch.arange(len(scores), device="cpu") % 4, Draw(2**40 + 1, 2**32 - 3)
     u = None if noise is None else drawn_noise(scores, draw)
     if isinstance(noise, Draw):
@@ -88,40 +88,40 @@ def label_sets(rows: HardRows, recipe: Recipe, noise: Tensor | Draw | None) -> b
 
 
 def label_conformity(rows: HardRows, recipe: Recipe) -> bool:
-    (scores, placed), labels = rows.made(recipe.from_logits), rows.labels()
+    (scores, placed), labels = rows.scores(recipe.from_logits), rows.labels()
     found = fits.label_conformity(placed, labels.to(rows.device), rows.recipe_like(recipe))
     tight, loose = (portable.label_conformity(scores.double(), labels, each) for each in _either_side(rows, recipe))
     return _is_either(found, tight, loose)
 
 
 def label_standing(rows: HardRows, recipe: Recipe) -> bool:
-    (scores, placed), labels = rows.made(recipe.from_logits), rows.labels()
-    tails, chances, ranks = fits.label_standing(placed, labels.to(rows.device), recipe)
-    true_tails, true_chances, true_ranks = portable.label_standing(scores.double(), labels, recipe)
+    (scores, placed), labels = rows.scores(recipe.from_logits), rows.labels()
+    tails, probabilities, ranks = fits.label_standing(placed, labels.to(rows.device), recipe)
+    true_tails, true_probabilities, true_ranks = portable.label_standing(scores.double(), labels, recipe)
     tails_agree = bool(((tails.cpu() - true_tails).abs() <= SLACK * UNITS_IN_ONE).all())
-    return tails_agree and _is_near(chances, true_chances) and torch.equal(ranks.cpu(), true_ranks)
+    return tails_agree and _is_near(probabilities, true_probabilities) and torch.equal(ranks.cpu(), true_ranks)
 
 
 def contested_conformity(rows: HardRows, recipe: Recipe) -> bool:
-    scores, placed = rows.made(recipe.from_logits)
+    scores, placed = rows.scores(recipe.from_logits)
     values, floors = fits.contested_conformity(placed, rows.recipe_like(recipe))
     tight, loose = (portable.contested_conformity(scores.double(), each) for each in _either_side(rows, recipe))
     return _is_either(values, loose[0], tight[0]) and tight[1] <= floors <= loose[1]
 
 
 def row_difficulty(rows: HardRows, from_logits: bool) -> bool:
-    scores, placed = rows.made(from_logits)
+    scores, placed = rows.scores(from_logits)
     return _is_near(fits.row_difficulty(placed, from_logits), portable.row_difficulty(scores.double(), from_logits), 1)
 
 
 def values_within(rows: HardRows) -> bool:
-    scores, placed = rows.made(from_logits=False)
+    scores, placed = rows.scores(from_logits=False)
     (found, above), (true, true_above) = fits.values_within(placed, 0, 0.002), portable.values_within(scores, 0, 0.002)
     return above == true_above and torch.equal(found.cpu().sort().values, true.sort().values)
 
 
 def gap_moments(rows: HardRows) -> bool:
-    (scores, placed), labels = rows.made(from_logits=True), rows.labels()
+    (scores, placed), labels = rows.scores(from_logits=True), rows.labels()
     found = fits.gap_moments(placed, labels.to(rows.device), 0.75)
     return _is_near(found, portable.gap_moments(scores.double(), labels, 0.75), 1)
 

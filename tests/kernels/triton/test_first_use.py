@@ -11,7 +11,7 @@ from setvalued_torch.kernels import portable, sets, triton
 from setvalued_torch.kernels.noise import Draw
 from setvalued_torch.kernels.paths import path_for
 from setvalued_torch.kernels.recipe import Recipe
-from setvalued_torch.kernels.triton import fits, path, resident
+from setvalued_torch.kernels.triton import device_copies, fits, path
 from setvalued_torch.kernels.triton import sets as fused_sets
 from setvalued_torch.kernels.triton.launch import Kernel
 from setvalued_torch.kernels.triton.layout import device_tile, layout_of
@@ -41,7 +41,7 @@ def test_a_form_is_tried_once(device, launches):
 def test_the_trial_is_of_the_kernel_that_the_rows_get(device, view):
     scores, dim = view(torch.zeros(3, 21, 4, 6, device=device))
     tile = device_tile(layout_of(scores, dim)[1])
-    placed = HardRows(scores.shape[dim], scores.dtype, device, tile).made(from_logits=True)[1]
+    placed = HardRows(scores.shape[dim], scores.dtype, device, tile).scores(from_logits=True)[1]
     assert device_tile(layout_of(placed, int(tile.classes_last))[1]) == tile
 
 
@@ -116,30 +116,30 @@ def test_a_capture_puts_off_the_trial(device, monkeypatch, launches):
 
 def test_a_fitted_tensor_is_sent_once_and_again_when_it_changes(device, monkeypatch):
     fitted = torch.tensor([0.25, 0.5], dtype=torch.float64)
-    sent = resident.on_device(fitted, device)
-    assert resident.on_device(fitted, device) is sent
-    sent = resident.on_device(fitted.mul_(2), device)
+    sent = device_copies.on_device(fitted, device)
+    assert device_copies.on_device(fitted, device) is sent
+    sent = device_copies.on_device(fitted.mul_(2), device)
     assert sent.tolist() == [0.5, 1]
-    monkeypatch.setattr(resident, "is_capturing", lambda _: True)
-    assert resident.on_device(fitted, device) is sent
+    monkeypatch.setattr(device_copies, "is_capturing", lambda _: True)
+    assert device_copies.on_device(fitted, device) is sent
 
 
 def test_a_graph_moves_on_from_a_position_on_the_host(device, monkeypatch):
     def position():
-        start, counter = resident.first_position(Draw(0, 100), 8, device)
+        start, counter = device_copies.first_position(Draw(0, 100), 8, device)
         return start + int(counter)
 
     with monkeypatch.context() as patch:
-        patch.setattr(resident, "is_capturing", lambda _: True)
+        patch.setattr(device_copies, "is_capturing", lambda _: True)
         assert position() + 8 == position()
     assert position() == 100
 
 
 def test_a_graph_reads_no_strata_from_the_host(device, monkeypatch):
-    monkeypatch.setattr(resident, "is_capturing", lambda _: True)
-    assert resident.by_row(torch.tensor(3).expand(1, 2), torch.int64, device).tolist() == [[3, 3]]
+    monkeypatch.setattr(device_copies, "is_capturing", lambda _: True)
+    assert device_copies.by_row(torch.tensor(3).expand(1, 2), torch.int64, device).tolist() == [[3, 3]]
     with pytest.raises(ValueError, match="cannot read strata or noise from the host"):
-        resident.by_row(torch.arange(2), torch.int64, device)
+        device_copies.by_row(torch.arange(2), torch.int64, device)
 
 
 def test_what_the_kernels_cannot_read_goes_to_the_portable_path(device, launches):

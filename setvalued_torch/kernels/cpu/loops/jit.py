@@ -24,7 +24,7 @@ if hasattr(os, "register_at_fork"):  # a child forked in the middle of a compila
 # The loops allocate nothing, so they can do without counting references to each row that they look at.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
-step = numba.njit(**_OPTIONS, no_cpython_wrapper=True)
+subroutine = numba.njit(**_OPTIONS, no_cpython_wrapper=True)
 """Marks a function that only compiled code calls."""
 
 

@@ -16,7 +16,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from setvalued_torch.kernels.arithmetic import LOWEST
-from setvalued_torch.kernels.cpu.loops.jit import step
+from setvalued_torch.kernels.cpu.loops.jit import subroutine
 
 LANES = 16
 
@@ -93,7 +93,7 @@ lower_builtin(operator.invert, Lanes)(lambda _, builder, __, values: builder.not
 
 
 @intrinsic
-def spread(_: Any, number: Value) -> Any:
+def splat(_: Any, number: Value) -> Any:
     """The number in every lane."""
     lanes = Lanes(types.unliteral(number))
     return lanes(number), lambda context, builder, _, values: broadcast(context, builder, values[0], number, lanes)
@@ -147,7 +147,7 @@ def multiply_add(_: Any, lanes: Value, factor: Value, term: Value) -> Any:
 
 
 @intrinsic
-def whole_part(_: Any, floats: Value) -> Any:
+def truncated(_: Any, floats: Value) -> Any:
     def build(_: Any, builder: Any, __: Any, values: Any) -> Value:
         vector = values[0].type
         name = f"llvm.trunc.v{LANES}{vector.element.intrinsic_name}"
@@ -227,12 +227,12 @@ _POINTS = np.cos((np.arange(7) + 0.5) * np.pi / 7) * math.log(2) / 2
 _C6, _C5, _C4, _C3, _C2, _C1, _C0 = np.linalg.solve(np.vander(_POINTS), np.exp(_POINTS)).tolist()
 
 
-@step
-def floored(exponents: Value) -> Value:
+@subroutine
+def clamped_exponents(exponents: Value) -> Value:
     return where(exponents > LOWEST, exponents, LOWEST)
 
 
-@step
+@subroutine
 def exp(exponents: Value) -> Value:
     """A fast eˣ in float32, for exponents from `LOWEST` to 0.
 

@@ -5,16 +5,16 @@ import math
 import numpy as np
 
 from setvalued_torch.kernels.arithmetic import IMPOSSIBLE, LOWEST
-from setvalued_torch.kernels.cpu.loops.jit import loop, step
+from setvalued_torch.kernels.cpu.loops.jit import loop, subroutine
 from setvalued_torch.kernels.cpu.loops.lanes import (
     LANES,
     Value,
+    clamped_exponents,
     exp,
-    floored,
     largest,
     maximum,
     multiply_add,
-    spread,
+    splat,
     total,
     where,
 )
@@ -35,9 +35,9 @@ def gap_moments(logits: np.ndarray, labels: np.ndarray, inverse_temperature: flo
         if not own > IMPOSSIBLE:
             continue
         best = largest(maxima)
-        mass = first = second = spread(np.float32(0))
+        mass = first = second = splat(np.float32(0))
         for start in range(0, logits.shape[1], LANES):
-            gaps = floored((load(logits[row], start, -np.inf) - best) * inverse_temperature)
+            gaps = clamped_exponents((load(logits[row], start, -np.inf) - best) * inverse_temperature)
             weights = _exp_or_zero(gaps)
             weighted = weights * gaps
             mass, first, second = mass + weights, first + weighted, multiply_add(weighted, gaps, second)
@@ -66,9 +66,9 @@ def vector_sums(
         label = min(max(labels[row], 0), classes - 1)
         if logits[row, label] > IMPOSSIBLE:
             best = _write_weighted(logits[row], inverse_temperature, weights, biases, logs, odds)
-            gap, mass = best - odds[label], spread(np.float32(0))
+            gap, mass = best - odds[label], splat(np.float32(0))
             for start in range(0, classes, LANES):
-                some = _exp_or_zero(floored(load(odds, start, 0) - best))
+                some = _exp_or_zero(clamped_exponents(load(odds, start, 0) - best))
                 store(odds, start, some)
                 mass = mass + some
             loss += gap + math.log(np.float64(total(mass)))
@@ -84,7 +84,7 @@ def vector_sums(
         sums[0, column] += loss / classes
 
 
-@step
+@subroutine
 def _write_weighted(
     logits: np.ndarray,
     inverse_temperature: float,
@@ -94,10 +94,10 @@ def _write_weighted(
     weighted: np.ndarray,
 ) -> float:
     """Writes the tempered log-probabilities and the new logits, and returns the best of those."""
-    best, mass = largest(lane_maxima(logits)[0]), spread(np.float32(0))
+    best, mass = largest(lane_maxima(logits)[0]), splat(np.float32(0))
     for start in range(0, len(logits), LANES):
-        mass = mass + exp(floored((load(logits, start, -np.inf) - best) * inverse_temperature))
-    log_mass, maxima = math.log(total(mass)), spread(np.float32(-np.inf))
+        mass = mass + exp(clamped_exponents((load(logits, start, -np.inf) - best) * inverse_temperature))
+    log_mass, maxima = math.log(total(mass)), splat(np.float32(-np.inf))
     for start in range(0, len(logits), LANES):
         some = load(logits, start, -np.inf)
         log = where(some > IMPOSSIBLE, (some - best) * inverse_temperature - log_mass, 0)
@@ -108,7 +108,7 @@ def _write_weighted(
     return largest(maxima)
 
 
-@step
+@subroutine
 def _add_derivatives(logs: np.ndarray, odds: np.ndarray, scale: float, classes: int, lines: np.ndarray) -> None:
     """Of the logarithm of the row's mass, in each weight and bias. The true label's part of the loss is not in it."""
     for start in range(0, classes, LANES):
@@ -122,11 +122,11 @@ def _add_derivatives(logs: np.ndarray, odds: np.ndarray, scale: float, classes: 
             _add(lines[5], start, variance)
 
 
-@step
+@subroutine
 def _add(line: np.ndarray, start: int, terms: Value) -> None:
     store(line, start, load(line, start, 0) + terms)
 
 
-@step
+@subroutine
 def _exp_or_zero(exponents: Value) -> Value:
     return where(exponents > LOWEST, exp(exponents), 0)

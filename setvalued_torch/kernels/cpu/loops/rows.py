@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from setvalued_torch.kernels.arithmetic import UNITS_IN_ONE
-from setvalued_torch.kernels.cpu.loops.jit import loop, step
+from setvalued_torch.kernels.cpu.loops.jit import loop, subroutine
 from setvalued_torch.kernels.cpu.loops.lanes import (
     LANES,
     Value,
@@ -14,13 +14,13 @@ from setvalued_torch.kernels.cpu.loops.lanes import (
     least,
     maximum,
     minimum,
-    spread,
+    splat,
     total,
     where,
 )
 from setvalued_torch.kernels.cpu.loops.memory import load, store
 from setvalued_torch.kernels.cpu.loops.scans import best_and_mass, lane_maxima
-from setvalued_torch.kernels.cpu.loops.search import Equals, kth_largest, passing_prefix
+from setvalued_torch.kernels.cpu.loops.search import TiedValue, kth_largest, passing_prefix
 from setvalued_torch.kernels.cpu.loops.units import RowTest, conformity, penalty, to_units
 
 
@@ -55,19 +55,19 @@ def mass_prefix(
         whole, doubt = 1.0 if total_is_one else mass, rounding * (1 + mass + abs(test.level))
         first = whole - test.noise * best - penalty(1, test) - test.level
         if best > 0.55 * mass and abs(first) > doubt and whole - best - penalty(2, test) < test.level - doubt:
-            size, equals = int(first > 0 or min_size > 0), Equals(best, 0, 1)
+            size, tied = int(first > 0 or min_size > 0), TiedValue(best, 0, 1)
         else:
-            size, equals = passing_prefix(probabilities[row], best, mass, test, scratch)
+            size, tied = passing_prefix(probabilities[row], best, mass, test, scratch)
         if size < min_size:
             _write_top(scores[row], min_size, sets[row])
-        elif size == equals.reaching:
-            _write_reaching(probabilities[row], equals.value, sets[row])
-        elif size == equals.above:
-            _write_first_equals(probabilities[row], equals.value, 0, sets[row])
+        elif size == tied.reaching:
+            _write_reaching(probabilities[row], tied.value, sets[row])
+        elif size == tied.above:
+            _write_first_ties(probabilities[row], tied.value, 0, sets[row])
         else:  # unequal logits can round to one probability, so the scores decide
-            lowest, highest = _range_of_equals(scores[row], probabilities[row], equals.value)
+            lowest, highest = _score_range_of_tie(scores[row], probabilities[row], tied.value)
             if lowest == highest:
-                _write_first_equals(scores[row], lowest, size - equals.above, sets[row])
+                _write_first_ties(scores[row], lowest, size - tied.above, sets[row])
             else:
                 _write_top(scores[row], size, sets[row])
 
@@ -125,7 +125,7 @@ def reaching(
         if math.isnan(probabilities[row, 0]) if from_logits else not lane_maxima(probabilities[row])[1]:
             _fill(sets[row])
             continue
-        level = spread(levels[0] if by_class else _of_row(levels, row))
+        level = splat(levels[0] if by_class else _of_row(levels, row))
         for start in range(0, values.shape[1], LANES):
             some = load(values[row], start, 0)
             if len(frequencies):
@@ -138,7 +138,7 @@ def difficulty_levels(probabilities: np.ndarray, odds_edges: np.ndarray, levels:
     """Counts the edges below each row's odds against its best label. Tells if any is -1, for too close to call."""
     classes, precision, has_doubt = probabilities.shape[1], np.finfo(probabilities.dtype), False
     for row in range(len(probabilities)):
-        maxima = others = spread(probabilities.dtype.type(0))
+        maxima = others = splat(probabilities.dtype.type(0))
         for start in range(0, classes, LANES):
             some = load(probabilities[row], start, 0)
             maxima, others = maximum(some, maxima), others + minimum(some, maxima)
@@ -151,30 +151,30 @@ def difficulty_levels(probabilities: np.ndarray, odds_edges: np.ndarray, levels:
     return has_doubt
 
 
-@step
+@subroutine
 def odds_rounding(classes: int) -> int:
     """In steps of the working type: the sums' roundings, and those of logarithms as low as float64 has."""
     return 2 * classes + 2048
 
 
-@step
+@subroutine
 def _of_row(numbers: np.ndarray, row: int) -> float:
     return numbers[min(row, len(numbers) - 1)]
 
 
-@step
+@subroutine
 def _fill(members: np.ndarray) -> None:
     for start in range(0, len(members), LANES):
-        store(members, start, spread(True))
+        store(members, start, splat(True))
 
 
-@step
+@subroutine
 def _write_reaching(values: np.ndarray, cutoff: Value, members: np.ndarray) -> None:
     for start in range(0, len(values), LANES):
         store(members, start, load(values, start, 0) >= cutoff)
 
 
-@step
+@subroutine
 def _write_top(scores: np.ndarray, size: int, members: np.ndarray) -> None:
     """The `size` best labels, the lower index first among equals."""
     maxima, is_usable = lane_maxima(scores)
@@ -188,13 +188,13 @@ def _write_top(scores: np.ndarray, size: int, members: np.ndarray) -> None:
     if last.reaching == size:
         _write_reaching(scores, last.value, members)
     else:
-        _write_first_equals(scores, last.value, size - last.above, members)
+        _write_first_ties(scores, last.value, size - last.above, members)
 
 
-@step
-def _range_of_equals(scores: np.ndarray, probabilities: np.ndarray, probability: float) -> tuple[float, float]:
+@subroutine
+def _score_range_of_tie(scores: np.ndarray, probabilities: np.ndarray, probability: float) -> tuple[float, float]:
     """The least and the largest score among the labels of this probability."""
-    lowest, highest = spread(scores.dtype.type(np.inf)), spread(scores.dtype.type(-np.inf))
+    lowest, highest = splat(scores.dtype.type(np.inf)), splat(scores.dtype.type(-np.inf))
     for start in range(0, len(scores), LANES):
         some, is_equal = load(scores, start, 0), load(probabilities, start, np.nan) == probability
         lowest = minimum(where(is_equal, some, np.inf), lowest)
@@ -202,8 +202,8 @@ def _range_of_equals(scores: np.ndarray, probabilities: np.ndarray, probability:
     return least(lowest), largest(highest)
 
 
-@step
-def _write_first_equals(scores: np.ndarray, cutoff: float, room: int, members: np.ndarray) -> None:
+@subroutine
+def _write_first_ties(scores: np.ndarray, cutoff: float, room: int, members: np.ndarray) -> None:
     """Everything above the cutoff, and as many of its equals, from the left, as there is room for."""
     for start in range(0, len(scores), LANES):
         some = load(scores, start, np.nan)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
-from setvalued_torch.kernels.cpu.loops.jit import step
+from setvalued_torch.kernels.cpu.loops.jit import subroutine
 from setvalued_torch.kernels.cpu.loops.lanes import (
     LANES,
     Value,
@@ -15,7 +15,7 @@ from setvalued_torch.kernels.cpu.loops.lanes import (
     least,
     maximum,
     minimum,
-    spread,
+    splat,
     total,
     where,
 )
@@ -24,30 +24,30 @@ from setvalued_torch.kernels.cpu.loops.memory import load
 WORD_BITS = 64
 
 
-@step
+@subroutine
 def lane_maxima(values: np.ndarray) -> tuple[Value, bool]:
     """The largest value that falls in each lane, and whether the row is usable."""
-    maxima, ordered = spread(values.dtype.type(-np.inf)), spread(True)
+    maxima, ordered = splat(values.dtype.type(-np.inf)), splat(True)
     for start in range(0, len(values), LANES):
         some = load(values, start, -np.inf)
         maxima, ordered = maximum(some, maxima), ordered & (some == some)
     return maxima, count(ordered) == LANES and math.isfinite(largest(maxima))
 
 
-@step
+@subroutine
 def best_and_mass(probabilities: np.ndarray) -> tuple[float, float]:
-    maxima = mass = spread(probabilities.dtype.type(0))
+    maxima = mass = splat(probabilities.dtype.type(0))
     for start in range(0, len(probabilities), LANES):
         some = load(probabilities, start, 0)
         maxima, mass = maximum(some, maxima), mass + some
     return largest(maxima), total(mass)
 
 
-@step
+@subroutine
 def split(values: np.ndarray, pivot: float, lowest: float) -> tuple[int, float, float, float]:
     """How many values reach the pivot, the sum of the others, and the nearest value on each side."""
     real = values.dtype.type
-    passed, rest, least_in, most_out = 0, spread(real(0)), spread(real(np.inf)), spread(lowest)
+    passed, rest, least_in, most_out = 0, splat(real(0)), splat(real(np.inf)), splat(lowest)
     for start in range(0, len(values), LANES):
         some = load(values, start, lowest)
         is_in = some >= pivot
@@ -58,7 +58,7 @@ def split(values: np.ndarray, pivot: float, lowest: float) -> tuple[int, float, 
     return passed, total(rest), least(least_in), largest(most_out)
 
 
-@step
+@subroutine
 def gather(values: np.ndarray, low: float, high: float, found: np.ndarray) -> int:
     """Copies the values from `low` to `high` to `found`, which may be where they lie, and counts them."""
     kept = 0

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from setvalued_torch.kernels.arithmetic import UNITS_IN_ONE
-from setvalued_torch.kernels.cpu.loops.jit import step
+from setvalued_torch.kernels.cpu.loops.jit import subroutine
 from setvalued_torch.kernels.cpu.loops.lanes import LANES, Value, largest, where
 from setvalued_torch.kernels.cpu.loops.memory import load
 from setvalued_torch.kernels.cpu.loops.scans import gather, split
@@ -26,7 +26,7 @@ SPARSE = 12  # once the bracket holds one value in so many, copying them out is 
 WORTH_COPYING = 2048  # values; a pass over fewer is quicker than the branches that the copying mispredicts
 
 
-class Equals(NamedTuple):
+class TiedValue(NamedTuple):
     """A value in a row, and how many of the row's values exceed it and reach it."""
 
     value: float
@@ -34,8 +34,8 @@ class Equals(NamedTuple):
     reaching: int
 
 
-@step
-def kth_largest(scores: np.ndarray, size: int, maxima: Value) -> Equals:
+@subroutine
+def kth_largest(scores: np.ndarray, size: int, maxima: Value) -> TiedValue:
     """The value at rank `size`. If just `size` scores reach it, the count of those above may fall short."""
     real = scores.dtype.type
     low, high, reaching, above = real(-np.inf), largest(maxima), len(scores), 0
@@ -49,13 +49,13 @@ def kth_largest(scores: np.ndarray, size: int, maxima: Value) -> Equals:
         else:
             low, reaching = least_in, passed
         pivot = np.nextafter(low, high) if reaching - size <= 2 else _halfway(low, high)
-    return Equals(low, above, reaching)
+    return TiedValue(low, above, reaching)
 
 
-@step
+@subroutine
 def passing_prefix(
     probabilities: np.ndarray, best: float, mass: float, test: RowTest, scratch: np.ndarray
-) -> tuple[int, Equals]:
+) -> tuple[int, TiedValue]:
     """How many labels pass, and the equal probabilities at which they end.
 
     Sums of floats find those, and mostly leave no doubt of the size. Otherwise a sum of units settles it, and
@@ -64,20 +64,20 @@ def passing_prefix(
     classes, size = len(probabilities), 0
     rounding = (classes / LANES + 16) * np.finfo(probabilities.dtype).eps
     for in_units in (False, True):
-        equals, rest = _last_equals(probabilities, best, mass, test, in_units, scratch)
+        tied, rest = _last_tie(probabilities, best, mass, test, in_units, scratch)
         doubt = to_units(rounding * (mass + 1 if test.total_is_one else rest)) + classes
-        size = _size(equals, to_units(rest) - doubt, classes, test)
-        if size < 0 or size != _size(equals, to_units(rest) + doubt, classes, test):
-            size = _size(equals, _units_below(probabilities, equals.value, test.total_is_one), classes, test)
+        size = _size(tied, to_units(rest) - doubt, classes, test)
+        if size < 0 or size != _size(tied, to_units(rest) + doubt, classes, test):
+            size = _size(tied, _units_below(probabilities, tied.value, test.total_is_one), classes, test)
         if size >= 0:
             break
-    return max(size, 0), equals
+    return max(size, 0), tied
 
 
-@step
-def _last_equals(
+@subroutine
+def _last_tie(
     row: np.ndarray, best: float, mass: float, test: RowTest, in_units: bool, scratch: np.ndarray
-) -> tuple[Equals, float]:
+) -> tuple[TiedValue, float]:
     """The labels that take the tail below the level, and about how much mass lies below them."""
     real = row.dtype.type
     low, high, reaching, above = real(0), best, len(row), 0
@@ -104,24 +104,24 @@ def _last_equals(
             high, above, surplus = most_out, passed, kept - test.level
         else:
             low, reaching, shortfall, rest = least_in, passed, test.level - kept, tail
-    return Equals(low, above, reaching), rest
+    return TiedValue(low, above, reaching), rest
 
 
-@step
-def _size(equals: Equals, units_below: int, classes: int, test: RowTest) -> int:
-    """How many labels pass if so many units lie below `equals`, or -1 if the set does not end there."""
-    nothing, units = type(equals.value)(0), to_units(equals.value)
-    size, tail = equals.above, units_below + (equals.reaching - equals.above) * units
-    if equals.reaching < classes and conformity(units_below, nothing, equals.reaching, test) >= test.level:
+@subroutine
+def _size(tied: TiedValue, units_below: int, classes: int, test: RowTest) -> int:
+    """How many labels pass if so many units lie below `tied`, or -1 if the set does not end there."""
+    nothing, units = type(tied.value)(0), to_units(tied.value)
+    size, tail = tied.above, units_below + (tied.reaching - tied.above) * units
+    if tied.reaching < classes and conformity(units_below, nothing, tied.reaching, test) >= test.level:
         return -1
     if size > 0 and conformity(tail, nothing, size, test) < test.level:
         return -1
-    while size < equals.reaching and conformity(tail, equals.value, size + 1, test) >= test.level:
+    while size < tied.reaching and conformity(tail, tied.value, size + 1, test) >= test.level:
         size, tail = size + 1, tail - units
     return size
 
 
-@step
+@subroutine
 def _units_below(probabilities: np.ndarray, pivot: float, total_is_one: bool) -> int:
     tally = empty_tally()
     for start in range(0, len(probabilities), LANES):
@@ -130,7 +130,7 @@ def _units_below(probabilities: np.ndarray, pivot: float, total_is_one: bool) ->
     return UNITS_IN_ONE - units_in(tally) if total_is_one else units_in(tally)
 
 
-@step
+@subroutine
 def _halfway(low: float, high: float) -> float:
     """Halfway in the order of all floats: near the geometric mean, and sound for any signs and for -inf."""
     if isinstance(low, np.float32):
@@ -140,7 +140,7 @@ def _halfway(low: float, high: float) -> float:
     return np.int64(bits).view(np.float64)
 
 
-@step
+@subroutine
 def _middle(low: int, high: int, magnitude: int) -> int:
     """With their magnitude flipped, the bits of negative floats rise as the floats do."""
     middle = ((low ^ magnitude if low < 0 else low) >> 1) + ((high ^ magnitude if high < 0 else high) >> 1)

@@ -6,7 +6,7 @@ from numba.extending import register_jitable
 
 from setvalued_torch.kernels import noise
 from setvalued_torch.kernels.arithmetic import UNITS_IN_ONE
-from setvalued_torch.kernels.cpu.loops.jit import loop, step
+from setvalued_torch.kernels.cpu.loops.jit import loop, subroutine
 from setvalued_torch.kernels.cpu.loops.lanes import (
     LANES,
     Value,
@@ -15,7 +15,7 @@ from setvalued_torch.kernels.cpu.loops.lanes import (
     lane_numbers,
     largest,
     leading_words,
-    spread,
+    splat,
     total,
     where,
 )
@@ -23,7 +23,7 @@ from setvalued_torch.kernels.cpu.loops.memory import load, store
 from setvalued_torch.kernels.cpu.loops.scans import gather, lane_maxima
 from setvalued_torch.kernels.cpu.loops.units import empty_tally, tallied, units_in
 
-register_jitable(noise.stirred)
+register_jitable(noise.hash_round)
 register_jitable(noise.noise_steps)
 
 
@@ -41,23 +41,23 @@ def drawn_noise(
     rows, classes = scores.shape
     if scores.strides[1] == scores.itemsize:
         for row in range(rows):
-            words = spread(np.int32(0))
+            words = splat(np.int32(0))
             for first in range(0, classes, LANES):
-                words = words + _folded(load(scores[row], first, 0)) * load(weights, first, 0)
+                words = words + _digest_terms(load(scores[row], first, 0)) * load(weights, first, 0)
             digests[row] = total(words)
     else:  # the rows lie side by side
         for first in range(0, rows, LANES):
-            words = spread(np.int32(0))
+            words = splat(np.int32(0))
             for label in range(classes):
-                words = words + _folded(load(scores[:, label], first, 0)) * weights[label]
+                words = words + _digest_terms(load(scores[:, label], first, 0)) * weights[label]
             store(digests, first, words)
     for row in range(rows):
         position = start + (offsets[row] if len(offsets) else row)
         drawn[row] = noise.noise_steps(position, key, np.int64(digests[row])) * noise.NOISE_STEP
 
 
-@step
-def _folded(scores: Value) -> Value:
+@subroutine
+def _digest_terms(scores: Value) -> Value:
     words = leading_words(scores)
     return words + (words >> 16)
 
@@ -101,7 +101,7 @@ def without_best(logits: np.ndarray, others: np.ndarray, gaps: np.ndarray) -> No
 
 
 @loop("UniTuple(int64, 2)(real[::1], real, real, real[::1])")
-def within(values: np.ndarray, low: float, high: float, found: np.ndarray) -> tuple[int, int]:
+def values_within(values: np.ndarray, low: float, high: float, found: np.ndarray) -> tuple[int, int]:
     """Writes the values from `low` to `high` to `found`. Returns their number, and that of those above."""
     reaching, kept = gather(values, low, values.dtype.type(np.inf), found), 0
     for value in found[:reaching]:

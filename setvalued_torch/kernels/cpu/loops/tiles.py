@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from setvalued_torch.kernels.arithmetic import UNITS_IN_ONE
-from setvalued_torch.kernels.cpu.loops.jit import loop, step
-from setvalued_torch.kernels.cpu.loops.lanes import LANES, Value, exp, floored, spread, where
+from setvalued_torch.kernels.cpu.loops.jit import loop, subroutine
+from setvalued_torch.kernels.cpu.loops.lanes import LANES, Value, clamped_exponents, exp, splat, where
 from setvalued_torch.kernels.cpu.loops.memory import load, store
 from setvalued_torch.kernels.cpu.loops.rows import odds_rounding
 
@@ -47,14 +47,14 @@ def tiled_sets(
     frequencies: np.ndarray,
     noise: np.ndarray,
     tile: np.ndarray,
-    chances: np.ndarray,
+    probabilities: np.ndarray,
     tile_sets: np.ndarray,
     sets: np.ndarray,
     doubtful: np.ndarray,
 ) -> None:
     """`scores` and `sets` have the classes first. `levels` has one number, or one for each class, row or difficulty.
 
-    The rest is scratch: `tile` and `tile_sets` for a run of rows, and `chances` for the probabilities of sixteen.
+    The rest is scratch: `tile` and `tile_sets` for a run of rows, and `probabilities` for the probabilities of sixteen.
     """
     plan, (classes, rows), width = Plan(*numbers), scores.shape, tile_sets.shape[1]
     is_level_by_row = len(levels) > 1 and not (plan.by_class or len(odds_edges))
@@ -62,18 +62,18 @@ def tiled_sets(
         last = min(first + width, rows)
         _copy(scores[:, first:last], tile)
         for row in range(first, last, LANES):
-            doubt = _probabilities(tile, row - first, classes, plan, chances)
-            level = load(levels, row, 0) if is_level_by_row else spread(levels[0])
+            doubt = _probabilities(tile, row - first, classes, plan, probabilities)
+            level = load(levels, row, 0) if is_level_by_row else splat(levels[0])
             if len(odds_edges):
-                level, is_near = _level_by_difficulty(chances, classes, levels, odds_edges)
+                level, is_near = _level_by_difficulty(probabilities, classes, levels, odds_edges)
                 doubt = doubt | is_near
-            share = load(noise, row, 1) if len(noise) > 1 else spread(noise[0])
-            doubt = doubt | _decide(tile, row - first, chances, plan, level, levels, frequencies, share, tile_sets)
+            u = load(noise, row, 1) if len(noise) > 1 else splat(noise[0])
+            doubt = doubt | _decide(tile, row - first, probabilities, plan, level, levels, frequencies, u, tile_sets)
             store(doubtful, row, doubt)
         _copy(tile_sets[:, : last - first], sets[:, first:last])
 
 
-@step
+@subroutine
 def _copy(source: np.ndarray, target: np.ndarray) -> None:
     classes, rows = source.shape
     if source.strides[1] == target.strides[1] == source.itemsize:
@@ -86,49 +86,49 @@ def _copy(source: np.ndarray, target: np.ndarray) -> None:
                 target[label, row] = source[label, row]
 
 
-@step
-def _probabilities(tile: np.ndarray, at: int, classes: int, plan: Plan, chances: np.ndarray) -> Value:
+@subroutine
+def _probabilities(tile: np.ndarray, at: int, classes: int, plan: Plan, probabilities: np.ndarray) -> Value:
     """Writes sixteen for each class and then their sums, if the plan needs them. Tells which rows are unusable."""
-    best, ordered = spread(np.float32(-np.inf)), spread(True)
+    best, ordered = splat(np.float32(-np.inf)), splat(True)
     for label in range(classes):
         some = load(tile[label], at, 0)
         best, ordered = where(some > best, some, best), ordered & (some == some)
     if plan.has_threshold or plan.pointwise_level:
-        mass = spread(np.float32(0))
+        mass = splat(np.float32(0))
         for label in range(classes):
             some = load(tile[label], at, 0)
-            some = exp(floored(some - best)) if plan.from_logits else some
-            store(chances, label * LANES, some)
+            some = exp(clamped_exponents(some - best)) if plan.from_logits else some
+            store(probabilities, label * LANES, some)
             mass = mass + some
-        scale = spread(np.float32(1)) / mass
+        scale = splat(np.float32(1)) / mass
         for label in range(classes if plan.from_logits else 0):
-            store(chances, label * LANES, load(chances, label * LANES, 0) * scale)
-        store(chances, classes * LANES, mass * scale if plan.from_logits else mass)
+            store(probabilities, label * LANES, load(probabilities, label * LANES, 0) * scale)
+        store(probabilities, classes * LANES, mass * scale if plan.from_logits else mass)
     return ~(ordered & (best > -np.inf) & (best < np.inf))
 
 
-@step
+@subroutine
 def _level_by_difficulty(
-    chances: np.ndarray, classes: int, levels: np.ndarray, edges: np.ndarray
+    probabilities: np.ndarray, classes: int, levels: np.ndarray, edges: np.ndarray
 ) -> tuple[Value, Value]:
     """Each row's threshold, by the odds against its best label, and whether those are close to an edge."""
-    best = rest = spread(np.float32(0))
+    best = rest = splat(np.float32(0))
     for label in range(classes):
-        some = load(chances, label * LANES, 0)
+        some = load(probabilities, label * LANES, 0)
         best, rest = where(some > best, some, best), rest + where(some > best, best, some)
-    odds, level, doubt = rest / best, spread(levels[0]), best <= 0
+    odds, level, doubt = rest / best, splat(levels[0]), best <= 0
     for edge in range(len(edges)):
         level = where(odds <= edges[edge], level, levels[min(edge + 1, len(levels) - 1)])
         slack = odds * (odds_rounding(classes) * EPSILON) + classes * NEGLIGIBLE
-        doubt = doubt | _is_near(odds, spread(edges[edge]), slack)
+        doubt = doubt | _is_near(odds, splat(edges[edge]), slack)
     return level, doubt
 
 
-@step
+@subroutine
 def _decide(
     tile: np.ndarray,
     at: int,
-    chances: np.ndarray,
+    probabilities: np.ndarray,
     plan: Plan,
     level: Value,
     class_levels: np.ndarray,
@@ -137,47 +137,50 @@ def _decide(
     sets: np.ndarray,
 ) -> Value:
     """Writes the sets of sixteen rows, and tells which are doubtful."""
-    classes, zero, doubt = len(sets), spread(np.float32(0)), spread(False)
+    classes, zero, doubt = len(sets), splat(np.float32(0)), splat(False)
     rounding, lost = (2 * classes + 16) * EPSILON, 2 * classes / UNITS_IN_ONE  # what units would cut off
-    mass = load(chances, classes * LANES, 0)
+    mass = load(probabilities, classes * LANES, 0)
     for label in range(classes):
-        chance = load(chances, label * LANES, 0)
-        rank, below = _standing(tile, at, label, classes, chances) if plan.ranks_labels else (zero + 1, zero)
-        level = spread(class_levels[label]) if plan.by_class else level
-        passed = spread(False)
+        probability = load(probabilities, label * LANES, 0)
+        rank, below = _standing(tile, at, label, classes, probabilities) if plan.ranks_labels else (zero + 1, zero)
+        level = splat(class_levels[label]) if plan.by_class else level
+        passed = splat(False)
         if plan.adaptive:
             paid = where(rank > plan.free_ranks, rank - plan.free_ranks, 0) * plan.weight
-            value = below + chance * (zero + 1 - noise) - paid
-            slack = below + where(noise < 1, chance, 0) + paid
+            value = below + probability * (zero + 1 - noise) - paid
+            slack = below + where(noise < 1, probability, 0) + paid
             if plan.total_is_one:
                 value, slack = value + (zero + 1 - mass), paid + mass + 1
             passed, doubt = value >= level, doubt | _is_near(value, level, slack * rounding + lost)
         elif plan.has_threshold:
             needed = level * frequencies[label] if len(frequencies) else level
-            passed, doubt = chance >= needed, doubt | _is_near(chance, needed, chance * rounding + NEGLIGIBLE)
+            passed = probability >= needed
+            doubt = doubt | _is_near(probability, needed, probability * rounding + NEGLIGIBLE)
         passed = (passed & (rank <= plan.max_size)) | (rank <= plan.min_size)
         if plan.pointwise_level:
-            tail = below + chance
+            tail = below + probability
             passed = passed | (tail >= plan.pointwise_level)
             doubt = doubt | _is_near(tail, zero + plan.pointwise_level, tail * rounding + lost)
         store(sets[label], at, passed)
     return doubt
 
 
-@step
-def _standing(tile: np.ndarray, at: int, label: int, classes: int, chances: np.ndarray) -> tuple[Value, Value]:
+@subroutine
+def _standing(tile: np.ndarray, at: int, label: int, classes: int, probabilities: np.ndarray) -> tuple[Value, Value]:
     """A label's rank, and the mass ranked below it."""
-    own, rank, below = load(tile[label], at, 0), spread(np.float32(classes)), spread(np.float32(0))
+    own, rank, below = load(tile[label], at, 0), splat(np.float32(classes)), splat(np.float32(0))
     for other in range(label):
         is_below = load(tile[other], at, 0) < own
-        rank, below = where(is_below, rank - 1, rank), where(is_below, below + load(chances, other * LANES, 0), below)
+        rank = where(is_below, rank - 1, rank)
+        below = where(is_below, below + load(probabilities, other * LANES, 0), below)
     for other in range(label + 1, classes):
         is_below = load(tile[other], at, 0) <= own
-        rank, below = where(is_below, rank - 1, rank), where(is_below, below + load(chances, other * LANES, 0), below)
+        rank = where(is_below, rank - 1, rank)
+        below = where(is_below, below + load(probabilities, other * LANES, 0), below)
     return rank, below
 
 
-@step
+@subroutine
 def _is_near(value: Value, level: Value, slack: Value) -> Value:
     """True for NaN too."""
     return ~((value > level + slack) | (value < level - slack))

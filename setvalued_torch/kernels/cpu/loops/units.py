@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from setvalued_torch.kernels.arithmetic import UNITS_IN_ONE
-from setvalued_torch.kernels.cpu.loops.jit import step
-from setvalued_torch.kernels.cpu.loops.lanes import Value, as_float64, spread, total, whole_part
+from setvalued_torch.kernels.cpu.loops.jit import subroutine
+from setvalued_torch.kernels.cpu.loops.lanes import Value, as_float64, splat, total, truncated
 
 # Few processors turn a vector of floats into int64. So units are summed as two digits in this base, which float64
 # adds without rounding in a row of up to 2²³ classes.
@@ -26,36 +26,36 @@ class RowTest(NamedTuple):
     total_is_one: bool
 
 
-@step
+@subroutine
 def to_units(mass: float) -> int:
     return int(np.float64(mass) * UNITS_IN_ONE)
 
 
-@step
+@subroutine
 def penalty(rank: int, test: RowTest) -> float:
     real = type(test.weight)
     return max(real(rank) - test.free_ranks, real(0)) * test.weight
 
 
-@step
+@subroutine
 def conformity(tail: int, probability: float, rank: int, test: RowTest) -> float:
     """`arithmetic.conformity`, rounding for rounding."""
     real = type(probability)
     return real(tail - to_units(test.noise * probability)) * real(1 / UNITS_IN_ONE) - penalty(rank, test)
 
 
-@step
+@subroutine
 def empty_tally() -> Tally:
-    return spread(0.0), spread(0.0)
+    return splat(0.0), splat(0.0)
 
 
-@step
+@subroutine
 def tallied(tally: Tally, probabilities: Value) -> Tally:
     scaled = probabilities * (UNITS_IN_ONE // BASE)
-    high = whole_part(scaled)
-    return tally[0] + as_float64(high), tally[1] + as_float64(whole_part((scaled - high) * BASE))
+    high = truncated(scaled)
+    return tally[0] + as_float64(high), tally[1] + as_float64(truncated((scaled - high) * BASE))
 
 
-@step
+@subroutine
 def units_in(tally: Tally) -> int:
     return int(total(tally[0])) * BASE + int(total(tally[1]))

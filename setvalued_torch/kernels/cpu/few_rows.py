@@ -23,7 +23,7 @@ Fill = Callable[[Tensor, np.ndarray, Tensor | Draw | None, np.ndarray], None]
 """Takes a contiguous matrix of float32, both as a tensor and as an array, its noise, and the mask to write to."""
 
 
-def few_sets(fill: Fill, scores: Tensor, dim: int, noise: Tensor | Draw | None) -> Tensor:
+def sets_of_few_rows(fill: Fill, scores: Tensor, dim: int, noise: Tensor | Draw | None) -> Tensor:
     if dim == -1 and scores.ndim == 2 and scores.is_contiguous():
         values = scores.numpy()
         sets = np.empty(values.shape, bool)
@@ -41,7 +41,7 @@ def few_sets(fill: Fill, scores: Tensor, dim: int, noise: Tensor | Draw | None) 
 
 
 @functools.lru_cache(64)
-def prepared(recipe: Recipe) -> Fill | None:
+def loop_for(recipe: Recipe) -> Fill | None:
     """None unless one loop does it all, from plain numbers: a tensor could change while its recipe is kept."""
     if not FEW_ROWS_FIELDS.cover(recipe):
         return None
@@ -59,17 +59,17 @@ def prepared(recipe: Recipe) -> Fill | None:
     return None
 
 
-def _mass_prefix(recipe: Recipe, level: float, usual_share: float, numbers: tuple[float, float, bool, int]) -> Fill:
-    loop, levels, usual = row_loops.mass_prefix(FLOAT32), np.array([level], FLOAT32), np.array([usual_share], FLOAT32)
+def _mass_prefix(recipe: Recipe, level: float, default_u: float, numbers: tuple[float, float, bool, int]) -> Fill:
+    loop, levels, fixed_u = row_loops.mass_prefix(FLOAT32), np.array([level], FLOAT32), np.array([default_u], FLOAT32)
 
     def fill(scores: Tensor, values: np.ndarray, noise: Tensor | Draw | None, sets: np.ndarray) -> None:
         if noise is None or not recipe.adaptive:
-            shares = usual
+            u = fixed_u
         elif isinstance(noise, Draw):
-            shares = drawn_noise(values, noise, slice(0, len(values)))
+            u = drawn_noise(values, noise, slice(0, len(values)))
         else:
-            shares = noise.float().numpy().ravel()
+            u = noise.float().numpy().ravel()
         probabilities = scores.softmax(-1).numpy() if recipe.from_logits else values
-        loop(values, probabilities, levels, shares, *numbers, np.empty(values.shape[1], FLOAT32), sets)
+        loop(values, probabilities, levels, u, *numbers, np.empty(values.shape[1], FLOAT32), sets)
 
     return fill

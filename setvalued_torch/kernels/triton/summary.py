@@ -26,7 +26,7 @@ OFFSET = tl.constexpr(noise.OFFSET)
 NOISE_STEP = tl.constexpr(noise.NOISE_STEP)
 
 
-class Survey(NamedTuple):
+class RowSummary(NamedTuple):
     best: Block
     is_usable: Block
     softmax: Softmax
@@ -35,7 +35,7 @@ class Survey(NamedTuple):
 
 
 @triton.jit
-def survey_of(rows: Rows, PLAN: tl.constexpr) -> Survey:
+def summary_of(rows: Rows, PLAN: tl.constexpr) -> RowSummary:
     best, digest = column_of(rows, ABSENT, tl.int32), column_of(rows, 0, tl.uint32)
     everyone = Exponentials(column_of(rows, -INFINITY, tl.float32), column_of(rows, 0, tl.float32))
     others = everyone
@@ -43,10 +43,10 @@ def survey_of(rows: Rows, PLAN: tl.constexpr) -> Survey:
         scores = tile_scores(rows, start)
         keys = key_of(scores, is_inside(rows, start))
         tile_best = tl.max(keys, 1, keep_dims=True)
-        if PLAN.from_logits and PLAN.weighs:
+        if PLAN.from_logits and PLAN.needs_mass:
             everyone = with_tile(everyone, score_of(keys), score_of(tile_best))
         if PLAN.by_difficulty:
-            others = _with_others(others, rows.lanes, keys, tile_best, best, PLAN.from_logits)
+            others = _with_all_but_best(others, rows.lanes, keys, tile_best, best, PLAN.from_logits)
         if PLAN.draws:
             digest += tile_digest(scores, start + rows.lanes)
         best = tl.maximum(best, tile_best)
@@ -58,11 +58,11 @@ def survey_of(rows: Rows, PLAN: tl.constexpr) -> Survey:
         softmax = ()  # type: ignore[assignment]
     odds = (others.peak - _logit_of(best, PLAN.from_logits)) + tl.log(others.total)
     difficulty = tl.where(is_usable & (odds > IMPOSSIBLE), odds, IMPOSSIBLE)
-    return Survey(best, is_usable, softmax, digest, difficulty)
+    return RowSummary(best, is_usable, softmax, digest, difficulty)
 
 
 @triton.jit
-def _with_others(
+def _with_all_but_best(
     others: Exponentials, lanes: Block, keys: Block, tile_best: Block, earlier_best: Block, FROM_LOGITS: tl.constexpr
 ) -> Exponentials:
     """Sum all labels but the best. Of the tile's best and the earlier best, the lower joins them."""
@@ -83,26 +83,26 @@ def _logit_of(keys: Block, FROM_LOGITS: tl.constexpr) -> Block:
 
 
 @triton.jit
-def _stirred(word: Block, key: Block) -> Block:
+def _hash_round(word: Block, key: Block) -> Block:
     word = word.to(tl.uint32) + tl.cast(key, tl.uint32)
     word = (word >> 16) | (word << 16)
     return word * (2 * word + 1)
 
 
 @triton.jit
-def _stirred_thrice(word: Block, first: Block, second: Block) -> Block:
-    return _stirred(_stirred(_stirred(word, first), second), OFFSET)
+def _three_rounds(word: Block, first: Block, second: Block) -> Block:
+    return _hash_round(_hash_round(_hash_round(word, first), second), OFFSET)
 
 
 @triton.jit
 def tile_digest(scores: Block, columns: Block) -> Block:
     """A score of 0, as an absent one is read, adds nothing."""
     bits = scores.to(tl.int32, bitcast=True)
-    weights = (_stirred_thrice(columns, OFFSET, OFFSET) >> 3) * 2 + 1
+    weights = (_three_rounds(columns, OFFSET, OFFSET) >> 3) * 2 + 1
     return tl.sum((bits + (bits >> 16)).to(tl.uint32) * weights, 1, keep_dims=True)
 
 
 @triton.jit
 def row_noise(positions: Block, seed_key: Block, digests: Block) -> Block:
-    word = _stirred_thrice(_stirred_thrice(positions, OFFSET, seed_key), digests, OFFSET)
+    word = _three_rounds(_three_rounds(positions, OFFSET, seed_key), digests, OFFSET)
     return (word >> 8).to(tl.float32) * NOISE_STEP

@@ -18,8 +18,8 @@ from setvalued_torch.kernels.triton.bracket import (
     bisected,
     joined,
     no_tally,
-    room_in,
     tally_of,
+    ties_admitted,
 )
 from setvalued_torch.kernels.triton.launch import Block
 from setvalued_torch.kernels.triton.layout import WIDEST_TILE, Tile
@@ -55,7 +55,7 @@ class Window(NamedTuple):
     """The whole row's mass, in units."""
 
 
-def spare_for(scores: Tensor, classes: int, tiles: int, tile: Tile, plan: Plan) -> Tensor | None:
+def scratch_for(scores: Tensor, classes: int, tiles: int, tile: Tile, plan: Plan) -> Tensor | None:
     if not (tile.is_wide and (plan.has_floor or plan.has_cap or plan.adaptive)):
         return None
     return scores.new_empty((tiles, tile.rows, min(classes // WINDOW_ONE_IN.value, WIDEST_TILE)), dtype=torch.int32)
@@ -78,7 +78,9 @@ def is_around(window: Window, bracket: Bracket) -> Block:
 
 
 @triton.jit
-def swept(rows: Rows, softmax: Softmax, low: Block, high: Block, spare: Block, WEIGHS: tl.constexpr) -> Window:
+def gather_window(
+    rows: Rows, softmax: Softmax, low: Block, high: Block, scratch: Block, NEEDS_MASS: tl.constexpr
+) -> Window:
     """Labels beyond the capacity are tallied, but not gathered."""
     above, reached, total = no_tally(rows), no_tally(rows), column_of(rows, 0, tl.int64)
     tl.debug_barrier()  # every thread has read what was gathered before
@@ -86,10 +88,10 @@ def swept(rows: Rows, softmax: Softmax, low: Block, high: Block, spare: Block, W
         keys = tile_keys(rows, start)
         taken = (keys >= low) & (keys <= high)
         places = reached.count - above.count + tl.cumsum(taken.to(tl.int32), 1) - 1
-        tl.store(_own(rows, spare) + places, keys, taken & (places < capacity_of(rows)))
+        tl.store(_own_scratch(rows, scratch) + places, keys, taken & (places < capacity_of(rows)))
 
-        units = to_units(probability_of(softmax, keys)) if WEIGHS else None
-        if WEIGHS:
+        units = to_units(probability_of(softmax, keys)) if NEEDS_MASS else None
+        if NEEDS_MASS:
             total += tl.sum(units, 1, keep_dims=True)
         above, reached = joined(above, tally_of(keys, units, high + 1)), joined(reached, tally_of(keys, units, low))
     tl.debug_barrier()
@@ -97,26 +99,28 @@ def swept(rows: Rows, softmax: Softmax, low: Block, high: Block, spare: Block, W
 
 
 @triton.jit
-def gathered(rows: Rows, window: Window, spare: Block) -> Block:
+def load_window(rows: Rows, window: Window, scratch: Block) -> Block:
     count = tl.minimum(window.reached.count - window.above.count, capacity_of(rows))
     slots = tl.arange(0, SLOTS)[None, :]
-    return tl.load(_own(rows, spare) + slots, slots < count, other=ABSENT)
+    return tl.load(_own_scratch(rows, scratch) + slots, slots < count, other=ABSENT)
 
 
 @triton.jit
-def _own(rows: Rows, spare: Block) -> Block:
+def _own_scratch(rows: Rows, scratch: Block) -> Block:
     HEIGHT: tl.constexpr = rows.indices.shape[0]
-    return spare + (tl.program_id(0).to(tl.int64) * HEIGHT + tl.arange(0, HEIGHT)[:, None]) * capacity_of(rows)
+    return scratch + (tl.program_id(0).to(tl.int64) * HEIGHT + tl.arange(0, HEIGHT)[:, None]) * capacity_of(rows)
 
 
 @triton.jit
-def likely_window(rows: Rows, softmax: Softmax, bracket: Bracket, test: RankTest, turn: Block) -> tuple[Block, Block]:
-    """The lowest and the highest key of a window within the bracket. Each `turn` takes another sample."""
+def likely_window(
+    rows: Rows, softmax: Softmax, bracket: Bracket, test: RankTest, attempt: Block
+) -> tuple[Block, Block]:
+    """The lowest and the highest key of a window within the bracket. Each `attempt` takes another sample."""
     slots = tl.arange(0, SLOTS)[None, :]
     runs = tl.minimum(rows.classes // SAMPLE_ONE_IN, SLOTS) // NEIGHBOURS
     is_sampled = rows.present & (slots < runs * NEIGHBOURS)
     columns = slots // NEIGHBOURS * (rows.classes // runs) + slots % NEIGHBOURS
-    keys = key_of(scores_at(rows, turn % SAMPLE_ONE_IN * NEIGHBOURS, columns, is_sampled), is_sampled)
+    keys = key_of(scores_at(rows, attempt % SAMPLE_ONE_IN * NEIGHBOURS, columns, is_sampled), is_sampled)
 
     share = (runs * NEIGHBOURS).to(tl.float32) / rows.classes
     margin = (tl.minimum(runs * NEIGHBOURS * 1.0, FILLED * SLOTS) * share / 2).to(tl.int32) + 1
@@ -126,7 +130,7 @@ def likely_window(rows: Rows, softmax: Softmax, bracket: Bracket, test: RankTest
         total = tl.sum(units, 1, keep_dims=True)
         scaled = RankTest(likely, test.level * share, None, test.noise, test.weight, test.free_ranks * share)
         end = _searched(rows, keys, units, scaled, total, softmax, margin // 8)
-        likely = end.count + room_in(end, scaled, total, softmax)
+        likely = end.count + ties_admitted(end, scaled, total, softmax)
 
     # After a miss, this moves the window next to the one that missed.
     first, last = count_of(keys > bracket.high), count_of(keys >= bracket.low)
