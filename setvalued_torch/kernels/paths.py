@@ -1,15 +1,11 @@
 """The choice among the three sets of kernels, and what each of them offers."""
 
-import functools
-import importlib
-import importlib.util
 import os
-from types import ModuleType
-from typing import Protocol, cast
+from typing import Protocol
 
 from torch import Tensor
 
-from setvalued_torch.kernels import cpu, portable
+from setvalued_torch.kernels import cpu, portable, triton
 from setvalued_torch.kernels.blocks import is_plain_cpu
 from setvalued_torch.kernels.noise import Draw
 from setvalued_torch.kernels.recipe import Recipe
@@ -41,24 +37,16 @@ class Path(Protocol):
 
 
 def path_for(scores: Tensor) -> Path:
-    """The kernels for an eager tensor. What the named ones cannot take goes to the portable ones."""
+    """The kernels for the tensor's device, or those that SETVALUED_KERNELS names. The portable ones take the rest."""
     named = os.environ.get(VARIABLE) or "auto"
     if named in ("auto", "cpu") and is_plain_cpu(scores):
         return cpu
     if named not in ("auto", "cpu", "triton", "portable"):
         raise ValueError(f"{VARIABLE}={named} names no kernels; set it to cpu, triton or portable, or unset it.")
     if named == "triton" or (named == "auto" and scores.is_cuda):
-        triton = _triton()
-        if triton is not None and triton.serves(scores):
-            return cast(Path, importlib.import_module("setvalued_torch.kernels.triton.path"))
+        return triton.path_for(scores) or portable
     return portable
 
 
 def is_for_cpu_loops(scores: Tensor) -> bool:
     return scores.is_cpu and path_for(scores) is cpu
-
-
-@functools.cache
-def _triton() -> ModuleType | None:
-    name = "setvalued_torch.kernels.triton"
-    return importlib.import_module(name) if importlib.util.find_spec(name) else None

@@ -1,4 +1,11 @@
-"""The kernels for CUDA and ROCm. `path.py` is the way in, and this module loads Triton only when asked."""
+"""The kernels for CUDA and ROCm. Importing this module does not import Triton.
+
+`path` is the way in. It checks each kernel on first use (`trials`), and then calls `sets` or `fits`, which launch it.
+On the host, `plan`, `layout` and `device_copies` turn a recipe and a tensor into a kernel's arguments.
+
+On the device, a kernel opens a few `rows`, and makes a first pass over them for their `summary` and `softmax`. Then
+`search` finds where each set ends by narrowing a `bracket`, with the help of `wide_rows` if a row exceeds one tile.
+"""
 
 import functools
 import importlib
@@ -10,11 +17,11 @@ from torch import Tensor
 from setvalued_torch.errors import SetupWarning, warn
 
 
-def serves(scores: Tensor) -> bool:
-    """Whether Triton is installed, can read this tensor, and has not failed on its device."""
+def path_for(scores: Tensor) -> ModuleType | None:
+    """The module `path`, if Triton is installed, can read this tensor, and has not failed on its device."""
     if scores.dtype == torch.float64 or scores.is_neg() or not _has_memory(scores) or (path := _path()) is None:
-        return False
-    return path.serves(scores.device)
+        return None
+    return path if path.serves(scores.device) else None
 
 
 def _has_memory(tensor: Tensor) -> bool:
