@@ -1,4 +1,4 @@
-"""The arithmetic that both paths, and both fitting and prediction, have in common.
+"""The arithmetic that all kernels share, in fits and in predictions.
 
 Probability mass is summed in integer units. Such a sum is exact, so it does not depend on the order of
 its terms: a fit that never sorts and a prediction that does agree to the last bit, without float64.
@@ -16,11 +16,11 @@ from setvalued_torch.kernels.recipe import Penalty
 
 UNITS_IN_ONE = 2**60
 IMPOSSIBLE = -1e30  # a logit this low is a mask, such as -inf or finfo.min
-LOWEST = -80  # a floor under exponents: lower ones weigh nothing, and underflow is slow
+LOWEST = -80  # exponents are clamped to this: eˣ is negligible below it, and slow where it underflows
 WORKING_TYPES = (torch.float32, torch.float64)
 
 Numbers = Any
-"""A tensor or a NumPy array. The two round alike in what is done to them here."""
+"""A tensor or a NumPy array. The operations in which they are used give the same bits for both."""
 
 
 def working_type(scores: Tensor) -> torch.dtype:
@@ -28,12 +28,12 @@ def working_type(scores: Tensor) -> torch.dtype:
 
 
 def widened(scores: Tensor) -> Tensor:
-    """The scores in their working type."""
+    """The scores in the type that kernels compute in: float64 stays, and all else becomes float32."""
     return scores if scores.dtype in WORKING_TYPES else scores.float()
 
 
 def probabilities_of(scores: Tensor, from_logits: bool) -> Tensor:
-    """Probabilities along the last dimension, where softmax treats every row alike."""
+    """Classes must be last, because only there does softmax round a row alike in a batch of any shape."""
     return widened(scores).softmax(-1) if from_logits else widened(scores)
 
 
@@ -47,11 +47,11 @@ def at_label(values: Tensor, labels: Tensor) -> Tensor:
 
 
 def placed_like(value: float | Tensor, other: Tensor) -> float | Tensor:
-    """A fitted value from the host, ready to combine with `other`. This never waits for a CUDA device."""
+    """A fitted value from the host, in the type and on the device of `other`. This never waits for a CUDA device."""
     if not isinstance(value, Tensor):
         return value
     value = value.to(other.dtype)
-    # CUDA stages the bytes before it returns. Other devices may read the temporary after it is freed.
+    # Only CUDA has read the source when a non-blocking copy returns. Others may read it after it has been freed.
     return value.to(other.device, non_blocking=other.is_cuda) if value.ndim else value
 
 
@@ -70,22 +70,25 @@ def _typed_as(values: Numbers, other: Numbers) -> Numbers:
 
 
 class MassTest(NamedTuple):
-    """Admit a label if the mass from it down the ranking, less noise and penalty, is at least `level`."""
+    """A label passes if its tail (its mass and all below it), less noise and penalty, is at least `level`.
+
+    The first `min_size` labels pass in any case.
+    """
 
     level: float | Tensor
     min_size: int = 0
     noise: Tensor | None = None
-    """A column: the share of a label's own probability that does not count."""
+    """Each row's u, as a column. That share of a label's own probability is taken off its tail."""
     penalty: Penalty | None = None
     total_is_one: bool = False
     """Take the mass of a whole row to be one, rather than the sum of its probabilities."""
 
     def reach(self, classes: int) -> int:
-        """A rank that no label passes beyond, because its penalty alone outweighs a whole row."""
+        """The last rank that can pass. Further down, the penalty alone outweighs the mass of a whole row."""
         if self.penalty is None:
             return classes
         weight, free_ranks = self.penalty
-        # In a traced graph these are tensors, so that a refit changes no shape.
+        # A traced graph has these as tensors, and its shapes must not depend on them, since a refit changes them.
         if isinstance(weight, Tensor) or isinstance(free_ranks, Tensor) or isinstance(self.level, Tensor):
             return classes
         paid_ranks = (1.1 - self.level) / weight if weight else math.inf  # rounded rows sum to a little over 1
@@ -93,7 +96,7 @@ class MassTest(NamedTuple):
 
 
 def pointwise_test(error: float, min_size: int, dtype: torch.dtype) -> MassTest:
-    """The labels that cannot be left out without losing more mass than `error`."""
+    """The test for the fewest top labels that leave out no more mass than `error`."""
     # 0.1 + 0.2 exceeds 0.3 in binary. A few roundings of the error itself let such a tail count as equal.
     precision = torch.finfo(dtype)
     return MassTest(max(error * (1 + 4 * precision.eps), precision.tiny), max(min_size, 1))
@@ -104,7 +107,7 @@ def conformity(
 ) -> Numbers:
     """One minus the APS or RAPS score, from `tail`: the units of a label and of all ranked below it.
 
-    The score itself crowds towards 1, where float32 cannot tell labels apart. This form crowds towards 0.
+    The scores of unlikely labels are all close to 1, where float32 cannot tell them apart. Close to 0, it can.
     """
     if noise is not None:
         tail = tail - to_units(noise * probability)

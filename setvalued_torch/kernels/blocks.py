@@ -7,9 +7,9 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-CPU_BLOCK_ENTRIES = 2**20  # with its temporaries, a block stays in the cache
-CPU_BLOCK_ROWS = 30_000  # when rows are short, the temporaries for each row outweigh the rest
-ACCELERATOR_BLOCK_ENTRIES = 2**23  # enough work to hide the launches
+CPU_BLOCK_ENTRIES = 2**20  # small enough for a block and its temporaries to stay in the cache
+CPU_BLOCK_ROWS = 30_000  # with few classes, the temporaries that hold a number for each row take the most room
+ACCELERATOR_BLOCK_ENTRIES = 2**23  # large enough for the work to outlast the launch of its kernels
 
 Index = tuple[int | slice, ...]
 Result = TypeVar("Result")
@@ -28,7 +28,7 @@ def block_indices(rows: Tensor, most_rows: int | None = None) -> list[Index]:
 
 
 def cut(shape: Sequence[int], most_rows: int) -> Iterator[Index]:
-    """Indices that cover rows laid out in `shape`, with at most so many in each."""
+    """Indices that cover rows laid out in `shape`, with at most `most_rows` rows in each."""
     if math.prod(shape) <= most_rows:
         yield ()
     elif step := most_rows // math.prod(shape[1:]):
@@ -68,7 +68,8 @@ def is_for_export() -> bool:
     return torch.compiler.is_exporting() or torch.jit.is_tracing() or is_for_onnx()
 
 
-# Dynamo has fixed answers of its own to these. This is assume_constant_result, less its second of imports.
+# Dynamo would replace torch's functions in these two with fixed answers. The mark makes it call them for real, as
+# `torch.compiler.assume_constant_result` does, which takes a second to import.
 for _question in (is_for_onnx, is_for_export):
     vars(_question)["_dynamo_marked_constant"] = True
 

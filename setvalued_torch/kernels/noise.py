@@ -1,7 +1,7 @@
-"""One uniform number for each row, as a function of a seed, the row's position and the row's own scores.
+"""The random number u of each row, as a hash of a seed, the row's position and the row's own scores.
 
 The position tells equal rows apart, and the scores tell apart processes that each start at the same position.
-`torch.Generator` can be neither compiled nor exported. Integer arithmetic can, and it is the same everywhere.
+A hash is used because `torch.Generator` can be neither compiled nor exported, and differs between devices.
 """
 
 import functools
@@ -24,7 +24,7 @@ OFFSET = 0x9E3779B9
 
 
 class Draw(NamedTuple):
-    """Stands for the noise of a call's rows, which have the positions from `start` on, in row-major order."""
+    """Asks a kernel to compute each row's u. The rows have the positions from `start` on, in row-major order."""
 
     seed: int
     start: int | Tensor
@@ -45,14 +45,14 @@ if hasattr(os, "register_at_fork"):
 def next_draw(seed: int, counter: Tensor, count: int) -> Draw:
     """Take the next `count` positions from `counter`, an int64 with no dimensions."""
     if is_traced():
-        if is_for_onnx():  # such a graph has no state, but its runtime has a generator
+        if is_for_onnx():  # ONNX cannot keep a counter, so each run starts at a random position
             return Draw(seed, (torch.rand(1, dtype=torch.float32) / NOISE_STEP).long())
         start = counter.clone()
         counter.add_(count)
         return Draw(seed, start)
     with _counting:
         if is_plain_cpu(counter) and not is_in_torch_dispatch_mode():
-            cell = counter.numpy()  # faster, and it also writes to a copy made under inference_mode
+            cell = counter.numpy()  # faster than torch, which also refuses to change a tensor made in inference_mode
             cell[()] = (first := int(cell)) + count
             return Draw(seed, first)
         with torch.inference_mode(counter.is_inference()):
@@ -83,7 +83,7 @@ def noise_steps(position: Numbers, key: int, digest: Numbers) -> Numbers:
 
 
 def column_weights(columns: Numbers) -> Numbers:
-    """An odd number below 2³⁰ for each class index."""
+    """An odd pseudo-random number below 2³⁰ for each class index, by which `row_digests` multiplies its score."""
     return hash_round(hash_round(hash_round(columns, OFFSET), OFFSET), OFFSET) // 8 * 2 + 1
 
 
@@ -102,7 +102,7 @@ def drawn_noise(scores: Tensor, draw: Draw) -> Tensor:
 
 
 def row_digests(scores: Tensor) -> Tensor:
-    """A word for each row, as int64: the sum of (b + (b >> 16)) · the column's weight, modulo 2³².
+    """A 32-bit hash of each row, as int64: the sum of (b + (b >> 16)) · the column's weight, modulo 2³².
 
     b is a score's bits as a signed word: those of its float32, or the upper half of a float64.
     """
@@ -119,11 +119,11 @@ def row_digests(scores: Tensor) -> Tensor:
 
 
 def _computed_bits(scores: Tensor) -> Tensor:
-    """The same bits by exact arithmetic, since ONNX cannot read a float as an integer. NaN counts as infinite."""
+    """The scores' bits, found by arithmetic because ONNX cannot view a float as an integer. NaN counts as inf."""
     fraction_bits, bias = (23, 127) if scores.dtype == torch.float32 else (20, 1023)
     powers = torch.tensor([2.0**power for power in range(1 - bias, bias + 1)], dtype=scores.dtype, device=scores.device)
     size = scores.abs().masked_fill(scores.isnan(), math.inf)
-    # A runtime's logarithm is only near, so a comparison settles the exponent.
+    # A runtime's logarithm is inexact, so the exponent is estimated and then corrected by a comparison.
     near = (size.maximum(powers[0]).log() / math.log(2) + (bias - 0.5)).clamp(0, 2 * bias - 1).long()
     exponent = (near - (size < powers[near]).long()).clamp(min=0)
     fraction = ((size / powers[exponent]).clamp(max=2) * 2**fraction_bits).long()

@@ -39,7 +39,7 @@ def sets_by_operator(
         recipe.edges,
         recipe.frequencies,
         noise if isinstance(noise, Tensor) else None,
-        (seed + 2**63) % 2**64 - 2**63,  # the bits that count, as an int64
+        (seed + 2**63) % 2**64 - 2**63,  # only the seed's low 64 bits are used, and the operator takes an int64
         _as_tensor(start, torch.int64),
         strata,
     )
@@ -80,8 +80,8 @@ def _label_sets(
     return path_for(scores).label_sets(scores, recipe, dim, draw, strata).contiguous()
 
 
-# torch.library.custom_op would import the compiler, which takes seconds. A replayed CUDA graph would keep the
-# host's numbers of its first run, which the tag forbids.
+# torch.library.custom_op would import the compiler, which takes seconds. The tag keeps the operator out of CUDA
+# graphs, whose replays would go on using the fitted numbers of their first run.
 torch.library.define(_NAME, torch.library.infer_schema(_label_sets, mutates_args=()), tags=[torch.Tag.cudagraph_unsafe])
 torch.library.impl(_NAME, "default", _label_sets)
 torch.library.register_fake(_NAME, lambda scores, *_: scores.new_empty(scores.shape, dtype=torch.bool))

@@ -24,7 +24,7 @@ class Recipe(NamedTuple):
     """A label passes if its conformity is at least this: one number, or one for each class."""
     min_size: int = 0
     pointwise_error: float | None = None
-    """The floor also holds the fewest top labels that leave out no more mass than this."""
+    """If given, every set holds the fewest top labels that leave out no more probability than this."""
     max_size: int | None = None
     adaptive: bool = False
     """Conformity is one minus the APS score if true, and the label's probability if not."""

@@ -1,6 +1,7 @@
 """The one mechanism behind every rule: the sets, and what a fit needs to know of them.
 
-The functions for fits take a matrix of rows, and use the very arithmetic of `label_sets`.
+The functions for fits take a matrix of rows. They round exactly as `label_sets` does, so the row that set a
+threshold is covered by it.
 """
 
 from torch import Tensor
@@ -30,7 +31,7 @@ def label_sets(
 
 
 def label_conformity(scores: Tensor, labels: Tensor, recipe: Recipe) -> Tensor:
-    """The highest threshold that covers each row: +inf in the floor, and -inf beyond the cap.
+    """The highest threshold at which each row's set holds its label: +inf in the floor, and -inf beyond the cap.
 
     A conformity that is NaN passes every threshold, so it comes as +inf. With neither floor nor cap, a row of
     logits that has no softmax comes as NaN.
@@ -39,8 +40,9 @@ def label_conformity(scores: Tensor, labels: Tensor, recipe: Recipe) -> Tensor:
 
 
 def label_standing(scores: Tensor, labels: Tensor, recipe: Recipe) -> tuple[Tensor, Tensor, Tensor]:
-    """Each true label's tail in units, its probability and its rank from 1, for `arithmetic.conformity`.
+    """Each true label's tail, its probability and its rank from 1, from which `arithmetic.conformity` is computed.
 
+    The tail is the mass of the label and of all ranked below it, in integer units.
     The probability is NaN in a row of logits that has no softmax.
     """
     return path_for(scores).label_standing(scores, labels, recipe)

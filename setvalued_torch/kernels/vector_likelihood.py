@@ -22,9 +22,9 @@ def loss_sums(
 ) -> Tensor:
     """Sums over the rows, for each class, as float64 on the host. `vectors` are the weights and the biases.
 
-    The lines are the loss in equal parts, its slopes in the weight and in the bias, and if asked for, its second
-    derivatives in weight and weight, weight and bias, and bias and bias. A row whose true label is impossible is
-    left out.
+    Line 0 of the result is the loss, divided equally among the classes. Lines 1 and 2 are its derivatives in the
+    weight and in the bias. `with_curvature` adds the second derivatives in weight and weight, weight and bias, and
+    bias and bias. A row whose true label is impossible is left out.
     """
     path = cpu if is_for_cpu_loops(scores) else portable
     return path.vector_loss_sums(logits_of(scores, from_logits), labels, temperature, vectors, with_curvature)

@@ -1,8 +1,8 @@
-"""The CPU path: torch's softmax on a block in the cache, then loops compiled by Numba.
+"""The CPU path: torch's softmax on a block of rows that fits the cache, then loops compiled by Numba.
 
-`sets` and `fits` cut the rows into blocks, hand those to `threads`, and run the `loops` on each. A `few_rows` rows go
-straight to their loop, and a bare `threshold` needs none. Numba is imported on first need, and if it fails, the
-portable path takes over.
+This module picks the kernel. One threshold on the softmax needs no loop (`threshold`). Everything else goes to `sets`
+or `fits`, which cut the rows into blocks, hand those to `threads`, and run the `loops` on each. Numba is imported on
+first need, and if it fails, the portable path takes over.
 """
 
 import functools
@@ -87,12 +87,13 @@ def vector_loss_sums(
 
 
 def _compiled(module: str, name: str, *arguments: Any) -> Any:
+    """Call a function of `sets` or `fits`, or its portable namesake if Numba has failed."""
     if not _failures:
         try:
             return _loaded(module, name)(*arguments)
         except CompilerError as error:
             _failures.append(error)
-            if _failures[0] is error:
+            if _failures[0] is error:  # threads that fail together warn only once
                 warn(
                     f"{error}. The sets are the same without it, but they take many times longer. "
                     "Run `pip install --upgrade numba`, or set SETVALUED_KERNELS=portable to do without.",

@@ -1,4 +1,4 @@
-"""A matrix of rows that fits the cache, and the masks that the exact loops make of it."""
+"""A matrix of rows that fits the cache, with a method for each row-by-row loop that makes a mask of it."""
 
 import math
 
@@ -39,7 +39,7 @@ class Block:
         if error is None:
             return self.top(min_size, sets) if min_size else None
         sets = self.top(min_size, sets)
-        sets |= self.scores > (-math.inf if self.recipe.from_logits else 0)  # a probability can underflow to zero
+        sets |= self.scores > (-math.inf if self.recipe.from_logits else 0)  # by score: a probability can underflow
         return sets
 
     def mass_prefix(self, levels: np.ndarray, noise: np.ndarray, test: MassTest, sets: np.ndarray) -> np.ndarray:
@@ -51,6 +51,7 @@ class Block:
         return sets
 
     def mass_by_class(self, levels: np.ndarray, noise: np.ndarray, test: MassTest, sets: np.ndarray) -> np.ndarray:
+        """The labels that pass `test`, with a level for each class."""
         weight, free_ranks = test.penalty or (0.0, 0.0)
         numbers = float(weight), float(free_ranks), test.total_is_one
         scratch, rising = np.empty((3, len(levels)), np.int64), np.argsort(self.scores)
@@ -58,9 +59,10 @@ class Block:
         return sets
 
     def reaching(self, levels: np.ndarray, frequencies: np.ndarray, sets: np.ndarray) -> np.ndarray:
+        """The labels whose conformity is at least their level, for a recipe that is not adaptive."""
         values, by_class = self.probabilities, self.recipe.shared_by == "class"
         if self.recipe.function is not None:
-            given = self.recipe.function(torch.from_numpy(values).clone())  # it may work in place
+            given = self.recipe.function(torch.from_numpy(values).clone())  # a copy, since it may work in place
             values = given.detach().to(self.tensor.dtype).expand(values.shape).contiguous().numpy()
         rows.reaching(self.real)(
             self.probabilities, self.recipe.from_logits, values, frequencies, levels, by_class, sets

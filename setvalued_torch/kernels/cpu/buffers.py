@@ -15,18 +15,19 @@ from setvalued_torch.kernels.arithmetic import WORKING_TYPES
 from setvalued_torch.kernels.blocks import Index, block_at
 from setvalued_torch.kernels.cpu.threads import each_block
 
-FEW_ENTRIES = 2**15  # below this, the number of steps in Python costs more than their work
+FEW_ENTRIES = 2**15  # on fewer scores, a call spends more time in Python than on the scores
 
 Fill = Callable[[Tensor, slice, np.ndarray], None]
 """Takes a matrix of scores, its place among all rows, and the matrix to write its sets to. Strides may be any."""
 
 
 def filled_mask(fill: Fill, scores: Tensor, dim: int, threaded: bool = True) -> Tensor:
+    """A mask in the shape of `scores`, written by calling `fill` on each block of rows."""
     sets = np.empty(scores.shape, bool)
     classes = sets.shape[dim]
     count = sets.size // classes
     if (dim + 1) % sets.ndim == 0 and 0 < count <= blocks.CPU_BLOCK_ROWS and sets.size <= blocks.CPU_BLOCK_ENTRIES:
-        # One block, with the classes last. A call on a few rows takes no longer than cutting them would.
+        # One block, with the classes last. On a few rows, cutting blocks would take as long as the work itself.
         if sets.ndim == 2:
             fill(scores, slice(0, count), sets)
         else:
@@ -49,7 +50,7 @@ def filled_mask(fill: Fill, scores: Tensor, dim: int, threaded: bool = True) -> 
 
 
 def packed(scores: Tensor) -> Tensor:
-    """Contiguous, and in the working type."""
+    """The scores, contiguous and in float32 or float64. They are copied only if they are not so already."""
     if scores.dtype in WORKING_TYPES and scores.is_contiguous():
         return scores
     return torch.from_numpy(_empty_like(scores)).copy_(scores)

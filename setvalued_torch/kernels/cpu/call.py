@@ -33,11 +33,11 @@ class CallArrays:
             self._is_unknown = is_unknown
 
     def levels(self, rows: Rows) -> np.ndarray:
-        """With strata, a threshold for each row. Otherwise the recipe's own."""
+        """With strata, a threshold for each row. Otherwise the recipe's thresholds as they are."""
         return self.thresholds if self._strata is None else self.thresholds.take(self._strata[rows], mode="clip")
 
     def levels_by_difficulty(self, scores: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
-        """A threshold for each row. The probabilities at hand tell its level, unless it is close to an edge."""
+        """Each row's threshold. Its probabilities tell its difficulty, which near an edge is computed again exactly."""
         levels = np.empty(len(scores), np.int64)
         if row_loops.difficulty_levels(self.real)(probabilities, self.odds_edges(), levels):
             doubtful = np.flatnonzero(levels < 0)
@@ -46,7 +46,7 @@ class CallArrays:
         return self.thresholds.take(levels, mode="clip")
 
     def frequencies(self) -> np.ndarray:
-        """One for each class, or none."""
+        """One for each class, or an empty array."""
         return self._array(self.recipe.frequencies)
 
     def odds_edges(self) -> np.ndarray:
@@ -54,7 +54,7 @@ class CallArrays:
         return np.exp(self._array(self.recipe.edges).astype(np.float64).clip(-700, 80))
 
     def noise(self, scores: np.ndarray, rows: Rows) -> np.ndarray:
-        """A u for each row, or a single 1."""
+        """The random number u of each row, or a single 1 if the rule is not randomised."""
         if self._noise is None:
             return self._array(1.0)
         if not isinstance(self._noise, Draw):
@@ -72,7 +72,7 @@ class CallArrays:
 
 
 def drawn_noise(scores: np.ndarray, draw: Draw, rows: Rows) -> np.ndarray:
-    """`noise.drawn_noise` for these rows of a call. Either they or their classes lie side by side."""
+    """`noise.drawn_noise` for these rows of a call. `scores` must be contiguous along one of its two dimensions."""
     (count, classes), (seed, start) = scores.shape, draw
     first, offsets = (rows.start, _NO_ROWS) if isinstance(rows, slice) else (0, rows)
     digests, drawn = np.empty(count, np.int32), np.empty(count, scores.dtype)

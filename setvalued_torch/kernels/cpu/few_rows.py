@@ -42,7 +42,10 @@ def sets_of_few_rows(fill: Fill, scores: Tensor, dim: int, noise: Tensor | Draw 
 
 @functools.lru_cache(64)
 def loop_for(recipe: Recipe) -> Fill | None:
-    """None unless one loop does it all, from plain numbers: a tensor could change while its recipe is kept."""
+    """The loop with its arguments, or None if the recipe needs more than one loop.
+
+    A recipe with a tensor also gets None, because the tensor could be changed while this cache holds its numbers.
+    """
     if not FEW_ROWS_FIELDS.cover(recipe):
         return None
     threshold, error, penalty = recipe.threshold, recipe.pointwise_error, recipe.penalty or (0.0, 0.0)

@@ -23,7 +23,7 @@ def label_conformity(scores: Tensor, labels: Tensor, recipe: Recipe) -> Tensor:
     def work(index: Index, rows: slice) -> None:
         block = Block(block_at(scores, index), recipe)
         places = np.arange(0, block.scores.size, scores.shape[1]) + all_labels[rows]
-        if recipe.function is None and recipe.frequencies is not None:  # the other labels need no dividing
+        if recipe.function is None and recipe.frequencies is not None:  # divide only the true label's probability
             with np.errstate(all="ignore"):
                 frequencies = recipe.frequencies.numpy().astype(block.real)[all_labels[rows]]
                 own[rows] = _nan_as_passing(block.probabilities.take(places) / frequencies, block.probabilities[:, 0])
@@ -84,7 +84,7 @@ def values_within(values: Tensor, low: float, high: float) -> tuple[Tensor, int]
 
 
 def gap_moments(logits: Tensor, labels: Tensor, inverse_temperature: float) -> Tensor:
-    if logits.dtype == torch.float64:  # the loop's eˣ is for float32
+    if logits.dtype == torch.float64:  # the loop's eˣ is only as exact as float32
         return portable.gap_moments(logits, labels, inverse_temperature)
     parts, all_labels = {}, labels.long().numpy()
 
@@ -93,14 +93,14 @@ def gap_moments(logits: Tensor, labels: Tensor, inverse_temperature: float) -> T
         losses.gap_moments(block.dtype)(block, all_labels[rows], inverse_temperature, parts[rows.start])
 
     each_block(work, logits)
-    moments = sum((parts[start] for start in sorted(parts)), np.zeros(4))  # in one order, whichever thread was first
+    moments = sum((parts[start] for start in sorted(parts)), np.zeros(4))  # a fixed order, so threads change no bit
     return torch.from_numpy(moments / [1, inverse_temperature, inverse_temperature**2, 1])
 
 
 def vector_loss_sums(
     logits: Tensor, labels: Tensor, temperature: float, vectors: Tensor, with_curvature: bool
 ) -> Tensor:
-    if logits.dtype == torch.float64:  # the loop's eˣ is for float32
+    if logits.dtype == torch.float64:  # the loop's eˣ is only as exact as float32
         return portable.vector_loss_sums(logits, labels, temperature, vectors, with_curvature)
     values, lines = packed(logits).numpy(), (6 if with_curvature else 3, logits.shape[1])
     weights, biases = vectors.numpy().astype(values.dtype)
@@ -117,7 +117,7 @@ def _conformity(block: Block) -> np.ndarray:
     recipe = block.recipe
     if recipe.from_logits and recipe.function is None and recipe.frequencies is not None:
         frequencies = recipe.frequencies.numpy().astype(block.real)
-        if frequencies.min() >= np.finfo(block.real).tiny:  # so that a row has NaN only if it has no softmax
+        if frequencies.min() >= np.finfo(block.real).tiny:  # then the division makes no NaN of its own
             is_needed_again = recipe.pointwise_error is not None
             return np.divide(block.probabilities, frequencies, out=None if is_needed_again else block.probabilities)
     return portable.fitted_conformity(torch.from_numpy(block.probabilities), recipe).numpy()

@@ -1,4 +1,8 @@
-"""A recipe applied to blocks: by tiles where rows are short, and row by row wherever those leave a doubt."""
+"""The sets of any recipe on the CPU, block by block.
+
+Many short rows are done in tiles, sixteen rows at a time. That rounds differently, so each row that is too close to
+call there is done again by the exact row-by-row loops, which also serve all other shapes.
+"""
 
 import math
 from functools import partial
@@ -20,9 +24,9 @@ from setvalued_torch.kernels.recipe import Recipe, SupportedFields
 TILE_FIELDS = SupportedFields(
     "from_logits threshold min_size pointwise_error max_size adaptive penalty total_is_one shared_by edges frequencies"
 )
-SHORT_ROW = 40  # up to here, comparing every label with every other beats a search
-WORTH_TILES = 384  # rows
-TILE_ROWS = 17 * LANES  # no power of two, at which a tile's lines would evict one another from the cache
+SHORT_ROW = 40  # classes; up to here, comparing every label with every other is faster than a search
+WORTH_TILES = 384  # the fewest rows for which tiles are faster
+TILE_ROWS = 17 * LANES  # not a power of two, or a tile's lines would evict one another from the cache
 FLOAT32, FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
 
 
@@ -63,7 +67,7 @@ def _by_rows(call: CallArrays, scores: Tensor, rows: Rows, sets: np.ndarray | No
         is_prefix = recipe.shared_by != "class"
         (block.mass_prefix if is_prefix else block.mass_by_class)(levels, call.noise(block.scores, rows), test, sets)
         if is_prefix and recipe.max_size is None and recipe.pointwise_error is None:
-            return sets  # which holds `min_size` labels already
+            return sets  # `mass_prefix` has applied `min_size` itself
     else:
         block.reaching(levels, call.frequencies(), sets)
     if recipe.max_size is not None:
@@ -81,7 +85,7 @@ def _suits_tiles(recipe: Recipe, scores: Tensor) -> bool:
 
 
 def _fill_by_tiles(call: CallArrays, scores: np.ndarray, rows: slice, sets: np.ndarray) -> np.ndarray:
-    """Returns the doubtful rows."""
+    """Writes the sets, and returns the indices of the rows that were too close to call."""
     recipe, (count, classes) = call.recipe, scores.shape
     one = np.ones(1, FLOAT32)
     levels = one if recipe.threshold is None else call.levels(rows)

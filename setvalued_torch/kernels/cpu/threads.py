@@ -17,11 +17,11 @@ from torch import Tensor
 
 from setvalued_torch.kernels.blocks import Index, block_indices, block_rows
 
-MOST_THREADS = 8  # they take turns at the interpreter between blocks
-WORTH_THREADS = 5_000_000  # entries; on fewer, torch's own threads are quicker, since they are awake already
-WORTH_A_TASK = 2**18  # entries; on fewer, the threads mostly wait for the interpreter
+MOST_THREADS = 8  # more would mostly wait for the GIL, which each needs between blocks
+WORTH_THREADS = 5_000_000  # scores; on fewer, torch's own threads are quicker, since they are already awake
+WORTH_A_TASK = 2**18  # scores in one task; on fewer, the threads mostly wait for the GIL
 FEWEST_TASKS = 16  # so that the threads end at about the same time
-PARTS_OF_A_BLOCK = 2  # the blocks of `block_rows` are for all cores together
+PARTS_OF_A_BLOCK = 2  # `block_rows` sizes a block for the cache of all cores, so a thread takes smaller ones
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -34,7 +34,7 @@ def are_worthwhile(entries: int, batches: int = 1) -> bool:
 
 
 def rows_of_a_task(rows: Tensor) -> int:
-    """For work that cuts its rows into blocks by itself: enough to outweigh a task's steps in Python."""
+    """How many rows to give a task that cuts its own blocks: enough that its overhead in Python does not matter."""
     return min(max(block_rows(rows), rows.numel() // rows.shape[-1] // FEWEST_TASKS), 4 * block_rows(rows))
 
 
@@ -66,7 +66,7 @@ def each_block(work: Callable[[Index, slice], None], rows: Tensor, threaded: boo
 
 
 def in_order(work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
-    """`map` on as many threads as torch would use. They also draw the items, one at a time and a few ahead."""
+    """`map` on as many threads as torch would use. They also advance `items`, one at a time and a few ahead."""
     (workers, count), numbered, drawing = _own_workers(), enumerate(items), threading.Lock()
 
     def do_next() -> dict[int, Result]:
@@ -103,7 +103,7 @@ def _finish(tasks: Iterable[Future[Result]]) -> None:
 
 
 def _own_workers() -> tuple[ThreadPoolExecutor | None, int]:
-    """A worker has none of its own, or it could wait for itself."""
+    """The pool and its size. A thread of the pool gets no pool, because it could end up waiting for itself."""
     count = min(torch.get_num_threads(), MOST_THREADS)
     return (None, 0) if count == 1 or hasattr(_this_thread, "is_worker") else (_workers(count), count)
 
@@ -120,7 +120,7 @@ def _placed(rows: Tensor, most_rows: int) -> Iterator[tuple[Index, slice]]:
 
 @functools.cache
 def _workers(threads: int) -> ThreadPoolExecutor | None:
-    """All are started now, so that no later task can fail for want of one. None if the system has too few to spare."""
+    """A pool, or None if the system refuses that many threads. All start now, so that no later task fails to."""
     workers, all_started = ThreadPoolExecutor(threads, "setvalued"), threading.Barrier(threads)
     try:
         for task in [workers.submit(_become_worker, all_started) for _ in range(threads)]:

@@ -1,4 +1,4 @@
-"""The commonest recipe, softmax ≥ one number, which needs no compiled loop and so starts at once.
+"""The commonest recipe: softmax ≥ one number. It needs no compiled loop, so it does not wait for Numba to load.
 
 Softmax turns the whole of an unusable row into NaN, which is not below anything, so such a row comes out full.
 """
@@ -49,7 +49,7 @@ def _row_by_row(logits: Tensor, threshold: float, sets: np.ndarray) -> None:
 
 
 def _class_by_class(logits: Tensor, threshold: float, sets: np.ndarray) -> None:
-    """This softmax rounds otherwise than a row's own, so rows that are too close to call are done again."""
+    """A softmax over the first dimension rounds differently, so rows too close to the threshold are done again."""
     rows_first = widened(logits).numpy()
     by_class = torch.from_numpy(np.ascontiguousarray(rows_first.T)).softmax(0).numpy()
     precision = np.finfo(by_class.dtype)

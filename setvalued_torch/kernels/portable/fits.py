@@ -73,7 +73,8 @@ def gap_moments(logits: Tensor, labels: Tensor, inverse_temperature: float) -> T
     logits = widened(logits)
     pieces = logits.split(max(1, TEMPERATURE_ENTRIES // logits.shape[1])) if logits.is_cpu else [logits]
     best, total, first, second = torch.cat([_weighted_sums(piece, inverse_temperature) for piece in pieces], 1)
-    first = first.where(first < 2 * logits.shape[1] * LOWEST * math.exp(LOWEST), 0)  # more than the floor adds up to
+    # A sum this close to 0 may come from clamping the exponents alone, so it counts as 0.
+    first = first.where(first < 2 * logits.shape[1] * LOWEST * math.exp(LOWEST), 0)
     own, mean = at_label(logits, labels).squeeze(-1), first / total
     by_row = torch.stack([best - own, -mean, second / total - mean * mean, torch.ones_like(mean)])
     sums = by_row.where(own > IMPOSSIBLE, 0).cpu().double().sum(-1)
@@ -101,7 +102,7 @@ def _piece_sums(logits: Tensor, labels: Tensor, temperature: float, vectors: Ten
     if has_impossible := bool(logits.amin() <= IMPOSSIBLE):
         is_counted = at_label(logits, labels).squeeze(-1) > IMPOSSIBLE
         logits, labels = logits[is_counted], labels[is_counted]
-    classes, rows = (0, 1) if logits.shape[1] < SHORT_ROW else (1, 0)  # the two dimensions from here on
+    classes, rows = (0, 1) if logits.shape[1] < SHORT_ROW else (1, 0)  # short rows are transposed
     logits, places = logits.movedim(1, classes).contiguous(), labels.unsqueeze(classes)
     weights, biases = vectors.to(logits).unsqueeze(1 + rows)
     logs = (logits / temperature).log_softmax(classes)

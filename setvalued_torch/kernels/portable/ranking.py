@@ -10,19 +10,19 @@ from setvalued_torch.kernels.blocks import is_traced
 
 
 def top(scores: Tensor, size: int, fills_unusable: bool = False) -> Tensor:
-    """The `size` best labels of each row, the lower index first among equals."""
+    """The `size` best labels of each row, the lower index first among equals. Unusable rows are full if asked."""
     best, order = _ordered(scores).topk(size)
     cutoff = best[..., -1:]
     is_above = best > cutoff
     room = size - is_above.sum(-1, keepdim=True)
     if not fills_unusable:
         full = torch.zeros_like(cutoff, dtype=torch.bool)
-    elif not is_traced() and (scores.is_cpu or scores.is_cuda):  # where topk is known to put NaN first
+    elif not is_traced() and (scores.is_cpu or scores.is_cuda):  # there topk puts NaN first, so the best tell all
         full = is_unusable(best)
     else:
         full = is_unusable(scores)
     tied, has_room = _equals_with_room(scores, cutoff, room.masked_fill(full, int(scores.shape[-1])))
-    # ONNX Runtime cannot choose between masks.
+    # ONNX Runtime has no `where` for booleans.
     sets = (tied & has_room) | full if is_traced() else has_room.where(tied, full)
     return sets.scatter_(-1, order, sets.gather(-1, order) | is_above)
 
@@ -38,12 +38,12 @@ def mass_prefix(scores: Tensor, probabilities: Tensor, test: MassTest) -> Tensor
     ranked = probabilities.gather(-1, order)
     tails = _tails(ranked, probabilities, test)
     ranks = reach - torch.arange(reach, device=scores.device)
-    if test.penalty is None:  # scaling the level in place of the tails rounds nothing, and saves a pass
+    if test.penalty is None:  # scaling the level rather than the tails is just as exact, and saves a pass
         passed = tails.to(ranked.dtype) >= test.level * float(UNITS_IN_ONE)
     else:
         passed = conformity(tails, ranked, ranks, None, test.penalty) >= test.level
     size = passed.sum(-1, keepdim=True)
-    if test.noise is not None:  # it takes off no more than a label's own mass, so it can fail only the last
+    if test.noise is not None:  # noise takes off at most a label's own mass, so only the last label in can drop out
         last = (reach - size).clamp(max=reach - 1)
         own = conformity(tails.gather(-1, last), ranked.gather(-1, last), size, test.noise, test.penalty)
         size = size - (own < test.level).long()
@@ -69,7 +69,7 @@ def is_unusable(scores: Tensor) -> Tensor:
 
 
 def _ordered(scores: Tensor) -> Tensor:
-    # A runtime's sort may not bear NaN, and the row is filled afterwards anyway.
+    # An exported sort may fail on NaN. Such a row gets the full set afterwards, so its order does not matter.
     return scores.masked_fill(scores.isnan(), -math.inf) if is_traced() else scores
 
 
@@ -81,7 +81,7 @@ def _equals_with_room(scores: Tensor, cutoff: Tensor, room: Tensor) -> tuple[Ten
 
 
 def _tails(ranked: Tensor, probabilities: Tensor, test: MassTest) -> Tensor:
-    """The units of each label and of all below it. `ranked` holds a row's best probabilities, rising."""
+    """The mass of each label and of all below it, in units. `ranked` holds a row's best probabilities, rising."""
     tails = (ranked * float(UNITS_IN_ONE)).cumsum(-1, dtype=torch.int64)
     if test.total_is_one:
         return tails + (UNITS_IN_ONE - tails[..., -1:])
@@ -91,7 +91,7 @@ def _tails(ranked: Tensor, probabilities: Tensor, test: MassTest) -> Tensor:
 
 
 def _worst_first(scores: Tensor) -> Tensor:
-    """Class indices. A stable sort does not export, so a second sort orders the equals."""
+    """Each row's classes, last rank first. A stable sort cannot be exported, so a second sort orders the ties."""
     classes = int(scores.shape[-1])
     best, order = _ordered(scores).topk(classes)
     drops = best != torch.cat([best[..., :1], best[..., :-1]], -1)

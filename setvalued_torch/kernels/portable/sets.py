@@ -39,14 +39,14 @@ def label_sets(scores: Tensor, recipe: Recipe, dim: int, noise: Tensor | Draw | 
 
 
 def traced_sets(scores: Tensor, recipe: Recipe, dim: int, noise: Tensor | Draw | None, strata: Tensor | None) -> Tensor:
-    """The batch whole, since a loop over blocks would fix its size."""
+    """For a graph that is being recorded. A loop over blocks would fix the batch's size, so there is none."""
     last = scores.ndim - 1  # the older ONNX exporter mistakes negative dimensions
     dim %= scores.ndim
     return block_sets(scores.movedim(dim, last), recipe, noise, strata).movedim(last, dim)
 
 
 def block_sets(scores: Tensor, recipe: Recipe, noise: Tensor | Draw | None, strata: Tensor | None) -> Tensor:
-    """Classes are on the last dimension."""
+    """(labels that pass ∩ cap) ∪ floor, with the classes on the last dimension."""
     scores = widened(scores).contiguous()
     if recipe.threshold is None and recipe.pointwise_error is None:
         return top(scores, recipe.min_size, fills_unusable=True)

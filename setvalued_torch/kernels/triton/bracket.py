@@ -1,8 +1,9 @@
-"""One step of the search for the last label in.
+"""The steps of the search for the last label of a set.
 
-Top-k, a mass cutoff, APS and RAPS each admit a prefix of the ranking, so one test, which never passes again once it
-has failed, states them all. A step counts and weighs the labels from a pivot up, tests the last of them, and moves
-one end of a bracket of keys. Both ends move to keys that occur, so a step never leaves the bracket as it was.
+Top-k, a point-wise error, APS and RAPS each admit the labels down to some rank, so one `RankTest` states them all.
+The search keeps a bracket of keys (scores as integers, see `rows.py`) in which the set must end. A step counts the
+labels from a pivot up and sums their mass, tests the last of them, and moves one end of the bracket. The ends move to
+keys that occur in the row, so every step makes progress.
 """
 
 from typing import NamedTuple
@@ -21,7 +22,7 @@ class RankTest(NamedTuple):
     size: Block
     level: Block
     total: Block
-    """The mass that the row counts as having, in units. None for its own `total`."""
+    """The mass to assume for the whole row, in units. None to use the sum of its probabilities."""
     noise: Block
     weight: Block
     free_ranks: Block
@@ -33,15 +34,15 @@ class Bracket(NamedTuple):
     low: Block
     high: Block
     count: Block
-    """Of the labels above `high`."""
+    """How many labels are above `high`."""
     mass: Block
-    """Of the same labels, in units."""
+    """The mass of the labels above `high`, in units."""
     reach: Block
     """The count of the labels from `low` up."""
 
 
 class Tally(NamedTuple):
-    """The labels from a pivot up, and the keys on either side of the pivot."""
+    """The count and mass of the labels from a pivot up, the least of their keys, and the next key below them."""
 
     count: Block
     mass: Block
@@ -51,7 +52,7 @@ class Tally(NamedTuple):
 
 @triton.jit
 def passes(test: RankTest, total: Block, above: Block, probability: Block, rank: Block) -> Block:
-    """For a label with `above` units ranked above it. This is `arithmetic.conformity`, rounding for rounding."""
+    """Whether a label with a mass of `above` ranked above it passes. It rounds as `arithmetic.conformity` does."""
     passed = rank <= test.size
     if test.level is not None:
         tail = (total if test.total is None else test.total) - above - to_units(test.noise * probability)
@@ -90,7 +91,7 @@ def joined(one: Tally, other: Tally) -> Tally:
 
 @triton.jit
 def narrowed(bracket: Bracket, tally: Tally, test: RankTest, total: Block, softmax: Softmax) -> Bracket:
-    """A tally that ends outside the bracket changes nothing."""
+    """Test the tally's last label, and move one end of the bracket to it, unless it lies outside the bracket."""
     probability = probability_of(softmax, tally.least)
     passed = passes(test, total, tally.mass - to_units(probability), probability, tally.count)
     is_in_bracket = (bracket.low < bracket.high) & (bracket.count < tally.count) & (tally.count <= bracket.reach)
@@ -115,7 +116,10 @@ def bisected(
     softmax: Softmax,
     slack: Block,
 ) -> Bracket:
-    """Down to one key, or to `slack` labels. `keys` has all those in the bracket; `above` tallies the higher ones."""
+    """Halve the bracket until it holds one key, or at most `slack` labels.
+
+    `keys` must include every key in the bracket, and `above` tallies the higher labels that are not among them.
+    """
     while is_any((bracket.low < bracket.high) & (bracket.reach - bracket.count > slack)):
         count, mass, least, below = tally_of(keys, units, midpoint(bracket.low, bracket.high))
         bracket = narrowed(bracket, Tally(above.count + count, above.mass + mass, least, below), test, total, softmax)
@@ -124,7 +128,7 @@ def bisected(
 
 @triton.jit
 def ties_admitted(bracket: Bracket, test: RankTest, total: Block, softmax: Softmax) -> Block:
-    """How many of the equal labels in a closed bracket pass."""
+    """How many of the tied labels pass, in a bracket that is down to one key."""
     probability = probability_of(softmax, bracket.high)
     units, fewest, most = to_units(probability), 0 * bracket.count, bracket.reach - bracket.count
     while is_any(fewest < most):

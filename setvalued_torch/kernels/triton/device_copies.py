@@ -1,4 +1,4 @@
-"""What a kernel reads besides its input: fitted tensors, each row's stratum or noise, and the position of the draws."""
+"""Put on the device what a kernel reads besides the scores: fitted tensors, strata, noise and the count of draws."""
 
 import functools
 from typing import Any, NamedTuple
@@ -14,13 +14,13 @@ from setvalued_torch.kernels.triton.launch import is_capturing
 
 class _Copies(NamedTuple):
     content: Tensor
-    """On the host, to tell whether the fitted tensor has been written to since."""
+    """A copy on the host, to tell whether the fitted tensor has been written to since."""
     by_stream: dict[torch.cuda.Stream | None, Tensor]
     """One for each stream, since another stream could read a copy before it has arrived."""
 
 
 _copies = WeakTensorKeyDictionary()
-_read_by_graphs: dict[int, Tensor] = {}  # a graph may outlive its rule, and nothing tells when it ends
+_read_by_graphs: dict[int, Tensor] = {}  # kept for ever: a CUDA graph may outlive its rule, and we cannot tell
 
 
 def on_device(fitted: Tensor, device: torch.device) -> Tensor:
@@ -32,7 +32,7 @@ def on_device(fitted: Tensor, device: torch.device) -> Tensor:
         copies = _copies[fitted] = _Copies(fitted.clone(memory_format=torch.contiguous_format), {})
     if is_capturing(device):
         sent = [copy for copy in copies.by_stream.values() if copy.device == device]
-        source = sent[0] if sent else copies.content.float().pin_memory()  # a graph copies from no other memory
+        source = sent[0] if sent else copies.content.float().pin_memory()  # a graph copies only from pinned memory
         _read_by_graphs[id(source)] = source
         return source.to(device, non_blocking=True)
     stream = torch.cuda.current_stream(device) if device.type == "cuda" else None
@@ -67,7 +67,7 @@ def first_position(draw: Draw, rows: int, device: torch.device) -> tuple[int, Te
     if not is_counted_on_host(draw):
         return 0, torch.as_tensor(draw.start, device=device)
     still, replayed = _counters(device)
-    # A graph keeps the number that it was recorded with, so it counts its own rows on top.
+    # A CUDA graph replays the number that it was recorded with, so it also advances a counter to draw new noise.
     return int(draw.start) % WORD, replayed.add_(rows) if is_capturing(device) else still
 
 

@@ -28,7 +28,7 @@ from setvalued_torch.kernels.triton.softmax import UNITS_IN_ONE, Softmax, over_f
 from setvalued_torch.kernels.triton.summary import IMPOSSIBLE, summary_of
 from setvalued_torch.kernels.triton.wide_rows import scratch_for
 
-VALUES_TOGETHER, WARPS = 1024, 8
+VALUES_TOGETHER, WARPS = 1024, 8  # for one program of `_values_within`
 LOWEST_EXPONENT = tl.constexpr(float(arithmetic.LOWEST))
 
 
@@ -70,7 +70,7 @@ def label_conformity(scores: Tensor, labels: Tensor, recipe: Recipe) -> Tensor:
     return values
 
 
-# The label takes the very tests that a prediction's search puts to it.
+# One label needs no search: count and sum those above it, and test it as a prediction's search would.
 @Kernel
 def _label_conformity(
     scores: Block, count: tl.int64, classes: tl.int32, row_stride: tl.int64, class_stride: tl.int64,
@@ -120,7 +120,7 @@ def contested_conformity(scores: Tensor, recipe: Recipe) -> tuple[Tensor, int]:
     return values, 0 if floors is None else int(floors.sum())
 
 
-# The steps of a prediction, up to the comparison with a threshold.
+# The same steps as a prediction, but each label's conformity is stored instead of compared with a threshold.
 @Kernel
 def _contested(
     scores: Block, count: tl.int64, classes: tl.int32, row_stride: tl.int64, class_stride: tl.int64,
@@ -143,7 +143,7 @@ def _contested(
 
 
 def values_within(values: Tensor, low: float, high: float) -> tuple[Tensor, int]:
-    """Those within come in no fixed order."""
+    """The values come in no fixed order."""
     flat = values.float().contiguous().view(-1)
     kept, counts = torch.empty_like(flat), flat.new_zeros(2, dtype=torch.int64)
     size = INTERPRETED_ENTRIES if flat.is_cpu else VALUES_TOGETHER
@@ -153,7 +153,7 @@ def values_within(values: Tensor, low: float, high: float) -> tuple[Tensor, int]
     return kept[:within], above
 
 
-# Each program adds its two counts to the totals, which also books the places for the values that it keeps.
+# Each program adds its two counts to the totals. The total before its addition says where it writes its values.
 @Kernel
 def _values_within(
     values: Block, count: tl.int64, low: tl.float32, high: tl.float32, kept: Block, counts: Block, SIZE: tl.constexpr
@@ -177,7 +177,7 @@ def row_difficulty(scores: Tensor, from_logits: bool) -> Tensor:
     return values
 
 
-# The survey that a prediction makes has the difficulty in it.
+# This is a prediction's own first pass, so the fitted edges meet the same bits later.
 @Kernel
 def _row_difficulty(
     scores: Block, count: tl.int64, classes: tl.int32, row_stride: tl.int64, class_stride: tl.int64,

@@ -13,12 +13,12 @@ import triton.language as tl
 Block: TypeAlias = tl.tensor
 """A value inside a kernel: a scalar, a column with one entry for each row, or a tile.
 
-Triton 3.5 cannot return a None inside a tuple, so what is absent there is an empty tuple.
+Triton 3.5 cannot return None inside a tuple, so an empty tuple marks a missing member.
 """
 
 IS_INTERPRETED = not isinstance(tl.sum, triton.JITFunction)
 
-ALL_REGISTERS = 255  # of an NVIDIA thread, in a program of up to 8 warps
+ALL_REGISTERS = 255  # the most that an NVIDIA thread can use, in a program of up to 8 warps
 
 _interpreting = threading.Lock()  # the interpreter keeps its state in globals
 

@@ -1,4 +1,4 @@
-"""Where the rows of a tensor lie, and how they are dealt to programs."""
+"""Where the rows of a tensor lie in memory, and how many of them each program of a kernel takes."""
 
 import functools
 import math
@@ -7,15 +7,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-WIDEST_TILE = 4096  # classes; a program holds so many with their units of mass, and spills no register
+WIDEST_TILE = 4096  # the most classes that a program can hold, with their masses, without spilling registers
 MOST_WARPS = 8  # with more, each thread gets fewer registers
-PIXELS_TOGETHER = 32  # rows that lie side by side in memory fill a warp's read
-INTERPRETED_ENTRIES = 2**17  # the interpreter pays for each operation, hardly for its size
+PIXELS_TOGETHER = 32  # so many rows that are adjacent in memory make up one read of a warp
+INTERPRETED_ENTRIES = 2**17  # large, since the interpreter's time depends on the count of operations, not their size
 LOADED_TYPES = (torch.float32, torch.float16, torch.bfloat16)
 
 
 class Layout(NamedTuple):
-    """Rows come in runs of evenly spaced ones, and runs in groups."""
+    """The rows as three nested levels, each with one stride: groups, runs in a group, and rows in a run."""
 
     classes: int
     run_length: int
@@ -53,7 +53,7 @@ class Matrix(NamedTuple):
 
 
 def laid_out(scores: Tensor, dim: int) -> tuple[Tensor, Layout]:
-    """The scores in place. Only integers, 8-bit floats, and slices in four dimensions of rows need a copy."""
+    """The scores and their layout. Only other types, and rows that need more than three strides, are copied."""
     if scores.dtype not in LOADED_TYPES:
         scores = scores.float()
     layout = _layout(scores.shape, scores.stride(), dim % scores.ndim)
@@ -69,7 +69,7 @@ def layout_of(scores: Tensor, dim: int) -> tuple[torch.dtype, Layout]:
 
 
 def matrix_of(scores: Tensor) -> tuple[Matrix, Tile, int]:
-    """With its tile, and how many tiles it has."""
+    """The matrix, the tile that one program takes of it, and the number of programs."""
     scores, layout = laid_out(scores, 1)
     tile = tile_for(layout, scores.device)
     matrix = Matrix(scores, len(scores), layout.classes, layout.row_stride, layout.class_stride)
@@ -77,7 +77,7 @@ def matrix_of(scores: Tensor) -> tuple[Matrix, Tile, int]:
 
 
 def tile_for(layout: Layout, device: torch.device) -> Tile:
-    """No result depends on the number of rows or of warps."""
+    """The interpreter gets more rows in a tile than a GPU does, for speed. No result depends on that number."""
     tile = device_tile(layout)
     if device.type == "cpu":
         return tile._replace(rows=min(_power_of_two(layout.run_length), INTERPRETED_ENTRIES // tile.width))
@@ -100,7 +100,7 @@ def tiles_in(length: int, size: int) -> int:
 
 @functools.lru_cache(256)
 def _layout(shape: torch.Size, strides: tuple[int, ...], dim: int) -> Layout | None:
-    # The two sides of the classes stay apart, since they are apart in the sets.
+    # Dimensions before and after the classes are never merged, because the classes lie between them in the mask.
     levels = _merged(shape[:dim], strides[:dim]) + _merged(shape[dim + 1 :], strides[dim + 1 :])
     if len(levels) > 3:
         return None

@@ -1,4 +1,7 @@
-"""The Triton path. Each compiled form of a kernel must pass a trial on its device before it sees a user's rows."""
+"""The Triton path. Before a compiled kernel first sees a user's rows, it must pass a trial on their device.
+
+A kernel is compiled anew for each `form`, type and tile, so each of those has a trial of its own.
+"""
 
 import threading
 from collections.abc import Callable, Hashable
@@ -72,12 +75,15 @@ def gap_moments(logits: Tensor, labels: Tensor, inverse_temperature: float) -> T
 
 
 def _has_passed(trial: Callable[..., bool], form: Hashable, scores: Tensor, dim: int, *arguments: Any) -> bool:
-    """Hold the trial if it is due. One failure bars the whole device, so that fits and predictions stay alike."""
+    """Whether the kernel may be used, after running its trial if it has had none.
+
+    One failure sends all work on that device to the portable path, so that fits and predictions still round alike.
+    """
     device, (dtype, layout) = scores.device, layout_of(scores, dim)
     key = (trial, form, device, dtype, device_tile(layout))
     if key in passed_forms:
         return device not in failed_devices
-    if is_capturing(device):  # a trial waits for its result, which a graph cannot
+    if is_capturing(device):  # a trial waits for the device, which is forbidden during a capture
         warn(
             "This CUDA graph records the slower portable kernels, since the fused ones are checked on first use; "
             "a randomised rule that is not on the device also repeats its noise for equal rows in each replay. "

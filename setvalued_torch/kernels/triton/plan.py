@@ -14,6 +14,8 @@ FUSED_FIELDS = SupportedFields(
 
 
 class Plan(NamedTuple):
+    """What a kernel is compiled for. Each distinct plan is another compilation."""
+
     from_logits: bool
     needs_mass: bool = True
     """Whether probabilities are needed, or the order of the scores is enough."""
@@ -31,6 +33,8 @@ class Plan(NamedTuple):
 
 
 class Limits(NamedTuple):
+    """The numbers of the floor and the cap."""
+
     min_size: int
     max_size: int
     floor_level: float
@@ -52,7 +56,7 @@ def sets_plan(recipe: Recipe, draws: bool) -> Plan:
         return bounds_plan(recipe)._replace(needs_mass=bool(recipe.pointwise_error), has_cap=False)
     bounds = bounds_plan(recipe)
     if recipe.adaptive and recipe.shared_by != "class" and not (bounds.floor_by_mass or bounds.has_cap):
-        bounds = bounds._replace(has_floor=False)  # the one search takes in the least size
+        bounds = bounds._replace(has_floor=False)  # the search for the adaptive set applies `min_size` itself
     return bounds._replace(
         has_threshold=True,
         adaptive=recipe.adaptive,

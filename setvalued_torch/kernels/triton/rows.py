@@ -14,7 +14,7 @@ from setvalued_torch.kernels.triton.layout import WIDEST_TILE
 INFINITY = tl.constexpr(float("inf"))
 HIGHEST = tl.constexpr(0x7F800000)  # the key of +inf, and of NaN
 LOWEST = tl.constexpr(-0x7F800000)  # the key of -inf
-SLOTS = tl.constexpr(WIDEST_TILE)  # for the labels that are picked out of a wide row
+SLOTS = tl.constexpr(WIDEST_TILE)  # the most labels that a sample or a window of a wide row can hold
 ABSENT = tl.constexpr(-0x7F800001)  # the key of a place that holds no score
 
 
@@ -29,14 +29,14 @@ class Rows(NamedTuple):
     lanes: Block
     end: Block
     held: tuple[Block, ...]
-    """The one tile of rows that fit in it, which are read only once. Empty for wider rows."""
+    """The scores, if a row fits in one tile, so that they are read only once. An empty tuple for wider rows."""
 
 
 @triton.jit
 def open_rows(
     scores: Block, tile: Block, count: Block, classes: Block, row_stride: Block, class_stride: Block, TILE: tl.constexpr
 ) -> Rows:
-    """The `tile`-th few of `count` rows."""
+    """The `TILE.rows` rows from row number `tile * TILE.rows` on, out of `count`."""
     indices = tl.cast(tile, tl.int64) * TILE.rows + tl.arange(0, TILE.rows)[:, None]
     starts = scores + (indices if TILE.adjacent_rows else indices * row_stride)
     stride, lanes = 1 if TILE.adjacent_classes else class_stride, tl.arange(0, TILE.width)[None, :]
@@ -81,7 +81,7 @@ def true_labels(rows: Rows, labels: Block) -> tuple[Block, Block]:
 
 @triton.jit
 def key_of(scores: Block, mask: Block) -> Block:
-    """The two zeros get one key."""
+    """Both zeros get the same key, NaN gets that of +inf, and a place outside `mask` gets `ABSENT`."""
     bits = scores.to(tl.int32, bitcast=True)
     size = bits & 0x7FFFFFFF
     return tl.where(mask, tl.where(size > HIGHEST, HIGHEST, tl.where(bits < 0, -size, size)), ABSENT)

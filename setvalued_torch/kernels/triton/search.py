@@ -1,7 +1,7 @@
-"""Find the last label in, with no sort: halve a bracket of keys until one is left, then settle its ties by count.
+"""Find where a set, a floor or a cap ends, with no sort: halve a bracket of keys until one is left, then count ties.
 
-A row that fits in a tile is searched in registers. Of a wider row, a pass gathers a window of labels where a sample
-says that the set ends, and that is searched. A wrong guess costs another pass, and never changes the result.
+A row that fits in a tile is searched in registers. For a wider row, `wide_rows.py` guesses a window of keys in which
+the set ends, and only the labels in it are searched. A wrong guess costs another pass, and never changes the result.
 """
 
 from typing import NamedTuple
@@ -25,11 +25,11 @@ from setvalued_torch.kernels.triton.wide_rows import (
     no_window,
 )
 
-GUESSES = tl.constexpr(3)  # after these, each pass halves the bracket
+GUESSES = tl.constexpr(3)  # after so many wrong guesses, each pass over a wide row just halves the bracket
 
 
 class Cut(NamedTuple):
-    """Every label above `key` is in, and the first `ties` of those at it."""
+    """Every label above `key` is in, and so are the first `ties` labels that equal it."""
 
     key: Block
     ties: Block
@@ -37,7 +37,10 @@ class Cut(NamedTuple):
 
 @triton.jit
 def find_cut(rows: Rows, summary: RowSummary, test: RankTest, scratch: Block, window: Window) -> tuple[Cut, Window]:
-    """`window` is what `scratch` holds, before and after. A test of mass starts from `no_window`."""
+    """Where the labels that pass `test` end, and the window of a wide row that `scratch` holds afterwards.
+
+    `window` is the one that it holds now, which may save a pass. A test of mass must start from `no_window`.
+    """
     NEEDS_MASS: tl.constexpr = test.level is not None
     softmax, nothing = summary.softmax, column_of(rows, 0, tl.int32)
     high = tl.where(summary.is_usable, summary.best, LOWEST)
@@ -57,7 +60,7 @@ def find_cut(rows: Rows, summary: RowSummary, test: RankTest, scratch: Block, wi
 
 @triton.jit
 def admitted(cut: Cut, keys: Block) -> tuple[Block, Cut]:
-    """The mask of a tile, and the cut for the next."""
+    """The mask of a tile, and the cut for the next tile, which admits only the ties that are left."""
     tied = keys == cut.key
     mask = (keys > cut.key) | (tied & (tl.cumsum(tied.to(tl.int32), 1) <= cut.ties))
     return mask, Cut(cut.key, cut.ties - count_of(tied))
@@ -89,7 +92,7 @@ def _narrow_wide_row(
 def _narrowed_by(
     bracket: Bracket, window: Window, test: RankTest, softmax: Softmax, capacity: Block
 ) -> tuple[Bracket, Block]:
-    """Test both ends of a window, and tell whether that leaves no need for another."""
+    """Narrow the bracket by both ends of a window. Also returns whether no further pass is needed."""
     bracket = narrowed(bracket, window.above, test, window.total, softmax)
     bracket = narrowed(bracket, window.reached, test, window.total, softmax)
     is_gathered = is_around(window, bracket) & (window.reached.count - window.above.count <= capacity)
@@ -103,18 +106,18 @@ class Bounds(NamedTuple):
 
 @triton.jit
 def is_possible(keys: Block, PLAN: tl.constexpr) -> Block:
-    """By the scores, since a probability can underflow to zero."""
+    """Whether a label has any chance. Its score tells, since its probability can underflow to zero."""
     return keys > (LOWEST if PLAN.from_logits else 0)
 
 
 @triton.jit
 def bounds_of(rows: Rows, summary: RowSummary, scratch: Block, limits: Limits, PLAN: tl.constexpr) -> Bounds:
-    floor = Cut(summary.best, summary.best)  # never looked at
+    floor = Cut(summary.best, summary.best)  # a placeholder, which is not read unless it is replaced
     cap, window = floor, no_window(rows)
     if PLAN.has_cap:
         cap, window = find_cut(rows, summary, RankTest(limits.max_size, None, None, None, None, None), scratch, window)
     if PLAN.floor_by_mass:
-        window = no_window(rows)  # the cap's was not weighed
+        window = no_window(rows)  # the cap's window has counts, but no masses
     if PLAN.has_floor:
         test = RankTest(limits.min_size, limits.floor_level if PLAN.floor_by_mass else None, None, 0.0, 0.0, 0.0)
         floor, window = find_cut(rows, summary, test, scratch, window)

@@ -58,8 +58,8 @@ def label_sets(scores: Tensor, recipe: Recipe, dim: int, noise: Tensor | Draw | 
     return sets
 
 
-# Survey a few rows, find where each prefix of their rankings ends, and compare every label with those cuts and with
-# its threshold. A row that fits in a tile is read once, and a wider one two or three times.
+# Summarise a few rows, find where their floor, cap and adaptive set end, and compare every label with those cuts and
+# with its threshold. A row that fits in a tile is read once, and a wider one two or three times.
 @Kernel
 def _label_sets(
     scores: Block, classes: tl.int32, run_length: tl.int64, group_length: tl.int64, groups: tl.int64,
@@ -110,7 +110,7 @@ def _label_sets(
 
 @triton.jit
 def _group_of(rows: Rows, numbers: Block, difficulty: Block, strata: Block, edges: Block, edge_count: Block) -> Block:
-    """Which of the thresholds is the row's."""
+    """Each row's stratum or level of difficulty, which is the index of its threshold."""
     if edges is None:
         group = tl.load(strata + numbers, rows.present, other=0)
     else:
@@ -122,7 +122,7 @@ def _group_of(rows: Rows, numbers: Block, difficulty: Block, strata: Block, edge
 
 @triton.jit
 def _places(rows: Rows, first: Block, columns: Block, behind: Block) -> Block:
-    """In the contiguous sets, for a run that begins at row number `first`."""
+    """The offsets of a tile in the contiguous mask, for a run of rows that begins at row number `first`."""
     if behind is None:
         places = (first + rows.indices) * rows.classes + columns
     else:
@@ -131,7 +131,7 @@ def _places(rows: Rows, first: Block, columns: Block, behind: Block) -> Block:
 
 
 def _sets_by_sorting(scores: Tensor, recipe: Recipe, dim: int, noise: Tensor | Draw | None) -> Tensor:
-    """APS and RAPS with a threshold for each class. Such sets are no prefix of the ranking, so they need a sort."""
+    """APS and RAPS with a threshold for each class. Such a set can skip ranks, so it needs a sort."""
     chosen = label_sets(scores, recipe._replace(threshold=None, shared_by="all"), dim, None, None)  # the floor
     rows, done = scores.movedim(dim, -1), 0
     if isinstance(noise, Draw):

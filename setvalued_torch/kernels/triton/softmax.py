@@ -25,7 +25,7 @@ class Exponentials(NamedTuple):
 
 
 class Softmax(NamedTuple):
-    """A probability is exp(logit − peak) · scale. An empty tuple stands for none, where scores are probabilities."""
+    """A probability is exp(logit − peak) · scale. If the scores are probabilities, an empty tuple replaces this."""
 
     peak: Block
     scale: Block

@@ -65,7 +65,7 @@ def summary_of(rows: Rows, PLAN: tl.constexpr) -> RowSummary:
 def _with_all_but_best(
     others: Exponentials, lanes: Block, keys: Block, tile_best: Block, earlier_best: Block, FROM_LOGITS: tl.constexpr
 ) -> Exponentials:
-    """Sum all labels but the best. Of the tile's best and the earlier best, the lower joins them."""
+    """Add a tile to the sum over all labels but the best. The lower of its best and the earlier best is added too."""
     place = tl.min(tl.where(keys == tile_best, lanes, lanes.shape[1]), 1, keep_dims=True)
     logits = _logit_of(tl.where(lanes == place, tl.minimum(tile_best, earlier_best), keys), FROM_LOGITS)
     return with_tile(others, logits, tl.max(logits, 1, keep_dims=True))
@@ -96,7 +96,7 @@ def _three_rounds(word: Block, first: Block, second: Block) -> Block:
 
 @triton.jit
 def tile_digest(scores: Block, columns: Block) -> Block:
-    """A score of 0, as an absent one is read, adds nothing."""
+    """A tile's part of `noise.row_digests`. Places outside the row are read as 0, which adds nothing."""
     bits = scores.to(tl.int32, bitcast=True)
     weights = (_three_rounds(columns, OFFSET, OFFSET) >> 3) * 2 + 1
     return tl.sum((bits + (bits >> 16)).to(tl.uint32) * weights, 1, keep_dims=True)
@@ -104,5 +104,6 @@ def tile_digest(scores: Block, columns: Block) -> Block:
 
 @triton.jit
 def row_noise(positions: Block, seed_key: Block, digests: Block) -> Block:
+    """Each row's u, with the same bits as `noise.drawn_noise` gives."""
     word = _three_rounds(_three_rounds(positions, OFFSET, seed_key), digests, OFFSET)
     return (word >> 8).to(tl.float32) * NOISE_STEP

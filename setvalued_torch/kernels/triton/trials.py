@@ -19,7 +19,7 @@ SLACK = 1e-4  # far more than rounding moves a boundary
 
 
 class HardRows(NamedTuple):
-    """What rows must be like to get the same compiled kernel as the user's."""
+    """Makes test rows of the user's type and layout, so that the trial runs the same compiled kernel as they do."""
 
     classes: int
     dtype: torch.dtype
@@ -39,7 +39,7 @@ class HardRows(NamedTuple):
         return torch.arange(USABLE_ROWS, device="cpu") * (self.classes // USABLE_ROWS + 1) % self.classes
 
     def recipe_like(self, recipe: Recipe, slack: float = 0.0) -> Recipe:
-        """The same form, with numbers that part these rows. `slack` moves every boundary outwards."""
+        """A recipe for the same kernel, whose numbers give these rows varied sets. `slack` makes the sets larger."""
         level = 0.13579 - slack if recipe.adaptive else 0.2468 / self.classes * (1 - slack)
         threshold: float | Tensor | None = None if recipe.threshold is None else level
         if threshold is not None and recipe.shared_by != "all":

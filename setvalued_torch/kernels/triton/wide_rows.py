@@ -1,7 +1,7 @@
 """Narrow the search of a row that is too wide for one tile.
 
 A sample of the row suggests a window of keys in which the set ends (after Floyd and Rivest's selection). One pass
-then copies the labels in that window to spare memory, and counts and weighs the labels above each of its ends.
+then copies the labels in that window to scratch memory, and tallies the labels above each of its ends.
 """
 
 from typing import NamedTuple
@@ -38,7 +38,7 @@ from setvalued_torch.kernels.triton.rows import (
 )
 from setvalued_torch.kernels.triton.softmax import Softmax, probability_of, to_units
 
-WINDOW_ONE_IN = tl.constexpr(5)  # a window holds no more of a row, so the spare memory is less than the sets take
+WINDOW_ONE_IN = tl.constexpr(5)  # a window holds at most one label in so many, so scratch is smaller than the mask
 SAMPLE_ONE_IN = tl.constexpr(8)  # the sample takes at most one label in so many
 NEIGHBOURS = tl.constexpr(8)  # sampled together, since memory delivers them together
 FILLED = tl.constexpr(0.8)  # the share of the slots that a window is meant to fill
@@ -81,7 +81,7 @@ def is_around(window: Window, bracket: Bracket) -> Block:
 def gather_window(
     rows: Rows, softmax: Softmax, low: Block, high: Block, scratch: Block, NEEDS_MASS: tl.constexpr
 ) -> Window:
-    """Labels beyond the capacity are tallied, but not gathered."""
+    """Copy the keys from `low` to `high` to `scratch`. Those that do not fit are still tallied."""
     above, reached, total = no_tally(rows), no_tally(rows), column_of(rows, 0, tl.int64)
     tl.debug_barrier()  # every thread has read what was gathered before
     for start in range(0, rows.end, rows.lanes.shape[1]):
@@ -115,7 +115,11 @@ def _own_scratch(rows: Rows, scratch: Block) -> Block:
 def likely_window(
     rows: Rows, softmax: Softmax, bracket: Bracket, test: RankTest, attempt: Block
 ) -> tuple[Block, Block]:
-    """The lowest and the highest key of a window within the bracket. Each `attempt` takes another sample."""
+    """The lowest and the highest key of a window within the bracket. Each `attempt` takes another sample.
+
+    A test of mass depends on the mass below a label. No term of that sum is larger than the label's own probability,
+    so a sample estimates it well.
+    """
     slots = tl.arange(0, SLOTS)[None, :]
     runs = tl.minimum(rows.classes // SAMPLE_ONE_IN, SLOTS) // NEIGHBOURS
     is_sampled = rows.present & (slots < runs * NEIGHBOURS)
@@ -136,12 +140,12 @@ def likely_window(
     first, last = count_of(keys > bracket.high), count_of(keys >= bracket.low)
     rank = tl.maximum(tl.minimum(likely, last - margin), first + margin)
 
-    # The sampled labels at either end stay out, since they may have any number of equals, as masked ones do.
+    # The window excludes the sampled keys at its two ends, since very many labels may tie there, as masked ones do.
     top = _at_rank(rows, keys, rank - margin, softmax, margin // 8)
     bottom = _at_rank(rows, keys, rank + margin, softmax, margin // 8)
     low = tl.where(rank + margin >= last, bracket.low, bottom.high + 1)
     high = tl.where(rank - margin <= first, bracket.high, tl.maximum(top.low, low) - 1)
-    if test.level is not None:  # among many equals, a window of that one key closes the bracket
+    if test.level is not None:  # if the set ends among many tied labels, a window of that one key is enough
         is_tied = (end.reach - end.count > margin) & (end.count < likely) & (likely < end.reach)
         is_tied &= (bracket.low <= end.high) & (end.high <= bracket.high)
         low, high = tl.where(is_tied, end.high, low), tl.where(is_tied, end.high, high)

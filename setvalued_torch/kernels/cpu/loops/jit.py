@@ -21,7 +21,7 @@ if hasattr(os, "register_at_fork"):  # a child forked in the middle of a compila
     _release = global_compiler_lock.release
     os.register_at_fork(before=global_compiler_lock.acquire, after_in_parent=_release, after_in_child=_release)
 
-# The loops allocate nothing, so they can do without counting references to each row that they look at.
+# The loops allocate nothing, so `_nrt` is off. Numba would otherwise count a reference for every row that they read.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
 subroutine = numba.njit(**_OPTIONS, no_cpython_wrapper=True)
@@ -29,13 +29,13 @@ subroutine = numba.njit(**_OPTIONS, no_cpython_wrapper=True)
 
 
 def loop(signature: str) -> Callable[[Callable[..., Any]], Callable[[np.dtype], Callable[..., Any]]]:
-    """Turns a function into one that takes a type, and gives it compiled with that type for `real` in `signature`.
+    """Marks a function that Python calls, as `function(dtype)(*arguments)`.
 
-    If Numba fails, that raises a `CompilerError`.
+    The first call compiles it with `dtype` for `real` in `signature`, or raises a `CompilerError`.
     """
 
     def decorate(function: Callable[..., Any]) -> Callable[[np.dtype], Callable[..., Any]]:
-        # Numba's cache looks at the function's own file alone, and would outlive a change to what it calls.
+        # Numba's cache notices changes only in the function's own file. A new name makes it notice the others too.
         function.__qualname__ += f"_{_checksum_of_sources():08x}"
 
         @functools.cache

@@ -1,7 +1,9 @@
 """Sixteen numbers as one value in compiled code, with NumPy's operators.
 
-LLVM maps such a value to whatever vector registers the processor has. Left to vectorise by itself, it gives up on
-maxima of floats, and ends each row with dozens of scalar steps. A plain number beside lanes takes their type.
+LLVM maps such a value to whatever vector registers the processor has. It cannot be left to vectorise plain loops:
+it gives up on maxima of floats, and ends each row with dozens of scalar steps.
+
+An operator takes lanes on its left, and on its right either lanes of the same type or a number, which is converted.
 """
 
 import math
@@ -50,7 +52,7 @@ def broadcast(context: Any, builder: Any, value: Value, given: types.Type, lanes
 
 
 def _define(function: Callable[..., Any], on_floats: str | None, on_integers: str | None) -> None:
-    """An operator, by the name of LLVM's instruction or by the sign of its comparison."""
+    """Give lanes an operator. It is named as a method of llvmlite's builder, or by its sign if it is a comparison."""
     compares = not (on_floats or on_integers or "").strip("_").isalpha()
 
     def result(left: Value, right: Value) -> Lanes | None:
@@ -132,12 +134,13 @@ def maximum(_: Any, first: Value, second: Value) -> Any:
 
 @intrinsic
 def minimum(_: Any, first: Value, second: Value) -> Any:
+    """The second, if either is NaN."""
     return first(first, second), lambda _, builder, __, values: _smaller(builder, *values)
 
 
 @intrinsic
 def multiply_add(_: Any, lanes: Value, factor: Value, term: Value) -> Any:
-    """With one rounding or two, as the processor likes."""
+    """lanes · factor + term. It is rounded once if the processor has a fused instruction, and twice if not."""
 
     def build(context: Any, builder: Any, _: Any, values: Any) -> Value:
         product = builder.fmul(values[0], broadcast(context, builder, values[1], factor, lanes), flags=["contract"])
@@ -172,7 +175,7 @@ def viewed(_: Any, lanes: Value, number_type: Value) -> Any:
 
 @intrinsic
 def leading_words(_: Any, floats: Value) -> Any:
-    """The first 32 bits of each float, as int32."""
+    """The 32 highest bits of each float, as int32."""
 
     def build(_: Any, builder: Any, __: Any, values: Any) -> Value:
         if floats.dtype.bitwidth == 32:
@@ -195,6 +198,8 @@ def as_bits(_: Any, mask: Value) -> Any:
 
 @intrinsic
 def count(_: Any, mask: Value) -> Any:
+    """How many lanes are true."""
+
     def build(_: Any, builder: Any, __: Any, values: Any) -> Value:
         return builder.ctpop(builder.zext(builder.bitcast(values[0], ir.IntType(LANES)), ir.IntType(64)))
 
@@ -229,6 +234,7 @@ _C6, _C5, _C4, _C3, _C2, _C1, _C0 = np.linalg.solve(np.vander(_POINTS), np.exp(_
 
 @subroutine
 def clamped_exponents(exponents: Value) -> Value:
+    """Raised to `LOWEST` where they are below it or NaN, as `exp` needs them."""
     return where(exponents > LOWEST, exponents, LOWEST)
 
 

@@ -21,7 +21,7 @@ from setvalued_torch.kernels.cpu.loops.lanes import (
 from setvalued_torch.kernels.cpu.loops.memory import load, store
 from setvalued_torch.kernels.cpu.loops.scans import lane_maxima
 
-ROWS_IN_FLOAT32 = 64  # so many rows are summed before their sum goes to float64
+ROWS_IN_FLOAT32 = 64  # after so many rows, the float32 sums are added to float64 ones, so that errors stay small
 
 
 @loop("void(real[:, ::1], int64[:], real, float64[::1])")
@@ -59,7 +59,10 @@ def vector_sums(
     scratch: np.ndarray,
     sums: np.ndarray,
 ) -> None:
-    """Adds the lines of `vector_likelihood.loss_sums`. `scratch` is zeros: two more lines, each `LANES` longer."""
+    """Adds the result of `vector_likelihood.loss_sums` to `sums`.
+
+    `scratch` must be zeros, with two more lines than `sums`, and each line `LANES` entries longer.
+    """
     (rows, classes), loss = logits.shape, 0.0
     logs, odds, recent = scratch[0], scratch[1], scratch[2:]
     for row in range(rows):
@@ -110,7 +113,7 @@ def _write_weighted(
 
 @subroutine
 def _add_derivatives(logs: np.ndarray, odds: np.ndarray, scale: float, classes: int, lines: np.ndarray) -> None:
-    """Of the logarithm of the row's mass, in each weight and bias. The true label's part of the loss is not in it."""
+    """Adds the derivatives of the row's log-sum-exp in each weight and bias. The caller adds the true label's."""
     for start in range(0, classes, LANES):
         log, probability = load(logs, start, 0), load(odds, start, 0) * scale
         _add(lines[1], start, probability * log)

@@ -1,4 +1,4 @@
-"""Lanes from and to an array of one dimension, whose entries lie side by side. Nothing past its end is touched."""
+"""Load and store lanes in a contiguous array of one dimension. Nothing past the array's end is touched."""
 
 from typing import Any
 
@@ -35,6 +35,8 @@ def load(_: Any, array: Value, start: Value, fill: Value) -> Any:
 
 @intrinsic
 def store(_: Any, array: Value, start: Value, lanes: Value) -> Any:
+    """Write the lanes from `start` on, as far as the array goes. A mask may also go to an array of uint8."""
+
     def build(context: Any, builder: Any, _: Any, values: Any) -> None:
         vector = builder.zext(values[2], ir.VectorType(ir.IntType(8), LANES)) if lanes == MASK else values[2]
         address, left = _place(context, builder, array, values, vector.type)
@@ -60,6 +62,7 @@ def _place(context: Any, builder: Any, array: Value, values: Any, vector: Any) -
 
 
 def _first(context: Any, builder: Any, count: Value) -> Value:
+    """A mask of the first `count` lanes."""
     limit = broadcast(context, builder, count, types.intp, Lanes(types.int32))
     return builder.icmp_signed("<", limit.type(list(range(LANES))), limit)
 

@@ -1,4 +1,4 @@
-"""Sets for rows whose classes lie side by side, one row at a time. An unusable row comes out full."""
+"""Exact sets for contiguous rows, one row at a time. A row with NaN, +inf or nothing but -inf comes out full."""
 
 import math
 
@@ -43,7 +43,10 @@ def mass_prefix(
     scratch: np.ndarray,
     sets: np.ndarray,
 ) -> None:
-    """`levels` and `noise` have a number for each row, or one for all. `scratch` is as long as a row."""
+    """The top labels that pass an `arithmetic.MassTest`: the sets of APS, RAPS and a point-wise error.
+
+    `levels` and `noise` have a number for each row, or one for all. `scratch` is as long as a row.
+    """
     rounding = (scores.shape[1] + 8) * np.finfo(scores.dtype).eps  # the most that a row's sum can be off
     for row in range(len(scores)):
         test = RowTest(_of_row(levels, row), _of_row(noise, row), weight, free_ranks, total_is_one)
@@ -51,7 +54,7 @@ def mass_prefix(
         if not math.isfinite(mass):
             _fill(sets[row])
             continue
-        # Most rows of a good classifier are plainly empty or hold the best label alone.
+        # Most sets of a good classifier are clearly empty or hold only the best label, and need no search.
         whole, doubt = 1.0 if total_is_one else mass, rounding * (1 + mass + abs(test.level))
         first = whole - test.noise * best - penalty(1, test) - test.level
         if best > 0.55 * mass and abs(first) > doubt and whole - best - penalty(2, test) < test.level - doubt:
@@ -88,8 +91,12 @@ def mass_by_class(
     scratch: np.ndarray,
     sets: np.ndarray,
 ) -> None:
-    """With a level for each class, a set is no prefix. `rising` sorts each row, with its equals in any order."""
-    # Each label's run of equals, named by its first rank; each run's next free rank; each rank's tail less the whole.
+    """APS and RAPS with a level for each class. Such a set can skip ranks, so every label's rank is needed.
+
+    `rising` holds the indices that sort each row, with tied labels in any order.
+    """
+    # Tied labels form a run. `runs` has the first rank of each label's run, and `ranks` each run's next free rank.
+    # `tails` has minus the mass above each rank.
     classes, runs, ranks, tails = scores.shape[1], scratch[0], scratch[1], scratch[2]
     for row in range(len(scores)):
         if not math.isfinite(best_and_mass(probabilities[row])[1]):
@@ -103,7 +110,7 @@ def mass_by_class(
             runs[label], tails[rank] = run, -above
             above += to_units(probabilities[row, label])
         whole = UNITS_IN_ONE if total_is_one else above
-        for label in range(classes):  # in this order, equals take the ranks of their run from the top
+        for label in range(classes):  # in class order, so the lower index gets the better rank in a tie
             rank = ranks[runs[label]]
             ranks[runs[label]] += 1
             own = conformity(whole + tails[rank], probabilities[row, label], rank + 1, test)
@@ -135,7 +142,10 @@ def reaching(
 
 @loop("boolean(real[:, ::1], float64[::1], int64[::1])")
 def difficulty_levels(probabilities: np.ndarray, odds_edges: np.ndarray, levels: np.ndarray) -> bool:
-    """Counts the edges below each row's odds against its best label. Tells if any is -1, for too close to call."""
+    """Writes how many edges lie below each row's odds against its best label.
+
+    A row that is too close to an edge to tell gets a negative level. Returns whether there is such a row.
+    """
     classes, precision, has_doubt = probabilities.shape[1], np.finfo(probabilities.dtype), False
     for row in range(len(probabilities)):
         maxima = others = splat(probabilities.dtype.type(0))
@@ -153,7 +163,7 @@ def difficulty_levels(probabilities: np.ndarray, odds_edges: np.ndarray, levels:
 
 @subroutine
 def odds_rounding(classes: int) -> int:
-    """In steps of the working type: the sums' roundings, and those of logarithms as low as float64 has."""
+    """A bound on the odds' relative error, in epsilons: from their sums, and from the rounding of the log-odds."""
     return 2 * classes + 2048
 
 
@@ -204,7 +214,7 @@ def _score_range_of_tie(scores: np.ndarray, probabilities: np.ndarray, probabili
 
 @subroutine
 def _write_first_ties(scores: np.ndarray, cutoff: float, room: int, members: np.ndarray) -> None:
-    """Everything above the cutoff, and as many of its equals, from the left, as there is room for."""
+    """Writes the labels above the cutoff, and the first `room` labels that equal it."""
     for start in range(0, len(scores), LANES):
         some = load(scores, start, np.nan)
         store(members, start, some > cutoff)

@@ -26,7 +26,7 @@ WORD_BITS = 64
 
 @subroutine
 def lane_maxima(values: np.ndarray) -> tuple[Value, bool]:
-    """The largest value that falls in each lane, and whether the row is usable."""
+    """The largest value that falls in each lane, and whether the row has no NaN and a finite maximum."""
     maxima, ordered = splat(values.dtype.type(-np.inf)), splat(True)
     for start in range(0, len(values), LANES):
         some = load(values, start, -np.inf)
@@ -63,7 +63,7 @@ def gather(values: np.ndarray, low: float, high: float, found: np.ndarray) -> in
     """Copies the values from `low` to `high` to `found`, which may be where they lie, and counts them."""
     kept = 0
     for first in range(0, len(values), WORD_BITS):
-        inside = 0  # a bit for each value, so that the branch below is seldom mispredicted
+        inside = 0  # 64 comparisons are collected as bits, since a branch for each would often be mispredicted
         for offset in range(0, WORD_BITS, LANES):
             some = load(values, first + offset, np.nan)
             inside |= as_bits((some >= low) & (some <= high)) << offset

@@ -22,8 +22,8 @@ from setvalued_torch.kernels.cpu.loops.units import (
     units_in,
 )
 
-SPARSE = 12  # once the bracket holds one value in so many, copying them out is quicker than passing over the rest
-WORTH_COPYING = 2048  # values; a pass over fewer is quicker than the branches that the copying mispredicts
+SPARSE = 12  # once under one value in so many is in the bracket, those are copied out, and the rest is skipped
+WORTH_COPYING = 2048  # values; a shorter row is quicker to pass over again than to copy from
 
 
 class TiedValue(NamedTuple):
@@ -36,7 +36,7 @@ class TiedValue(NamedTuple):
 
 @subroutine
 def kth_largest(scores: np.ndarray, size: int, maxima: Value) -> TiedValue:
-    """The value at rank `size`. If just `size` scores reach it, the count of those above may fall short."""
+    """The value at rank `size`. If exactly `size` scores reach it, the count `above` may be too low."""
     real = scores.dtype.type
     low, high, reaching, above = real(-np.inf), largest(maxima), len(scores), 0
     for _ in range(min(size, LANES) - 1):  # the best scores mostly fall in different lanes
@@ -56,10 +56,10 @@ def kth_largest(scores: np.ndarray, size: int, maxima: Value) -> TiedValue:
 def passing_prefix(
     probabilities: np.ndarray, best: float, mass: float, test: RowTest, scratch: np.ndarray
 ) -> tuple[int, TiedValue]:
-    """How many labels pass, and the equal probabilities at which they end.
+    """How many labels pass, and the probability at which the set ends.
 
-    Sums of floats find those, and mostly leave no doubt of the size. Otherwise a sum of units settles it, and
-    where that shows that rounding has misled the search, it runs again in units.
+    The search sums floats, which is quick and nearly always decides the size. If rounding could change the size, one
+    exact sum in integer units decides it. If that shows the search to be wrong, the search runs again in units.
     """
     classes, size = len(probabilities), 0
     rounding = (classes / LANES + 16) * np.finfo(probabilities.dtype).eps
@@ -78,7 +78,7 @@ def passing_prefix(
 def _last_tie(
     row: np.ndarray, best: float, mass: float, test: RowTest, in_units: bool, scratch: np.ndarray
 ) -> tuple[TiedValue, float]:
-    """The labels that take the tail below the level, and about how much mass lies below them."""
+    """The probability at which the tail falls below the level, and about how much mass lies below that."""
     real = row.dtype.type
     low, high, reaching, above = real(0), best, len(row), 0
     rest, shortfall, surplus = 1.0 - mass if test.total_is_one else 0.0, 0.0, 0.0
@@ -86,7 +86,7 @@ def _last_tie(
     while low < high:
         if len(values) > max(WORTH_COPYING, SPARSE * (reaching - above)):
             values, dropped_above, dropped_mass = scratch[: gather(values, low, high, scratch)], above, rest
-        if high < 4 * low and surplus > 0 and reaching - above > 3:  # here the tail is nearly a straight line
+        if high < 4 * low and surplus > 0 and reaching - above > 3:  # in a narrow bracket, interpolate
             pivot = real(low + (high - low) * min(max(shortfall / (shortfall + surplus), 0.03), 0.97))
         elif test.level > 0 or above == 0:  # the cutoff is seldom below the mean of what is left out
             mean = real((test.level if test.level > 0 else high) / len(row))
@@ -109,7 +109,7 @@ def _last_tie(
 
 @subroutine
 def _size(tied: TiedValue, units_below: int, classes: int, test: RowTest) -> int:
-    """How many labels pass if so many units lie below `tied`, or -1 if the set does not end there."""
+    """How many labels pass if the mass below `tied` is `units_below`, or -1 if the set does not end at `tied`."""
     nothing, units = type(tied.value)(0), to_units(tied.value)
     size, tail = tied.above, units_below + (tied.reaching - tied.above) * units
     if tied.reaching < classes and conformity(units_below, nothing, tied.reaching, test) >= test.level:
@@ -142,6 +142,6 @@ def _halfway(low: float, high: float) -> float:
 
 @subroutine
 def _middle(low: int, high: int, magnitude: int) -> int:
-    """With their magnitude flipped, the bits of negative floats rise as the floats do."""
+    """The mean of two floats' bits. Those of a negative float are flipped first, so that they rise as it does."""
     middle = ((low ^ magnitude if low < 0 else low) >> 1) + ((high ^ magnitude if high < 0 else high) >> 1)
     return middle ^ magnitude if middle < 0 else middle

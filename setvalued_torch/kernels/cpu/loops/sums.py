@@ -45,7 +45,7 @@ def drawn_noise(
             for first in range(0, classes, LANES):
                 words = words + _digest_terms(load(scores[row], first, 0)) * load(weights, first, 0)
             digests[row] = total(words)
-    else:  # the rows lie side by side
+    else:  # contiguous along the rows, as pixels are
         for first in range(0, rows, LANES):
             words = splat(np.int32(0))
             for label in range(classes):
@@ -72,7 +72,7 @@ def standing(
     own_probabilities: np.ndarray,
     ranks: np.ndarray,
 ) -> None:
-    """`sets.label_standing`. The tail is summed from below, or if the total is one, taken as one less the rest."""
+    """`sets.label_standing`. With `total_is_one`, the tail is one less the mass above the label."""
     for row in range(len(scores)):
         label = min(max(labels[row], 0), scores.shape[1] - 1)
         own, tally, rank = scores[row, label], empty_tally(), 1

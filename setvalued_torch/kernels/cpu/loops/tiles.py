@@ -1,7 +1,8 @@
 """Sets for short rows and for pixels, sixteen rows at a time, in float32.
 
-Each label is compared with every other, which needs no branch. The probabilities are near torch's and their sums
-are rounded, so a row in which any test is too close to call is marked as doubtful, for the exact loops to settle.
+Each label is compared with every other, which needs no branch. The probabilities differ from torch's in their last
+bits, and their sums are rounded. So a row in which any test is too close to call is marked as doubtful, and the caller
+does it again with the exact loops of `rows.py`.
 """
 
 from typing import NamedTuple
@@ -15,7 +16,7 @@ from setvalued_torch.kernels.cpu.loops.memory import load, store
 from setvalued_torch.kernels.cpu.loops.rows import odds_rounding
 
 EPSILON = float(np.finfo(np.float32).eps)
-NEGLIGIBLE = 1e-34  # more than the floor under the exponents adds to a probability
+NEGLIGIBLE = 1e-34  # clamping an exponent raises a probability by less than this
 
 
 class Plan(NamedTuple):
@@ -26,7 +27,7 @@ class Plan(NamedTuple):
     min_size: int
     max_size: int
     pointwise_level: float
-    """0 for none."""
+    """0 if there is no point-wise error."""
     has_threshold: bool
     by_class: bool
     adaptive: bool
@@ -88,7 +89,7 @@ def _copy(source: np.ndarray, target: np.ndarray) -> None:
 
 @subroutine
 def _probabilities(tile: np.ndarray, at: int, classes: int, plan: Plan, probabilities: np.ndarray) -> Value:
-    """Writes sixteen for each class and then their sums, if the plan needs them. Tells which rows are unusable."""
+    """Returns which of sixteen rows are unusable. If the plan needs them, writes their probabilities and sums."""
     best, ordered = splat(np.float32(-np.inf)), splat(True)
     for label in range(classes):
         some = load(tile[label], at, 0)
@@ -138,7 +139,8 @@ def _decide(
 ) -> Value:
     """Writes the sets of sixteen rows, and tells which are doubtful."""
     classes, zero, doubt = len(sets), splat(np.float32(0)), splat(False)
-    rounding, lost = (2 * classes + 16) * EPSILON, 2 * classes / UNITS_IN_ONE  # what units would cut off
+    # How far a sum here can be from the exact loops': by rounding, and by the fractions of a unit that those drop.
+    rounding, lost = (2 * classes + 16) * EPSILON, 2 * classes / UNITS_IN_ONE
     mass = load(probabilities, classes * LANES, 0)
     for label in range(classes):
         probability = load(probabilities, label * LANES, 0)

@@ -39,7 +39,7 @@ def penalty(rank: int, test: RowTest) -> float:
 
 @subroutine
 def conformity(tail: int, probability: float, rank: int, test: RowTest) -> float:
-    """`arithmetic.conformity`, rounding for rounding."""
+    """`arithmetic.conformity`, with the same operations in the same order, so that it gives the same bits."""
     real = type(probability)
     return real(tail - to_units(test.noise * probability)) * real(1 / UNITS_IN_ONE) - penalty(rank, test)
 
