@@ -1,14 +1,6 @@
 """A new process, in which Numba is still to be loaded: when it is, where its cache goes, and what if it fails."""
 
-import os
-import shutil
-import subprocess
-import sys
-from pathlib import Path
-
 import pytest
-
-import setvalued_torch as sv
 
 pytestmark = pytest.mark.slow
 
@@ -26,28 +18,19 @@ def cache_hits():
 
 
 @pytest.fixture
-def package(tmp_path):
-    """A copy, with no cache."""
-    return shutil.copytree(Path(sv.__file__).parent, tmp_path / "setvalued_torch", ignore=lambda *_: ["__pycache__"])
+def printed(package, in_new_process):
+    return lambda program, **variables: in_new_process(START + program, **variables).split()
 
 
-def printed(program, package, **variables):
-    environment = {name: value for name, value in os.environ.items() if not name.startswith(("NUMBA", "SETVALUED"))}
-    command, environment = [sys.executable, "-c", START + program], environment | variables
-    done = subprocess.run(command, env=environment, cwd=package.parent, capture_output=True, text=True, timeout=600)
-    assert (done.returncode, done.stderr) == (0, "")
-    return done.stdout.split()
-
-
-def test_a_second_start_loads_the_cache_and_a_damaged_one_does_no_harm(package):
+def test_a_second_start_loads_the_cache_and_a_damaged_one_does_no_harm(package, printed):
     program = "print(top_k_is_right(), cache_hits())"
-    assert [printed(program, package) for _ in range(2)] == [["True", "0"], ["True", "1"]]
+    assert [printed(program) for _ in range(2)] == [["True", "0"], ["True", "1"]]
     for file in package.rglob("*.nbc"):
         file.write_bytes(file.read_bytes()[:100])
-    assert printed(program, package) == ["True", "0"]
+    assert printed(program) == ["True", "0"]
 
 
-def test_first_need_comes_late_from_many_threads_and_with_nothing_writable(package):
+def test_first_need_comes_late_from_many_threads_and_with_nothing_writable(package, printed):
     for folder in [package, *(path for path in package.rglob("*") if path.is_dir())]:
         (folder / "__pycache__").touch()  # not even root can make a folder where a file is
     program = """
@@ -63,7 +46,7 @@ print(top_k_is_right())
 atexit.register(lambda: print(top_k_is_right()))  # when pools take no more work
 """
     nowhere = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "TMPDIR"], str(package / "__init__.py" / "nowhere"))
-    assert printed(program, package, **nowhere) == ["False", "True", "True", "True"]
+    assert printed(program, **nowhere) == ["False", "True", "True", "True"]
     assert not list(package.parent.rglob("*.nbi"))
 
 
@@ -76,12 +59,12 @@ atexit.register(lambda: print(top_k_is_right()))  # when pools take no more work
     ],
     ids=["missing", "refuses NumPy", "cannot compile"],
 )
-def test_without_numba_there_is_one_warning_and_the_same_sets(fault, package):
+def test_without_numba_there_is_one_warning_and_the_same_sets(fault, printed):
     program = f"""
 {fault}
 with warnings.catch_warnings(record=True) as caught:
     warnings.simplefilter("always")
     print(top_k_is_right(), top_k_is_right(), sv.APS(0.1).fit(logits, logits.argmax(1))(logits).any().item())
-print(["SETVALUED_KERNELS=portable" in str(warning.message) for warning in caught])
+print([each.category is sv.SetupWarning and "SETVALUED_KERNELS=portable" in str(each.message) for each in caught])
 """
-    assert printed(program, package) == ["True", "True", "True", "[True]"]
+    assert printed(program) == ["True", "True", "True", "[True]"]
