@@ -7,6 +7,9 @@ from types import SimpleNamespace
 
 import pytest
 import torch
+
+pytest.importorskip("triton")
+
 import triton
 from triton.backends.compiler import GPUTarget
 

@@ -6,6 +6,8 @@ import sys
 import pytest
 import torch
 
+pytest.importorskip("triton")
+
 import setvalued_torch as sv
 from setvalued_torch.kernels import portable, sets, triton
 from setvalued_torch.kernels.noise import Draw
@@ -73,7 +75,7 @@ def test_a_wrong_kernel_is_caught_and_warned_of_once(device, name, monkeypatch, 
     module, spoilt = (fused_sets, with_ties_reversed) if name == "label_sets" else (fits, with_first_result_scaled)
     monkeypatch.setattr(module, name, spoilt(getattr(module, name)))
     arguments = LOGITS.to(device), LABELS.to(device)
-    with pytest.warns(UserWarning, match=f"{name} differs from the portable one") as warned:
+    with pytest.warns(sv.SetupWarning, match=f"{name} differs from the portable one") as warned:
         found = CALLS[name](*arguments)
     assert torch.equal(sv.TopK(3)(arguments[0]).cpu(), TOP_THREE)
     assert len(warned) == len(launches) == 1
@@ -90,7 +92,7 @@ def failing_with(error):
 
 def test_a_kernel_that_does_not_compile_is_warned_of_once(device, monkeypatch):
     monkeypatch.setattr(Kernel, "launch", failing_with(RuntimeError("Failed to find C compiler")))
-    with pytest.warns(UserWarning, match="could not be compiled or run .*C compiler"):
+    with pytest.warns(sv.SetupWarning, match="could not be compiled or run .*C compiler"):
         assert torch.equal(sv.TopK(3)(LOGITS.to(device)).cpu(), TOP_THREE)
     assert torch.equal(sv.TopK(3)(LOGITS.to(device)).cpu(), TOP_THREE)
 
@@ -105,7 +107,7 @@ def test_a_full_device_is_no_fault_of_the_kernel(device, monkeypatch):
 def test_a_capture_puts_off_the_trial(device, monkeypatch, launches):
     with monkeypatch.context() as patch:
         patch.setattr(path, "is_capturing", lambda _: True)
-        with pytest.warns(UserWarning, match="Call the rule once before the capture"):
+        with pytest.warns(sv.SetupWarning, match="Call the rule once before the capture"):
             assert torch.equal(sv.TopK(3)(LOGITS.to(device)).cpu(), TOP_THREE)
     assert not launches
     sv.TopK(3)(LOGITS.to(device))
@@ -169,6 +171,6 @@ def test_without_triton_the_portable_path_serves_quietly(monkeypatch):
 @pytest.mark.usefixtures("_triton_not_loaded_yet")
 def test_a_broken_triton_is_warned_of_once(monkeypatch):
     monkeypatch.setitem(sys.modules, "triton.language", None)
-    with pytest.warns(UserWarning, match="Triton could not be loaded"):
+    with pytest.warns(sv.SetupWarning, match="Triton could not be loaded"):
         assert path_for(LOGITS) is portable
     assert torch.equal(sv.TopK(3)(LOGITS), TOP_THREE)

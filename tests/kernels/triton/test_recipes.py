@@ -5,6 +5,8 @@ import math
 import pytest
 import torch
 
+pytest.importorskip("triton")
+
 from setvalued_torch.kernels import portable, sets
 from setvalued_torch.kernels.arithmetic import IMPOSSIBLE
 from setvalued_torch.kernels.recipe import Recipe

@@ -6,6 +6,8 @@ from functools import partial
 import pytest
 import torch
 
+pytest.importorskip("triton")
+
 import setvalued_torch as sv
 from setvalued_torch.kernels import portable
 from setvalued_torch.kernels.noise import Draw, drawn_noise

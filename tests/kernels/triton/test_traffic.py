@@ -8,6 +8,8 @@ from pathlib import Path
 import pytest
 import torch
 
+pytest.importorskip("triton")
+
 import setvalued_torch as sv
 from setvalued_torch.kernels.triton.launch import IS_INTERPRETED
 from tests.catalogue import RULES, draw, seeded
