@@ -1,5 +1,6 @@
 """The benchmark runs and compares answers. No time is judged here."""
 
+import gc
 import sys
 from importlib import import_module
 
@@ -21,7 +22,10 @@ def benchmark(monkeypatch, pytestconfig, capsys):
         import_module("benchmark").main()
         return [line.split("|")[1:-1] for line in capsys.readouterr().out.splitlines() if line.startswith("|")]
 
-    return run
+    # The benchmark collects garbage before each measure of memory. That takes long with all of the suite's objects.
+    gc.freeze()
+    yield run
+    gc.unfreeze()
 
 
 TABLE_LINES = {"shapes": 8, "small": 10, "steps": 12, "variants": 12, "compiled": 7, "portable": 7, "scaling": 11}
