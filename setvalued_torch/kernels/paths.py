@@ -38,7 +38,10 @@ class Path(Protocol):
 
 def path_for(scores: Tensor) -> Path:
     """The kernels for the tensor's device, or those that SETVALUED_KERNELS names. The portable ones take the rest."""
-    named = os.environ.get(VARIABLE) or "auto"
+    try:  # quicker than `os.environ.get`, by enough to show in a call on one row
+        named = os.environ[VARIABLE] or "auto"
+    except KeyError:
+        named = "auto"
     if named in ("auto", "cpu") and is_plain_cpu(scores):
         return cpu
     if named not in ("auto", "cpu", "triton", "portable"):
