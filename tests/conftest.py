@@ -1,5 +1,6 @@
 import os
 import socket
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,14 @@ from tests.catalogue import use_portable_kernels
 
 settings.register_profile("quick", derandomize=True, max_examples=40, deadline=None, database=None)
 settings.load_profile("quick")
+
+
+def pytest_collection_modifyitems(config, items):
+    """With several workers, start the files of slow tests first, so that none ends long after all the others."""
+    if hasattr(config, "workerinput"):
+        tests = Counter(item.path for item in items)
+        slow = Counter(item.path for item in items if item.get_closest_marker("slow"))
+        items.sort(key=lambda item: -slow[item.path] / tests[item.path])
 
 
 def pytest_runtest_setup(item):
