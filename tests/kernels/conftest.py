@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 import setvalued_torch as sv
+from setvalued_torch.kernels.cpu import threads
 
 # Importing torch takes longer than most programs under test. So this imports it once, and forks for each of them.
 LAUNCHER = """
@@ -26,6 +27,13 @@ for request in sys.stdin:
     exec(program, {"__name__": "__main__"})
     break
 """
+
+
+@pytest.fixture
+def threads_for_any_size(monkeypatch):
+    """Our threads are meant for millions of scores. This lets a test reach them with a few."""
+    monkeypatch.setattr(threads, "WORTH_THREADS", 0)
+    monkeypatch.setattr(threads, "WORTH_A_TASK", 0)
 
 
 @pytest.fixture(scope="session")

@@ -12,7 +12,7 @@ def numbers(*values):
     return torch.tensor(values, dtype=torch.float64)
 
 
-def wary(probabilities):
+def users_conformity(probabilities):
     """A user's conformity: of any sign, at times NaN, and made in place."""
     return probabilities.log_().where(probabilities != probabilities[..., :1], math.nan)
 
@@ -44,7 +44,7 @@ def recipes(classes, from_logits=True):
         "difficulty": {"threshold": numbers(0.0, 0.5, one, one / 2, 0.9), **levels},
         "frequencies": {"threshold": 1.0, "frequencies": spread / spread.sum()},
         "frequencies-strata": {"threshold": numbers(0.5, 2, 9), "frequencies": spread * one, "min_size": 1, **strata},
-        "function": {"threshold": math.log(one), "function": wary, "max_size": few},
+        "function": {"threshold": math.log(one), "function": users_conformity, "max_size": few},
         "aps": {"threshold": 0.1, **aps},
         "aps-summed": {"threshold": 1e-9, "adaptive": True, "min_size": 1},
         "aps-everything": {"threshold": -math.inf, **aps},

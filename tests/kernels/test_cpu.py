@@ -5,7 +5,7 @@ import torch
 
 from setvalued_torch.kernels import blocks, cpu, portable
 from setvalued_torch.kernels.cpu import sets as cpu_sets
-from setvalued_torch.kernels.cpu import threads, threshold
+from setvalued_torch.kernels.cpu import threshold
 from setvalued_torch.kernels.noise import Draw
 from tests.catalogue import draw, seeded
 from tests.kernels.recipes import recipes, usable_logits, with_unusable_rows
@@ -15,10 +15,8 @@ logits_or_not = pytest.mark.parametrize("from_logits", [True, False])
 
 
 @pytest.fixture(autouse=True)
-def _few_rows_count_as_many(monkeypatch):
+def _few_rows_count_as_many(monkeypatch, threads_for_any_size):
     monkeypatch.setattr(cpu_sets, "WORTH_TILES", 16)
-    monkeypatch.setattr(threads, "WORTH_THREADS", 0)
-    monkeypatch.setattr(threads, "WORTH_A_TASK", 0)
     monkeypatch.setattr(threshold, "FEW_ENTRIES", 0)
     monkeypatch.setattr(cpu, "FEW_ENTRIES", 0)
 

@@ -64,7 +64,7 @@ def test_thresholds_match_the_reference(new_rule, from_logits, path):
     assert_matches_reference(rule, scores, 1e-13)
 
 
-@pytest.mark.filterwarnings("ignore:Because of ties")
+@pytest.mark.filterwarnings("ignore::setvalued_torch.GuaranteeWarning")
 @pytest.mark.parametrize("new_rule", WIDE_RULES.values(), ids=WIDE_RULES)
 @pytest.mark.parametrize("shape", SHAPES, ids=str)
 @pytest.mark.parametrize(("scale", "ties"), [(1e-7, False), (0.4, True), (3, False), (3, True), (12, False)])

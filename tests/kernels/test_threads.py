@@ -17,10 +17,8 @@ torchs_count = torch.get_num_threads
 
 
 @pytest.fixture
-def use_threads(monkeypatch):
+def use_threads(monkeypatch, threads_for_any_size):
     monkeypatch.setattr(blocks, "CPU_BLOCK_ROWS", 64)
-    monkeypatch.setattr(threads, "WORTH_THREADS", 0)
-    monkeypatch.setattr(threads, "WORTH_A_TASK", 0)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 1)
     return lambda: monkeypatch.setattr(torch, "get_num_threads", lambda: torchs_count() and 3)
 

@@ -4,15 +4,26 @@ import gc
 import sys
 from importlib import import_module
 
+import numpy as np
 import pytest
 import torch
+from torchvision.models import _api
+
+from setvalued_torch.images.preprocessing import Preprocessing
+from tests.pictures import MODEL, colour_folders, colour_network
+from tests.study.made_up import calibrated
 
 pytestmark = pytest.mark.slow
+on_one_core_too = pytest.mark.filterwarnings("ignore:This DataLoader will create")
+
+
+@pytest.fixture(autouse=True)
+def _scripts_on_the_path(monkeypatch, pytestconfig):
+    monkeypatch.syspath_prepend(pytestconfig.rootpath / "scripts")
 
 
 @pytest.fixture
-def benchmark(monkeypatch, pytestconfig, capsys):
-    monkeypatch.syspath_prepend(pytestconfig.rootpath / "scripts")
+def benchmark(monkeypatch, capsys):
     monkeypatch.setattr(import_module("benchmarks.measure"), "SHORTEST_TIMING", 1e-9)
     monkeypatch.setattr(torch, "compile", lambda rule, **_: rule)  # the deployment tests compile
 
@@ -31,7 +42,7 @@ def benchmark(monkeypatch, pytestconfig, capsys):
 TABLE_LINES = {"shapes": 8, "small": 10, "steps": 12, "variants": 12, "compiled": 7, "portable": 7, "scaling": 11}
 
 
-@pytest.mark.filterwarnings("ignore:.*too few rows")
+@pytest.mark.filterwarnings("ignore::setvalued_torch.GuaranteeWarning")
 @pytest.mark.parametrize(("section", "lines"), TABLE_LINES.items())
 def test_a_section_prints_whole_tables(benchmark, section, lines):
     rows = benchmark(section)
@@ -60,3 +71,41 @@ def test_a_stream_is_measured(benchmark):
     for name in streaming.CALIBRATIONS:
         seconds, of_a_tenth, _ = streaming._measure(name, 2000, 1000, torch.device("cpu"), torch.get_num_threads())
         assert min(seconds, of_a_tenth) > 0
+
+
+@pytest.fixture
+def run_pipeline(tmp_path, monkeypatch):
+    pipeline = import_module("benchmarks.pipeline")
+    head = {"fc.weight": colour_network().fc.weight[torch.arange(1000) % 3], "fc.bias": torch.linspace(0, 9, 1000)}
+    monkeypatch.setattr(_api, "load_state_dict_from_url", lambda *_, **__: colour_network().state_dict() | head)
+    return lambda: pipeline.run(colour_folders(tmp_path, 6), MODEL, torch.device("cpu"), limit=4)
+
+
+@on_one_core_too
+def test_both_tables_of_the_pipeline_are_filled(run_pipeline):
+    lines = run_pipeline()
+    assert "on 4 images" in lines[0]
+    assert [line.split()[1] for line in lines if line.endswith("× |")] == ["plain", "plain", "`setvalued"]
+    shares = [float(cell[:-2]) for line in lines for cell in line.split("|") if cell.endswith("% ")]
+    assert len(shares) == 8
+    assert all(0 <= share < 100 for share in shares)
+
+
+@on_one_core_too
+def test_pipelines_that_disagree_are_not_timed(run_pipeline, monkeypatch):
+    monkeypatch.setattr(Preprocessing, "normalize", lambda _, pixels: pixels / 255)
+    with pytest.raises(RuntimeError, match="logits differ"):
+        run_pipeline()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="elsewhere, a child may inherit its parent's peak")
+def test_the_study_reports_the_time_in_sorts_and_the_childs_own_memory(monkeypatch):
+    study = import_module("benchmarks.study")
+    monkeypatch.setattr(study, "_sort_seconds", lambda _: 1e-6)
+    # Drawing is most of a study's time, and the study's own tests check the pictures.
+    no_drawing = "from matplotlib.figure import Figure; Figure.savefig = lambda _, file, **__: open(file, 'w').close()"
+    monkeypatch.setattr(study, "_COMMAND", no_drawing + study._COMMAND)
+    ballast = np.ones(1_500_000_000, dtype=np.uint8)
+    seconds, sorts, gigabytes = map(float, study.run(*map(torch.from_numpy, calibrated(100)))[-1].split("|")[2:-1])
+    assert sorts * 1e-6 == pytest.approx(seconds, abs=0.06)
+    assert 0.05 < gigabytes < ballast.nbytes / 1e9
