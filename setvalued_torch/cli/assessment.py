@@ -1,4 +1,4 @@
-"""What a calibration's sets come to on a score file: overall, for each group of rows, and against the bound."""
+"""Measure a calibration's sets on a score file, overall and by group, and judge them against its bound."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -16,7 +16,7 @@ from setvalued_torch.cli.label_guard import guarding_labels
 from setvalued_torch.cli.messages import notice
 from setvalued_torch.cli.strata import stratum_names
 from setvalued_torch.errors import Message
-from setvalued_torch.evaluation.outcomes import wilson_interval
+from setvalued_torch.evaluation.outcomes import Outcomes, set_outcomes, totals_by, wilson_interval
 from setvalued_torch.evaluation.verdict import Verdict
 from setvalued_torch.files.cells import index_strings
 from setvalued_torch.files.score_file import IGNORE_INDEX, ScoreFile
@@ -31,14 +31,18 @@ LEVELS = 5
 
 
 class Figures(NamedTuple):
-    """Of all rows, or of one group. The error is None without labels, and the outcome where no bound applies."""
+    """Of all rows, or of one group. The error is None without labels, and the verdict where no bound applies."""
 
     name: str
     rows: int
     error: float | None
     error_interval: tuple[float, float] | None
     mean_size: float
-    outcome: str | None
+    verdict: Verdict | None
+
+    @property
+    def outcome(self) -> str | None:
+        return self.verdict.outcome if self.verdict else None
 
 
 class Assessment(NamedTuple):
@@ -63,12 +67,12 @@ def assess(calibration: Calibration, file: ScoreFile, stratum: str | None, calib
     if file.labels is not None and (file.labels == IGNORE_INDEX).all():
         file = replace(file, labels=None)
     if rule.spec.loss and rule.spec.loss.needs_labels:
-        file.require_labels("A bound on the error")
+        file.require_labels(f"A bound on the {rule.spec.loss.name}")
     labels = None if file.labels is None else file.labels.where(file.labels != IGNORE_INDEX, rule.ignore_index)
     with guarding_labels(file):
         scores = as_the_rule_takes(file.scores, file.from_logits, rule)
         prediction = model.predict(scores) if strata is None else model.predict(scores, strata=strata)
-        prediction = prediction.with_names(calibration.class_names)  # as text, since these labels are positions
+        prediction = prediction.with_names(calibration.class_names)  # As strings, or the labels would be read as names.
         verdict = _verdict(rule, prediction, labels, strata, file, calibration_rows)
 
     groupings = {"difficulty": _levels(rule, prediction)}
@@ -79,15 +83,19 @@ def assess(calibration: Calibration, file: ScoreFile, stratum: str | None, calib
     elif file.strata is not None:
         groupings["stratum"] = _Grouping(file.strata, stratum_names(file))
 
-    rows = _Rows(prediction.sets, labels, rule.ignore_index)
+    all_zero = torch.zeros(len(scores), dtype=torch.int64)
+    if labels is None:  # Any class will do for counting sizes. The errors are then left out.
+        outcomes = set_outcomes(prediction.sets, all_zero, -1, IGNORE_INDEX)
+    else:
+        outcomes = set_outcomes(prediction.sets, labels, -1, rule.ignore_index)
     groups: dict[str, list[Figures]] = {"class": [], "stratum": [], "difficulty": []}
     partition = rule.spec.partition
     judged = {each.group: each for each in verdict.groups} if verdict else {}
-    for kind, (of_row, names) in groupings.items():
-        own = [judged.get(f"{partition.singular} {index}") for index in range(len(names))]
-        groups[kind] = rows.figures(of_row, names, own if kind == partition.name else None)
-    (overall,) = rows.figures(torch.zeros(len(scores), dtype=torch.int64), ["all"], [verdict])
-    empty_share = float(np.mean(rows.sizes == 0))
+    for kind, grouping in groupings.items():
+        own = [judged.get(f"{partition.singular} {index}") for index in range(len(grouping.names))]
+        groups[kind] = _figures(outcomes, labels is not None, grouping, own if kind == partition.name else None)
+    (overall,) = _figures(outcomes, labels is not None, _Grouping(all_zero, ["all"]), [verdict])
+    empty_share = int((outcomes.sizes == 0).sum()) / overall.rows
     return Assessment(calibration.path, file.path, flags_of(rule), overall, empty_share, groups, verdict)
 
 
@@ -96,22 +104,22 @@ def _verdict(
 ) -> Verdict | None:
     if rule.spec.loss is None:
         return None
-    by_example = rule.arguments.get("unit") == "example"
+    by_example = rule.spec.layout.unit == "example"
     examples = np.unique(require_groups(file), return_inverse=True)[1] if by_example else None
     verdict = rule.judge(prediction, labels, strata=strata, examples=examples, calibration_rows=rows)
     if rows is not None and rule.fitted.state.target.rows is not None:
         notice("the calibration knows its number of rows, so --calibration-rows was not used.")
     assumed = [text.spelt(flag_for) if isinstance(text, Message) else text for text in verdict.assumed]
-    if rule.arguments.get("unit") is None and has_grouped_rows(file):
+    if rule.spec.layout.unit is None and has_grouped_rows(file):
         assumed.append("Rows were taken as independent. If those of one group are alike, a false alarm is likelier.")
     return replace(verdict, assumed=tuple(assumed))
 
 
 def _levels(rule: Rule, prediction: Prediction) -> _Grouping:
-    """The rule's own levels, or else equal shares of these rows."""
-    scores = prediction.scores
-    if rule.spec.partition.name == "difficulty":
-        levels = difficulty_levels(scores, rule.ready().recipe)
+    """Each row's level of difficulty: as the rule cuts them, if it does, or else in equal shares of these rows."""
+    scores, recipe = prediction.scores, rule.ready().recipe
+    if recipe.edges is not None:
+        levels = difficulty_levels(scores, recipe)
     else:
         difficulty = torch.cat([row_difficulty(scores[index], rule.from_logits) for index in block_indices(scores)])
         edges = np.quantile(difficulty.numpy(), np.arange(1, LEVELS) / LEVELS, method="lower")
@@ -119,26 +127,16 @@ def _levels(rule: Rule, prediction: Prediction) -> _Grouping:
     return _Grouping(levels, index_strings(int(levels.max()) + 1))
 
 
-class _Rows:
-    """The size of each set that counts, and whether it missed."""
-
-    def __init__(self, sets: Tensor, labels: Tensor | None, ignore_index: int) -> None:
-        self.counted = np.ones(len(sets), bool) if labels is None else labels.numpy() != ignore_index
-        self.sizes = np.count_nonzero(sets.numpy(), axis=1)[self.counted]
-        self.missed = None if labels is None else ~sets.numpy()[self.counted, labels.numpy()[self.counted]]
-
-    def figures(self, of_row: Tensor, names: Sequence[str], verdicts: Sequence[Verdict | None] | None) -> list[Figures]:
-        """A verdict's error takes the place of the rows' own, since it may be a mean over examples."""
-        groups = of_row.numpy()[self.counted]
-        counts, sizes = np.bincount(groups), np.bincount(groups, self.sizes)
-        misses = None if self.missed is None else np.bincount(groups, self.missed)
-        found = []
-        for index in np.flatnonzero(counts).tolist():
-            rows, verdict = int(counts[index]), verdicts[index] if verdicts else None
-            error = None if misses is None else float(misses[index] / rows)
-            interval = None if error is None else wilson_interval(error, rows)
-            if verdict and verdict.bounded == "error":
-                error, interval = verdict.value, verdict.interval
-            outcome = verdict.outcome if verdict else None
-            found.append(Figures(names[index], rows, error, interval, float(sizes[index] / rows), outcome))
-        return found
+def _figures(
+    outcomes: Outcomes, has_labels: bool, grouping: _Grouping, verdicts: Sequence[Verdict | None] | None
+) -> list[Figures]:
+    """Of each group that has rows. A verdict's error replaces that of the rows, as it may be a mean over examples."""
+    totals = totals_by(grouping.of_row[outcomes.counted].long(), len(grouping.names), outcomes.hits, outcomes.sizes)
+    found = []
+    for index, group in zip(totals.rows.nonzero().flatten().tolist(), totals.named(grouping.names), strict=True):
+        verdict = verdicts[index] if verdicts else None
+        error, interval = (group.error, wilson_interval(group.error, group.rows)) if has_labels else (None, None)
+        if verdict and verdict.bounded == "error":
+            error, interval = verdict.value, verdict.interval
+        found.append(Figures(group.name, group.rows, error, interval, group.mean_size, verdict))
+    return found

@@ -37,9 +37,13 @@ def as_json(found: Assessment) -> str:
             "calibration_rows": verdict.calibration_rows,
             "assumed": verdict.assumed,
         },
-        **{f"by_{kind}": [group._asdict() for group in groups] for kind, groups in found.groups.items()},
+        **{f"by_{kind}": [_as_entry(group) for group in groups] for kind, groups in found.groups.items()},
     }
     return json.dumps(document, indent=2, allow_nan=False)
+
+
+def _as_entry(group: Figures) -> dict[str, object]:
+    return {key: getattr(group, key) for key in ("name", "rows", "error", "error_interval", "mean_size", "outcome")}
 
 
 def as_text(found: Assessment) -> str:
@@ -69,7 +73,7 @@ def _tables(found: Assessment) -> Iterator[list[str]]:
 
 
 def _worst_first(group: Figures) -> tuple[int, float, float]:
-    """By the least error that its rows allow, or else a class with one row and one miss would always lead."""
+    """Sort by the low end of the error's interval. By the error itself, a class with one missed row would lead."""
     return _SEVERITY[group.outcome], -(group.error_interval or (0,))[0], -group.mean_size
 
 
@@ -99,7 +103,9 @@ def _conclusion(found: Assessment) -> Iterator[str]:
         return
     kind, worst = min(above, key=lambda pair: _worst_first(pair[1]))
     name = f"{'level' if kind == 'difficulty' else kind} {worst.name}"
-    if verdict.value > verdict.bound or worst.outcome != verdict.outcome or worst.error is None:
-        yield f"{verdict!r} The worst is {name}, with error {worst.error:.4g}."
-    else:  # The mean over all rows would seem to contradict the verdict.
-        yield f"{replace(verdict, value=worst.error)!r} That is in {name}; over all rows it is {verdict.value:.4g}."
+    assert worst.verdict is not None
+    value = worst.verdict.value
+    if verdict.value > verdict.bound or worst.outcome != verdict.outcome:
+        yield f"{verdict!r} The worst is {name}, with {verdict.bounded} {value:.4g}."
+    else:  # The mean over all rows is within the bound, and would seem to contradict the verdict.
+        yield f"{replace(verdict, value=value)!r} That is in {name}; over all rows it is {verdict.value:.4g}."

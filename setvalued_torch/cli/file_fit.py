@@ -12,7 +12,7 @@ from setvalued_torch.cli.strata import with_strata_for
 from setvalued_torch.errors import GuaranteeWarning, warn
 from setvalued_torch.files.row_groups import example_rows
 from setvalued_torch.files.score_file import ScoreFile
-from setvalued_torch.rules.combinations import rule_class
+from setvalued_torch.rules.combinations import KEYWORDS, rule_class
 from setvalued_torch.study.rule_flags import RULE_CLASSES
 from setvalued_torch.wrapper.weights_check import note_origin
 
@@ -48,6 +48,20 @@ def fit_calibration(
     return model
 
 
+def describe_fit(model: sv.SetValuedClassifier) -> list[str]:
+    """The threshold, any of the rule's keywords that a fit can tune, and the temperature, each as a phrase."""
+    rule = model.rule
+    tunable = {name.replace("_", "-"): value for name, value in rule.fitted.state.to_json().items() if name in KEYWORDS}
+    temperature = None if model.temperature == 1 else model.temperature
+    numbers = {"threshold": rule.threshold, **tunable, "temperature": temperature}
+    phrases = [f"{name} {value:.6g}" for name, value in numbers.items() if isinstance(value, int | float)]
+    if (groups := rule.spec.partition).plural:
+        # The line has just given the number of classes, which "each" then refers to.
+        of_what = "" if groups.name == "class" else f" of {len(rule.threshold):,} {groups.plural}"
+        phrases.insert(0, f"a threshold for each{of_what}")
+    return phrases
+
+
 def require_groups(file: ScoreFile) -> np.ndarray:
     if file.groups is None:
         raise ValueError(
@@ -63,7 +77,7 @@ def has_grouped_rows(file: ScoreFile) -> bool:
 
 def _batches(file: ScoreFile, rule: sv.Rule) -> Iterable[Sequence[Tensor | None]]:
     columns = (file.scores, file.labels, file.strata) if rule.spec.strata else (file.scores, file.labels)
-    if rule.arguments.get("unit") != "example":
+    if rule.spec.layout.unit != "example":
         return [columns]
     return (
         [None if column is None else column[rows] for column in columns] for rows in example_rows(require_groups(file))

@@ -4,7 +4,6 @@ import argparse
 from pathlib import Path
 from typing import Literal
 
-import setvalued_torch as sv
 from setvalued_torch.cli.rule_arguments import add_rule_arguments, given_keywords
 from setvalued_torch.cli.score_flags import add_score_arguments, reading_options
 from setvalued_torch.files.outputs import refuse_overwriting
@@ -55,29 +54,12 @@ def run(args: argparse.Namespace) -> None:
     if args.output.is_file() and args.output.suffix.lower() != ".json":
         raise ValueError(f"{args.output} exists, and would be lost; give an --output that ends in .json.")
 
-    from setvalued_torch.cli.file_fit import fit_calibration
+    from setvalued_torch.cli.file_fit import describe_fit, fit_calibration
     from setvalued_torch.files.score_file import read_scores
 
     file = read_scores(args.scores, reading)
     model = fit_calibration(file, args.rule, keywords, args.scaling or args.temperature, args.seed)
     model.save_calibration(args.output)
-    print(
-        f"{args.output}: {args.rule} on {len(file.scores):,} rows of {file.scores.shape[1]:,} classes{_fitted(model)}"
-    )
-
-
-def _fitted(model: "sv.SetValuedClassifier") -> str:
-    rule = model.rule
-    numbers = {
-        "threshold": rule.threshold,
-        "penalty": getattr(rule, "penalty", None),
-        "k-reg": getattr(rule, "k_reg", None),
-        "temperature": None if model.temperature == 1 else model.temperature,
-    }
-    parts = [f"{name} {value:.6g}" for name, value in numbers.items() if isinstance(value, int | float)]
-    if (groups := rule.spec.partition).plural:
-        of_what = "" if groups.name == "class" else f" of {len(rule.threshold):,} {groups.plural}"
-        parts.insert(0, f"a threshold for each{of_what}")
-    if isinstance(model.scaling, sv.VectorScaling):
-        parts.append("vector scaling")
-    return "".join(f", {part}" for part in parts)
+    rows, classes = file.scores.shape
+    found = [*describe_fit(model), *([f"{args.scaling} scaling"] if args.scaling else [])]
+    print(", ".join([f"{args.output}: {args.rule} on {rows:,} rows of {classes:,} classes", *found]))

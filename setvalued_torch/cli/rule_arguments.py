@@ -47,7 +47,7 @@ def given_keywords(args: argparse.Namespace) -> dict[str, Any]:
         raise ValueError(f"--rule {args.rule} does not take {flag_for(foreign[0])}; its flags are {flags}.")
     if missing := [name for name, default in own.items() if default is REQUIRED and name not in given]:
         raise ValueError(f"--rule {args.rule} needs {flag_for(missing[0])}.")
-    if "delta" in given and given.get("guarantee") != "pac":
+    if "delta" in given and "guarantee" in own and given.get("guarantee") != "pac":
         raise ValueError("--delta has no effect without --guarantee pac; add that, or leave it out.")
     return given | {name: getattr(args, name) for name in _SHARED if name in parameters_of(args.rule)}
 
