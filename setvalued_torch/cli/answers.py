@@ -1,15 +1,20 @@
-"""The set of each row of scores, with names, a block of rows at a time."""
+"""What `setvalued predict` gives: each row's set with its names, as text, JSON Lines or CSV."""
 
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+import csv
+import json
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import NamedTuple, TextIO
 
 from torch import Tensor
 
+from setvalued_torch.errors import printable
+from setvalued_torch.files.outputs import csv_cell
 from setvalued_torch.rules.prediction import Prediction
 from setvalued_torch.rules.rule import Rule
 from setvalued_torch.wrapper.classifier import SetValuedClassifier
 
 _BLOCK_ENTRIES = 2**19
+FORMAT_VERSION = 1
 
 
 class Label(NamedTuple):
@@ -58,3 +63,35 @@ def _predictions(
             yield model.predict(block)
         else:
             yield model.predict(block, strata=strata.expand(len(scores))[start : start + step])
+
+
+def write_text(answers: Iterable[Answer], stream: TextIO) -> None:
+    for row, file, labels in answers:
+        named = (f"{index if name is None else name} ({probability:.3g})" for index, name, probability in labels)
+        print(printable(f"{file or f'row {row}'}: {', '.join(named) or '(empty set)'}"), file=stream)
+
+
+def write_json_lines(answers: Iterable[Answer], stream: TextIO) -> None:
+    for row, file, labels in answers:
+        members = [{"class": index, "name": name, "probability": _rounded(chance)} for index, name, chance in labels]
+        print(json.dumps({"format_version": FORMAT_VERSION, "row": row, "file": file, "set": members}), file=stream)
+
+
+def write_csv(answers: Iterable[Answer], stream: TextIO) -> None:
+    """One line for each label of each set. An empty set has a line too, so that no row goes missing."""
+    writer = csv.writer(stream, lineterminator="\n")
+    for row, file, labels in answers:
+        if row == 0:  # Not before, so that an error in the input leaves no output.
+            writer.writerow(("row", "file", "size", "class", "name", "probability"))
+        start = (row, csv_cell(file), len(labels))
+        lines = [(*start, index, csv_cell(name), _rounded(chance)) for index, name, chance in labels]
+        writer.writerows(lines or [(*start, "", "", "")])
+
+
+Writer = Callable[[Iterable[Answer], TextIO], None]
+WRITERS: dict[str, Writer] = {"text": write_text, "jsonl": write_json_lines, "csv": write_csv}
+
+
+def _rounded(probability: float) -> float:
+    """To the digits that float32 has."""
+    return float(f"{probability:.7g}")

@@ -11,10 +11,8 @@ from torch import Tensor
 
 from setvalued_torch.cli.answers import as_the_rule_takes
 from setvalued_torch.cli.calibration import Calibration
-from setvalued_torch.cli.file_fit import has_grouped_rows, require_groups
-from setvalued_torch.cli.label_guard import guarding_labels
 from setvalued_torch.cli.messages import notice
-from setvalued_torch.cli.strata import stratum_names
+from setvalued_torch.cli.score_checks import guarding_labels, has_grouped_rows, require_groups, stratum_names
 from setvalued_torch.errors import Message
 from setvalued_torch.evaluation.outcomes import Outcomes, set_outcomes, totals_by, wilson_interval
 from setvalued_torch.evaluation.verdict import Verdict

@@ -5,13 +5,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
+import torch
 from torch import Tensor, nn
 
-from setvalued_torch.cli.strata import require_strata, stratum_names, stratum_places
+from setvalued_torch.cli.score_checks import require_strata, stratum_names
 from setvalued_torch.errors import StaleFitWarning, warn
-from setvalued_torch.files.cells import index_strings
+from setvalued_torch.files.cells import index_strings, parse_whole_number
 from setvalued_torch.files.class_order import ClassList, fitted_classes, numbering_among
-from setvalued_torch.files.names import listed
+from setvalued_torch.files.names import NameIndex, listed
 from setvalued_torch.files.reading_options import ReadingOptions
 from setvalued_torch.files.score_file import ScoreFile, read_scores
 from setvalued_torch.images.provenance import require_same_network
@@ -62,14 +63,14 @@ class Calibration:
         if stratum is not None:
             if file is not None and file.strata is not None:
                 raise ValueError(f"{file.path} has strata of its own; leave out --stratum.")
-            return stratum_places([stratum], self.stratum_names, self.path)[0]
+            return _stratum_places([stratum], self.stratum_names, self.path)[0]
         if file is None:
             raise ValueError(
                 f"{self.path} has a threshold for each stratum ({listed(self.stratum_names)}); say which one these "
                 "images belong to with --stratum."
             )
         strata = require_strata(file, str(self.path), ", or give --stratum NAME for all rows")
-        return stratum_places(stratum_names(file), self.stratum_names, self.path)[strata]
+        return _stratum_places(stratum_names(file), self.stratum_names, self.path)[strata]
 
     def check_network(self, provenance: Mapping[str, Any]) -> None:
         require_same_network(self.path, self.provenance, provenance)
@@ -107,3 +108,19 @@ def _stratum_names(model: SetValuedClassifier) -> list[str]:
     """Empty unless the rule has a threshold for each stratum."""
     names, count = model.metadata.get("stratum_names"), model.rule.spec.strata or 0
     return list(map(str, names)) if isinstance(names, list) and len(names) == count else index_strings(count)
+
+
+def _stratum_places(names: Sequence[str], known: Sequence[str], calibration: Path) -> Tensor:
+    """Where each of the `names` is among the `known` ones. 7, 7.0 and 007 are one name, as they are in a file."""
+    by_name, by_number = NameIndex(known), NameIndex(list(map(_as_number, known)))
+    places = [by_name.find(name) or by_number.find(_as_number(name)) for name in names]
+    if unknown := [name for name, found in zip(names, places, strict=True) if len(found) != 1]:
+        raise ValueError(
+            f"{calibration} has no threshold for the stratum {listed(unknown)}; it has them for {listed(known)}. "
+            "Spell each as it is there, or fit again with rows of every stratum."
+        )
+    return torch.tensor([found[0] for found in places])
+
+
+def _as_number(name: str) -> str:
+    return name if (number := parse_whole_number(name)) is None else str(number)

@@ -4,8 +4,7 @@ import argparse
 from pathlib import Path
 
 from setvalued_torch.cli.messages import tolerate_any_letter
-from setvalued_torch.cli.rule_arguments import add_stratum_argument
-from setvalued_torch.cli.score_flags import add_score_arguments, reading_options
+from setvalued_torch.cli.shared_flags import add_score_arguments, add_stratum_argument, reading_options
 
 BROKEN = 3
 

@@ -1,15 +1,24 @@
 """Fit a rule to a score file, so that the calibration remembers its classes, its strata and its network."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
+import torch
 from torch import Tensor, nn
 
 import setvalued_torch as sv
-from setvalued_torch.cli.label_guard import guarding_labels
-from setvalued_torch.cli.strata import with_strata_for
+from setvalued_torch.cli.messages import notice
+from setvalued_torch.cli.score_checks import (
+    guarding_labels,
+    has_grouped_rows,
+    require_groups,
+    require_strata,
+    stratum_names,
+)
 from setvalued_torch.errors import GuaranteeWarning, warn
+from setvalued_torch.files.cells import index_strings, parse_whole_number
+from setvalued_torch.files.names import listed
 from setvalued_torch.files.row_groups import example_rows
 from setvalued_torch.files.score_file import ScoreFile
 from setvalued_torch.rules.combinations import KEYWORDS, rule_class
@@ -22,7 +31,7 @@ def fit_calibration(
 ) -> sv.SetValuedClassifier:
     """`keywords` are the rule's, as the flags gave them. `scaling` is a temperature, "fit" or "vector"."""
     if "per_stratum" in keywords:
-        file, count = with_strata_for(file, keywords["per_stratum"])
+        file, count = _with_strata_for(file, keywords["per_stratum"])
         keywords = keywords | {"per_stratum": count}
     if "class_counts" in keywords:
         keywords = keywords | {"class_counts": _class_counts(file)}
@@ -62,17 +71,20 @@ def describe_fit(model: sv.SetValuedClassifier) -> list[str]:
     return phrases
 
 
-def require_groups(file: ScoreFile) -> np.ndarray:
-    if file.groups is None:
+def _with_strata_for(file: ScoreFile, count: int | None) -> tuple[ScoreFile, int]:
+    """The file as a fit takes it, and its number of strata. A `count` can make room for numbers that it lacks."""
+    strata, names = require_strata(file, "--per-stratum"), stratum_names(file)
+    numbers = [number for name in names if (number := parse_whole_number(name)) is not None]
+    if count is not None and len(numbers) == len(names) and all(0 <= number < count for number in numbers):
+        return replace(file, strata=torch.tensor(numbers)[strata], stratum_names=None), count
+    if count not in (None, len(names)):
         raise ValueError(
-            f"--unit example needs to know which rows form one example, and {file.path} does not say; "
-            "add an array or a column named groups, or name one with --group-column."
+            f"--per-stratum {count} does not suit the {len(names):,} strata of {file.path} ({listed(names)}); "
+            "give --per-stratum with no number."
         )
-    return file.groups
-
-
-def has_grouped_rows(file: ScoreFile) -> bool:
-    return file.groups is not None and len(np.unique(file.groups)) < len(file.groups)
+    if file.stratum_names and any(0 <= number < len(names) for number in numbers):
+        notice(f"in Python, this calibration takes the strata {listed(names)} as {listed(index_strings(len(names)))}.")
+    return file, len(names)
 
 
 def _batches(file: ScoreFile, rule: sv.Rule) -> Iterable[Sequence[Tensor | None]]:

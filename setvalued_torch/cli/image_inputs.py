@@ -8,7 +8,7 @@ import torch
 
 from setvalued_torch.cli.answers import Scored
 from setvalued_torch.cli.calibration import Calibration
-from setvalued_torch.cli.network_flags import network_settings
+from setvalued_torch.cli.shared_flags import network_settings
 from setvalued_torch.errors import StaleFitWarning, warn
 from setvalued_torch.files.class_names import read_class_names
 from setvalued_torch.files.names import ClassNames, find_classes

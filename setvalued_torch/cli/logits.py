@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from setvalued_torch.cli.network_flags import add_network_arguments, network_settings
+from setvalued_torch.cli.shared_flags import add_network_arguments, network_settings
 
 
 def add_parser(commands: argparse._SubParsersAction) -> None:

@@ -8,10 +8,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from setvalued_torch.cli.messages import counted, tolerate_any_letter
-from setvalued_torch.cli.network_flags import add_network_arguments
-from setvalued_torch.cli.rule_arguments import add_stratum_argument
-from setvalued_torch.cli.score_flags import add_score_arguments, given_score_flags, reading_options
-from setvalued_torch.cli.writers import WRITERS, Writer
+from setvalued_torch.cli.shared_flags import (
+    add_network_arguments,
+    add_score_arguments,
+    add_stratum_argument,
+    given_score_flags,
+    reading_options,
+)
 from setvalued_torch.files.outputs import CSV_ENCODING, refuse_overwriting
 from setvalued_torch.images.folders import IMAGE_SUFFIXES
 from setvalued_torch.images.provenance import recorded_upright
@@ -20,6 +23,7 @@ from setvalued_torch.inputs.atomic import atomic_path
 from setvalued_torch.study.rule_flags import flags_of
 
 if TYPE_CHECKING:
+    from setvalued_torch.cli.answers import Writer
     from setvalued_torch.cli.calibration import Calibration
 
 _FORMAT_OF_SUFFIX = {".txt": "text", ".jsonl": "jsonl", ".csv": "csv", ".html": "html"}
@@ -57,7 +61,7 @@ def run(args: argparse.Namespace) -> None:
         weights = args.weights and Path(args.weights)
         refuse_overwriting(args.output, [args.calibration, *args.inputs, args.class_names, args.classes, weights])
 
-    from setvalued_torch.cli.answers import Scored, answers
+    from setvalued_torch.cli.answers import WRITERS, Scored, answers
     from setvalued_torch.cli.calibration import Calibration
 
     calibration = Calibration.read(args.calibration)
@@ -84,7 +88,7 @@ def run(args: argparse.Namespace) -> None:
     print(f"{args.output}: {counted(len(scored.scores), 'set')}")
 
 
-def _page_writer(calibration: "Calibration", upright: bool | None) -> Writer:
+def _page_writer(calibration: "Calibration", upright: bool | None) -> "Writer":
     from setvalued_torch.cli.page import write_page
 
     origin = f"{calibration.path.name} ({flags_of(calibration.model.rule)})"

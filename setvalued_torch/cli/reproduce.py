@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from setvalued_torch.cli.logits import add_folder_arguments, describe, is_first_process
-from setvalued_torch.cli.network_flags import add_network_arguments, network_settings
+from setvalued_torch.cli.shared_flags import add_network_arguments, network_settings
 from setvalued_torch.cli.study import add_study_arguments
 from setvalued_torch.errors import require_extra
 from setvalued_torch.reproduction.config import Experiment, read_config, shipped_configs

@@ -5,7 +5,7 @@ import json
 from dataclasses import fields
 from pathlib import Path
 
-from setvalued_torch.cli.score_flags import add_score_arguments, reading_options
+from setvalued_torch.cli.shared_flags import add_score_arguments, reading_options
 from setvalued_torch.errors import require_extra
 from setvalued_torch.study.settings import StudySettings
 

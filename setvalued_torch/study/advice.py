@@ -7,8 +7,8 @@ from torch import Tensor
 from setvalued_torch.rules.average import AverageError
 from setvalued_torch.rules.guarantee import Guarantee
 from setvalued_torch.study import candidates, sweeps
-from setvalued_torch.study.cautions import fit_messages
 from setvalued_torch.study.comparison import ComparisonRow
+from setvalued_torch.study.rule_flags import fit_messages
 from setvalued_torch.study.trial import LEVELS, Trial
 
 _CLEARLY_SMALLER = 0.95

@@ -14,8 +14,7 @@ from setvalued_torch.files.row_groups import example_rows
 from setvalued_torch.files.score_file import IGNORE_INDEX
 from setvalued_torch.scaling.vector import VectorScaling
 from setvalued_torch.study.candidates import Candidate, ScoreScaling, candidates
-from setvalued_torch.study.cautions import fit_messages
-from setvalued_torch.study.rule_flags import flags_of
+from setvalued_torch.study.rule_flags import fit_messages, flags_of
 from setvalued_torch.study.trial import Trial
 from setvalued_torch.wrapper.classifier import SetValuedClassifier
 

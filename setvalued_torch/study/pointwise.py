@@ -13,7 +13,7 @@ from torch import Tensor
 from setvalued_torch.rules.average import AverageError
 from setvalued_torch.rules.pointwise import PointwiseError
 from setvalued_torch.study import candidates, sweeps
-from setvalued_torch.study.cautions import fit_messages
+from setvalued_torch.study.rule_flags import fit_messages
 from setvalued_torch.study.trial import LEVELS, Trial, grid
 
 QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)

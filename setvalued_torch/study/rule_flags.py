@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
-from setvalued_torch.errors import Message, ScoreKindWarning
+from setvalued_torch.errors import LabelWarning, Message, ScoreKindWarning
 from setvalued_torch.rules.combinations import KEYWORDS, RULES
 
 if TYPE_CHECKING:
@@ -52,12 +52,13 @@ def in_flag_terms(problem: BaseException) -> str:
 
 
 @contextmanager
-def library_messages() -> Iterator[list[str]]:
-    """Put the library's errors in flag terms, and collect its warnings in the list once the block has ended."""
+def fit_messages() -> Iterator[list[str]]:
+    """Word a fit's errors and warnings with flags. The warnings are not shown, but fill the list at the block's end."""
     messages: list[str] = []
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         warnings.simplefilter("ignore", ScoreKindWarning)  # the score file's reader says it, with the file's name
+        warnings.simplefilter("ignore", LabelWarning)  # the study checks the labels once, before all its fits
         try:
             yield messages
         except ValueError as error:

@@ -1,4 +1,4 @@
-"""From a score file to a folder of figures, tables and a report."""
+"""Run the study from a score file to its folder, with cautions about labels that look wrong or are too few."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -7,12 +7,14 @@ from setvalued_torch.errors import LabelWarning, warn
 from setvalued_torch.files.outputs import refuse_overwriting
 from setvalued_torch.files.reading_options import ReadingOptions
 from setvalued_torch.files.score_file import read_scores
-from setvalued_torch.study.cautions import class_caution, fit_messages, label_caution
+from setvalued_torch.inputs.label_order import LabelWatch
 from setvalued_torch.study.findings import ScoreSource, run_experiments
-from setvalued_torch.study.halves import Half, split_halves
 from setvalued_torch.study.outputs import output_paths, write_study
+from setvalued_torch.study.rule_flags import fit_messages
 from setvalued_torch.study.settings import StudySettings
-from setvalued_torch.study.trial import Trial
+from setvalued_torch.study.trial import Half, Trial, split_halves
+
+_NEAR_CHANCE = 0.03
 
 
 def run_study(scores: Path, output: Path, settings: StudySettings, reading: ReadingOptions | None = None) -> Path:
@@ -26,13 +28,13 @@ def run_study(scores: Path, output: Path, settings: StudySettings, reading: Read
     if settings.train_size is None and type(train_size) is int and train_size > 0:
         settings = replace(settings, train_size=train_size)
 
-    if about_labels := label_caution((fitting, measuring), source.class_names):
+    if about_labels := _label_caution((fitting, measuring), source.class_names):
         warn(about_labels, LabelWarning)
     with fit_messages() as about_temperature:
         trial = Trial(fitting, measuring, settings)
     findings = run_experiments(trial, source)
     del trial, fitting, measuring  # Free the scores, since drawing needs memory too.
-    about_classes = class_caution(findings.setup.median_rows_per_class, settings.error)
+    about_classes = _class_caution(findings.setup.median_rows_per_class, settings.error)
     cautions = [caution for caution in (about_labels, *about_temperature, about_classes) if caution]
     return write_study(findings, cautions, output)
 
@@ -41,3 +43,25 @@ def _read_halves(scores: Path, reading: ReadingOptions | None, seed: int) -> tup
     """The halves are copies, so the file's own rows are freed on return."""
     file = read_scores(scores, reading)
     return ScoreSource(scores.name, file.class_names, file.provenance), *split_halves(file, seed)
+
+
+def _label_caution(halves: tuple[Half, Half], class_names: list[str] | None) -> str | None:
+    """A warning if the labels seem shifted or in another order, or if the classifier is no better than chance."""
+    watch = LabelWatch()
+    for half in halves:
+        watch.add(half.scores, half.labels)
+    if suspicion := watch.suspicion(class_names):
+        return suspicion
+    hits = sum(int((half.scores.numpy().argmax(1) == half.labels.numpy()).sum()) for half in halves)
+    if (top1 := hits / sum(map(len, halves))) < 1 / halves[0].n_classes + _NEAR_CHANCE:
+        return f"Top-1 accuracy is {top1:.1%}, near chance. Check that the labels follow the columns' order."
+    return None
+
+
+def _class_caution(median_rows: float, error: float) -> str | None:
+    if median_rows * error >= 1:
+        return None
+    return (
+        f"Too few rows per class: the median class has {median_rows:g} to measure on. "
+        f"At an error of {error:g}, the numbers and figures for single classes are mostly noise."
+    )

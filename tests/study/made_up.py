@@ -3,9 +3,8 @@
 import numpy as np
 import torch
 
-from setvalued_torch.study.halves import Half
 from setvalued_torch.study.settings import StudySettings
-from setvalued_torch.study.trial import Trial
+from setvalued_torch.study.trial import Half, Trial
 
 
 def calibrated(rows=600, classes=8, seed=0):
