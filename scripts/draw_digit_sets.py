@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 import setvalued_torch as sv
-from setvalued_torch.cli.digits import split_digits, trained_network
+from setvalued_torch.cli.digits_demo import split_digits, trained_network
 from setvalued_torch.evaluation.canvas import BLUE, GREY, SKY
 
 ERROR = 0.02

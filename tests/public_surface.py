@@ -6,7 +6,7 @@ import inspect
 from setvalued_torch.cli.main import build_parser
 
 
-def parameters_of(function):
+def flag_defaults(function):
     return [
         {
             "name": each.name,

@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from setvalued_torch.cli.answers import as_the_rule_takes
-from setvalued_torch.cli.calibration import Calibration
 from setvalued_torch.cli.messages import notice
-from setvalued_torch.cli.score_checks import guarding_labels, has_grouped_rows, require_groups, stratum_names
+from setvalued_torch.cli.predictions import converted_for_rule
+from setvalued_torch.cli.saved_calibration import SavedCalibration
+from setvalued_torch.cli.score_checks import checking_label_order, has_grouped_rows, require_groups, stratum_names
 from setvalued_torch.errors import Message
 from setvalued_torch.evaluation.outcomes import Outcomes, set_outcomes, totals_by, wilson_interval
 from setvalued_torch.evaluation.verdict import Verdict
@@ -28,7 +28,7 @@ from setvalued_torch.study.rule_flags import flag_for, flags_of
 LEVELS = 5
 
 
-class Figures(NamedTuple):
+class GroupFigures(NamedTuple):
     """Of all rows, or of one group. The error is None without labels, and the verdict where no bound applies."""
 
     name: str
@@ -47,9 +47,9 @@ class Assessment(NamedTuple):
     calibration: Path
     scores: Path
     rule: str
-    overall: Figures
+    overall: GroupFigures
     empty_share: float
-    groups: dict[str, list[Figures]]
+    groups: dict[str, list[GroupFigures]]
     """Under "class", "stratum" and "difficulty", the groups that have rows, in their own order."""
     verdict: Verdict | None
     """None for a rule that bounds nothing."""
@@ -60,15 +60,17 @@ class _Grouping(NamedTuple):
     names: Sequence[str]
 
 
-def assess(calibration: Calibration, file: ScoreFile, stratum: str | None, calibration_rows: int | None) -> Assessment:
+def assess(
+    calibration: SavedCalibration, file: ScoreFile, stratum: str | None, calibration_rows: int | None
+) -> Assessment:
     model, rule, strata = calibration.model, calibration.model.rule, calibration.strata_of(file, stratum)
     if file.labels is not None and (file.labels == IGNORE_INDEX).all():
         file = replace(file, labels=None)
     if rule.spec.loss and rule.spec.loss.needs_labels:
         file.require_labels(f"A bound on the {rule.spec.loss.name}")
     labels = None if file.labels is None else file.labels.where(file.labels != IGNORE_INDEX, rule.ignore_index)
-    with guarding_labels(file):
-        scores = as_the_rule_takes(file.scores, file.from_logits, rule)
+    with checking_label_order(file):
+        scores = converted_for_rule(file.scores, file.from_logits, rule)
         prediction = model.predict(scores) if strata is None else model.predict(scores, strata=strata)
         prediction = prediction.with_names(calibration.class_names)  # As strings, or the labels would be read as names.
         verdict = _verdict(rule, prediction, labels, strata, file, calibration_rows)
@@ -86,7 +88,7 @@ def assess(calibration: Calibration, file: ScoreFile, stratum: str | None, calib
         outcomes = set_outcomes(prediction.sets, all_zero, -1, IGNORE_INDEX)
     else:
         outcomes = set_outcomes(prediction.sets, labels, -1, rule.ignore_index)
-    groups: dict[str, list[Figures]] = {"class": [], "stratum": [], "difficulty": []}
+    groups: dict[str, list[GroupFigures]] = {"class": [], "stratum": [], "difficulty": []}
     partition = rule.spec.partition
     judged = {each.group: each for each in verdict.groups} if verdict else {}
     for kind, grouping in groupings.items():
@@ -127,7 +129,7 @@ def _levels(rule: Rule, prediction: Prediction) -> _Grouping:
 
 def _figures(
     outcomes: Outcomes, has_labels: bool, grouping: _Grouping, verdicts: Sequence[Verdict | None] | None
-) -> list[Figures]:
+) -> list[GroupFigures]:
     """Of each group that has rows. A verdict's error replaces that of the rows, as it may be a mean over examples."""
     totals = totals_by(grouping.of_row[outcomes.counted].long(), len(grouping.names), outcomes.hits, outcomes.sizes)
     found = []
@@ -136,5 +138,5 @@ def _figures(
         error, interval = (group.error, wilson_interval(group.error, group.rows)) if has_labels else (None, None)
         if verdict and verdict.bounded == "error":
             error, interval = verdict.value, verdict.interval
-        found.append(Figures(group.name, group.rows, error, interval, group.mean_size, verdict))
+        found.append(GroupFigures(group.name, group.rows, error, interval, group.mean_size, verdict))
     return found

@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from setvalued_torch.cli.assessment import Assessment, Figures
+from setvalued_torch.cli.assessment import Assessment, GroupFigures
 from setvalued_torch.cli.messages import counted
 from setvalued_torch.errors import printable
 
@@ -42,7 +42,7 @@ def as_json(found: Assessment) -> str:
     return json.dumps(document, indent=2, allow_nan=False)
 
 
-def _as_entry(group: Figures) -> dict[str, object]:
+def _as_entry(group: GroupFigures) -> dict[str, object]:
     return {key: getattr(group, key) for key in ("name", "rows", "error", "error_interval", "mean_size", "outcome")}
 
 
@@ -72,12 +72,12 @@ def _tables(found: Assessment) -> Iterator[list[str]]:
         yield _table("difficulty", named)
 
 
-def _worst_first(group: Figures) -> tuple[int, float, float]:
+def _worst_first(group: GroupFigures) -> tuple[int, float, float]:
     """Sort by the low end of the error's interval. By the error itself, a class with one missed row would lead."""
     return _SEVERITY[group.outcome], -(group.error_interval or (0,))[0], -group.mean_size
 
 
-def _table(heading: str, groups: Sequence[Figures]) -> list[str]:
+def _table(heading: str, groups: Sequence[GroupFigures]) -> list[str]:
     columns = {"rows": [f"{group.rows:,}" for group in groups]}
     if groups[0].error is not None:
         columns["error"] = [f"{group.error:.4f}" for group in groups]

@@ -13,7 +13,7 @@ def add_parser(commands: argparse._SubParsersAction) -> None:
 
 
 def run(_: argparse.Namespace) -> None:
-    from setvalued_torch.cli.digits import demo_lines
+    from setvalued_torch.cli.digits_demo import demo_lines
 
     for line in demo_lines():
         print(line)

@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from setvalued_torch.cli.messages import tolerate_any_letter
+from setvalued_torch.cli.messages import escape_unencodable_output
 from setvalued_torch.cli.shared_flags import add_score_arguments, add_stratum_argument, reading_options
 
 BROKEN = 3
@@ -35,11 +35,11 @@ def run(args: argparse.Namespace) -> int:
 
     from setvalued_torch.cli.assessment import assess
     from setvalued_torch.cli.assessment_report import as_json, as_text
-    from setvalued_torch.cli.calibration import Calibration
+    from setvalued_torch.cli.saved_calibration import SavedCalibration
 
-    calibration = Calibration.read(args.calibration)
+    calibration = SavedCalibration.read(args.calibration)
     file = calibration.read_scores(args.scores, reading_options(args), with_labels=True)
     found = assess(calibration, file, args.stratum, args.calibration_rows)
-    tolerate_any_letter()
+    escape_unencodable_output()
     print(as_json(found) if args.json else as_text(found))
     return BROKEN if found.verdict and found.verdict.outcome == "broken" else 0

@@ -12,9 +12,9 @@ from typing import Any, Literal
 from setvalued_torch.cli.shared_flags import add_score_arguments, reading_options
 from setvalued_torch.files.outputs import refuse_overwriting
 from setvalued_torch.rules.combinations import KEYWORDS, REQUIRED
-from setvalued_torch.study.rule_flags import RULE_CLASSES, flag_for, parameters_of
+from setvalued_torch.study.rule_flags import RULE_CLASSES, flag_defaults, flag_for
 
-_SHARED = ("seed",)  # The command takes it for every rule.
+_COMMAND_KEYWORDS = ("seed",)  # The command takes it for every rule.
 
 
 def add_parser(commands: argparse._SubParsersAction) -> None:
@@ -61,7 +61,7 @@ def run(args: argparse.Namespace) -> None:
     if args.output.is_file() and args.output.suffix.lower() != ".json":
         raise ValueError(f"{args.output} exists, and would be lost; give an --output that ends in .json.")
 
-    from setvalued_torch.cli.file_fit import describe_fit, fit_calibration
+    from setvalued_torch.cli.fit_to_scores import describe_fit, fit_calibration
     from setvalued_torch.files.score_file import read_scores
 
     file = read_scores(args.scores, reading)
@@ -96,7 +96,7 @@ def _add_rule_arguments(parser: argparse.ArgumentParser) -> None:
 
 def _given_keywords(args: argparse.Namespace) -> dict[str, Any]:
     """The arguments of the rule that `--rule` names, from the flags that were given."""
-    own = _flagged(args.rule)
+    own = _flags_of_rule(args.rule)
     given = {name: getattr(args, name) for name in _defaults() if name in args}
     if foreign := [name for name in given if name not in own]:
         flags = ", ".join(map(flag_for, own))
@@ -105,15 +105,15 @@ def _given_keywords(args: argparse.Namespace) -> dict[str, Any]:
         raise ValueError(f"--rule {args.rule} needs {flag_for(missing[0])}.")
     if "delta" in given and "guarantee" in own and given.get("guarantee") != "pac":
         raise ValueError("--delta has no effect without --guarantee pac; add that, or leave it out.")
-    return given | {name: getattr(args, name) for name in _SHARED if name in parameters_of(args.rule)}
+    return given | {name: getattr(args, name) for name in _COMMAND_KEYWORDS if name in flag_defaults(args.rule)}
 
 
-def _flagged(rule: str) -> dict[str, Any]:
-    return {name: default for name, default in parameters_of(rule).items() if name not in _SHARED}
+def _flags_of_rule(rule: str) -> dict[str, Any]:
+    return {name: default for name, default in flag_defaults(rule).items() if name not in _COMMAND_KEYWORDS}
 
 
 def _defaults() -> dict[str, Any]:
-    defaults = {name: default for rule in RULE_CLASSES for name, default in _flagged(rule).items()}
+    defaults = {name: default for rule in RULE_CLASSES for name, default in _flags_of_rule(rule).items()}
     return {name: defaults[name] for name in KEYWORDS if name in defaults}
 
 
@@ -121,7 +121,8 @@ def _usages() -> Iterator[str]:
     indent = max(map(len, RULE_CLASSES)) + 4
     for rule in RULE_CLASSES:
         flags = (
-            flag_for(name) if value is REQUIRED else f"[{flag_for(name)}]" for name, value in _flagged(rule).items()
+            flag_for(name) if value is REQUIRED else f"[{flag_for(name)}]"
+            for name, value in _flags_of_rule(rule).items()
         )
         start = f"  {rule}".ljust(indent)
         yield textwrap.fill(

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import torch
 
-from setvalued_torch.cli.answers import Scored
-from setvalued_torch.cli.calibration import Calibration
+from setvalued_torch.cli.predictions import ScoredRows
+from setvalued_torch.cli.saved_calibration import SavedCalibration
 from setvalued_torch.cli.shared_flags import network_settings
 from setvalued_torch.errors import StaleFitWarning, warn
 from setvalued_torch.files.class_names import read_class_names
@@ -23,7 +23,7 @@ from setvalued_torch.images.training_flags import safe_options
 from setvalued_torch.wrapper.weights_check import warn_of_other_weights
 
 
-def from_images(calibration: Calibration, args: argparse.Namespace) -> Scored:
+def from_images(calibration: SavedCalibration, args: argparse.Namespace) -> ScoredRows:
     """Run the calibration's network, with the network flags of `args` on top, over `args.inputs`."""
     fitted = calibration.provenance
     recorded = recorded_settings(fitted)
@@ -36,7 +36,7 @@ def from_images(calibration: Calibration, args: argparse.Namespace) -> Scored:
     files = find_images(args.inputs)
 
     is_recorded = recorded is not None and _architecture(recorded) == _architecture(settings)
-    runner = Runner(_as_fitted(calibration, settings) if is_recorded else load_network(settings), settings)
+    runner = Runner(_network_as_fitted(calibration, settings) if is_recorded else load_network(settings), settings)
     calibration.check_network(runner.provenance)
     if "weights_sha256" not in fitted:  # It was saved from Python.
         model = calibration.model
@@ -53,18 +53,18 @@ def from_images(calibration: Calibration, args: argparse.Namespace) -> Scored:
             "stored. If some of those lay on their side, fit again, or give --no-upright.",
             StaleFitWarning,
         )
-    return Scored(logits if columns is None else logits[:, columns], True, files, names)
+    return ScoredRows(logits if columns is None else logits[:, columns], True, files, names)
 
 
 def _architecture(settings: NetworkSettings) -> str:
     return settings.model.partition(".")[0]
 
 
-def _predates_upright(calibration: Calibration) -> bool:
+def _predates_upright(calibration: SavedCalibration) -> bool:
     return "upright" not in calibration.provenance and calibration.provenance.get("dataset") != "ImageNet"
 
 
-def _as_fitted(calibration: Calibration, settings: NetworkSettings) -> Network:
+def _network_as_fitted(calibration: SavedCalibration, settings: NetworkSettings) -> Network:
     """The network with the preprocessing, the options and the outputs that the calibration records."""
     description, kept = map(calibration.provenance.get, ("preprocessing", "kept_outputs"))
     preprocessing = Preprocessing.described_by(description, calibration.path) if description else None
@@ -77,7 +77,7 @@ def _as_fitted(calibration: Calibration, settings: NetworkSettings) -> Network:
 
 
 def _in_fitted_order(
-    calibration: Calibration, network: Network, is_as_fitted: bool, spellings: Path | None
+    calibration: SavedCalibration, network: Network, is_as_fitted: bool, spellings: Path | None
 ) -> tuple[list[int] | None, Sequence[str] | None]:
     """Which of the network's outputs are the calibration's classes, if not all in their order; and their names."""
     own, fitted = network.class_names, calibration.class_names

@@ -44,7 +44,7 @@ def warn_of_coverage(error: float | None) -> None:
         warn(Message(text, error=error), InputWarning)
 
 
-def tolerate_any_letter() -> None:
+def escape_unencodable_output() -> None:
     """Not every terminal has every letter."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")

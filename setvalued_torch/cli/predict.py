@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from setvalued_torch.cli.messages import counted, tolerate_any_letter
+from setvalued_torch.cli.messages import counted, escape_unencodable_output
 from setvalued_torch.cli.shared_flags import (
     add_network_arguments,
     add_score_arguments,
@@ -23,8 +23,8 @@ from setvalued_torch.inputs.atomic import atomic_path
 from setvalued_torch.study.rule_flags import flags_of
 
 if TYPE_CHECKING:
-    from setvalued_torch.cli.answers import Writer
-    from setvalued_torch.cli.calibration import Calibration
+    from setvalued_torch.cli.predictions import Writer
+    from setvalued_torch.cli.saved_calibration import SavedCalibration
 
 _FORMAT_OF_SUFFIX = {".txt": "text", ".jsonl": "jsonl", ".csv": "csv", ".html": "html"}
 
@@ -61,10 +61,10 @@ def run(args: argparse.Namespace) -> None:
         weights = args.weights and Path(args.weights)
         refuse_overwriting(args.output, [args.calibration, *args.inputs, args.class_names, args.classes, weights])
 
-    from setvalued_torch.cli.answers import WRITERS, Scored, answers
-    from setvalued_torch.cli.calibration import Calibration
+    from setvalued_torch.cli.predictions import WRITERS, ScoredRows, predicted_sets
+    from setvalued_torch.cli.saved_calibration import SavedCalibration
 
-    calibration = Calibration.read(args.calibration)
+    calibration = SavedCalibration.read(args.calibration)
     if on_images:
         from setvalued_torch.cli.image_inputs import from_images  # torchvision is slow to import.
 
@@ -74,12 +74,12 @@ def run(args: argparse.Namespace) -> None:
     else:
         table = calibration.read_scores(args.inputs[0], reading_options(args), with_labels=False)
         strata = calibration.strata_of(table, args.stratum)
-        scored = Scored(table.scores, table.from_logits, table.files, table.class_names)
+        scored = ScoredRows(table.scores, table.from_logits, table.files, table.class_names)
 
-    sets = answers(calibration.model, scored, strata)
+    sets = predicted_sets(calibration.model, scored, strata)
     write = _page_writer(calibration, args.upright) if format_name == "html" else WRITERS[format_name]
     if args.output is None:
-        tolerate_any_letter()
+        escape_unencodable_output()
         write(sets, sys.stdout)
         return
     encoding = CSV_ENCODING if format_name == "csv" else "utf-8"
@@ -88,8 +88,8 @@ def run(args: argparse.Namespace) -> None:
     print(f"{args.output}: {counted(len(scored.scores), 'set')}")
 
 
-def _page_writer(calibration: "Calibration", upright: bool | None) -> "Writer":
-    from setvalued_torch.cli.page import write_page
+def _page_writer(calibration: "SavedCalibration", upright: bool | None) -> "Writer":
+    from setvalued_torch.cli.photo_page import write_page
 
     origin = f"{calibration.path.name} ({flags_of(calibration.model.rule)})"
     return partial(

@@ -15,7 +15,7 @@ from setvalued_torch.kernels.blocks import block_indices
 
 
 @contextmanager
-def guarding_labels(file: ScoreFile) -> Iterator[None]:
+def checking_label_order(file: ScoreFile) -> Iterator[None]:
     """It takes the place of the library's own guard, which sees no class names, and no labels that it does not need."""
     if file.labels is not None:
         watch = LabelWatch()

@@ -11,7 +11,7 @@ from setvalued_torch.images.settings import INTERPOLATIONS, PRECISIONS, NetworkS
 
 _COLUMN_FLAGS = ("label_column", "id_column", "stratum_column", "group_column", "score_columns")
 # These describe one set of weights, and mean nothing for another model.
-_OF_THE_WEIGHTS = ("weights", "ema", "checkpoint_key", "transform_input")
+_WEIGHT_SETTINGS = ("weights", "ema", "checkpoint_key", "transform_input")
 
 
 def add_score_arguments(parser: argparse.ArgumentParser, *, labels: bool) -> None:
@@ -86,8 +86,15 @@ def add_network_arguments(parser: argparse.ArgumentParser) -> None:
     add("--resize", type=int, metavar="N", help="the shorter side's length before that square is cut out")
     add("--squash", action="store_true", default=None, help="resize the whole image to the square instead")
     add("--interpolation", choices=INTERPOLATIONS, help="how to resize")
-    add("--mean", type=numbers, nargs="+", action=_Joined, metavar="M", help="one or three, for pixels from 0 to 1")
-    add("--std", type=numbers, nargs="+", action=_Joined, metavar="S", help="the deviation, in the same way")
+    add(
+        "--mean",
+        type=numbers,
+        nargs="+",
+        action=_FlattenedNumbers,
+        metavar="M",
+        help="one or three, for pixels from 0 to 1",
+    )
+    add("--std", type=numbers, nargs="+", action=_FlattenedNumbers, metavar="S", help="the deviation, in the same way")
     add("--upright", action=yes_or_no, help="turn photos as their EXIF says (default: all but ImageNet's files)")
 
 
@@ -96,7 +103,7 @@ def numbers(text: str) -> list[float]:
     return [float(word) for word in text.strip("[]()").replace(",", " ").split()]
 
 
-class _Joined(argparse.Action):
+class _FlattenedNumbers(argparse.Action):
     def __call__(self, _: object, namespace: argparse.Namespace, values: Any, option: object = None) -> None:
         setattr(namespace, self.dest, tuple(number for part in values for number in part))
 
@@ -106,7 +113,7 @@ def network_settings(args: argparse.Namespace, base: NetworkSettings | None = No
     base = base or NetworkSettings()
     dropped: dict[str, Any] = {}
     if args.model not in (None, base.model):
-        dropped |= dict.fromkeys(_OF_THE_WEIGHTS)
+        dropped |= dict.fromkeys(_WEIGHT_SETTINGS)
     if args.resize or args.squash:
         dropped |= {"resize": None, "squash": None}
     flags = {field.name: getattr(args, field.name) for field in fields(NetworkSettings)}

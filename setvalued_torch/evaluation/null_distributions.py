@@ -8,42 +8,50 @@ import numpy as np
 import torch
 
 
-def miss_chances(rows: int, calibration_rows: int, misses_allowed: float) -> np.ndarray:
+def miss_distribution(rows: int, calibration_rows: int, misses_allowed: float) -> np.ndarray:
     """The chance of 0, 1, ... misses among new rows, for a threshold that was allowed so many in its calibration.
 
     Its true error is Beta(allowed + 1, calibration rows − allowed), so the misses are beta-binomial.
     """
     a, b = misses_allowed + 1, calibration_rows - misses_allowed
     misses = torch.arange(rows + 1, dtype=torch.float64, device="cpu")
-    return (_log_choices(misses, rows) + (misses + a).lgamma() + (rows - misses + b).lgamma()).softmax(0).numpy()
+    return (
+        (_log_binomial_coefficients(misses, rows) + (misses + a).lgamma() + (rows - misses + b).lgamma())
+        .softmax(0)
+        .numpy()
+    )
 
 
-def fixed_miss_chances(rows: int, error: float) -> np.ndarray:
+def binomial_miss_distribution(rows: int, error: float) -> np.ndarray:
     """The same for an error that no calibration chose."""
     misses = torch.arange(rows + 1, dtype=torch.float64, device="cpu")
-    return (_log_choices(misses, rows) + misses.xlogy(error) + (rows - misses) * math.log1p(-error)).softmax(0).numpy()
+    return (
+        (_log_binomial_coefficients(misses, rows) + misses.xlogy(error) + (rows - misses) * math.log1p(-error))
+        .softmax(0)
+        .numpy()
+    )
 
 
-def chances_of_sum(parts: Sequence[np.ndarray]) -> np.ndarray:
+def distribution_of_sum(parts: Sequence[np.ndarray]) -> np.ndarray:
     if len(parts) == 1:
         return parts[0]
-    first, second = chances_of_sum(parts[::2]), chances_of_sum(parts[1::2])
+    first, second = distribution_of_sum(parts[::2]), distribution_of_sum(parts[1::2])
     length = len(first) + len(second) - 1
     return np.fft.irfft(np.fft.rfft(first, length) * np.fft.rfft(second, length), length)
 
 
-def at_least(chances: np.ndarray, misses: float) -> float:
+def upper_tail(chances: np.ndarray, misses: float) -> float:
     return float(np.clip(chances[math.floor(misses) :].sum(), 0, 1))
 
 
-def size_chance(sizes: np.ndarray, bound: float, calibration_rows: float, widening: float) -> float:
+def mean_p_value(sizes: np.ndarray, bound: float, calibration_rows: float, inflation: float) -> float:
     """The chance of so high a mean, by the normal law. An added empty set keeps a few equal sizes from looking sure."""
     padded = np.append(sizes, 0).astype(np.float64)
-    deviation = widening * padded.std(ddof=1) * math.sqrt(1 / len(padded) + 1 / calibration_rows)
+    deviation = inflation * padded.std(ddof=1) * math.sqrt(1 / len(padded) + 1 / calibration_rows)
     return NormalDist().cdf((bound - padded.mean()) / deviation) if deviation else 1.0
 
 
-def widening(values: np.ndarray, examples: np.ndarray) -> float:
+def cluster_inflation(values: np.ndarray, examples: np.ndarray) -> float:
     """How many times further the mean of these rows strays than that of independent ones, from 4 examples or more."""
     deviations = values - values.mean()
     sums = np.bincount(np.unique(examples, return_inverse=True)[1], deviations)
@@ -51,6 +59,6 @@ def widening(values: np.ndarray, examples: np.ndarray) -> float:
     return math.sqrt(max(1, ratio)) * len(sums) / (len(sums) - 2.5)  # the last for Student's wider tails
 
 
-def _log_choices(misses: torch.Tensor, rows: int) -> torch.Tensor:
+def _log_binomial_coefficients(misses: torch.Tensor, rows: int) -> torch.Tensor:
     """Up to a constant."""
     return -(misses + 1).lgamma() - (rows - misses + 1).lgamma()

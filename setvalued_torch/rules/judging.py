@@ -83,14 +83,14 @@ def _outcome(is_above: bool, p_value: float, false_alarms: float) -> Outcome:
 def _on_mean(losses: np.ndarray, loss: Loss, rows: int | None, examples: np.ndarray | None) -> Verdict:
     """For a loss such as the size, whose law is known only by its spread."""
     bound, mean = loss.bound, float(losses.mean())
-    widening = 1.0 if examples is None else null_distributions.widening(losses, examples)
+    widening = 1.0 if examples is None else null_distributions.cluster_inflation(losses, examples)
     spread = widening * losses.std(ddof=1) if len(losses) > 1 else math.inf
     reach = float(NormalDist().inv_cdf(1 - DOUBT / 2) * spread / math.sqrt(len(losses)))
     if rows is None:  # without a fit, the bound holds for every row
         p_value = float(losses.max() <= bound)
     else:
-        p_value = null_distributions.size_chance(losses, bound, rows, widening)
-    is_above = p_value == 0 or null_distributions.size_chance(losses, bound, math.inf, widening) <= DOUBT / 2
+        p_value = null_distributions.mean_p_value(losses, bound, rows, widening)
+    is_above = p_value == 0 or null_distributions.mean_p_value(losses, bound, math.inf, widening) <= DOUBT / 2
     outcome = _outcome(is_above, p_value, FALSE_ALARMS)
     return Verdict(outcome, loss.name, bound, mean, (max(0.0, mean - reach), mean + reach), p_value, len(losses), rows)
 
@@ -104,12 +104,12 @@ def _on_rate(
     """
     count, rate = len(losses), float(losses.mean())
     if (promise := loss.guarantee) is None or rows is None:
-        chances = null_distributions.fixed_miss_chances(count, loss.bound)
+        chances = null_distributions.binomial_miss_distribution(count, loss.bound)
     else:
         rows = max(rows, promise.rows_needed())  # with fewer, the sets are full
         allowed = promise.loss_allowed(rows) if unit == "example" else rows - promise.rows_to_cover(rows)
-        chances = null_distributions.miss_chances(count, rows, float(allowed))
-    p_value = null_distributions.at_least(chances, losses.sum())
+        chances = null_distributions.miss_distribution(count, rows, float(allowed))
+    p_value = null_distributions.upper_tail(chances, losses.sum())
     is_above = wilson_interval(rate, count, 1 - DOUBT / tests)[0] > loss.bound
     outcome = _outcome(is_above, p_value, FALSE_ALARMS / tests)
     outcome = "within" if outcome == "luck" and rows is None else outcome
@@ -132,7 +132,7 @@ def _on_groups(answers: Answers, groups: np.ndarray, loss: Loss, rows: int | lis
     # An example that has rows in several groups ties their misses together, so that only the groups are tested.
     pooled = 1.0
     if count == units:
-        pooled = null_distributions.at_least(null_distributions.chances_of_sum(chances), round(error * count, 6))
+        pooled = null_distributions.upper_tail(null_distributions.distribution_of_sum(chances), round(error * count, 6))
     interval = wilson_interval(error, units)
     outcomes = (_outcome(interval[0] > worst.bound, pooled, FALSE_ALARMS / 2), worst.outcome)
     return replace(

@@ -8,8 +8,8 @@ from setvalued_torch.rules.average import AverageError
 from setvalued_torch.rules.guarantee import Guarantee
 from setvalued_torch.study import candidates, sweeps
 from setvalued_torch.study.comparison import ComparisonRow
+from setvalued_torch.study.data import LEVELS, StudyData
 from setvalued_torch.study.rule_flags import fit_messages
-from setvalued_torch.study.trial import LEVELS, Trial
 
 _CLEARLY_SMALLER = 0.95
 
@@ -25,29 +25,27 @@ class Advice(NamedTuple):
     reason: str
 
 
-def advise(trial: Trial, table: list[ComparisonRow]) -> list[Advice]:
-    row_of, needed = {row.rule: row for row in table}, Guarantee("marginal", trial.error, delta=0.05).rows_needed()
+def advise(data: StudyData, table: list[ComparisonRow]) -> list[Advice]:
+    row_of, needed = {row.rule: row for row in table}, Guarantee("marginal", data.error, delta=0.05).rows_needed()
     advice = [
-        *_for_mean_error(trial, row_of, needed),
-        _for_each_class(trial, row_of, needed),
-        _for_size(trial, row_of),
-        _for_each_level(trial, row_of, needed),
-        _for_each_stratum(trial, row_of, needed),
-        _for_groups(trial, row_of, needed),
-        _for_rare_classes(
-            row_of, sweeps.AVERAGE_ERROR, candidates.COUNTED_ERROR, f"Mean error at most {trial.error:g}"
-        ),
-        _for_rare_classes(row_of, sweeps.AVERAGE_SIZE, candidates.COUNTED_SIZE, f"Mean size at most {trial.size:g}"),
+        *_for_mean_error(data, row_of, needed),
+        _for_each_class(data, row_of, needed),
+        _for_size(data, row_of),
+        _for_each_level(data, row_of, needed),
+        _for_each_stratum(data, row_of, needed),
+        _for_groups(data, row_of, needed),
+        _for_rare_classes(row_of, sweeps.AVERAGE_ERROR, candidates.COUNTED_ERROR, f"Mean error at most {data.error:g}"),
+        _for_rare_classes(row_of, sweeps.AVERAGE_SIZE, candidates.COUNTED_SIZE, f"Mean size at most {data.size:g}"),
     ]
     return [one for one in advice if one]
 
 
-def _for_mean_error(trial: Trial, row_of: Table, needed: int) -> list[Advice]:
-    want = f"Mean error at most {trial.error:g}"
-    if len(trial.fitting) < needed:
-        return [_too_few(want, needed, len(trial.fitting), "rows")]
+def _for_mean_error(data: StudyData, row_of: Table, needed: int) -> list[Advice]:
+    want = f"Mean error at most {data.error:g}"
+    if len(data.fitting) < needed:
+        return [_too_few(want, needed, len(data.fitting), "rows")]
     guaranteed = [row for row in row_of.values() if row.rule in candidates.GUARANTEED]
-    if _beats_one_threshold(trial, scaled := row_of[candidates.VECTOR_SCALED]):
+    if _beats_one_threshold(data, scaled := row_of[candidates.VECTOR_SCALED]):
         guaranteed.append(scaled)
     guaranteed = [row for row in guaranteed if not row.note] or [row_of[sweeps.AVERAGE_ERROR]]
     smallest = min(guaranteed, key=lambda row: row.mean_size)
@@ -63,14 +61,14 @@ def _for_mean_error(trial: Trial, row_of: Table, needed: int) -> list[Advice]:
     ]
 
 
-def _beats_one_threshold(trial: Trial, row: ComparisonRow) -> bool:
+def _beats_one_threshold(data: StudyData, row: ComparisonRow) -> bool:
     """Whether the row's sets are smaller than those of a plain threshold, by more than chance.
 
     More error always buys smaller sets, so the plain threshold may err as much as the top of the row's interval.
     """
     if not row.error_high < 1:
         return False
-    half, plain = trial.measuring, AverageError(row.error_high, guarantee="plugin", from_logits=trial.from_logits)
+    half, plain = data.measuring, AverageError(row.error_high, guarantee="plugin", from_logits=data.from_logits)
     with fit_messages():
         labels_given = int(plain.fit(half.scores, half.labels)(half.scores).count_nonzero())
     return row.mean_size < labels_given / len(half)
@@ -87,10 +85,10 @@ def _for_rare_classes(row_of: Table, plain: str, counted: str, bound: str) -> Ad
     return _recommend(best, f"{bound}, with rare classes counting as much as common ones", reason)
 
 
-def _for_groups(trial: Trial, row_of: Table, needed: int) -> Advice | None:
-    if (groups := trial.fitting.n_groups) is None:
+def _for_groups(data: StudyData, row_of: Table, needed: int) -> Advice | None:
+    if (groups := data.fitting.n_groups) is None:
         return None
-    want = f"Mean error at most {trial.error:g} over groups, whose rows depend on one another"
+    want = f"Mean error at most {data.error:g} over groups, whose rows depend on one another"
     if groups < needed:
         return _too_few(want, needed, groups, "groups")
     row = row_of[candidates.OVER_GROUPS]
@@ -98,44 +96,44 @@ def _for_groups(trial: Trial, row_of: Table, needed: int) -> Advice | None:
     return _recommend(row, want, f"{_error_and_size(row)} {over_groups}")
 
 
-def _for_each_level(trial: Trial, row_of: Table, needed: int) -> Advice:
-    want = f"Error at most {trial.error:g} at each of {LEVELS} levels of difficulty"
-    if len(trial.fitting) < (in_all := LEVELS * needed + LEVELS - 1):  # The edges between levels use a row each.
-        return _too_few(want, in_all, len(trial.fitting), "rows")
+def _for_each_level(data: StudyData, row_of: Table, needed: int) -> Advice:
+    want = f"Error at most {data.error:g} at each of {LEVELS} levels of difficulty"
+    if len(data.fitting) < (in_all := LEVELS * needed + LEVELS - 1):  # The edges between levels use a row each.
+        return _too_few(want, in_all, len(data.fitting), "rows")
     row, plain = row_of[candidates.PER_DIFFICULTY], row_of[sweeps.AVERAGE_ERROR]
     worst = _worst("level", row.worst_level_error, plain.worst_level_error)
     return _recommend(row, want, f"{_error_and_size(row)} {worst}{_note_on_empty_sets(row)} {row.note}".rstrip())
 
 
-def _for_each_stratum(trial: Trial, row_of: Table, needed: int) -> Advice | None:
-    if trial.fitting.strata is None or trial.fitting.n_strata is None:
+def _for_each_stratum(data: StudyData, row_of: Table, needed: int) -> Advice | None:
+    if data.fitting.strata is None or data.fitting.n_strata is None:
         return None
     row, plain = row_of[candidates.PER_STRATUM], row_of[sweeps.AVERAGE_ERROR]
     worst = _worst("stratum", row.worst_stratum_error, plain.worst_stratum_error)
-    advice = _recommend(row, f"Error at most {trial.error:g} in every stratum", f"{_error_and_size(row)} {worst}")
-    rows = trial.fitting.strata.bincount(minlength=trial.fitting.n_strata)
+    advice = _recommend(row, f"Error at most {data.error:g} in every stratum", f"{_error_and_size(row)} {worst}")
+    rows = data.fitting.strata.bincount(minlength=data.fitting.n_strata)
     return _checked_for_small_groups(advice, rows, needed, "strata", "get every label")
 
 
-def _for_each_class(trial: Trial, row_of: Table, needed: int) -> Advice:
+def _for_each_class(data: StudyData, row_of: Table, needed: int) -> Advice:
     best = min((row for row in row_of.values() if row.goal == candidates.CLASS_ERROR), key=lambda row: row.mean_size)
-    advice = _recommend(best, f"Error at most {trial.error:g} in every class", _error_and_size(best))
-    rows = trial.fitting.labels.bincount(minlength=trial.n_classes)
+    advice = _recommend(best, f"Error at most {data.error:g} in every class", _error_and_size(best))
+    rows = data.fitting.labels.bincount(minlength=data.n_classes)
     return _checked_for_small_groups(advice, rows, needed, "classes", "are in every set")
 
 
-def _for_size(trial: Trial, row_of: Table) -> Advice:
+def _for_size(data: StudyData, row_of: Table) -> Advice:
     top_k = row_of[sweeps.TOP_K]
     best = min(row_of[sweeps.AVERAGE_SIZE], row_of[sweeps.HYBRID_SIZE], key=lambda row: row.error)
     other, is_draw = top_k, top_k.error == best.error
     is_top_k_better = top_k.error < best.error or (is_draw and best.mean_size > _CLEARLY_SMALLER * top_k.mean_size)
-    if trial.size >= 1 and is_top_k_better:
+    if data.size >= 1 and is_top_k_better:
         best, other = top_k, best
     reason = f"{_error_and_size(best)} With {other.rule}, {other.error:.4f} at {other.mean_size:,.2f}."
     if is_draw:
         why = "needs no fit, and bounds every set" if best is top_k else "gives smaller sets"
         reason += f" The errors are equal on these rows, and {best.rule} {why}."
-    return _recommend(best, f"Mean size at most {trial.size:g}, with the least error", reason)
+    return _recommend(best, f"Mean size at most {data.size:g}, with the least error", reason)
 
 
 def _checked_for_small_groups(advice: Advice, rows: Tensor, needed: int, kind: str, fate: str) -> Advice:

@@ -9,7 +9,7 @@ from setvalued_torch.rules.average import AverageError, AverageSize, FBeta
 from setvalued_torch.rules.pointwise import Penalized, PointwiseError, TopK
 from setvalued_torch.rules.rule import Rule
 from setvalued_torch.study import sweeps
-from setvalued_torch.study.trial import LEVELS, Trial
+from setvalued_torch.study.data import LEVELS, StudyData
 
 MEAN_ERROR = "A bound on the mean error"
 GROUP_ERROR = "A bound on the mean error over groups of rows"
@@ -42,18 +42,18 @@ class Candidate(NamedTuple):
     scaled: ScoreScaling = ScoreScaling.NONE
 
 
-def candidates(trial: Trial) -> list[Candidate]:
-    error, size, logits = trial.error, trial.size, trial.from_logits
-    cap, floor = trial.max_size, trial.max_pointwise_error
+def candidates(data: StudyData) -> list[Candidate]:
+    error, size, logits = data.error, data.size, data.from_logits
+    cap, floor = data.max_size, data.max_pointwise_error
     pointwise = {sweeps.POINTWISE_ERROR: PointwiseError(error, from_logits=logits)}
-    if trial.offset is not None and (offset := float(f"{trial.offset:.3g}")) < error:
+    if data.offset is not None and (offset := float(f"{data.offset:.3g}")) < error:
         pointwise["point-wise error, offset"] = PointwiseError(error, offset, from_logits=logits)
     # The temperature is fitted on the same rows as this rule, which would void a guarantee, so the rule claims none.
     hybrid_error = AverageError(error, guarantee="plugin", max_pointwise_error=floor, from_logits=logits)
     # PAC counts independent units. Rows of one group are not independent, so it must count the groups.
-    unit = None if trial.fitting.groups is None else "example"
+    unit = None if data.fitting.groups is None else "example"
     with_counts = []
-    if (counts := trial.fitting.class_counts) is not None:
+    if (counts := data.fitting.class_counts) is not None:
         with_counts.append(Candidate(SIZE, COUNTED_SIZE, AverageSize(size, class_counts=counts, from_logits=logits)))
     return [
         Candidate(MEAN_ERROR, sweeps.AVERAGE_ERROR, AverageError(error, from_logits=logits)),
@@ -64,7 +64,7 @@ def candidates(trial: Trial) -> list[Candidate]:
         Candidate(MEAN_ERROR, sweeps.HYBRID_ERROR, hybrid_error, ScoreScaling.TEMPERATURE),
         Candidate(MEAN_ERROR, sweeps.CAPPED_ERROR, AverageError(error, max_size=cap, from_logits=logits)),
         Candidate(MEAN_ERROR, VECTOR_SCALED, AverageError(error, from_logits=logits), ScoreScaling.VECTOR),
-        *unswept_error_rules(trial, error),
+        *unswept_error_rules(data, error),
         *(Candidate(ROW_ERROR, name, rule, ScoreScaling.TEMPERATURE) for name, rule in pointwise.items()),
         Candidate(SIZE, sweeps.TOP_K, TopK(max(1, int(size)), from_logits=logits)),
         Candidate(SIZE, sweeps.AVERAGE_SIZE, AverageSize(size, from_logits=logits)),
@@ -81,14 +81,14 @@ def candidates(trial: Trial) -> list[Candidate]:
     ]
 
 
-def unswept_error_rules(trial: Trial, error: float) -> list[Candidate]:
+def unswept_error_rules(data: StudyData, error: float) -> list[Candidate]:
     """The rules that bound the error and have no shortcut in `sweeps.py`, so that each bound takes a fit of its own.
 
     Some are listed only if the score file has strata, groups or class counts.
     """
-    half = trial.fitting
-    average = partial(AverageError, error, from_logits=trial.from_logits)
-    aps, raps = (partial(rule, error, seed=trial.seed, from_logits=trial.from_logits) for rule in (APS, RAPS))
+    half = data.fitting
+    average = partial(AverageError, error, from_logits=data.from_logits)
+    aps, raps = (partial(rule, error, seed=data.seed, from_logits=data.from_logits) for rule in (APS, RAPS))
     listed = [Candidate(MEAN_ERROR, "APS", aps()), Candidate(MEAN_ERROR, "RAPS", raps())]
     if half.class_counts is not None:
         listed.append(Candidate(MEAN_ERROR, COUNTED_ERROR, average(class_counts=half.class_counts)))

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from setvalued_torch.evaluation.probability_quality import BINS, Reliability, binned
+from setvalued_torch.study.data import StudyData
 from setvalued_torch.study.pointwise import RAW, TEMPERED
-from setvalued_torch.study.trial import Trial
 
 _IMAGENET_VALIDATION_ROWS = 50_000
 # torchvision's figures for ResNet-152: top-1 and top-5.
@@ -35,15 +35,15 @@ class ClassifierQuality(NamedTuple):
     calibration_error_tempered: float
 
 
-def reliability(trial: Trial) -> dict[str, Reliability]:
-    rankings = {RAW: trial.raw.measuring, TEMPERED: trial.tempered.measuring}
+def reliability(data: StudyData) -> dict[str, Reliability]:
+    rankings = {RAW: data.raw.measuring, TEMPERED: data.tempered.measuring}
     return {variant: binned(ranking.confidence, ranking.ranks == 1) for variant, ranking in rankings.items()}
 
 
 def classifier_quality(
-    trial: Trial, bins: Mapping[str, Reliability], provenance: Mapping[str, Any]
+    data: StudyData, bins: Mapping[str, Reliability], provenance: Mapping[str, Any]
 ) -> ClassifierQuality:
-    ranks = np.concatenate([ranking.ranks for ranking in trial.raw])
+    ranks = np.concatenate([ranking.ranks for ranking in data.raw])
     run = (provenance.get("model"), provenance.get("dataset"), len(ranks))
     is_full_run = run == ("resnet152", "ImageNet", _IMAGENET_VALIDATION_ROWS)
     published = _PUBLISHED.get(str(provenance.get("weights"))) if is_full_run else None
@@ -53,7 +53,7 @@ def classifier_quality(
         float((ranks <= 5).mean()),
         published_top1,
         published_top5,
-        trial.temperature,
+        data.temperature,
         bins[RAW].error,
         bins[TEMPERED].error,
     )

@@ -14,8 +14,8 @@ from setvalued_torch.files.row_groups import example_rows
 from setvalued_torch.files.score_file import IGNORE_INDEX
 from setvalued_torch.scaling.vector import VectorScaling
 from setvalued_torch.study.candidates import Candidate, ScoreScaling, candidates
+from setvalued_torch.study.data import StudyData
 from setvalued_torch.study.rule_flags import fit_messages, flags_of
-from setvalued_torch.study.trial import Trial
 from setvalued_torch.wrapper.classifier import SetValuedClassifier
 
 
@@ -49,23 +49,23 @@ class ComparisonRow(NamedTuple):
     """NaN if the score file has no groups."""
 
 
-def compare_rules(trial: Trial) -> list[ComparisonRow]:
-    return [_comparison_row(trial, candidate) for candidate in candidates(trial)]
+def compare_rules(data: StudyData) -> list[ComparisonRow]:
+    return [_comparison_row(data, candidate) for candidate in candidates(data)]
 
 
-def measure(trial: Trial, candidate: Candidate) -> Measurement:
+def measure(data: StudyData, candidate: Candidate) -> Measurement:
     with fit_messages() as messages:
-        sets = _fitted_sets(trial, candidate)
-    outcomes = set_outcomes(sets, trial.measuring.labels, -1, IGNORE_INDEX)
+        sets = _fitted_sets(data, candidate)
+    outcomes = set_outcomes(sets, data.measuring.labels, -1, IGNORE_INDEX)
     evaluation = evaluation_of(outcomes, candidate.rule.arguments.get("error"))
     return Measurement(outcomes, evaluation, " ".join(dict.fromkeys(messages)))
 
 
-def _fitted_sets(trial: Trial, candidate: Candidate) -> Tensor:
-    (_, _, rule, scaled), fitting, measuring = candidate, trial.fitting, trial.measuring
+def _fitted_sets(data: StudyData, candidate: Candidate) -> Tensor:
+    (_, _, rule, scaled), fitting, measuring = candidate, data.fitting, data.measuring
     if scaled is ScoreScaling.VECTOR:  # The wrapper fits the scaling and the threshold on separate rows.
         model = SetValuedClassifier(nn.Identity(), rule, scaling=VectorScaling())
-        return model.calibrate([(fitting.scores, fitting.labels)], seed=trial.seed, progress=False)(measuring.scores)
+        return model.calibrate([(fitting.scores, fitting.labels)], seed=data.seed, progress=False)(measuring.scores)
     if rule.spec.strata:
         rule.fit(fitting.scores, fitting.labels, strata=fitting.strata)
         return rule(measuring.scores, strata=measuring.strata)
@@ -74,14 +74,14 @@ def _fitted_sets(trial: Trial, candidate: Candidate) -> Tensor:
             rule.update(fitting.scores[rows], fitting.labels[rows])
         return rule.finalize()(measuring.scores)
     is_tempered = scaled is ScoreScaling.TEMPERATURE
-    return rule.fit(trial.scores(fitting, is_tempered), fitting.labels)(trial.scores(measuring, is_tempered))
+    return rule.fit(data.scores(fitting, is_tempered), fitting.labels)(data.scores(measuring, is_tempered))
 
 
-def _comparison_row(trial: Trial, candidate: Candidate) -> ComparisonRow:
-    (goal, name, rule, scaled), half = candidate, trial.measuring
-    flags = flags_of(rule) + scaled.value + f" --seed {trial.seed}" * (scaled is ScoreScaling.VECTOR and trial.seed > 0)
+def _comparison_row(data: StudyData, candidate: Candidate) -> ComparisonRow:
+    (goal, name, rule, scaled), half = candidate, data.measuring
+    flags = flags_of(rule) + scaled.value + f" --seed {data.seed}" * (scaled is ScoreScaling.VECTOR and data.seed > 0)
     try:
-        outcomes, result, warning = measure(trial, candidate)
+        outcomes, result, warning = measure(data, candidate)
     except InfeasibleError as error:
         return ComparisonRow(goal, name, flags, str(error))
     return ComparisonRow(
@@ -96,8 +96,8 @@ def _comparison_row(trial: Trial, candidate: Candidate) -> ComparisonRow:
         empty_share=result.empty_share,
         worst_class_error=1 - result.worst_class_coverage,
         class_gap=result.coverage_gap,
-        hardest_tenth_error=float((~outcomes.hits.numpy()[trial.hardest_tenth]).mean()),
-        worst_level_error=float(_errors_by(trial.levels, outcomes).max()),
+        hardest_tenth_error=float((~outcomes.hits.numpy()[data.hardest_tenth]).mean()),
+        worst_level_error=float(_errors_by(data.levels, outcomes).max()),
         mean_class_error=1 - result.mean_class_coverage,
         worst_stratum_error=math.nan if half.strata is None else float(_errors_by(half.strata, outcomes).max()),
         mean_group_error=math.nan if half.groups is None else float(_errors_by(half.groups, outcomes).mean()),

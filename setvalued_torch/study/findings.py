@@ -11,9 +11,9 @@ from setvalued_torch.study import claims, sweeps, tradeoffs
 from setvalued_torch.study.advice import Advice, advise
 from setvalued_torch.study.classifier_quality import ClassifierQuality, classifier_quality, reliability
 from setvalued_torch.study.comparison import ComparisonRow, compare_rules
+from setvalued_torch.study.data import StudyData
 from setvalued_torch.study.pointwise import PointwiseResult, TrueError, pointwise_experiment, true_errors
 from setvalued_torch.study.sample_size import SampleSizeResult, sample_size_experiment
-from setvalued_torch.study.trial import Trial
 
 
 class ScoreSource(NamedTuple):
@@ -61,54 +61,54 @@ class Findings:
     by_class: list[tradeoffs.ClassPoint]
 
 
-def run_experiments(trial: Trial, source: ScoreSource) -> Findings:
-    setup, bins = _setup(trial), reliability(trial)
-    quality = classifier_quality(trial, bins, source.provenance)
-    pointwise, reached = pointwise_experiment(trial), sample_size_experiment(trial)
-    by_size_bound, by_error_bound = tradeoffs.error_by_size_bound(trial), tradeoffs.size_by_error_bound(trial)
-    curves, by_class = tradeoffs.plane_curves(trial), tradeoffs.class_tradeoffs(trial, source.class_names)
-    ks = log_spaced_sizes(trial.n_classes)
+def run_experiments(data: StudyData, source: ScoreSource) -> Findings:
+    setup, bins = _setup(data), reliability(data)
+    quality = classifier_quality(data, bins, source.provenance)
+    pointwise, reached = pointwise_experiment(data), sample_size_experiment(data)
+    by_size_bound, by_error_bound = tradeoffs.error_by_size_bound(data), tradeoffs.size_by_error_bound(data)
+    curves, by_class = tradeoffs.plane_curves(data), tradeoffs.class_tradeoffs(data, source.class_names)
+    ks = log_spaced_sizes(data.n_classes)
     verdicts = [
-        claims.average_size_beats_top_k(sweeps.top_k(trial, ks), sweeps.average_size(trial, ks)),
-        claims.temperature_helps(pointwise, setup.median_rows_per_class, trial.temperature),
+        claims.average_size_beats_top_k(sweeps.top_k(data, ks), sweeps.average_size(data, ks)),
+        claims.temperature_helps(pointwise, setup.median_rows_per_class, data.temperature),
         claims.size_settles_faster(reached),
     ]
-    by_votes = true_errors(trial)
-    trial.free_rankings()  # What follows fits the library's own rules, and needs the memory.
-    comparison = compare_rules(trial)
+    by_votes = true_errors(data)
+    data.free_rankings()  # What follows fits the library's own rules, and needs the memory.
+    comparison = compare_rules(data)
     return Findings(
         source=source,
         setup=setup,
         quality=quality,
         reliability=bins,
         comparison=comparison,
-        advice=advise(trial, comparison),
+        advice=advise(data, comparison),
         claims=verdicts,
         pointwise=pointwise,
         true_errors=by_votes,
         sample_size=reached,
         error_by_size_bound=by_size_bound,
         size_by_error_bound=by_error_bound,
-        plane=curves + tradeoffs.plane_marks(trial, comparison),
+        plane=curves + tradeoffs.plane_marks(data, comparison),
         by_class=by_class,
     )
 
 
-def _setup(trial: Trial) -> Setup:
-    class_counts = trial.raw.measuring.class_counts()
+def _setup(data: StudyData) -> Setup:
+    class_counts = data.raw.measuring.class_counts()
     return Setup(
-        classes=trial.n_classes,
-        fitting_rows=len(trial.fitting),
-        measuring_rows=len(trial.measuring),
+        classes=data.n_classes,
+        fitting_rows=len(data.fitting),
+        measuring_rows=len(data.measuring),
         median_rows_per_class=float(np.median(class_counts[class_counts > 0])),
-        seed=trial.seed,
-        error=trial.error,
-        size=trial.size,
-        zoom=trial.zoom,
-        offset=trial.offset,
-        hybrid_max_size=trial.max_size,
-        hybrid_max_pointwise_error=trial.max_pointwise_error,
-        strata=trial.fitting.n_strata,
-        fitting_groups=trial.fitting.n_groups,
-        has_class_counts=trial.fitting.class_counts is not None,
+        seed=data.seed,
+        error=data.error,
+        size=data.size,
+        zoom=data.zoom,
+        offset=data.offset,
+        hybrid_max_size=data.max_size,
+        hybrid_max_pointwise_error=data.max_pointwise_error,
+        strata=data.fitting.n_strata,
+        fitting_groups=data.fitting.n_groups,
+        has_class_counts=data.fitting.class_counts is not None,
     )

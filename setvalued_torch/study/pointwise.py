@@ -13,8 +13,8 @@ from torch import Tensor
 from setvalued_torch.rules.average import AverageError
 from setvalued_torch.rules.pointwise import PointwiseError
 from setvalued_torch.study import candidates, sweeps
+from setvalued_torch.study.data import LEVELS, StudyData, distinct_bounds
 from setvalued_torch.study.rule_flags import fit_messages
-from setvalued_torch.study.trial import LEVELS, Trial, grid
 
 QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)
 RAW, TEMPERED, WITH_OFFSET = "raw", "temperature", "temperature and offset"
@@ -55,42 +55,42 @@ class TrueError(NamedTuple):
     share_above_half: float
 
 
-def pointwise_experiment(trial: Trial) -> PointwiseResult:
+def pointwise_experiment(data: StudyData) -> PointwiseResult:
     # At a bound below the offset every set holds all labels, so the bounds run to twice the offset.
-    largest = min(0.95, max(trial.zoom, round(2 * (trial.offset or 0), 3)))
-    bounds = grid(np.linspace(0, largest, _STEPS + 1)[1:])
-    variants = {RAW: (trial.raw.measuring, 0.0), TEMPERED: (trial.tempered.measuring, 0.0)}
-    if trial.offset is not None:
-        variants[WITH_OFFSET] = (trial.tempered.measuring, trial.offset)
+    largest = min(0.95, max(data.zoom, round(2 * (data.offset or 0), 3)))
+    bounds = distinct_bounds(np.linspace(0, largest, _STEPS + 1)[1:])
+    variants = {RAW: (data.raw.measuring, 0.0), TEMPERED: (data.tempered.measuring, 0.0)}
+    if data.offset is not None:
+        variants[WITH_OFFSET] = (data.tempered.measuring, data.offset)
 
-    result, half = PointwiseResult([], [], {}), trial.measuring
+    result, half = PointwiseResult([], [], {}), data.measuring
     for variant, (ranking, offset) in variants.items():
         class_errors = ranking.by_class(ranking.pointwise_sizes(bounds, offset)).error.numpy()
         result.by_class.extend(_error_quantiles(variant, bounds, class_errors))
         result.class_excess[variant] = (class_errors - bounds).clip(min=0).mean(1)
         if half.votes is not None:
-            scores = trial.scores(half, tempered=variant != RAW)
+            scores = data.scores(half, tempered=variant != RAW)
             masks = (_pointwise_sets(scores, half.from_logits, bound, offset) for bound in bounds)
             result.by_row.extend(_error_quantiles(variant, bounds, _votes_left_out(half.votes, masks)))
     if half.votes is not None:
-        masks = (_per_difficulty_sets(trial, bound) for bound in bounds)
+        masks = (_per_difficulty_sets(data, bound) for bound in bounds)
         result.by_row.extend(_error_quantiles(PER_DIFFICULTY, bounds, _votes_left_out(half.votes, masks)))
     return result
 
 
-def true_errors(trial: Trial) -> list[TrueError]:
+def true_errors(data: StudyData) -> list[TrueError]:
     """The paper's point-wise rule beside the bound at each level of difficulty. Empty without votes."""
-    half, bound = trial.measuring, trial.error
+    half, bound = data.measuring, data.error
     if half.votes is None:
         return []
     sets_of = {
-        sweeps.POINTWISE_ERROR: _pointwise_sets(trial.scores(half, tempered=True), half.from_logits, bound),
-        candidates.PER_DIFFICULTY: _per_difficulty_sets(trial, bound),
-        f"{candidates.PER_DIFFICULTY}, no empty sets": _per_difficulty_sets(trial, bound, min_size=1),
+        sweeps.POINTWISE_ERROR: _pointwise_sets(data.scores(half, tempered=True), half.from_logits, bound),
+        candidates.PER_DIFFICULTY: _per_difficulty_sets(data, bound),
+        f"{candidates.PER_DIFFICULTY}, no empty sets": _per_difficulty_sets(data, bound, min_size=1),
     }
     sizes = np.column_stack([np.count_nonzero(sets.numpy(), axis=1) for sets in sets_of.values()])
     errors = _votes_left_out(half.votes, sets_of.values())
-    columns = sizes, errors, errors[trial.levels == trial.levels.max()], errors > bound, errors > 0.5
+    columns = sizes, errors, errors[data.levels == data.levels.max()], errors > bound, errors > 0.5
     return [TrueError(*row) for row in zip(sets_of, *(column.mean(0).tolist() for column in columns), strict=True)]
 
 
@@ -104,10 +104,10 @@ def _pointwise_sets(scores: Tensor, from_logits: bool, error: float, offset: flo
         return PointwiseError(error, offset, from_logits=from_logits)(scores)
 
 
-def _per_difficulty_sets(trial: Trial, error: float, min_size: int = 0) -> Tensor:
-    rule = AverageError(error, per_difficulty=LEVELS, min_size=min_size, from_logits=trial.from_logits)
+def _per_difficulty_sets(data: StudyData, error: float, min_size: int = 0) -> Tensor:
+    rule = AverageError(error, per_difficulty=LEVELS, min_size=min_size, from_logits=data.from_logits)
     with fit_messages():  # Drop the warning about too few rows: the comparison table gives it once.
-        return rule.fit(trial.fitting.scores, trial.fitting.labels)(trial.measuring.scores)
+        return rule.fit(data.fitting.scores, data.fitting.labels)(data.measuring.scores)
 
 
 def _votes_left_out(votes: Tensor, masks: Iterable[Tensor]) -> np.ndarray:

@@ -16,7 +16,7 @@ FROM_THE_FILE = ("per_stratum", "class_counts")
 """Keywords whose flag needs no value, since the score file has it."""
 
 
-def parameters_of(rule: str) -> dict[str, Any]:
+def flag_defaults(rule: str) -> dict[str, Any]:
     """The keywords of `--rule rule` that have a flag, each with its default or `REQUIRED`."""
     return {name: KEYWORDS[name].default for name in RULES[RULE_CLASSES[rule]].keywords if KEYWORDS[name].help}
 
@@ -41,7 +41,7 @@ def rule_name(rule: "Rule") -> str:
 def flags_of(rule: "Rule") -> str:
     """The flags with which `setvalued fit` makes this rule from a score file."""
     name = rule_name(rule)
-    given = {key: rule.arguments[key] for key, default in parameters_of(name).items() if rule.arguments[key] != default}
+    given = {key: rule.arguments[key] for key, default in flag_defaults(name).items() if rule.arguments[key] != default}
     flags = (flag_for(key, None if key in FROM_THE_FILE else value) for key, value in given.items())
     return " ".join([f"--rule {name}", *flags])
 

@@ -8,11 +8,11 @@ from setvalued_torch.files.outputs import refuse_overwriting
 from setvalued_torch.files.reading_options import ReadingOptions
 from setvalued_torch.files.score_file import read_scores
 from setvalued_torch.inputs.label_order import LabelWatch
+from setvalued_torch.study.data import Half, StudyData, split_halves
 from setvalued_torch.study.findings import ScoreSource, run_experiments
 from setvalued_torch.study.outputs import output_paths, write_study
 from setvalued_torch.study.rule_flags import fit_messages
 from setvalued_torch.study.settings import StudySettings
-from setvalued_torch.study.trial import Half, Trial, split_halves
 
 _NEAR_CHANCE = 0.03
 
@@ -31,9 +31,9 @@ def run_study(scores: Path, output: Path, settings: StudySettings, reading: Read
     if about_labels := _label_caution((fitting, measuring), source.class_names):
         warn(about_labels, LabelWarning)
     with fit_messages() as about_temperature:
-        trial = Trial(fitting, measuring, settings)
-    findings = run_experiments(trial, source)
-    del trial, fitting, measuring  # Free the scores, since drawing needs memory too.
+        data = StudyData(fitting, measuring, settings)
+    findings = run_experiments(data, source)
+    del data, fitting, measuring  # Free the scores, since drawing needs memory too.
     about_classes = _class_caution(findings.setup.median_rows_per_class, settings.error)
     cautions = [caution for caution in (about_labels, *about_temperature, about_classes) if caution]
     return write_study(findings, cautions, output)

@@ -14,7 +14,7 @@ from setvalued_torch.kernels.blocks import map_blocks
 from setvalued_torch.kernels.recipe import Recipe
 from setvalued_torch.kernels.sets import contested_conformity, label_conformity
 from setvalued_torch.rules.guarantee import Guarantee
-from setvalued_torch.study.trial import Trial
+from setvalued_torch.study.data import StudyData
 
 AVERAGE_SIZE, AVERAGE_ERROR = "average size", "average error"
 HYBRID_SIZE, HYBRID_ERROR = "hybrid size", "hybrid error"
@@ -46,31 +46,33 @@ class Sweep(NamedTuple):
         return [SweepPoint(self.rule, *numbers) for numbers in reached]
 
 
-def top_k(trial: Trial, ks: Sequence[int]) -> Sweep:
-    return Sweep(TOP_K, ks, trial.raw.measuring, trial.raw.measuring.top_k_sizes(ks))
+def top_k(data: StudyData, ks: Sequence[int]) -> Sweep:
+    return Sweep(TOP_K, ks, data.raw.measuring, data.raw.measuring.top_k_sizes(ks))
 
 
-def pointwise_error(trial: Trial, errors: Sequence[float]) -> Sweep:
-    return Sweep(POINTWISE_ERROR, errors, trial.tempered.measuring, trial.tempered.measuring.pointwise_sizes(errors))
+def pointwise_error(data: StudyData, errors: Sequence[float]) -> Sweep:
+    return Sweep(POINTWISE_ERROR, errors, data.tempered.measuring, data.tempered.measuring.pointwise_sizes(errors))
 
 
-def average_size(trial: Trial, sizes: Sequence[float], cap: int | None = None, floor: float | None = None) -> Sweep:
+def average_size(data: StudyData, sizes: Sequence[float], cap: int | None = None, floor: float | None = None) -> Sweep:
     """`AverageSize(size, max_size=cap, max_pointwise_error=floor)` for each size that the floors allow."""
-    scores, recipe = _fitting_scores(trial, cap, floor)
+    scores, recipe = _fitting_scores(data, cap, floor)
     contested, floors = zip(*map_blocks(lambda rows: contested_conformity(scores[rows], recipe), scores), strict=True)
     budgets = {size: math.floor(len(scores) * as_typed(size)) - sum(floors) for size in sizes}
     by_budget = _size_thresholds(contested, {budget for budget in budgets.values() if budget >= 0})
     thresholds = {size: by_budget[budget] for size, budget in budgets.items() if budget >= 0}
-    return _sweep(trial, HYBRID_SIZE if cap else FLOORED_SIZE if floor else AVERAGE_SIZE, thresholds, recipe)
+    return _sweep(data, HYBRID_SIZE if cap else FLOORED_SIZE if floor else AVERAGE_SIZE, thresholds, recipe)
 
 
-def average_error(trial: Trial, errors: Sequence[float], cap: int | None = None, floor: float | None = None) -> Sweep:
+def average_error(
+    data: StudyData, errors: Sequence[float], cap: int | None = None, floor: float | None = None
+) -> Sweep:
     """`AverageError` with the paper's plugin threshold, for each error that the cap allows."""
-    (scores, recipe), labels = _fitting_scores(trial, cap, floor), trial.fitting.labels
+    (scores, recipe), labels = _fitting_scores(data, cap, floor), data.fitting.labels
     conformity = np.concatenate(map_blocks(lambda rows: label_conformity(scores[rows], labels[rows], recipe), scores))
     thresholds = {error: error_threshold(conformity, error, "plugin") for error in errors}
     feasible = {error: threshold for error, threshold in thresholds.items() if threshold > -math.inf}
-    return _sweep(trial, CAPPED_ERROR if cap else HYBRID_ERROR if floor else AVERAGE_ERROR, feasible, recipe)
+    return _sweep(data, CAPPED_ERROR if cap else HYBRID_ERROR if floor else AVERAGE_ERROR, feasible, recipe)
 
 
 def error_threshold(conformity: np.ndarray, error: float, guarantee: str) -> float:
@@ -94,15 +96,15 @@ def _size_thresholds(contested: Sequence[Tensor], budgets: Iterable[int]) -> dic
     return thresholds
 
 
-def _fitting_scores(trial: Trial, cap: int | None, floor: float | None) -> tuple[Tensor, Recipe]:
+def _fitting_scores(data: StudyData, cap: int | None, floor: float | None) -> tuple[Tensor, Recipe]:
     """A point-wise floor trusts the probabilities, so a rule that has one gets the scores after the temperature."""
-    recipe = Recipe(trial.from_logits, pointwise_error=floor, max_size=cap)
-    return trial.scores(trial.fitting, tempered=floor is not None), recipe
+    recipe = Recipe(data.from_logits, pointwise_error=floor, max_size=cap)
+    return data.scores(data.fitting, tempered=floor is not None), recipe
 
 
-def _sweep(trial: Trial, rule: str, threshold_at: dict[float, float], recipe: Recipe) -> Sweep:
+def _sweep(data: StudyData, rule: str, threshold_at: dict[float, float], recipe: Recipe) -> Sweep:
     floor = recipe.pointwise_error
-    ranking = (trial.raw if floor is None else trial.tempered).measuring
+    ranking = (data.raw if floor is None else data.tempered).measuring
     floors = None if floor is None else ranking.pointwise_sizes([floor])
     sizes = ranking.threshold_sizes(list(threshold_at.values()), floors, recipe.max_size)
     return Sweep(rule, list(threshold_at), ranking, sizes)

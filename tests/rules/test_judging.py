@@ -31,8 +31,8 @@ def test_the_three_verdicts_follow_the_beta_binomial(misses, outcome):
 
 
 def test_the_chances_of_a_sum():
-    parts = [null_distributions.miss_chances(rows, 50, 4) for rows in (3, 20, 7)]
-    assert null_distributions.chances_of_sum(parts) == pytest.approx(
+    parts = [null_distributions.miss_distribution(rows, 50, 4) for rows in (3, 20, 7)]
+    assert null_distributions.distribution_of_sum(parts) == pytest.approx(
         np.convolve(np.convolve(*parts[:2]), parts[2]), abs=1e-12
     )
 

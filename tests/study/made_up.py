@@ -3,8 +3,8 @@
 import numpy as np
 import torch
 
+from setvalued_torch.study.data import Half, StudyData
 from setvalued_torch.study.settings import StudySettings
-from setvalued_torch.study.trial import Half, Trial
 
 
 def calibrated(rows=600, classes=8, seed=0):
@@ -14,8 +14,8 @@ def calibrated(rows=600, classes=8, seed=0):
     return logits.astype(np.float32), (logits + generator.gumbel(size=logits.shape)).argmax(1)
 
 
-def trial_of(scores, labels, from_logits=True, votes=None, **settings):
+def data_of(scores, labels, from_logits=True, votes=None, **settings):
     """The first half of the rows fits, and the second measures."""
     votes = (None, None) if votes is None else torch.as_tensor(votes).chunk(2)
     parts = zip(torch.as_tensor(scores).chunk(2), torch.as_tensor(labels).chunk(2), votes, strict=True)
-    return Trial(*(Half(*part, from_logits) for part in parts), StudySettings(**settings))
+    return StudyData(*(Half(*part, from_logits) for part in parts), StudySettings(**settings))

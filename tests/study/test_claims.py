@@ -8,7 +8,7 @@ from setvalued_torch.study import claims, sample_size, sweeps
 from setvalued_torch.study.claims import FAILS, HOLDS, UNDECIDED
 from setvalued_torch.study.pointwise import pointwise_experiment
 from setvalued_torch.study.sample_size import SampleSizeResult, sample_size_experiment
-from tests.study.made_up import calibrated, trial_of
+from tests.study.made_up import calibrated, data_of
 
 
 @pytest.mark.parametrize(
@@ -23,22 +23,22 @@ def test_many_comparisons_need_more_evidence():
     assert claims.sign_test(39, 61, comparisons=20) == UNDECIDED
 
 
-def against_top_k(trial):
-    return claims.average_size_beats_top_k(sweeps.top_k(trial, [1, 2, 4]), sweeps.average_size(trial, [1, 2, 4]))
+def against_top_k(data):
+    return claims.average_size_beats_top_k(sweeps.top_k(data, [1, 2, 4]), sweeps.average_size(data, [1, 2, 4]))
 
 
 def test_average_size_against_top_k():
     logits, labels = calibrated(4000)
-    assert against_top_k(trial_of(logits, labels)).verdict == HOLDS
-    assert against_top_k(trial_of(logits[:24], labels[:24])).verdict == UNDECIDED
+    assert against_top_k(data_of(logits, labels)).verdict == HOLDS
+    assert against_top_k(data_of(logits[:24], labels[:24])).verdict == UNDECIDED
     # The same ranking, but sure of the doubtful rows and unsure of the plain ones.
-    assert against_top_k(trial_of(logits / logits.var(1, keepdims=True) * 5, labels)).verdict == FAILS
+    assert against_top_k(data_of(logits / logits.var(1, keepdims=True) * 5, labels)).verdict == FAILS
 
 
 def test_a_failure_by_ties_says_so():
     logits, labels = calibrated(4000)
     kept = torch.from_numpy(logits).masked_fill(torch.from_numpy(logits < logits.max(1, keepdims=True) - 0.5), -np.inf)
-    claim = against_top_k(trial_of(kept, labels))
+    claim = against_top_k(data_of(kept, labels))
     assert claim.verdict == FAILS
     assert "budget unspent" in claim.evidence
 
@@ -47,8 +47,8 @@ def test_temperature():
     logits, labels = calibrated(6000, 20)
 
     def claim(scale, rows_per_class=150):
-        trial = trial_of(logits * scale, labels)
-        return claims.temperature_helps(pointwise_experiment(trial), rows_per_class, trial.temperature)
+        data = data_of(logits * scale, labels)
+        return claims.temperature_helps(pointwise_experiment(data), rows_per_class, data.temperature)
 
     assert claim(3).verdict == HOLDS
     assert claim(1 / 3).verdict == FAILS
@@ -58,7 +58,7 @@ def test_temperature():
 
 
 def test_which_threshold_settles_faster():
-    assert claims.size_settles_faster(sample_size_experiment(trial_of(*calibrated(4000)))).verdict == HOLDS
+    assert claims.size_settles_faster(sample_size_experiment(data_of(*calibrated(4000)))).verdict == HOLDS
 
     def verdict(size_spreads):
         size = [

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from setvalued_torch.files.score_file import read_scores
-from setvalued_torch.study.trial import split_halves
+from setvalued_torch.study.data import split_halves
 
 
 def row_numbers(tmp_path, seed=0, rows=101, **arrays):

@@ -9,7 +9,7 @@ from setvalued_torch.files.score_file import read_scores
 from setvalued_torch.kernels import blocks
 from setvalued_torch.study import sweeps
 from setvalued_torch.study.sweeps import error_threshold
-from tests.study.made_up import calibrated, trial_of
+from tests.study.made_up import calibrated, data_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::setvalued_torch.GuaranteeWarning")  # ties, and offsets past the error
 ERRORS = [0.001, 0.01, 0.05, 0.1, 0.2, 0.3, 0.55, 0.9]
@@ -19,15 +19,15 @@ REAL = ["20news", "cifar10", "cifar100_repvgg", "imagenet_resnet50", "mnist"]
 
 
 @pytest.fixture(scope="module", params=MADE_UP + [pytest.param(name, marks=pytest.mark.slow) for name in REAL])
-def trial(request):
+def data(request):
     if request.param in REAL:
         file = read_scores(request.getfixturevalue("data_dir") / "scores" / f"{request.param}.npz")
-        return trial_of(file.scores, file.labels, file.from_logits)
+        return data_of(file.scores, file.labels, file.from_logits)
     logits, labels = calibrated()
     if request.param == "tenths":
         chances = torch.from_numpy(logits).double().softmax(1).numpy()
         tenths = np.random.default_rng(1).multinomial(10, chances) / 10
-        return trial_of(tenths.astype(np.float32), labels, from_logits=False)
+        return data_of(tenths.astype(np.float32), labels, from_logits=False)
     variants = {
         "plain": logits,
         "float64": logits.astype(np.float64),
@@ -35,67 +35,67 @@ def trial(request):
         "masked": np.where(logits < logits.max(1, keepdims=True) - 4, -np.inf, logits),
         "underflowing": logits * 40,
     }
-    return trial_of(variants[request.param], labels)
+    return data_of(variants[request.param], labels)
 
 
-def assert_same_sets(trial, sweep, bounds, make_rule, tempered):
+def assert_same_sets(data, sweep, bounds, make_rule, tempered):
     for bound in bounds:
         rule = make_rule(bound)
         try:
-            rule.fit(trial.scores(trial.fitting, tempered), trial.fitting.labels)
+            rule.fit(data.scores(data.fitting, tempered), data.fitting.labels)
         except sv.InfeasibleError:
             assert bound not in sweep.bounds
             continue
-        sets, column = rule(trial.scores(trial.measuring, tempered)), sweep.bounds.index(bound)
+        sets, column = rule(data.scores(data.measuring, tempered)), sweep.bounds.index(bound)
         np.testing.assert_array_equal(sweep.sizes[:, column], sets.sum(1), err_msg=repr(rule))
-        np.testing.assert_array_equal(~sweep.misses()[:, column], sets[range(len(sets)), trial.measuring.labels])
-        result = sv.evaluate(sets, trial.measuring.labels)
+        np.testing.assert_array_equal(~sweep.misses()[:, column], sets[range(len(sets)), data.measuring.labels])
+        result = sv.evaluate(sets, data.measuring.labels)
         assert sweep.points()[column][1:] == pytest.approx((bound, result.error, result.mean_size))
 
 
-def test_top_k(trial):
-    ks = [1, 2, 5, trial.n_classes]
-    assert_same_sets(trial, sweeps.top_k(trial, ks), ks, lambda k: sv.TopK(k, from_logits=trial.from_logits), False)
+def test_top_k(data):
+    ks = [1, 2, 5, data.n_classes]
+    assert_same_sets(data, sweeps.top_k(data, ks), ks, lambda k: sv.TopK(k, from_logits=data.from_logits), False)
 
 
 @pytest.mark.parametrize("offset", [0.0, 0.05])
 @pytest.mark.parametrize("tempered", [False, True])
-def test_pointwise_error(trial, offset, tempered):
-    rows = (trial.tempered if tempered else trial.raw).measuring
+def test_pointwise_error(data, offset, tempered):
+    rows = (data.tempered if tempered else data.raw).measuring
     sweep = sweeps.Sweep("", ERRORS, rows, rows.pointwise_sizes(ERRORS, offset))
 
     def make_rule(error):
-        return sv.PointwiseError(error, offset, from_logits=trial.from_logits)
+        return sv.PointwiseError(error, offset, from_logits=data.from_logits)
 
-    assert_same_sets(trial, sweep, ERRORS, make_rule, tempered)
+    assert_same_sets(data, sweep, ERRORS, make_rule, tempered)
     if tempered and not offset:
-        assert_same_sets(trial, sweeps.pointwise_error(trial, ERRORS), ERRORS, make_rule, tempered)
+        assert_same_sets(data, sweeps.pointwise_error(data, ERRORS), ERRORS, make_rule, tempered)
 
 
 @pytest.mark.parametrize(("cap", "floor"), [(None, None), (3, None), (None, 0.2)])
-def test_average_size(trial, cap, floor):
+def test_average_size(data, cap, floor):
     def make_rule(size):
-        return sv.AverageSize(size, max_size=cap, max_pointwise_error=floor, from_logits=trial.from_logits)
+        return sv.AverageSize(size, max_size=cap, max_pointwise_error=floor, from_logits=data.from_logits)
 
-    assert_same_sets(trial, sweeps.average_size(trial, SIZES, cap, floor), SIZES, make_rule, floor is not None)
+    assert_same_sets(data, sweeps.average_size(data, SIZES, cap, floor), SIZES, make_rule, floor is not None)
 
 
 @pytest.mark.parametrize(("cap", "floor"), [(None, None), (3, None), (None, 0.2)])
-def test_average_error(trial, cap, floor):
+def test_average_error(data, cap, floor):
     def make_rule(error):
         return sv.AverageError(
-            error, guarantee="plugin", max_size=cap, max_pointwise_error=floor, from_logits=trial.from_logits
+            error, guarantee="plugin", max_size=cap, max_pointwise_error=floor, from_logits=data.from_logits
         )
 
-    assert_same_sets(trial, sweeps.average_error(trial, ERRORS, cap, floor), ERRORS, make_rule, floor is not None)
+    assert_same_sets(data, sweeps.average_error(data, ERRORS, cap, floor), ERRORS, make_rule, floor is not None)
 
 
-def test_the_marginal_threshold(trial):
-    rule = sv.AverageError(0.1, from_logits=trial.from_logits).fit(trial.fitting.scores[:99], trial.fitting.labels[:99])
-    assert error_threshold(trial.raw.fitting.label_probability[:99], 0.1, "marginal") == rule.threshold
+def test_the_marginal_threshold(data):
+    rule = sv.AverageError(0.1, from_logits=data.from_logits).fit(data.fitting.scores[:99], data.fitting.labels[:99])
+    assert error_threshold(data.raw.fitting.label_probability[:99], 0.1, "marginal") == rule.threshold
 
 
 def test_blocks_change_nothing(monkeypatch):
-    whole = sweeps.pointwise_error(trial_of(*calibrated()), ERRORS).points()
+    whole = sweeps.pointwise_error(data_of(*calibrated()), ERRORS).points()
     monkeypatch.setattr(blocks, "CPU_BLOCK_ENTRIES", 56)
-    assert sweeps.pointwise_error(trial_of(*calibrated()), ERRORS).points() == whole
+    assert sweeps.pointwise_error(data_of(*calibrated()), ERRORS).points() == whole

@@ -8,8 +8,8 @@ from importlib import resources
 from pathlib import Path
 from typing import TextIO
 
-from setvalued_torch.cli.answers import Answer, Label
 from setvalued_torch.cli.messages import counted
+from setvalued_torch.cli.predictions import PredictedSet, SetMember
 from setvalued_torch.errors import printable
 from setvalued_torch.images.decoding import decode
 
@@ -31,23 +31,23 @@ _HEAD = """\
 """
 
 
-def write_page(answers: Iterable[Answer], stream: TextIO, *, origin: str, upright: bool | None) -> None:
+def write_page(sets: Iterable[PredictedSet], stream: TextIO, *, origin: str, upright: bool | None) -> None:
     """`origin` says where the sets come from. With `upright` as the network had it, photos stand as it saw them."""
-    answers = list(answers)
+    sets = list(sets)
     head = _HEAD.format(
-        photos=counted(len(answers), "photo"),
-        style=resources.files(__package__).joinpath("page.css").read_text(encoding="utf-8"),
+        photos=counted(len(sets), "photo"),
+        style=resources.files(__package__).joinpath("photo_page.css").read_text(encoding="utf-8"),
         origin=_text(origin),
-        mean_size=sum(len(answer.labels) for answer in answers) / len(answers),
+        mean_size=sum(len(each.labels) for each in sets) / len(sets),
     )
     stream.write(head)
-    for _, file, labels in answers:
+    for _, file, labels in sets:
         picture = f'<img src="data:image/jpeg;base64,{_thumbnail(Path(str(file)), upright)}" alt="" loading="lazy">'
         stream.write(f"<figure>{picture}{_set(labels)}<figcaption>{_text(file)}</figcaption></figure>\n")
     stream.write("</main>\n</html>\n")
 
 
-def _set(labels: Sequence[Label]) -> str:
+def _set(labels: Sequence[SetMember]) -> str:
     if not labels:
         return '<p class="empty">Empty set: no label is likely enough.</p>'
     if len(labels) <= LABELS_IN_VIEW + 1:
@@ -56,7 +56,7 @@ def _set(labels: Sequence[Label]) -> str:
     return f"{_list(labels[:LABELS_IN_VIEW])}<details><summary>{len(rest):,} more</summary>{_list(rest)}</details>"
 
 
-def _list(labels: Sequence[Label]) -> str:
+def _list(labels: Sequence[SetMember]) -> str:
     items = (
         f'<li style="--share:{chance:.1%}"><bdi>{_text(index if name is None else name)}</bdi> '
         f"<span>{f'{chance:.3f}' if chance >= 0.001 else '&lt; 0.001'}</span></li>"

@@ -83,7 +83,7 @@ class Rankings(NamedTuple):
     measuring: Ranking
 
 
-class Trial:
+class StudyData:
     """Rules are fitted on one half of the rows, and measured on the other.
 
     The temperature is fitted on the first half too. Only rules that take probabilities at face value use it,
@@ -104,7 +104,7 @@ class Trial:
 
         # The hybrids' second bounds are looser than their first, or they would be all that counts.
         self.max_size = min(2 * math.ceil(self.size), self.n_classes)
-        self.max_pointwise_error = self._affordable(min(4 * self.error, (1 + self.error) / 2))
+        self.max_pointwise_error = self._pointwise_error_within_size(min(4 * self.error, (1 + self.error) / 2))
 
     @cached_property
     def raw(self) -> Rankings:
@@ -132,9 +132,9 @@ class Trial:
     def scores(self, half: Half, tempered: bool) -> Tensor:
         return tempered_scores(half.scores, self.temperature if tempered else 1.0, self.from_logits, -1)
 
-    def _affordable(self, least: float) -> float:
+    def _pointwise_error_within_size(self, least: float) -> float:
         """The first point-wise error, from `least` up in tenths, whose sets fit the size bound; else `least`."""
-        errors = grid([least, *(tenths / 10 for tenths in range(1, 10) if tenths / 10 > least)])
+        errors = distinct_bounds([least, *(tenths / 10 for tenths in range(1, 10) if tenths / 10 > least)])
         return errors[(self.tempered.fitting.pointwise_sizes(errors).mean(0) <= self.size).argmax()]
 
     def _rankings(self, tempered: bool) -> Rankings:
@@ -142,6 +142,6 @@ class Trial:
         return Rankings(*(Ranking(self.scores(half, tempered), half.labels, self.from_logits) for half in halves))
 
 
-def grid(values: Iterable[float]) -> list[float]:
+def distinct_bounds(values: Iterable[float]) -> list[float]:
     """Distinct bounds in rising order, as a person would type them: 0.15, not 0.15000000000000002."""
     return sorted({float(f"{value:.12g}") for value in values})

@@ -22,7 +22,7 @@ from setvalued_torch.wrapper.fingerprint import disagree
 from setvalued_torch.wrapper.weights_check import known_fingerprint
 
 
-class Calibration:
+class SavedCalibration:
     def __init__(self, path: Path, model: SetValuedClassifier) -> None:
         self.path, self.model = path, model
         # Metadata saved from Python is free JSON, so it need not have our shape.

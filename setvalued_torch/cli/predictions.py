@@ -17,19 +17,19 @@ _BLOCK_ENTRIES = 2**19
 FORMAT_VERSION = 1
 
 
-class Label(NamedTuple):
+class SetMember(NamedTuple):
     class_index: int
     name: str | None
     probability: float
 
 
-class Answer(NamedTuple):
+class PredictedSet(NamedTuple):
     row: int
     file: str | None
-    labels: list[Label]
+    labels: list[SetMember]
 
 
-class Scored(NamedTuple):
+class ScoredRows(NamedTuple):
     """Rows to answer, from a score file or from images."""
 
     scores: Tensor
@@ -38,15 +38,15 @@ class Scored(NamedTuple):
     class_names: Sequence[str] | None
 
 
-def answers(model: SetValuedClassifier, scored: Scored, strata: Tensor | None) -> Iterator[Answer]:
+def predicted_sets(model: SetValuedClassifier, scored: ScoredRows, strata: Tensor | None) -> Iterator[PredictedSet]:
     scores, from_logits, files, names = scored
     blocks = _predictions(model, scores, from_logits, strata)
     for row, pairs in enumerate(pairs for block in blocks for pairs in block.labels(range(scores.shape[1]))):
-        labels = [Label(index, names[index] if names else None, probability) for index, probability in pairs]
-        yield Answer(row, files[row] if files else None, labels)
+        labels = [SetMember(index, names[index] if names else None, probability) for index, probability in pairs]
+        yield PredictedSet(row, files[row] if files else None, labels)
 
 
-def as_the_rule_takes(scores: Tensor, from_logits: bool, rule: Rule) -> Tensor:
+def converted_for_rule(scores: Tensor, from_logits: bool, rule: Rule) -> Tensor:
     if from_logits == rule.from_logits:
         return scores
     return scores.softmax(-1) if from_logits else scores.log()
@@ -58,29 +58,29 @@ def _predictions(
     """`strata` has one for each row, or one for all."""
     step = max(1, _BLOCK_ENTRIES // scores.shape[1])
     for start in range(0, len(scores), step):
-        block = as_the_rule_takes(scores[start : start + step], from_logits, model.rule)
+        block = converted_for_rule(scores[start : start + step], from_logits, model.rule)
         if strata is None:
             yield model.predict(block)
         else:
             yield model.predict(block, strata=strata.expand(len(scores))[start : start + step])
 
 
-def write_text(answers: Iterable[Answer], stream: TextIO) -> None:
-    for row, file, labels in answers:
+def write_text(sets: Iterable[PredictedSet], stream: TextIO) -> None:
+    for row, file, labels in sets:
         named = (f"{index if name is None else name} ({probability:.3g})" for index, name, probability in labels)
         print(printable(f"{file or f'row {row}'}: {', '.join(named) or '(empty set)'}"), file=stream)
 
 
-def write_json_lines(answers: Iterable[Answer], stream: TextIO) -> None:
-    for row, file, labels in answers:
+def write_json_lines(sets: Iterable[PredictedSet], stream: TextIO) -> None:
+    for row, file, labels in sets:
         members = [{"class": index, "name": name, "probability": _rounded(chance)} for index, name, chance in labels]
         print(json.dumps({"format_version": FORMAT_VERSION, "row": row, "file": file, "set": members}), file=stream)
 
 
-def write_csv(answers: Iterable[Answer], stream: TextIO) -> None:
+def write_csv(sets: Iterable[PredictedSet], stream: TextIO) -> None:
     """One line for each label of each set. An empty set has a line too, so that no row goes missing."""
     writer = csv.writer(stream, lineterminator="\n")
-    for row, file, labels in answers:
+    for row, file, labels in sets:
         if row == 0:  # Not before, so that an error in the input leaves no output.
             writer.writerow(("row", "file", "size", "class", "name", "probability"))
         start = (row, csv_cell(file), len(labels))
@@ -88,7 +88,7 @@ def write_csv(answers: Iterable[Answer], stream: TextIO) -> None:
         writer.writerows(lines or [(*start, "", "", "")])
 
 
-Writer = Callable[[Iterable[Answer], TextIO], None]
+Writer = Callable[[Iterable[PredictedSet], TextIO], None]
 WRITERS: dict[str, Writer] = {"text": write_text, "jsonl": write_json_lines, "csv": write_csv}
 
 

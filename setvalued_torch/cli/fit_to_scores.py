@@ -10,7 +10,7 @@ from torch import Tensor, nn
 import setvalued_torch as sv
 from setvalued_torch.cli.messages import notice
 from setvalued_torch.cli.score_checks import (
-    guarding_labels,
+    checking_label_order,
     has_grouped_rows,
     require_groups,
     require_strata,
@@ -45,7 +45,7 @@ def fit_calibration(
         file.require_labels("This rule" if rule.needs_labels else flag)
 
     _warn_of_groups(file, keywords)
-    with guarding_labels(file):
+    with checking_label_order(file):
         model.calibrate(_batches(file, rule), seed=seed, progress=False)
 
     model.metadata = {"class_names": file.class_names, "provenance": file.provenance, **file.column_facts}

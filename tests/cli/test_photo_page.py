@@ -6,9 +6,9 @@ from pathlib import Path
 import pytest
 from PIL import Image
 
-from setvalued_torch.cli.answers import Answer, Label
 from setvalued_torch.cli.main import main
-from setvalued_torch.cli.page import write_page
+from setvalued_torch.cli.photo_page import write_page
+from setvalued_torch.cli.predictions import PredictedSet, SetMember
 from tests.pictures import MODEL, colour_folders, colour_settings, picture, save_on_its_side, save_picture
 
 MARKUP = '<img src=x onerror="alert(1)">&amp;\'{photos}<script>'
@@ -32,13 +32,13 @@ class Page(HTMLParser):
 
 
 def page_of(path, labels, origin="a rule", upright=None):
-    write_page([Answer(0, str(path), labels)], stream := io.StringIO(), origin=origin, upright=upright)
+    write_page([PredictedSet(0, str(path), labels)], stream := io.StringIO(), origin=origin, upright=upright)
     return Page(stream.getvalue())
 
 
 def test_names_stay_text(tmp_path):
     path = save_picture(tmp_path / f"{MARKUP}.png")
-    page = page_of(path, [Label(0, MARKUP, 0.5), Label(7, None, 1e-5)], origin=MARKUP)
+    page = page_of(path, [SetMember(0, MARKUP, 0.5), SetMember(7, None, 1e-5)], origin=MARKUP)
     assert (page.texts["bdi"], page.texts["span"]) == ([MARKUP, "7"], ["0.500", "< 0.001"])
     assert page.texts["figcaption"] == [str(path)]
     assert MARKUP in page.texts["p"][0]
@@ -47,7 +47,7 @@ def test_names_stay_text(tmp_path):
 
 def test_a_long_set_is_folded_and_an_empty_one_says_so(tmp_path):
     path = save_picture(tmp_path / "a.png")
-    page = page_of(path, [Label(index, None, 0.05) for index in range(20)])
+    page = page_of(path, [SetMember(index, None, 0.05) for index in range(20)])
     assert (page.texts["bdi"], page.texts["summary"]) == (list(map(str, range(20))), ["14 more"])
     assert page_of(path, []).texts["p"][-1].startswith("Empty set")
 
