@@ -9,7 +9,7 @@ from torch import Tensor, nn
 import setvalued_torch as sv
 from setvalued_torch.errors import require_extra
 
-TRAINING_ROWS = 200  # so few that the network has doubts, and sets have work to do
+TRAINING_ROWS = 200  # few enough that the network is often unsure, so that some sets have several labels
 CALIBRATION_ROWS = 1000
 SHADES = " .:+#"
 
@@ -49,7 +49,7 @@ def split_digits() -> list[Digits]:
 
 
 def trained_network(digits: Digits) -> nn.Module:
-    with torch.random.fork_rng(devices=[]):  # layers take no generator
+    with torch.random.fork_rng(devices=[]):  # New layers draw from the global generator.
         torch.manual_seed(0)
         network = nn.Sequential(nn.Linear(64, 32), nn.ReLU(), nn.Linear(32, 10))
     optimizer = torch.optim.Adam(network.parameters(), lr=0.01)

@@ -14,7 +14,7 @@ from setvalued_torch.files.outputs import refuse_overwriting
 from setvalued_torch.rules.combinations import KEYWORDS, REQUIRED
 from setvalued_torch.study.rule_flags import RULE_CLASSES, flag_defaults, flag_for
 
-_COMMAND_KEYWORDS = ("seed",)  # The command takes it for every rule.
+_COMMAND_KEYWORDS = ("seed",)  # `fit` has this flag whatever the rule, and passes it on to a rule that takes it.
 
 
 def add_parser(commands: argparse._SubParsersAction) -> None:

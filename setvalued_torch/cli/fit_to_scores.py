@@ -72,7 +72,11 @@ def describe_fit(model: sv.SetValuedClassifier) -> list[str]:
 
 
 def _with_strata_for(file: ScoreFile, count: int | None) -> tuple[ScoreFile, int]:
-    """The file as a fit takes it, and its number of strata. A `count` can make room for numbers that it lacks."""
+    """The file with its strata numbered for a fit, and how many there are.
+
+    `count` is the number after --per-stratum. If the file's strata are numbers below it, they keep those numbers,
+    and any that the file lacks gets a threshold too.
+    """
     strata, names = require_strata(file, "--per-stratum"), stratum_names(file)
     numbers = [number for name in names if (number := parse_whole_number(name)) is not None]
     if count is not None and len(numbers) == len(names) and all(0 <= number < count for number in numbers):

@@ -38,7 +38,7 @@ def from_images(calibration: SavedCalibration, args: argparse.Namespace) -> Scor
     is_recorded = recorded is not None and _architecture(recorded) == _architecture(settings)
     runner = Runner(_network_as_fitted(calibration, settings) if is_recorded else load_network(settings), settings)
     calibration.check_network(runner.provenance)
-    if "weights_sha256" not in fitted:  # It was saved from Python.
+    if "weights_sha256" not in fitted:  # A calibration from Python has a fingerprint of the weights instead.
         model = calibration.model
         warn_of_other_weights(runner.network.module, model.scaling.fitted.state, model.rule.fitted.state)
     keeps_the_same = "kept_outputs" in fitted and fitted["kept_outputs"] == runner.provenance.get("kept_outputs")
@@ -79,14 +79,14 @@ def _network_as_fitted(calibration: SavedCalibration, settings: NetworkSettings)
 def _in_fitted_order(
     calibration: SavedCalibration, network: Network, is_as_fitted: bool, spellings: Path | None
 ) -> tuple[list[int] | None, Sequence[str] | None]:
-    """Which of the network's outputs are the calibration's classes, if not all in their order; and their names."""
+    """The network's output for each of the calibration's classes (None for all, in order), and the names to show."""
     own, fitted = network.class_names, calibration.class_names
     given = read_class_names(spellings, network.n_outputs).names if spellings else None
     if given and len(given) != network.n_outputs:
         raise ValueError(f"{spellings} names {len(given):,} classes, but the network has {network.n_outputs:,}.")
     if fitted is None:
         return None, own if given is None or (own and _positions(given, own)) else given
-    # The first of these that has the calibration's classes says what the outputs are.
+    # Each of these lists may name the outputs. Use the first that contains all of the calibration's classes.
     candidates = (own, fitted if is_as_fitted else None, given)
     columns = next((found for names in candidates if names and (found := _positions(fitted, names))), None)
     if given and not _positions(fitted, given):
@@ -103,6 +103,6 @@ def _in_fitted_order(
 
 
 def _positions(wanted: Sequence[str], among: Sequence[str]) -> list[int] | None:
-    """Where each name stands, or None unless each stands in one place of its own."""
+    """The index of each wanted name, or None if a name is missing or ambiguous, or two share an index."""
     places = [place for place in find_classes(ClassNames(list(wanted)), ClassNames(list(among))) if place is not None]
     return places if len(set(places)) == len(wanted) else None

@@ -44,7 +44,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             warn_of_coverage(getattr(args, "error", None))
             return args.run(args) or 0
     except BrokenPipeError:
-        # The reader has left, as `head` does. Python would complain again when it flushes at exit.
+        # The pipe was closed, as `head` does. Discard the output, or Python fails again when it flushes at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     except (ValueError, OSError, ModuleNotFoundError, NotFittedError) as error:

@@ -20,7 +20,7 @@ def notice(text: str) -> None:
 
 @contextmanager
 def printing_warnings() -> Iterator[None]:
-    """Each is printed once, though a command may meet it in every block of rows."""
+    """Print each distinct warning once, though a command may raise it for every block of rows."""
     seen = set()
 
     def show(message: Warning | str, *_: object, **__: object) -> None:
@@ -29,7 +29,7 @@ def printing_warnings() -> Iterator[None]:
             seen.add(str(warning))
             report("warning", warning)
 
-    # The score file's reader says that logits look like probabilities, with the file's name.
+    # The score file's reader has its own warning for logits that look like probabilities, which names the file.
     with warnings.catch_warnings(action="ignore", category=ScoreKindWarning):
         warnings.showwarning = show
         yield
@@ -45,7 +45,7 @@ def warn_of_coverage(error: float | None) -> None:
 
 
 def escape_unencodable_output() -> None:
-    """Not every terminal has every letter."""
+    """Print a letter that the terminal's encoding lacks as an escape, rather than fail."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
 

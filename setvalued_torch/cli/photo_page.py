@@ -32,7 +32,7 @@ _HEAD = """\
 
 
 def write_page(sets: Iterable[PredictedSet], stream: TextIO, *, origin: str, upright: bool | None) -> None:
-    """`origin` says where the sets come from. With `upright` as the network had it, photos stand as it saw them."""
+    """`origin` says where the sets come from. `upright` is the network's setting, so photos look as it saw them."""
     sets = list(sets)
     head = _HEAD.format(
         photos=counted(len(sets), "photo"),
@@ -68,7 +68,7 @@ def _list(labels: Sequence[SetMember]) -> str:
 def _thumbnail(path: Path, upright: bool | None) -> str:
     picture, content = decode(path, path.read_bytes(), upright).picture, io.BytesIO()
     picture.thumbnail((THUMBNAIL_SIDE, THUMBNAIL_SIDE))
-    picture.info.clear()  # A page is passed on, so a photo's comment stays behind.
+    picture.info.clear()  # The page may be shared, so leave out the photo's comment.
     picture.save(content, "JPEG", quality=80)
     return base64.b64encode(content.getvalue()).decode()
 

@@ -30,7 +30,7 @@ class PredictedSet(NamedTuple):
 
 
 class ScoredRows(NamedTuple):
-    """Rows to answer, from a score file or from images."""
+    """The rows to predict sets for, from a score file or from images."""
 
     scores: Tensor
     from_logits: bool
@@ -47,6 +47,7 @@ def predicted_sets(model: SetValuedClassifier, scored: ScoredRows, strata: Tenso
 
 
 def converted_for_rule(scores: Tensor, from_logits: bool, rule: Rule) -> Tensor:
+    """The scores as logits or as probabilities, whichever the rule was fitted on."""
     if from_logits == rule.from_logits:
         return scores
     return scores.softmax(-1) if from_logits else scores.log()
@@ -55,7 +56,7 @@ def converted_for_rule(scores: Tensor, from_logits: bool, rule: Rule) -> Tensor:
 def _predictions(
     model: SetValuedClassifier, scores: Tensor, from_logits: bool, strata: Tensor | None
 ) -> Iterator[Prediction]:
-    """`strata` has one for each row, or one for all."""
+    """A block of rows at a time. `strata` is a number for each row, or a single number for all of them."""
     step = max(1, _BLOCK_ENTRIES // scores.shape[1])
     for start in range(0, len(scores), step):
         block = converted_for_rule(scores[start : start + step], from_logits, model.rule)
@@ -81,7 +82,7 @@ def write_csv(sets: Iterable[PredictedSet], stream: TextIO) -> None:
     """One line for each label of each set. An empty set has a line too, so that no row goes missing."""
     writer = csv.writer(stream, lineterminator="\n")
     for row, file, labels in sets:
-        if row == 0:  # Not before, so that an error in the input leaves no output.
+        if row == 0:  # The heading waits for the first set, so that an error in the input leaves no output.
             writer.writerow(("row", "file", "size", "class", "name", "probability"))
         start = (row, csv_cell(file), len(labels))
         lines = [(*start, index, csv_cell(name), _rounded(chance)) for index, name, chance in labels]
@@ -93,5 +94,5 @@ WRITERS: dict[str, Writer] = {"text": write_text, "jsonl": write_json_lines, "cs
 
 
 def _rounded(probability: float) -> float:
-    """To the digits that float32 has."""
+    """Rounded to the seven digits that float32 holds."""
     return float(f"{probability:.7g}")

@@ -25,7 +25,7 @@ from setvalued_torch.wrapper.weights_check import known_fingerprint
 class SavedCalibration:
     def __init__(self, path: Path, model: SetValuedClassifier) -> None:
         self.path, self.model = path, model
-        # Metadata saved from Python is free JSON, so it need not have our shape.
+        # From Python, users may save any JSON as metadata, so its types must be checked.
         provenance = model.metadata.get("provenance")
         self.provenance = provenance if isinstance(provenance, dict) else {}
         self.class_names, self.stratum_names = _class_names(model), _stratum_names(model)
@@ -40,7 +40,7 @@ class SavedCalibration:
         return cls(path, model)
 
     def read_scores(self, path: Path, reading: ReadingOptions, *, with_labels: bool) -> ScoreFile:
-        """A score file from the same network, with its columns in the order of these classes."""
+        """Read a score file with its columns in the order of these classes, and check that the network is the same."""
         reading = replace(reading, ignore_index=self.model.rule.ignore_index)
         file = read_scores(path, reading, with_labels=with_labels, fitted=self._classes())
         self.check_network(file.provenance)
@@ -55,7 +55,7 @@ class SavedCalibration:
         return file
 
     def strata_of(self, file: ScoreFile | None, stratum: str | None) -> Tensor | None:
-        """The number of each row's threshold, or one for all rows if `--stratum` names it. Images have no `file`."""
+        """Each row's stratum number, or one for all rows if `--stratum` names it. For images, `file` is None."""
         if not self.stratum_names:
             if stratum is not None:
                 raise ValueError(f"{self.path} was not fitted with --per-stratum; leave out --stratum.")

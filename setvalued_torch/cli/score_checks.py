@@ -16,7 +16,11 @@ from setvalued_torch.kernels.blocks import block_indices
 
 @contextmanager
 def checking_label_order(file: ScoreFile) -> Iterator[None]:
-    """It takes the place of the library's own guard, which sees no class names, and no labels that it does not need."""
+    """Warn if the labels seem to number the classes in another way than the columns do.
+
+    The library's own warning is silenced within the block. It does not know the class names, and does not look at
+    the labels for a rule that needs none.
+    """
     if file.labels is not None:
         watch = LabelWatch()
         for index in block_indices(file.scores):

@@ -10,7 +10,7 @@ from setvalued_torch.files.reading_options import NUMERIC_LABELS, ReadingOptions
 from setvalued_torch.images.settings import INTERPOLATIONS, PRECISIONS, NetworkSettings
 
 _COLUMN_FLAGS = ("label_column", "id_column", "stratum_column", "group_column", "score_columns")
-# These describe one set of weights, and mean nothing for another model.
+# These describe one set of weights, so they are dropped when --model names another model.
 _WEIGHT_SETTINGS = ("weights", "ema", "checkpoint_key", "transform_input")
 
 
@@ -99,7 +99,7 @@ def add_network_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def numbers(text: str) -> list[float]:
-    """As typed, or as pasted from a training script: `[0.5, 0.5, 0.5]`."""
+    """Parse `0.5`, or a list pasted from a training script, such as `[0.5, 0.5, 0.5]`."""
     return [float(word) for word in text.strip("[]()").replace(",", " ").split()]
 
 

@@ -1,4 +1,4 @@
-"""How likely an error or a size is with no shift in the data, given that the calibration rows were a sample too."""
+"""How far chance alone moves the error or the mean size, given that the calibration rows were a sample too."""
 
 import math
 from collections.abc import Sequence
@@ -9,7 +9,7 @@ import torch
 
 
 def miss_distribution(rows: int, calibration_rows: int, misses_allowed: float) -> np.ndarray:
-    """The chance of 0, 1, ... misses among new rows, for a threshold that was allowed so many in its calibration.
+    """The chance of 0, 1, ... misses among new rows, for a threshold that was fitted to miss `misses_allowed` rows.
 
     Its true error is Beta(allowed + 1, calibration rows − allowed), so the misses are beta-binomial.
     """
@@ -23,7 +23,7 @@ def miss_distribution(rows: int, calibration_rows: int, misses_allowed: float) -
 
 
 def binomial_miss_distribution(rows: int, error: float) -> np.ndarray:
-    """The same for an error that no calibration chose."""
+    """The chance of 0, 1, ... misses among new rows, for a rule whose true error is known to be `error`."""
     misses = torch.arange(rows + 1, dtype=torch.float64, device="cpu")
     return (
         (_log_binomial_coefficients(misses, rows) + misses.xlogy(error) + (rows - misses) * math.log1p(-error))
@@ -33,6 +33,7 @@ def binomial_miss_distribution(rows: int, error: float) -> np.ndarray:
 
 
 def distribution_of_sum(parts: Sequence[np.ndarray]) -> np.ndarray:
+    """The distribution of a sum of independent counts: the convolution of theirs."""
     if len(parts) == 1:
         return parts[0]
     first, second = distribution_of_sum(parts[::2]), distribution_of_sum(parts[1::2])
@@ -41,24 +42,31 @@ def distribution_of_sum(parts: Sequence[np.ndarray]) -> np.ndarray:
 
 
 def upper_tail(chances: np.ndarray, misses: float) -> float:
+    """The chance of at least so many misses."""
     return float(np.clip(chances[math.floor(misses) :].sum(), 0, 1))
 
 
 def mean_p_value(sizes: np.ndarray, bound: float, calibration_rows: float, inflation: float) -> float:
-    """The chance of so high a mean, by the normal law. An added empty set keeps a few equal sizes from looking sure."""
+    """The chance of so high a mean size if the true one is `bound`, by the normal approximation.
+
+    One empty set is added, since a few equal sizes would otherwise have no variance, and look certain.
+    """
     padded = np.append(sizes, 0).astype(np.float64)
     deviation = inflation * padded.std(ddof=1) * math.sqrt(1 / len(padded) + 1 / calibration_rows)
     return NormalDist().cdf((bound - padded.mean()) / deviation) if deviation else 1.0
 
 
 def cluster_inflation(values: np.ndarray, examples: np.ndarray) -> float:
-    """How many times further the mean of these rows strays than that of independent ones, from 4 examples or more."""
+    """The factor by which the standard error of a mean grows because the rows of one example are alike.
+
+    `examples` numbers the example of each row. There must be at least four examples.
+    """
     deviations = values - values.mean()
     sums = np.bincount(np.unique(examples, return_inverse=True)[1], deviations)
     ratio = np.square(sums).sum() / (np.square(deviations).sum() or 1)
-    return math.sqrt(max(1, ratio)) * len(sums) / (len(sums) - 2.5)  # the last for Student's wider tails
+    return math.sqrt(max(1, ratio)) * len(sums) / (len(sums) - 2.5)  # The last factor stands for Student's t.
 
 
 def _log_binomial_coefficients(misses: torch.Tensor, rows: int) -> torch.Tensor:
-    """Up to a constant."""
+    """log C(rows, misses), less a constant that the callers' softmax removes."""
     return -(misses + 1).lgamma() - (rows - misses + 1).lgamma()

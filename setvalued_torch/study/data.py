@@ -31,8 +31,9 @@ class Half:
     strata: Tensor | None = None
     groups: np.ndarray | None = None
     n_strata: int | None = None
-    """This and `class_counts`, which are those of the training set, are the same in both halves."""
+    """The number of strata in the whole file."""
     class_counts: Tensor | None = None
+    """The rows of each class in the network's training set."""
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -102,7 +103,7 @@ class StudyData:
         by_confidence = self.raw.measuring.confidence.argsort(kind="stable")
         self.hardest_tenth = by_confidence[: len(measuring) // 10]
 
-        # The hybrids' second bounds are looser than their first, or they would be all that counts.
+        # A hybrid rule's second bound must be looser than its first, or it alone would decide the sets.
         self.max_size = min(2 * math.ceil(self.size), self.n_classes)
         self.max_pointwise_error = self._pointwise_error_within_size(min(4 * self.error, (1 + self.error) / 2))
 
@@ -116,17 +117,17 @@ class StudyData:
 
     @cached_property
     def levels(self) -> np.ndarray:
-        """Each measured row's level of difficulty, as the rule sees it.
+        """Each measured row's level of difficulty, with the edges that `per_difficulty` fits.
 
-        A level's misses crowd at its hard end, so other edges, however near, would count them in the next level.
+        Most of a level's misses lie at its hard end, so slightly different edges would count them in the next level.
         """
         rule = AverageError(self.error, per_difficulty=LEVELS, from_logits=self.from_logits)
-        with warnings.catch_warnings(action="ignore", category=UserWarning):  # The table reports them.
+        with warnings.catch_warnings(action="ignore", category=UserWarning):  # The comparison table has its warnings.
             rule.fit(self.fitting.scores, self.fitting.labels)
         return difficulty_levels(self.measuring.scores, rule.ready().recipe).numpy()
 
     def free_rankings(self) -> None:
-        """They take twice the memory of the scores. Any later use makes them again."""
+        """The rankings take twice the memory of the scores. They are computed again if they are used later."""
         del self.raw, self.tempered
 
     def scores(self, half: Half, tempered: bool) -> Tensor:
