@@ -156,7 +156,7 @@ def test_the_file_has_the_rows_and_the_fingerprint_of_the_network():
     assert fit("known.npz --rule average-error --error 0.1") == 0
     assert json.loads(Path("fitted.json").read_text())["fitted"]["rows"] == len(LOGITS)
     sv.SetValuedClassifier.from_calibration(network, "fitted.json")
-    with pytest.warns(UserWarning, match="other weights"):
+    with pytest.warns(sv.StaleFitWarning, match="other weights"):
         sv.SetValuedClassifier.from_calibration(other, "fitted.json")
 
 
