@@ -1,8 +1,11 @@
 import copy
 import math
+import os
 import pickle
 import re
 import runpy
+import sys
+from contextlib import redirect_stdout
 from functools import partial
 from pathlib import Path
 
@@ -16,7 +19,7 @@ from torchmetrics import MetricCollection
 import setvalued_torch as sv
 from setvalued_torch.metrics import AverageKAccuracy, SetCoverage, SetError, SetSize
 from tests.catalogue import draw
-from tests.torchrun import torchrun
+from tests.forks import forked
 
 LOGITS, LABELS = draw(500)
 SETS = sv.Penalized(0.1)(LOGITS)
@@ -181,17 +184,32 @@ def test_inside_a_lightning_trainer(tmp_path):
     assert restored.rule.threshold == expected["threshold"]
 
 
+def run_the_training_example(log):
+    script = Path(__file__).parents[1] / "scripts/train_with_sets.py"
+    with log.open("a") as printed, redirect_stdout(printed), torch.random.fork_rng():  # It seeds the global generator.
+        runpy.run_path(str(script), run_name="__main__")
+
+
+def run_it_as_torchrun_would(log, rank, port):
+    os.environ.update(RANK=str(rank), WORLD_SIZE="2", MASTER_ADDR="127.0.0.1", MASTER_PORT=str(port))
+    os.environ.update(LOCAL_RANK=str(rank), GLOO_SOCKET_IFNAME="lo0" if sys.platform == "darwin" else "lo")
+    run_the_training_example(log)
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("launcher", ["python", "torchrun"])
-def test_the_training_example(launcher, capsys):
-    script = str(Path(__file__).parents[1] / "scripts/train_with_sets.py")
-    if launcher == "torchrun":
-        output = torchrun("--nproc-per-node=2", script)
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_the_training_example(ranks, tmp_path, free_port):
+    log = tmp_path / "printed.txt"
+    if ranks == 1:
+        run_the_training_example(log)
     else:
-        with torch.random.fork_rng():  # The script seeds the global generator.
-            runpy.run_path(script, run_name="__main__")
-        output = capsys.readouterr().out
-    epochs = [dict(part.rsplit(" ", 1) for part in line.split("   ")) for line in output.splitlines()]
+        with (
+            forked(run_it_as_torchrun_would, log, 0, free_port) as first,
+            forked(run_it_as_torchrun_would, log, 1, free_port) as second,
+        ):
+            pass
+        assert (first.exitcode, second.exitcode) == (0, 0)
+    epochs = [dict(part.rsplit(" ", 1) for part in line.split("   ")) for line in log.read_text().splitlines()]
     assert [epoch["epoch"] for epoch in epochs] == list("12345678")
     assert float(epochs[-1]["error"]) < 0.09
     assert float(epochs[-1]["size"]) < min(1.3, float(epochs[0]["size"]))
