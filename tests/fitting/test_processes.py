@@ -1,9 +1,6 @@
 """Three real gloo processes on loopback run every scenario, and each test reads what they saw."""
 
-import datetime
-import os
 import pickle
-import sys
 
 import pytest
 import torch
@@ -15,6 +12,7 @@ from torchmetrics import MetricCollection
 import setvalued_torch as sv
 from setvalued_torch.metrics import AverageKAccuracy, SetCoverage, SetSize
 from tests.catalogue import RULES, draw, seeded
+from tests.ranks import on_ranks
 
 pytestmark = pytest.mark.slow
 RANKS = 3
@@ -104,7 +102,7 @@ def under_ddp(rank):
     return int(inner.predict(LOGITS).sets.sum()), same
 
 
-def scenarios(rank):
+def scenarios(rank, _):
     return {
         "alone": rank == 0 and (calibrated(sv.AverageSize(2), 50), sv.FBeta().update(LOGITS).finalize().threshold),
         "failures": failures(rank),
@@ -119,26 +117,21 @@ def scenarios(rank):
     }
 
 
-def run_rank(rank, folder):
-    os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
-    torch.set_num_threads(1)
-    patience = datetime.timedelta(seconds=120)  # a hang becomes an error
-    dist.init_process_group("gloo", f"file://{folder}/store", patience, RANKS, rank)
-    (folder / f"{rank}.pickle").write_bytes(pickle.dumps(scenarios(rank)))
-    dist.destroy_process_group()
+@pytest.fixture(scope="module")
+def fits_in_one_process():
+    return {name: numbers(new().fit(LOGITS, LABELS)) for name, new in FITTABLES.items()}
 
 
 @pytest.fixture(scope="module")
-def ranks(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("ranks")
-    torch.multiprocessing.spawn(run_rank, (folder,), RANKS)
-    return [pickle.loads((folder / f"{rank}.pickle").read_bytes()) for rank in range(RANKS)]
+def ranks(fits_in_one_process, tmp_path_factory):
+    """Starts after the fits in this process have filled Numba's cache, or every rank would compile the same loops."""
+    return on_ranks(RANKS, scenarios, tmp_path_factory.mktemp("ranks"))
 
 
 @pytest.mark.parametrize("name", FITTABLES)
 @pytest.mark.parametrize("split", SHARES)
-def test_every_rank_gets_the_fit_of_the_pooled_rows(name, split, ranks):
-    assert [seen["pooled"][name, split] for seen in ranks] == [numbers(FITTABLES[name]().fit(LOGITS, LABELS))] * RANKS
+def test_every_rank_gets_the_fit_of_the_pooled_rows(name, split, ranks, fits_in_one_process):
+    assert [seen["pooled"][name, split] for seen in ranks] == [fits_in_one_process[name]] * RANKS
 
 
 def test_a_handful_of_rows(ranks):

@@ -1,28 +1,18 @@
-"""Run `scored_batches` with the arguments that most tests leave alone."""
+"""See which rows a calibration counts, and which weights a calibration file remembers."""
+
+import json
+import tempfile
+import warnings
+from pathlib import Path
 
 import torch
+import torch.distributed as dist
 from torch import nn
 
-from setvalued_torch.fitting.ranks import Ranks
-from setvalued_torch.wrapper.loaders import scored_batches
+import setvalued_torch as sv
+from tests.catalogue import draw, same_state
 
-
-def scored(network, loader, *, sync=False, unpack=None, dim=-1, needs_labels=False, needs_strata=False):
-    batches = scored_batches(
-        network,
-        loader,
-        classifier=nn.Sequential(network),
-        unpack=unpack,
-        select_logits=None,
-        dim=dim,
-        ignore_index=-100,
-        needs_labels=needs_labels,
-        needs_strata=needs_strata,
-        ranks=Ranks(sync),
-        progress=False,
-    )
-    with Ranks(sync).failing_together():
-        return list(batches)
+SHRINK = 32  # so that softmax does not round the probabilities of numbered samples to 0 and 1
 
 
 def numbered(count):
@@ -30,6 +20,43 @@ def numbered(count):
     return torch.stack([torch.arange(count), torch.zeros(count)], 1).float()
 
 
+def outputs_seen(network, loader, *, sync=False, **options):
+    """The rows that the network gave this rank in a calibration. Fails unless the fit is that of all ranks' rows."""
+    rows = []
+
+    def recorded(output):
+        rows.extend(output.flatten(0, -2).tolist())
+        return output / SHRINK
+
+    # The threshold of FBeta depends on every row, and needs no labels.
+    model = sv.SetValuedClassifier(network, sv.FBeta(), select_logits=recorded)
+    model.calibrate(loader, sync=sync, progress=False, **options)
+    shares = [rows] * (dist.get_world_size() if sync else 1)
+    if sync:
+        dist.all_gather_object(shares, rows)
+    assert same_state(model.rule, sv.FBeta().fit(torch.tensor([row for share in shares for row in share]) / SHRINK))
+    return rows
+
+
 def numbers_seen(loader, network=None, **options):
-    batches = scored(network or nn.Identity(), loader, **options)
-    return [int(number) for batch in batches for number in batch.scores[..., 0].flatten()]
+    return [int(number) for number, _ in outputs_seen(network or nn.Identity(), loader, **options)]
+
+
+def _calibration_of(network):
+    with tempfile.TemporaryDirectory() as folder:
+        sv.SetValuedClassifier(network, sv.FBeta().fit(draw(20)[0])).save_calibration(file := Path(folder, "file"))
+        return json.loads(file.read_text())
+
+
+def fingerprint_of(network):
+    """As a calibration file holds it."""
+    return _calibration_of(network).get("network")
+
+
+def differs(fingerprint, network):
+    """Whether a calibration file with this fingerprint warns of other weights when it is loaded around the network."""
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", sv.StaleFitWarning)
+        (file := Path(folder, "file")).write_text(json.dumps(_calibration_of(nn.Identity()) | {"network": fingerprint}))
+        sv.SetValuedClassifier.from_calibration(network, file)
+    return any(warning.category is sv.StaleFitWarning for warning in caught)

@@ -1,3 +1,5 @@
+"""A calibration file tells its network's weights from others, whatever their device, precision or wrapping."""
+
 import copy
 import json
 
@@ -5,8 +7,8 @@ import pytest
 import torch
 from torch import nn
 
-from setvalued_torch.wrapper.fingerprint import differs, fingerprint_of
 from tests.catalogue import seeded
+from tests.wrapper.scoring import differs, fingerprint_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::DeprecationWarning")  # of TorchScript
 
@@ -21,7 +23,7 @@ def new_network(seed=0):
 
 
 NETWORK, IMAGES = new_network(), torch.randn(4, 3, 3, 3, generator=seeded(1))
-SAVED = json.loads(json.dumps(fingerprint_of(NETWORK)))
+SAVED = fingerprint_of(NETWORK)
 
 
 def with_half_convolution(network):

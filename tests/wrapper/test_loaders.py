@@ -11,24 +11,29 @@ from torch.utils.data import DataLoader
 from tqdm import tqdm
 
 import setvalued_torch as sv
-from tests.catalogue import draw, seeded
-from tests.wrapper.scoring import numbered, numbers_seen, scored
+from tests.catalogue import draw, same_state, seeded
+from tests.wrapper.scoring import SHRINK, numbered, numbers_seen
 
 SAMPLES = numbered(20)
 TOKENS = torch.arange(1, 16).view(3, 5)
 MASK = torch.tensor([[1, 1, 1, 1, 1], [1, 1, 0, 0, 0], [0, 0, 1, 1, 1]])
-REAL = TOKENS[MASK == 1].tolist()
+REAL = TOKENS[MASK == 1]
+STRATA = torch.tensor([2, 0, 1])
+
+
+def logits_of(tokens):
+    return torch.stack([tokens, -tokens], -1) / SHRINK
 
 
 class Text(nn.Module):
-    """The first logit of each row is its token, and `arrange` lays the rows out."""
+    """Each token has logits of its own, and `arrange` lays the rows out."""
 
     def __init__(self, arrange=lambda rows, mask: rows):
         super().__init__()
         self.arrange = arrange
 
     def forward(self, input_ids, attention_mask=None, **_):
-        return self.arrange(torch.stack([input_ids, -input_ids], -1).float(), attention_mask)
+        return self.arrange(logits_of(input_ids), attention_mask)
 
 
 class Stream(data.IterableDataset):
@@ -36,9 +41,29 @@ class Stream(data.IterableDataset):
         return iter(SAMPLES)
 
 
-def counted_tokens(batch):
-    tokens = batch.scores[..., 0]
-    return sorted((tokens if batch.counted is None else tokens[batch.counted]).flatten().int().tolist())
+def calibrated(network, loader, rule=None, **options):
+    return sv.SetValuedClassifier(network, rule or sv.FBeta()).calibrate(loader, progress=False, **options)
+
+
+def is_fitted_on(tokens, network, loader, dim=-1, **options):
+    """The threshold of FBeta depends on every row, and needs no labels."""
+    fitted = calibrated(network, loader, sv.FBeta(dim=dim), **options).rule
+    return same_state(fitted, sv.FBeta(dim=dim).fit(logits_of(tokens.flatten())))
+
+
+def by_stratum():
+    return sv.AverageError(0.5, per_stratum=3)
+
+
+def is_fitted_by_stratum_on(tokens, network, loader, **options):
+    """Whether each of these tokens counted with the label 0, and in the stratum that `STRATA` gives its text."""
+    expected = by_stratum().fit(logits_of(tokens), 0 * tokens, strata=STRATA[(tokens - 1) // 5])
+    return same_state(calibrated(network, loader, by_stratum(), **options).rule, expected)
+
+
+def holds_three_samples():
+    """Expects the error of a bad second batch, which says how many samples the first had."""
+    return pytest.raises(ValueError, match="Batch 1, which starts at sample 3:")
 
 
 def text_batch(**more):
@@ -84,7 +109,7 @@ def test_the_loader_and_its_persistent_workers_are_left_as_they_were():
     ],
 )
 def test_samples_that_are_left_out_are_told_of(options, message):
-    with pytest.warns(UserWarning, match=message) as caught:
+    with pytest.warns(sv.GuaranteeWarning, match=message) as caught:
         seen = numbers_seen(DataLoader(SAMPLES, 6, **options))
     assert len(seen) == len(set(seen)) < 20
     assert len(caught) == 1
@@ -93,23 +118,26 @@ def test_samples_that_are_left_out_are_told_of(options, message):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:This DataLoader will create")
 def test_workers_that_each_give_the_whole_stream_are_told_of():
-    with pytest.warns(UserWarning, match="2 workers gave the same batches"):
+    with pytest.warns(sv.GuaranteeWarning, match="2 workers gave the same batches"):
         numbers_seen(DataLoader(Stream(), 6, num_workers=2))
 
 
 @pytest.mark.parametrize(
-    ("arrange", "strata"),
+    "arrange",
     [
-        (lambda rows, _: rows, [7, 8, 9]),
-        (lambda rows, _: rows.transpose(0, 1), [[7, 8, 9]] * 5),
-        (lambda rows, _: rows.flatten(0, 1), [7] * 5 + [8] * 5 + [9] * 5),
-        (lambda rows, mask: rows[mask == 1], [7] * 5 + [8] * 2 + [9] * 3),
+        lambda rows, _: rows,
+        lambda rows, _: rows.transpose(0, 1),
+        lambda rows, _: rows.flatten(0, 1),
+        lambda rows, mask: rows[mask == 1],
     ],
     ids=["batch first", "time first", "flattened", "unpadded"],
 )
-def test_padding_never_counts_and_strata_follow_their_rows(arrange, strata):
-    (batch,) = scored(Text(arrange), [text_batch(strata=torch.tensor([7, 8, 9]))], needs_strata=True)
-    assert (counted_tokens(batch), batch.beside.strata.tolist(), batch.samples) == (REAL, strata, 3)
+def test_padding_never_counts_and_strata_follow_their_rows(arrange):
+    network, batch = Text(arrange), text_batch(labels=arrange(0 * TOKENS, MASK), strata=STRATA)
+    assert is_fitted_on(REAL, network, [text_batch()])
+    assert is_fitted_by_stratum_on(REAL, network, [batch])
+    with holds_three_samples():
+        calibrated(network, [batch, batch | {"labels": batch["labels"] + 9}], by_stratum())
 
 
 @pytest.mark.parametrize(
@@ -123,7 +151,7 @@ def test_padding_never_counts_and_strata_follow_their_rows(arrange, strata):
     ids=["numpy", "additive", "torch", "decoder"],
 )
 def test_masks_in_any_form(mask):
-    assert counted_tokens(*scored(Text(), [{"input_ids": TOKENS, **mask}])) == REAL
+    assert is_fitted_on(REAL, Text(), [{"input_ids": TOKENS, **mask}])
 
 
 @pytest.mark.parametrize("labels", [None, torch.full((30,), -1), ["unknown"] * 30], ids=["none", "-1", "names"])
@@ -136,73 +164,80 @@ def test_a_size_is_fitted_to_real_tokens_whatever_the_labels(labels):
 
 
 def test_unpack_may_give_a_dict():
-    (batch,) = scored(
-        Text(), [MASK], unpack=lambda mask: text_batch(labels=mask, strata=torch.tensor([7, 8, 9])), needs_strata=True
-    )
-    assert (counted_tokens(batch), batch.beside.labels.tolist(), batch.beside.strata.tolist()) == (
-        REAL,
-        MASK.tolist(),
-        [7, 8, 9],
+    assert is_fitted_by_stratum_on(
+        REAL, Text(), [0 * TOKENS], unpack=lambda labels: text_batch(labels=labels, strata=STRATA)
     )
 
 
 def test_a_mask_counts_though_the_network_does_not_take_it():
-    assert counted_tokens(*scored(Text(), [text_batch()], unpack=lambda batch: (batch["input_ids"], None))) == REAL
+    assert is_fitted_on(REAL, Text(), [text_batch()], unpack=lambda batch: (batch["input_ids"], None))
 
 
 def test_classes_may_come_before_the_tokens():
-    (batch,) = scored(Text(lambda rows, _: rows.mT), [text_batch()], dim=1)
-    assert torch.equal(batch.counted, MASK == 1)
+    assert is_fitted_on(REAL, Text(lambda rows, _: rows.mT), [text_batch()], dim=1)
 
 
 def test_a_mask_does_not_touch_rows_that_are_not_its_tokens():
-    assert scored(Text(lambda rows, _: rows[:, 0]), [text_batch()])[0].counted is None
-    assert scored(Text(), [text_batch(decoder_input_ids=TOKENS)])[0].counted is None
+    assert is_fitted_on(TOKENS[:, 0], Text(lambda rows, _: rows[:, 0]), [text_batch()])
+    assert is_fitted_on(TOKENS, Text(), [text_batch(decoder_input_ids=TOKENS)])
     three_heads, labels = Text(lambda rows, _: rows[:, :3]), torch.zeros(3, 3)
     square = {"input_ids": TOKENS[:, :3], "attention_mask": MASK[:, :3], "labels": labels}
-    assert [batch.counted for batch in scored(three_heads, [text_batch(labels=labels), square])] == [None, None]
+    assert is_fitted_on(TOKENS[:, :3].repeat(2, 1), three_heads, [text_batch(labels=labels), square])
 
 
 def test_a_square_batch_is_laid_out_as_the_others():
     square, network = {"input_ids": TOKENS[:, :3], "attention_mask": MASK[:, :3]}, Text(lambda x, _: x.transpose(0, 1))
-    assert counted_tokens(scored(network, [text_batch(), square])[1]) == [1, 2, 3, 6, 7, 13]
+    assert is_fitted_on(torch.cat([REAL, torch.tensor([1, 2, 3, 6, 7, 13])]), network, [text_batch(), square])
     with pytest.raises(ValueError, match="does not show which"):
-        scored(network, [square, text_batch()])
+        calibrated(network, [square, text_batch()])
 
 
-def test_rows_flattened_time_first():
-    by_shape = {"input_ids": TOKENS.T, "src_key_padding_mask": MASK == 0, "strata": torch.arange(3)}
-    by_labels = text_batch(labels=(MASK.T.flatten() - 1) * 100, strata=torch.arange(3))
-    for arrange, given in [(lambda x, _: x, by_shape), (lambda x, _: x.transpose(0, 1), by_labels)]:
-        (batch,) = scored(Text(lambda *rows, arrange=arrange: arrange(*rows).flatten(0, 1)), [given], needs_strata=True)
-        assert (counted_tokens(batch), batch.beside.strata.tolist(), batch.samples) == (REAL, [0, 1, 2] * 5, 3)
+@pytest.mark.parametrize(
+    ("arrange", "batch"),
+    [
+        (
+            lambda rows, _: rows.flatten(0, 1),
+            {"input_ids": TOKENS.T, "src_key_padding_mask": MASK == 0, "labels": torch.zeros(15).long()},
+        ),
+        (lambda rows, _: rows.transpose(0, 1).flatten(0, 1), text_batch(labels=(MASK.T.flatten() - 1) * 100)),
+    ],
+    ids=["told by the shape", "told by the labels"],
+)
+def test_rows_flattened_time_first(arrange, batch):
+    batch = batch | {"strata": STRATA}
+    assert is_fitted_by_stratum_on(REAL, Text(arrange), [batch])
+    with holds_three_samples():
+        calibrated(Text(arrange), [batch, batch | {"labels": batch["labels"] + 9}], by_stratum())
 
 
 def test_padding_that_cannot_be_told_asks_for_labels():
     network, labels = Text(lambda rows, _: rows[:, :-1]), torch.zeros(3, 4).long()
     for batch in (text_batch(), text_batch(labels=labels)):
         with pytest.raises(ValueError, match="ignore_index=-100 at the padding"):
-            scored(network, [batch])
-    assert scored(network, [text_batch(labels=labels.masked_fill(MASK[:, 1:] == 0, -100))])[0].counted is None
+            calibrated(network, [batch])
+    is_padding = MASK[:, 1:] == 0
+    assert is_fitted_on(TOKENS[:, :-1][~is_padding], network, [text_batch(labels=labels.masked_fill(is_padding, -100))])
 
 
 def test_time_first_batches_keep_their_samples_and_strata():
-    def collate(samples):
-        return torch.stack(samples, 1), None, torch.arange(len(samples))
+    def collate(texts):
+        tokens = torch.stack(texts, 1)
+        return tokens, 9 * (tokens.flatten() == 0), STRATA[(tokens[0] - 1) // 5]  # token 0 has a bad label
 
-    loader = DataLoader(TOKENS, 4, sampler=[0, 1, 2, 0], collate_fn=collate)
-    (batch,) = scored(Text(lambda rows, _: rows.flatten(0, 1)), loader, needs_strata=True)
-    assert batch.samples == 3
-    assert torch.equal(batch.beside.strata, (batch.scores[:, 0].long() - 1) // 5)
+    network, texts = Text(lambda rows, _: rows.flatten(0, 1)), [*TOKENS, 0 * TOKENS[0]]
+    loader = DataLoader(texts, 4, sampler=[0, 1, 2, 0], collate_fn=collate)
+    assert is_fitted_by_stratum_on(TOKENS.flatten(), network, loader)
+    with holds_three_samples():
+        calibrated(network, DataLoader(texts, 4, sampler=[0, 1, 2, 0, 3], collate_fn=collate), by_stratum())
 
 
 def test_unshifted_labels_are_told_of_once():
-    predicts_next, gives_back = (nn.Embedding.from_pretrained(torch.eye(17).roll(by, 1)) for by in (1, 0))
-    with pytest.warns(UserWarning, match="Shift the labels by one") as caught:
-        scored(predicts_next, [(TOKENS, TOKENS.masked_fill(MASK == 0, -100))] * 2)
+    predicts_next, gives_back = (nn.Embedding.from_pretrained(2 * torch.eye(17).roll(by, 1)) for by in (1, 0))
+    with pytest.warns(sv.LabelWarning, match="Shift the labels by one") as caught:
+        calibrated(predicts_next, [(TOKENS, TOKENS.masked_fill(MASK == 0, -100))] * 2)
     assert len(caught) == 1
-    scored(predicts_next, [(TOKENS, TOKENS + 1)])
-    scored(gives_back, [(TOKENS, TOKENS)])
+    calibrated(predicts_next, [(TOKENS, TOKENS + 1)])
+    calibrated(gives_back, [(TOKENS, TOKENS)])
 
 
 class Shifting(nn.Module):
@@ -232,19 +267,19 @@ def test_numpy_entries_go_where_the_network_takes_them(batch, shift):
     "wrap", [np.asarray, lambda x: {"scores": x.numpy()}, lambda x: SimpleNamespace(logits=x.numpy())]
 )
 def test_a_network_may_return_numpy(wrap):
-    assert numbers_seen([SAMPLES], Shifting(wrap)) == list(range(20))
+    assert is_fitted_on(REAL, Shifting(wrap), [logits_of(REAL)])
 
 
 def test_strata_come_from_a_key_a_third_part_or_unpack():
-    strata, network = torch.arange(20), Shifting()
+    network, features, labels, strata = Shifting(), logits_of(REAL), 0 * REAL, STRATA[(REAL - 1) // 5]
     for batch, options in [
-        ({"features": SAMPLES, "strata": strata}, {}),
-        (({"features": SAMPLES, "strata": strata}, None), {}),
-        ((SAMPLES, None, strata), {}),
-        ("anything", {"unpack": lambda _: (SAMPLES, None, strata)}),
+        ({"features": features, "labels": labels, "strata": strata}, {}),
+        (({"features": features, "strata": strata}, labels), {}),
+        ((features, labels, strata), {}),
+        ("anything", {"unpack": lambda _: (features, labels, strata)}),
     ]:
-        assert scored(network, [batch], needs_strata=True, **options)[0].beside.strata is strata
+        assert is_fitted_by_stratum_on(REAL, network, [batch], **options)
     with pytest.raises(ValueError, match=r"needs strata.*\(inputs, labels, strata\)"):
-        scored(network, [(SAMPLES, strata)], needs_strata=True)
+        calibrated(network, [(features, labels)], by_stratum())
     with pytest.raises(ValueError, match="unpack returned a Tensor"):
-        scored(network, [SAMPLES[:2]], unpack=lambda batch: batch)
+        calibrated(network, [SAMPLES[:2]], unpack=lambda batch: batch)

@@ -10,12 +10,14 @@ from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 
 import setvalued_torch as sv
 from tests.catalogue import RULES, noise_for
+from tests.ranks import on_ranks, outcome
 from tests.wrapper import keywords
+from tests.wrapper.sharding import sharded
 from tests.wrapper.trained import INPUTS, LABELS, new_network
-from tests.wrapper.two_ranks import RANKS, on_two_ranks, outcome, sharded
 
 pytestmark = pytest.mark.slow
 
+RANKS = 2
 TEXTS = TensorDataset(INPUTS[:580].view(29, 20, 10), LABELS[:580].view(29, 20))
 BATCHES = list(zip(INPUTS.split(200), LABELS.split(200), strict=True))
 
@@ -147,7 +149,7 @@ def scenarios(rank, folder):
 
 @pytest.fixture(scope="module")
 def ranks(tmp_path_factory):
-    return on_two_ranks(scenarios, tmp_path_factory.mktemp("ranks"))
+    return on_ranks(RANKS, scenarios, tmp_path_factory.mktemp("ranks"))
 
 
 @pytest.mark.parametrize("name", SCENARIOS | CHECKPOINTS)

@@ -1,5 +1,6 @@
 """Two real gloo processes run every scenario with the real libraries, and each test reads what they saw."""
 
+import re
 from functools import partial
 
 import pytest
@@ -11,16 +12,24 @@ from torch.utils import data
 from torch.utils.data import DataLoader, DistributedSampler
 
 import setvalued_torch as sv
-from setvalued_torch.wrapper.fingerprint import differs, fingerprint_of
-from tests.catalogue import draw
+from tests.catalogue import draw, seeded
+from tests.ranks import on_ranks, outcome
 from tests.wrapper import documented
-from tests.wrapper.scoring import numbered, numbers_seen, scored
-from tests.wrapper.two_ranks import RANKS, new_network, on_two_ranks, outcome, sharded
+from tests.wrapper.scoring import differs, fingerprint_of, numbered, numbers_seen, outputs_seen
+from tests.wrapper.sharding import sharded
 
 pytestmark = pytest.mark.slow
 
+RANKS = 2
 SAMPLES = numbered(101)
 LOGITS, LABELS = draw(90)
+
+
+def new_network(seed=0):
+    network, generator = nn.Sequential(nn.Linear(10, 10), nn.BatchNorm1d(10), nn.Linear(10, 10)), seeded(seed)
+    for weight in network.parameters():
+        nn.init.normal_(weight, generator=generator)
+    return network
 
 
 class Stream(data.IterableDataset):
@@ -85,15 +94,11 @@ WARNED_OF = {
 }
 
 
-def logits_of(network, batches):
-    return [row for batch in scored(network, batches, sync=True) for row in batch.scores.tolist()]
-
-
 def drifted(rank, wrap):
     network = new_network()
     wrapped = wrap(network)
     network[1].running_mean += rank
-    logits = logits_of(wrapped, LOGITS.split(30)[rank::RANKS])
+    logits = outputs_seen(wrapped, LOGITS.split(30)[rank::RANKS], sync=True)
     return logits, float(network[1].running_mean[0]), differs(fingerprint_of(new_network()), wrapped)
 
 
@@ -110,7 +115,7 @@ def under_fsdp(rank):
         "forward fails": [batches[0], batches[1][:, rank:]],
         "three and none": batches * rank,
     }
-    seen = {name: outcome(lambda loader=loader: logits_of(network, loader))[0] for name, loader in loaders.items()}
+    seen = {name: outcome(partial(outputs_seen, network, loader, sync=True))[0] for name, loader in loaders.items()}
     network(LOGITS).sum().backward()
     return seen | {"fingerprint": rank or fingerprint_of(network), "trains": network[0].weight.grad is not None}
 
@@ -157,7 +162,7 @@ def scenarios(rank, folder):
         "ddp": drifted(rank, DistributedDataParallel),
         "ddp inside": drifted(rank, lambda network: nn.Sequential(DistributedDataParallel(network))),
         "bare": drifted(rank, lambda network: network),
-        "other weights": outcome(lambda: logits_of(new_network(rank), [LOGITS])),
+        "other weights": outcome(lambda: outputs_seen(new_network(rank), [LOGITS], sync=True)),
         "fsdp": under_fsdp(rank),
         "lightning": outcome(lambda: trained_by_lightning(folder)),
     }
@@ -165,7 +170,7 @@ def scenarios(rank, folder):
 
 @pytest.fixture(scope="module")
 def ranks(tmp_path_factory):
-    return on_two_ranks(scenarios, tmp_path_factory.mktemp("ranks"))
+    return on_ranks(RANKS, scenarios, tmp_path_factory.mktemp("ranks"))
 
 
 def assert_first_ranks_logits(*shares):
@@ -197,7 +202,9 @@ def test_the_documented_lightning_module(ranks):
 @pytest.mark.parametrize("message", WARNED_OF)
 def test_samples_left_out_or_given_twice_are_told_of(message, ranks):
     for seen in ranks:
-        assert [message in warning for warning in seen[message][1]] == [True]
+        numbers, (warning,) = seen[message]
+        assert isinstance(numbers, list), numbers
+        assert re.match(f"GuaranteeWarning: .*{message}", warning)
 
 
 @pytest.mark.parametrize(("name", "kept_mean"), [("ddp", 0), ("ddp inside", 0), ("bare", 1)])
@@ -207,7 +214,7 @@ def test_the_first_ranks_statistics_are_used(name, kept_mean, ranks):
 
 
 def test_ranks_with_different_weights_are_told(ranks):
-    assert all("hold different weights" in seen["other weights"][1][0] for seen in ranks)
+    assert all(re.match("GuaranteeWarning: .*hold different weights", seen["other weights"][1][0]) for seen in ranks)
 
 
 @pytest.mark.parametrize("name", ["two and one", "three and none"])
