@@ -17,8 +17,7 @@ from setvalued_torch.inputs import frames
 from setvalued_torch.inputs.arguments import number
 from setvalued_torch.inputs.arrays import Array, as_tensor, class_count
 from setvalued_torch.inputs.batch import Batch, InputLayout
-from setvalued_torch.kernels.likelihood import tempered_logits, tempered_scores
-from setvalued_torch.kernels.vector_likelihood import weighted_logits
+from setvalued_torch.kernels.likelihood import tempered_logits, tempered_scores, weighted_logits
 
 _NAMES_LOST = (
     "These columns are in another order than at the fit. The result keeps their order but not their names, so a "

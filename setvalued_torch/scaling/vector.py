@@ -14,7 +14,7 @@ from setvalued_torch.fitting.sample import Sample
 from setvalued_torch.fitting.state import AsNumber
 from setvalued_torch.fitting.state_encoding import ROOM_BY_CLASS
 from setvalued_torch.inputs.batch import Block, InputLayout
-from setvalued_torch.kernels.vector_likelihood import loss_sums
+from setvalued_torch.kernels.likelihood import loss_sums
 from setvalued_torch.scaling.descent import minimum
 from setvalued_torch.scaling.scaling import Scale, Scaling, ScalingSpec, ScalingState
 from setvalued_torch.scaling.temperature import best_temperature

@@ -59,7 +59,7 @@ def vector_sums(
     scratch: np.ndarray,
     sums: np.ndarray,
 ) -> None:
-    """Adds the result of `vector_likelihood.loss_sums` to `sums`.
+    """Adds the result of `likelihood.loss_sums` to `sums`.
 
     `scratch` must be zeros, with two more lines than `sums`, and each line `LANES` entries longer.
     """
