@@ -13,9 +13,13 @@ import setvalued_torch as sv
 
 ROOT = Path(__file__).parents[1]
 AS_INSTALLED = """
+import os
 import sys
+import setvalued_torch as sv
 from setvalued_torch.cli import main
 print(main.__file__)
+sv.TopK(1)([[1.0, 0.0]])
+os.environ["SETVALUED_KERNELS"] = "portable"  # this copy has no cache, and would compile every loop for the demo
 main.main(["demo"])
 sys.stderr = sys.stdout
 main.main(["reproduce", "plantclef2015"])
@@ -30,7 +34,7 @@ def run(*command, **options):
 def test_the_public_names_load_nothing_heavy():
     code = "import sys; from setvalued_torch import *; print(*sys.modules)"
     loaded = set(run(sys.executable, "-c", code).split())
-    assert "setvalued_torch.wrapper.classifier" in loaded
+    assert "torch" in loaded  # the names are imported on first use, and `import *` has used them
     assert not loaded & {
         "torchvision",
         "torchmetrics",
@@ -47,9 +51,7 @@ def test_type_checkers_see_every_public_name():
     assert sorted(re.findall(r" as ([^\W_]\w*)$", Path(sv.__file__).read_text(), re.MULTILINE)) == sorted(sv.__all__)
 
 
-@pytest.fixture
-def source(tmp_path):
-    copy = tmp_path / "source"
+def copy_of_source(copy):
     shutil.copytree(ROOT / "setvalued_torch", copy / "setvalued_torch", ignore=shutil.ignore_patterns("__pycache__"))
     shutil.copytree(ROOT / "configs", copy / "configs")
     for name in ("pyproject.toml", "README.md"):
@@ -68,21 +70,44 @@ def as_git_url(source):
     return f"git+{source.as_uri()}"
 
 
+def contents(folder):
+    files = (path for path in folder.rglob("*.*") if "__pycache__" not in path.parts)
+    return {path.relative_to(folder): path.read_bytes() for path in files}
+
+
+def in_site(site, *command):
+    return run(*command, cwd=site.parent, env=os.environ | {"PYTHONPATH": str(site), "NUMBA_CACHE_DIR": ""})
+
+
+@pytest.fixture(scope="module")
+def sites(tmp_path_factory):
+    """For each way to install the package, the folder that it was installed in. The sources are gone by then."""
+    found = {}
+    for packaged in (as_wheel, as_git_url):
+        folder = tmp_path_factory.mktemp(packaged.__name__)
+        source, found[packaged] = copy_of_source(folder / "source"), folder / "site"
+        options = ["--no-deps", "--no-build-isolation", "--no-compile", "--disable-pip-version-check"]
+        run(sys.executable, "-m", "pip", "install", *options, "--target", found[packaged], packaged(source))
+        shutil.rmtree(source)
+    return found
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("packaged", [as_wheel, as_git_url])
-def test_an_installed_copy_has_the_demo_and_the_experiments(packaged, source, tmp_path):
-    files = {path.relative_to(source) for path in source.glob("setvalued_torch/**/*.*")}
-    site = tmp_path / "site"
-    run(sys.executable, "-m", "pip", "install", "--no-deps", "--no-build-isolation", "--target", site, packaged(source))
-    assert [file for file in files if not (site / file).exists()] == []
+def test_an_installed_copy_has_every_file_and_the_command(packaged, sites):
+    site = sites[packaged]
+    configs = {"configs" / path: content for path, content in contents(ROOT / "configs").items()}
+    assert contents(site / "setvalued_torch") == contents(ROOT / "setvalued_torch") | configs
     assert {path.name for path in site.iterdir() if path.suffix != ".dist-info"} == {"bin", "setvalued_torch"}
-    for config in ROOT.glob("configs/*"):
-        assert (site / "setvalued_torch/configs" / config.name).read_bytes() == config.read_bytes()
+    assert "imagenet, mnist, plantclef2015" in in_site(site, site / "bin/setvalued", "reproduce", "--help")
 
-    shutil.rmtree(source)
-    elsewhere = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(site)}}
-    assert "imagenet, mnist, plantclef2015" in run(site / "bin/setvalued", "reproduce", "--help", **elsewhere)
-    where, *_, refusal = (output := run(sys.executable, "-c", AS_INSTALLED, **elsewhere)).splitlines()
+
+@pytest.mark.slow
+def test_an_installed_copy_runs_the_demo_and_the_experiments(sites):
+    """One copy stands for both, since their files are the same."""
+    site = sites[as_wheel]
+    where, *_, refusal = (output := in_site(site, sys.executable, "-c", AS_INSTALLED)).splitlines()
     assert where.startswith(str(site))
+    assert list(site.rglob("*.nbi")), "Numba cached no loop beside this copy"
     assert "AverageError(error=0.03)" in output
     assert "say where the images are" in refusal
