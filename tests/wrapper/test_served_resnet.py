@@ -26,41 +26,46 @@ def images_in(files, network):
 
 
 def answer(folder, files):
-    """Every image gets a fresh load of each calibration, around a network in train mode."""
+    """Each image's logits, and its sets from a fresh load of each calibration around a network in train mode."""
     import timm
 
-    network = timm.create_model("resnet18.a1_in1k", checkpoint_path=folder / "weights.pt")
+    network, replies = timm.create_model("resnet18.a1_in1k", checkpoint_path=folder / "weights.pt"), []
     assert network.training
-    network.forward = functools.cache(network.forward)  # the two rules share a pass
-    return [
-        [sv.SetValuedClassifier.from_calibration(network, folder / name)(image)[0].tolist() for name in RULES]
-        for image in images_in(files, network).split(1)
-    ]
+    network.forward = functools.cache(network.forward)  # the two rules share a pass, which is also read back below
+    for image in images_in(files, network).split(1):
+        sets = {name: sv.SetValuedClassifier.from_calibration(network, folder / name)(image) for name in RULES}
+        replies.append({name: row.tolist() for name, row in {"logits": network(image), **sets}.items()})
+    return replies
 
 
 @pytest.fixture(scope="module")
 def job(data_dir, tmp_path_factory):
+    """This process runs the network on the first half of the images, and the workers run it on the second."""
     import timm
 
     folder, network = tmp_path_factory.mktemp("served"), timm.create_model("resnet18.a1_in1k", pretrained=True)
+    torch.save(network.state_dict(), folder / "weights.pt")
+    network.to(memory_format=torch.channels_last)  # faster on a CPU
     files = sorted((data_dir / "imagenet/val").glob("*.JPEG"))
     label_of = dict(line.split() for line in (data_dir / "imagenet/labels/val.txt").read_text().splitlines())
-    images, labels = images_in(files, network), torch.tensor([int(label_of[file.name]) for file in files])
+    labels = torch.tensor([int(label_of[file.name]) for file in files])
 
     outputs = []
     network.register_forward_hook(lambda *call: outputs.append(call[-1]))
     model = sv.SetValuedClassifier(network, RULES["average-error"](), temperature="fit")
-    model.calibrate(DataLoader(TensorDataset(images[:HALF], labels[:HALF]), 10), progress=False)
+    model.calibrate(DataLoader(TensorDataset(images_in(files[:HALF], network), labels[:HALF]), 10), progress=False)
     model.save_calibration(folder / "average-error")
-    sets, logits = torch.cat([model(batch) for batch in images[HALF:].split(10)]), torch.cat(outputs)
-
-    adaptive = RULES["aps"]().fit(logits[:HALF], labels[:HALF])
+    logits = torch.cat(outputs)
+    adaptive = RULES["aps"]().fit(logits, labels[:HALF])
     sv.SetValuedClassifier(network, adaptive).save_calibration(folder / "aps")
-    torch.save(network.state_dict(), folder / "weights.pt")
+    adaptive(logits[:1])  # loads the compiled loops here, so that the workers inherit them
+
+    first_sets = model(images_in(files[HALF::IMAGES_PER_WORKER], network))  # of each worker's first image
     requests = [files[start : start + IMAGES_PER_WORKER] for start in range(HALF, len(files), IMAGES_PER_WORKER)]
-    answers = [rows for reply in in_forks(functools.partial(answer, folder), requests) for rows in reply]
-    served = dict(zip(RULES, torch.tensor(answers).unbind(1), strict=True))
-    return SimpleNamespace(logits=logits, labels=labels, sets=sets, served=served)
+    replies = [reply for worker in in_forks(functools.partial(answer, folder), requests) for reply in worker]
+    served = {name: torch.cat([torch.tensor(reply[name]) for reply in replies]) for name in replies[0]}
+    logits = torch.cat([logits, served["logits"]])
+    return SimpleNamespace(model=model, logits=logits, labels=labels, first_sets=first_sets, served=served)
 
 
 def test_the_network_ran_in_eval_mode(job):
@@ -68,7 +73,9 @@ def test_the_network_ran_in_eval_mode(job):
 
 
 def test_workers_give_the_one_process_sets(job):
-    assert torch.equal(job.served["average-error"], job.sets)
+    sets = job.served["average-error"]
+    assert torch.equal(sets, job.model.rule(job.model.scaling(job.served["logits"])))
+    assert torch.equal(sets[::IMAGES_PER_WORKER], job.first_sets)
 
 
 def test_workers_keep_the_bound_of_aps(job):
