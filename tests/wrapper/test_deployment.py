@@ -45,7 +45,9 @@ def test_one_graph_and_no_recompilation_after_a_refit(new_rule):
 @pytest.mark.parametrize("name", ["top-k", "hybrid-error", "per-class", "raps-tuned"])
 def test_inductor_gives_the_eager_sets(name):
     model = calibrated(RULES[name]())
-    twin, compiled = copy.deepcopy(model), torch.compile(model, fullgraph=True, dynamic=True)
+    # Trying out each instruction set, and precompiling headers, take far longer than these few kernels do.
+    options = {"cpp.vec_isa_ok": True, "cpp_cache_precompile_headers": False}
+    twin, compiled = copy.deepcopy(model), torch.compile(model, fullgraph=True, dynamic=True, options=options)
     for logits in list(batches())[1:]:
         assert torch.equal(compiled(logits), twin(logits))
 
