@@ -110,7 +110,7 @@ def test_a_bad_batch_loses_nothing():
         assert same_state(each.update(logits[100:], labels[100:]).finalize(), sv.AverageError(0.1).fit(logits, labels))
 
 
-@pytest.mark.filterwarnings("ignore:Because of ties")
+@pytest.mark.filterwarnings("ignore::setvalued_torch.GuaranteeWarning")  # ties keep the size below its bound
 @pytest.mark.parametrize("gathered", [3, 120, 3000])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("ties", [False, True])

@@ -27,13 +27,13 @@ def test_the_error_is_about_the_mistake(scores, labels, dim, complaint):
 
 @pytest.mark.parametrize("use", [sv.TopK(2), sv.AverageSize(32).fit])
 def test_pixels_without_their_dim_warn(use):
-    with pytest.warns(UserWarning, match="look like images with 21 classes"):
+    with pytest.warns(sv.InputWarning, match="look like images with 21 classes"):
         use(PIXELS)
 
 
 def test_the_advice_on_a_vector_of_binary_logits_works():
     z = LOGITS[:569, 0]
-    with pytest.warns(UserWarning, match="one row of classes") as caught:
+    with pytest.warns(sv.InputWarning, match="one row of classes") as caught:
         sv.AverageSize(1.2).fit(z)
     advice = str(caught[0].message).split("pass ")[1].split(";")[0]
     scores = eval(advice, {"torch": torch, "z": z})
@@ -42,7 +42,7 @@ def test_the_advice_on_a_vector_of_binary_logits_works():
 
 def test_labels_that_are_off_by_one_warn():
     with_background = torch.cat([torch.full((600, 1), -9.0), LOGITS], 1)
-    with pytest.warns(UserWarning, match="(?i)add 1"):
+    with pytest.warns(sv.LabelWarning, match="(?i)add 1"):
         sv.AverageError(0.1).fit(with_background, LABELS)
 
 
@@ -52,5 +52,5 @@ def test_labels_that_a_fit_does_not_need_are_no_obstacle():
 
 def test_probabilities_warn_at_the_first_call_of_a_rule_for_logits():
     rule = sv.AverageError(0.1).fit(LOGITS, LABELS)
-    with pytest.warns(UserWarning, match="If they are probabilities"):
+    with pytest.warns(sv.ScoreKindWarning, match="If they are probabilities"):
         rule(LOGITS.softmax(-1))

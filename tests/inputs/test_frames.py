@@ -85,7 +85,7 @@ def test_names_stay_with_their_columns_everywhere():
     assert rule.predict(shuffled.add_prefix("logit_")).labels() == expected.labels()
     assert rule.judge(rule.predict(shuffled), LABELS) == rule.judge(rule(LOGITS), LABELS)
     scaling = sv.VectorScaling().fit(table + [3, 0, 0], TEXT)  # noqa: RUF005
-    with pytest.warns(UserWarning, match="not their names"):
+    with pytest.warns(sv.InputWarning, match="not their names"):
         assert torch.equal(scaling(shuffled), scaling(table)[:, [2, 0, 1]])
 
 
@@ -99,9 +99,9 @@ def test_numbers_that_name_columns_are_judged_as_they_were_fitted():
 
 def test_likely_mistakes_in_a_table_warn():
     table = pd.DataFrame(LOGITS.numpy(), columns=NAMES)
-    with pytest.warns(UserWarning, match="'label' holds whole numbers"):
+    with pytest.warns(sv.InputWarning, match="'label' holds whole numbers"):
         sv.AverageSize(2).fit(table.assign(label=LABELS.numpy()))
-    with pytest.warns(UserWarning, match="in another order"):
+    with pytest.warns(sv.InputWarning, match="in another order"):
         sv.AverageError(0.1).fit(table.sort_values("cat"), TEXT)
 
 
@@ -132,7 +132,7 @@ def test_a_fit_on_an_array_takes_a_table_of_other_names_by_position():
     assert torch.equal(rule(table.set_axis(list("lkjihgfedcba"), axis=1)), rule(logits))
     assert torch.equal(rule(table.add_prefix("logit_")), rule(logits))
     for columns in (sorted(map(str, range(12))), [f"grade_{11 - number}" for number in range(12)]):
-        with pytest.warns(UserWarning, match="taken by position"):
+        with pytest.warns(sv.InputWarning, match="taken by position"):
             assert torch.equal(rule(table.set_axis(columns, axis=1)), rule(logits))
         assert sv.TopK(1).predict(table.set_axis(columns, axis=1)).class_names == columns
 
@@ -156,7 +156,7 @@ def test_names_to_show_do_not_replace_the_columns_of_the_fit():
 
 
 def test_class_counts_beside_numbered_columns_out_of_order_warn():
-    with pytest.warns(UserWarning, match="Sort the columns"):
+    with pytest.warns(sv.InputWarning, match="Sort the columns"):
         sv.AverageSize(2, class_counts={0: 5, 1: 50, 2: 500}, from_logits=False).fit(pd.DataFrame(P)[[2, 0, 1]])
 
 

@@ -1,19 +1,40 @@
+"""A fit warns of labels that number the classes in another way than the scores, and of no others."""
+
 import pickle
+import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
+import setvalued_torch as sv
 from setvalued_torch.inputs.label_order import LabelWatch
 
 SCORE_FILES = ["imagenet_resnet50", "cifar100_repvgg", "mnist", "20news", "cifar10", "agnews_gpt2", "mmlu_llama"]
 
 
 def suspicion(scores, labels, names=None, block=10**9):
+    """The text of the `LabelWarning` of a fit from a stream, or None if there is none."""
+    rule, blocks = sv.AverageError(0.5, guarantee="plugin"), torch.arange(len(labels)).split(block)
+    scores, labels = torch.as_tensor(scores), torch.as_tensor(labels).long()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("ignore", sv.ScoreKindWarning)  # only the order of a row's scores matters here
+        warnings.simplefilter("always", sv.LabelWarning)
+        for rows in blocks:
+            if names is None:
+                rule.update(scores[rows], labels[rows])
+            else:
+                rule.update(pd.DataFrame(scores[rows].numpy(), columns=names), [names[at] for at in labels[rows]])
+        rule.finalize()
+    return "".join(str(warning.message) for warning in caught) or None
+
+
+def suspicion_without_a_fit(scores, labels):
+    """For the tests that try thousands of samples, which fits would make twenty times as slow."""
     watch = LabelWatch()
-    for rows in zip(torch.as_tensor(scores).split(block), torch.as_tensor(labels).long().split(block), strict=True):
-        watch.add(*rows)
-    return watch.suspicion(names)
+    watch.add(torch.as_tensor(scores), torch.as_tensor(labels).long())
+    return watch.suspicion()
 
 
 def sure_of(best, n_classes):
@@ -74,7 +95,7 @@ def test_real_classifiers_are_left_in_peace(data_dir, name):
     samples = [generator.choice(len(labels), size) for size in (10, 30, 60, 300) for _ in range(25)]
     samples += [np.argsort(labels, kind="stable")[:size] for size in (60, 500, None)]
     samples += [np.flatnonzero(labels == label) for label in np.unique(labels)[:100]]
-    assert [found for rows in samples if (found := suspicion(scores[rows], labels[rows]))] == []
+    assert [found for rows in samples if (found := suspicion_without_a_fit(scores[rows], labels[rows]))] == []
 
 
 def guessing(generator, n_classes, rows):
@@ -100,7 +121,7 @@ def test_weak_but_honest_classifiers_are_left_in_peace(classifier):
     for n_classes in (2, 3, 5, 12, 100):
         for rows in (3, 20, 60, 200, 2000) * 20:
             labels, best = classifier(generator, n_classes, rows)
-            assert suspicion(sure_of(best, n_classes), labels) is None
+            assert suspicion_without_a_fit(sure_of(best, n_classes), labels) is None
 
 
 def test_the_sample_is_bounded_and_spread_over_all_rows():
@@ -116,4 +137,4 @@ def test_the_sample_is_bounded_and_spread_over_all_rows():
 
 
 def test_no_rows_raise_no_suspicion():
-    assert suspicion(torch.empty(0, 5), torch.empty(0)) is None
+    assert suspicion_without_a_fit(torch.empty(0, 5), torch.empty(0)) is None

@@ -43,7 +43,7 @@ def test_reaches_the_optimum_at_every_scale(scale, shape):
 @pytest.mark.parametrize(("labels", "bound"), [([0, 1], 1e-6), ([1, 0], 1e6)])
 @pytest.mark.parametrize("lead", [0.1, 3, 500])
 def test_no_optimum_gives_the_bound_and_a_warning(labels, bound, lead):
-    with pytest.warns(UserWarning, match="hit its bound"):
+    with pytest.warns(sv.GuaranteeWarning, match="hit its bound"):
         assert sv.TemperatureScaling().fit(torch.eye(2) * lead * 2, labels).temperature == bound
 
 

@@ -105,7 +105,7 @@ def test_the_wrapper_fits_stores_and_applies_it(from_logits, tmp_path):
     assert (
         result.mean_size < 0.9 * new(temperature="fit").calibrate(rows, progress=False)(scores).sum(-1).float().mean()
     )
-    assert model.rule.fitted.state.target.rows == 1500
+    assert model.rule.judge(sets, labels[3000:]).calibration_rows == 1500
 
     model.save_calibration(tmp_path / "file.json")
     loaded = new(scaling=sv.VectorScaling())

@@ -63,7 +63,7 @@ def test_only_a_guarantee_splits_the_rows():
     assert on_all != first != model.calibrate(LOADER, seed=1, progress=False).temperature
     shuffled = DataLoader(LOADER.dataset, batch_size=50, shuffle=True)
     assert same_state(model.calibrate(shuffled, progress=False), calibrated(sv.AverageError(0.1), "fit"))
-    with pytest.warns(UserWarning, match="there are 8"):
+    with pytest.warns(sv.GuaranteeWarning, match="there are 8"):
         calibrated(sv.AverageError(0.1), "fit", loader=[(LOGITS[:16], LABELS[:16])])
 
 

@@ -1,6 +1,5 @@
 """The Lightning module of docs/training.md trains, resumes and tests with any rule."""
 
-import re
 import warnings
 from functools import partial
 
@@ -80,7 +79,7 @@ def is_right_or_told(use):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
-            return use() or any(re.search("Fit again|calibrate again", str(warning.message)) for warning in caught)
+            return use() or any(warning.category is sv.StaleFitWarning for warning in caught)
         except sv.NotFittedError as error:
             return "calibrate" in str(error)
 

@@ -132,7 +132,7 @@ def test_a_mode_set_during_a_call_comes_after_it(mode):
 
 def test_training_the_network_itself_during_a_call_is_told_of():
     model = wrapped(nn.Sequential(Gate(), new_network()))
-    with pytest.warns(UserWarning, match="put in train mode during a call"):
+    with pytest.warns(sv.GuaranteeWarning, match="put in train mode during a call"):
         answer_during(model.network.train, model)
 
 
@@ -169,7 +169,7 @@ def test_captured_networks(capture):
 @pytest.mark.parametrize("capture", [exported, traced])
 @pytest.mark.parametrize(("layer", "name"), [(1, "batch_norm"), (2, "dropout")])
 def test_a_network_captured_in_train_mode_is_told_of(capture, layer, name):
-    with pytest.warns(UserWarning, match=f"always runs {name} as in training"):
+    with pytest.warns(sv.GuaranteeWarning, match=f"always runs {name} as in training"):
         wrapped(capture(new_network()[layer])).eval()(INPUTS)
 
 

@@ -39,7 +39,7 @@ def test_a_mask_that_hides_its_padding_warns():
     model = calibrated(sv.AverageSize(2))
     assert model.rule.judge(model(TEXTS), torch.where(REAL, 0, -100)).value == 2
     for use in (model.rule.judge, model.rule.track):
-        with pytest.warns(UserWarning, match="padded texts"):
+        with pytest.warns(sv.InputWarning, match="padded texts"):
             use(model(TEXTS))
     assert model.rule.judge(calibrated(sv.AverageSize(2))(TEXTS)[REAL]).value == 2
 

@@ -26,7 +26,7 @@ def file(model, tmp_path):
 
 
 def other_weights():
-    return pytest.warns(UserWarning, match="made with other weights")
+    return pytest.warns(sv.StaleFitWarning, match="made with other weights")
 
 
 def train_a_step(model):
@@ -113,7 +113,7 @@ def test_a_calibration_of_probabilities_around_a_network_of_logits(tmp_path):
 def test_a_calibration_of_logits_around_a_network_of_probabilities(tmp_path):
     rule, file = sv.AverageError(0.1).fit(INPUTS[:300], LABELS[:300]), tmp_path / "calibration.json"
     rule.save_calibration(file)
-    with pytest.warns(UserWarning, match="from_logits=False"):
+    with pytest.warns(sv.ScoreKindWarning, match="from_logits=False"):
         from_calibration(nn.Softmax(-1), file)(INPUTS)
     assert torch.equal(from_calibration(nn.Softmax(-1), file, from_logits=False)(INPUTS[300:]), rule(INPUTS[300:]))
 

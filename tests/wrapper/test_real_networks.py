@@ -69,7 +69,7 @@ def test_distilgpt2_texts_as_examples(language):
 def test_distilgpt2_with_unshifted_labels(language):
     network, inputs, *_ = language
     batch = {name: values[:3] for name, values in inputs.items()} | {"labels": inputs["input_ids"][:3]}
-    with pytest.warns(UserWarning, match="Shift the labels by one"):
+    with pytest.warns(sv.LabelWarning, match="Shift the labels by one"):
         sv.SetValuedClassifier(network, sv.AverageError(0.2)).calibrate([batch], progress=False)
 
 
@@ -88,8 +88,7 @@ def test_a_hugging_face_image_classifier():
 def test_torchvision_segmentation_with_ignore_index_255():
     network = torchvision.models.segmentation.lraspp_mobilenet_v3_large(weights_backbone=None, num_classes=5)
     images = torch.randn(4, 3, 48, 64)
-    for _ in range(30):  # so that the untrained network's running statistics give its pixels distinct logits
-        network(images)
+    torch.optim.swa_utils.update_bn([images], network)  # or the untrained network gives all pixels the same logits
     masks = torch.randint(5, (4, 48, 64), generator=seeded(0), dtype=torch.uint8)
     masks[:, :10] = 255
     model = sv.SetValuedClassifier(network, sv.AverageError(0.1, dim=1, ignore_index=255))
