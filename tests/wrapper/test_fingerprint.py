@@ -8,7 +8,7 @@ import torch
 from torch import nn
 
 from tests.catalogue import seeded
-from tests.wrapper.scoring import differs, fingerprint_of
+from tests.wrapper.fingerprints import differs, fingerprint_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::DeprecationWarning")  # of TorchScript
 

@@ -12,7 +12,7 @@ from tqdm import tqdm
 
 import setvalued_torch as sv
 from tests.catalogue import draw, same_state, seeded
-from tests.wrapper.scoring import SHRINK, numbered, numbers_seen
+from tests.wrapper.counted_rows import SHRINK, numbered, numbers_seen
 
 SAMPLES = numbered(20)
 TOKENS = torch.arange(1, 16).view(3, 5)

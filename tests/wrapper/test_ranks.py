@@ -15,7 +15,8 @@ import setvalued_torch as sv
 from tests.catalogue import draw, seeded
 from tests.ranks import on_ranks, outcome
 from tests.wrapper import documented
-from tests.wrapper.scoring import differs, fingerprint_of, numbered, numbers_seen, outputs_seen
+from tests.wrapper.counted_rows import numbered, numbers_seen, outputs_seen
+from tests.wrapper.fingerprints import differs, fingerprint_of
 from tests.wrapper.sharding import sharded
 
 pytestmark = pytest.mark.slow

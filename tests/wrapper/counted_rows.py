@@ -1,16 +1,11 @@
-"""See which rows a calibration counts, and which weights a calibration file remembers."""
-
-import json
-import tempfile
-import warnings
-from pathlib import Path
+"""See which rows a calibration counts."""
 
 import torch
 import torch.distributed as dist
 from torch import nn
 
 import setvalued_torch as sv
-from tests.catalogue import draw, same_state
+from tests.catalogue import same_state
 
 SHRINK = 32  # so that softmax does not round the probabilities of numbered samples to 0 and 1
 
@@ -40,23 +35,3 @@ def outputs_seen(network, loader, *, sync=False, **options):
 
 def numbers_seen(loader, network=None, **options):
     return [int(number) for number, _ in outputs_seen(network or nn.Identity(), loader, **options)]
-
-
-def _calibration_of(network):
-    with tempfile.TemporaryDirectory() as folder:
-        sv.SetValuedClassifier(network, sv.FBeta().fit(draw(20)[0])).save_calibration(file := Path(folder, "file"))
-        return json.loads(file.read_text())
-
-
-def fingerprint_of(network):
-    """As a calibration file holds it."""
-    return _calibration_of(network).get("network")
-
-
-def differs(fingerprint, network):
-    """Whether a calibration file with this fingerprint warns of other weights when it is loaded around the network."""
-    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", sv.StaleFitWarning)
-        (file := Path(folder, "file")).write_text(json.dumps(_calibration_of(nn.Identity()) | {"network": fingerprint}))
-        sv.SetValuedClassifier.from_calibration(network, file)
-    return any(warning.category is sv.StaleFitWarning for warning in caught)
