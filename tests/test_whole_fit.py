@@ -1,5 +1,7 @@
 """A call uses one fit from start to end, even if the fit is replaced while it runs."""
 
+import asyncio
+import copy
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -86,3 +88,36 @@ def test_a_subclass_that_tracks_in_its_forward_sees_its_own_steps():
     called, predicted = (SelfTracking(2).fit(LOGITS) for _ in range(2))
     assert torch.equal(predicted.predict(LOGITS / 2).sets, called(LOGITS / 2))
     assert predicted.threshold == called.threshold
+
+
+def test_a_hook_may_fit_or_load_the_rule_that_it_is_called_on():
+    other = sv.AverageSize(2).fit(LOGITS / 5)
+    for change in (lambda rule: rule.fit(LOGITS / 5), lambda rule: rule.load_state_dict(other.state_dict())):
+        bare, wrapped = sv.AverageSize(2), sv.AverageSize(2).fit(LOGITS)
+        for rule in (bare, wrapped):
+            rule.register_forward_pre_hook(lambda rule, _, change=change: change(rule) and None)
+        assert torch.equal(bare.predict(LOGITS).sets, other(LOGITS))
+        assert torch.equal(sv.SetValuedClassifier(nn.Identity(), wrapped).predict(LOGITS).sets, other(LOGITS))
+
+
+def test_a_task_that_a_hook_starts_sees_later_fits():
+    rule, tasks = sv.AverageSize(2).fit(LOGITS), []
+
+    async def threshold():
+        return rule.threshold
+
+    async def call_and_refit():
+        rule.register_forward_hook(lambda *_: tasks.append(asyncio.create_task(threshold())))
+        rule.predict(LOGITS)
+        rule.fit(LOGITS / 5)
+        return await tasks[0]
+
+    assert asyncio.run(call_and_refit()) == sv.AverageSize(2).fit(LOGITS / 5).threshold
+
+
+def test_a_subclass_may_have_attributes_of_common_names():
+    rule = sv.AverageSize(2)
+    rule.spec = rule.masks = rule.state = rule.layout = {"site": "a"}
+    copied = copy.deepcopy(rule.fit(LOGITS))
+    assert copied.spec == {"site": "a"}
+    assert torch.equal(copied.predict(LOGITS).sets, sv.AverageSize(2).fit(LOGITS)(LOGITS))

@@ -66,8 +66,8 @@ def assess(
     model, rule, strata = calibration.model, calibration.model.rule, calibration.strata_of(file, stratum)
     if file.labels is not None and (file.labels == IGNORE_INDEX).all():
         file = replace(file, labels=None)
-    if rule.spec.loss and rule.spec.loss.needs_labels:
-        file.require_labels(f"A bound on the {rule.spec.loss.name}")
+    if rule.fit_spec.loss and rule.fit_spec.loss.needs_labels:
+        file.require_labels(f"A bound on the {rule.fit_spec.loss.name}")
     labels = None if file.labels is None else file.labels.where(file.labels != IGNORE_INDEX, rule.ignore_index)
     with checking_label_order(file):
         scores = converted_for_rule(file.scores, file.from_logits, rule)
@@ -89,7 +89,7 @@ def assess(
     else:
         outcomes = set_outcomes(prediction.sets, labels, -1, rule.ignore_index)
     groups: dict[str, list[GroupFigures]] = {"class": [], "stratum": [], "difficulty": []}
-    partition = rule.spec.partition
+    partition = rule.fit_spec.partition
     judged = {each.group: each for each in verdict.groups} if verdict else {}
     for kind, grouping in groupings.items():
         own = [judged.get(f"{partition.singular} {index}") for index in range(len(grouping.names))]
@@ -102,15 +102,15 @@ def assess(
 def _verdict(
     rule: Rule, prediction: Prediction, labels: Tensor | None, strata: Tensor | None, file: ScoreFile, rows: int | None
 ) -> Verdict | None:
-    if rule.spec.loss is None:
+    if rule.fit_spec.loss is None:
         return None
-    by_example = rule.spec.layout.unit == "example"
+    by_example = rule.fit_spec.layout.unit == "example"
     examples = np.unique(require_groups(file), return_inverse=True)[1] if by_example else None
     verdict = rule.judge(prediction, labels, strata=strata, examples=examples, calibration_rows=rows)
     if rows is not None and rule.fitted.state.target.rows is not None:
         notice("the calibration knows its number of rows, so --calibration-rows was not used.")
     assumed = [text.spelt(flag_for) if isinstance(text, Message) else text for text in verdict.assumed]
-    if rule.spec.layout.unit is None and has_grouped_rows(file):
+    if rule.fit_spec.layout.unit is None and has_grouped_rows(file):
         assumed.append("Rows were taken as independent. If those of one group are alike, a false alarm is likelier.")
     return replace(verdict, assumed=tuple(assumed))
 

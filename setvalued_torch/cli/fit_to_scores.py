@@ -52,7 +52,7 @@ def fit_calibration(
     if "per_stratum" in keywords and file.stratum_names:
         model.metadata["stratum_names"] = file.stratum_names
     fingerprint = file.provenance.get("fingerprint")
-    if isinstance(fingerprint, dict) and (rule.spec.is_fitted or isinstance(scaling, str)):
+    if isinstance(fingerprint, dict) and (rule.fit_spec.is_fitted or isinstance(scaling, str)):
         note_origin(model.scaling.fitted, fingerprint, rule.fitted.state)
     return model
 
@@ -64,7 +64,7 @@ def describe_fit(model: sv.SetValuedClassifier) -> list[str]:
     temperature = None if model.temperature == 1 else model.temperature
     numbers = {"threshold": rule.threshold, **tunable, "temperature": temperature}
     phrases = [f"{name} {value:.6g}" for name, value in numbers.items() if isinstance(value, int | float)]
-    if (groups := rule.spec.partition).plural:
+    if (groups := rule.fit_spec.partition).plural:
         # The line has just given the number of classes, which "each" then refers to.
         of_what = "" if groups.name == "class" else f" of {len(rule.threshold):,} {groups.plural}"
         phrases.insert(0, f"a threshold for each{of_what}")
@@ -92,8 +92,8 @@ def _with_strata_for(file: ScoreFile, count: int | None) -> tuple[ScoreFile, int
 
 
 def _batches(file: ScoreFile, rule: sv.Rule) -> Iterable[Sequence[Tensor | None]]:
-    columns = (file.scores, file.labels, file.strata) if rule.spec.strata else (file.scores, file.labels)
-    if rule.spec.layout.unit != "example":
+    columns = (file.scores, file.labels, file.strata) if rule.fit_spec.strata else (file.scores, file.labels)
+    if rule.fit_spec.layout.unit != "example":
         return [columns]
     return (
         [None if column is None else column[rows] for column in columns] for rows in example_rows(require_groups(file))

@@ -106,7 +106,7 @@ def _class_names(model: SetValuedClassifier) -> list[str] | None:
 
 def _stratum_names(model: SetValuedClassifier) -> list[str]:
     """Empty unless the rule has a threshold for each stratum."""
-    names, count = model.metadata.get("stratum_names"), model.rule.spec.strata or 0
+    names, count = model.metadata.get("stratum_names"), model.rule.fit_spec.strata or 0
     return list(map(str, names)) if isinstance(names, list) and len(names) == count else index_strings(count)
 
 

@@ -1,5 +1,6 @@
 """Checks that run inside a compiled graph. As Python, they would make every refit compile again."""
 
+import zlib
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -7,7 +8,7 @@ import torch
 from torch import Tensor
 
 from setvalued_torch.errors import NotFittedError
-from setvalued_torch.fitting.state_encoding import checksum, content_of, has_values, version_of
+from setvalued_torch.fitting.state_encoding import content_of, has_values, version_of
 
 # Each writes to `seen`, which also keeps the compiler from dropping a call that has no result.
 _library = torch.library.Library("setvalued_state", "DEF")
@@ -29,7 +30,7 @@ def _unchanged(bits: Tensor, seen: Tensor) -> None:
     if not has_values(bits) or (not bits.is_cpu and version_of(bits) == version):
         return
     # The two also differ if another thread tracked the threshold while the graph took its inputs.
-    if checksum(content_of(bits[: 8 * used])) != expected and not (owner in owners and owners[owner].is_in_step()):
+    if zlib.crc32(content_of(bits[: 8 * used])) != expected and not (owner in owners and owners[owner].is_in_step()):
         raise NotFittedError(
             "The fitted state was changed in place, which a compiled graph cannot follow; "
             "call eval() or load_state_dict() on the model first."

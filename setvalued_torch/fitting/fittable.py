@@ -20,7 +20,11 @@ from setvalued_torch.inputs.batch import RawBatch, RowData
 
 
 class Fittable(nn.Module):
-    """`spec` is a `Solver` and a `StateSpec`. `arguments` make it again, and are the module's read-only attributes."""
+    """A module that is fitted to rows, and keeps the result in its child `fitted`.
+
+    `spec` is a `Solver` and a `StateSpec`. `arguments` make the module again, and are its read-only attributes.
+    Users subclass it, so its attributes avoid names that they might choose.
+    """
 
     _UNFITTED: ClassVar[str]
     """What follows the name of the class in the error for a call before the fit."""
@@ -28,8 +32,8 @@ class Fittable(nn.Module):
     def __init__(self, spec: Any, state: State, arguments: dict[str, Any]) -> None:
         super().__init__()
         name, parameters = type(self).__name__, inspect.signature(library_class_of(self)).parameters
-        self.spec = spec
-        self._fit: PendingFit[State] | None = None
+        self.fit_spec = spec
+        self._pending: PendingFit[State] | None = None
         self.arguments = {keyword: arguments[keyword] for keyword in parameters if keyword in arguments}
         self.__dict__.update(self.arguments)
         self._defaults = {keyword: parameters[keyword].default for keyword in self.arguments}
@@ -40,13 +44,13 @@ class Fittable(nn.Module):
 
     @property
     def needs_labels(self) -> bool:
-        return self.spec.needs_labels
+        return self.fit_spec.needs_labels
 
     def fit(
         self, logits: Array, labels: Array | None = None, noise: Array | None = None, strata: Array | int | None = None
     ) -> Self:
         """Fit to these rows alone. If that fails, the previous fit stays."""
-        with closing(PendingFit(self.spec)) as fit:
+        with closing(PendingFit(self.fit_spec)) as fit:
             fit.borrow(RawBatch(logits, RowData(labels, noise, strata)))
             self.store(replace(fit.solve(Ranks(sync=False)), class_names=fit.class_names))
         return self.reset()
@@ -55,35 +59,35 @@ class Fittable(nn.Module):
         self, logits: Array, labels: Array | None = None, noise: Array | None = None, strata: Array | int | None = None
     ) -> Self:
         """Add a batch to the next `finalize`. With several processes, a bad batch raises there, on all."""
-        fit = self._fit = self._fit or PendingFit(self.spec)
+        fit = self._pending = self._pending or PendingFit(self.fit_spec)
         is_first = fit.count == 0
         fit.add(RawBatch(logits, RowData(labels, noise, strata)), defers_errors=has_peers())
-        if is_first and self.spec.is_fitted and not self.fitted.state.is_blank:
+        if is_first and self.fit_spec.is_fitted and not self.fitted.state.is_blank:
             self.fitted.amend(is_refitting=True)
         return self
 
     def finalize(self, sync: bool = False) -> Self:
         """Fit to the batches given to `update`, and let go of them. `sync` pools the batches of all ranks."""
-        ranks, self._fit = Ranks(sync), self._fit or PendingFit(self.spec)
+        ranks, self._pending = Ranks(sync), self._pending or PendingFit(self.fit_spec)
         try:
             with ranks.failing_together():
-                state = self._fit.solve(ranks)
-            self.store(replace(state, class_names=self._fit.class_names))
+                state = self._pending.solve(ranks)
+            self.store(replace(state, class_names=self._pending.class_names))
         finally:
             self.reset()
         return self
 
     def reset(self) -> Self:
         """Forget the batches given to `update`. The last fit stays in force."""
-        if self._fit is not None:
-            self._fit.close()
-            self._fit = None
+        if self._pending is not None:
+            self._pending.close()
+            self._pending = None
             self.fitted.amend(is_refitting=None)
         return self
 
     def store(self, state: State) -> None:
         self.fitted.store(state)
-        if len(self.fitted.bits) > 8 * self.spec.room and not state.class_names:
+        if len(self.fitted.bits) > 8 * self.fit_spec.room and not state.class_names:
             warn(
                 "This fit is larger than the buffer that was set aside for it, so tools that copy buffers in place "
                 "(an EMA copy, a distributed checkpoint, from_pretrained) will find another shape than they expect. "
@@ -109,12 +113,12 @@ class Fittable(nn.Module):
         (object if is_property else nn.Module).__setattr__(self, name, value)
 
     def __getstate__(self) -> dict[str, Any]:
-        internal = ("spec", "arguments", "_fit", "_defaults", *self.arguments)
+        internal = ("fit_spec", "arguments", "_pending", "_defaults", *self.arguments)
         plain = {name: value for name, value in super().__getstate__().items() if name not in internal}
         plain["_modules"] = {name: module for name, module in self._modules.items() if name != "fitted"}
         stored = {"version": STATE_VERSION, "arguments": self.arguments, "content": self.fitted.for_saving().content}
         return plain | {
-            "stored": stored | {"beside": self.fitted.bits.new_empty(0), "fit": self._fit and self._fit.saved()}
+            "stored": stored | {"beside": self.fitted.bits.new_empty(0), "fit": self._pending and self._pending.saved()}
         }
 
     def __setstate__(self, plain: dict[str, Any]) -> None:
@@ -130,7 +134,7 @@ class Fittable(nn.Module):
             fitted.load(stored["content"], stored["beside"].device)
         else:
             fitted.restore(stored["state"])
-        self._fit = stored["fit"] and PendingFit(self.spec).resume(stored["fit"])
+        self._pending = stored["fit"] and PendingFit(self.fit_spec).resume(stored["fit"])
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
         if document := _version_1.taken_from(state_dict, prefix):

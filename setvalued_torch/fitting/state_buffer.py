@@ -2,9 +2,9 @@
 
 import os
 import threading
+import zlib
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import AbstractContextManager, nullcontext
-from contextvars import ContextVar
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import replace
 from typing import Any, Generic, NamedTuple, Protocol, Self, TypeVar
 
@@ -17,7 +17,6 @@ from setvalued_torch.fitting.state import AsNumber, State, eager_number, host_te
 from setvalued_torch.fitting.state_encoding import (
     BufferVersion,
     as_bits,
-    checksum,
     content_of,
     document_in,
     framed,
@@ -42,8 +41,8 @@ if hasattr(os, "register_at_fork"):  # a child process must not inherit the lock
     os.register_at_fork(before=_changing.acquire, after_in_parent=_changing.release, after_in_child=_changing.release)
 
 
-def held() -> AbstractContextManager[Any]:
-    """While this is held, no other thread changes a fit. So several fits can be read, or replaced, in one step."""
+def fits_locked() -> AbstractContextManager[Any]:
+    """Within this block, no other thread changes a fit. So several fits can be read, or replaced, in one step."""
     return nullcontext() if is_traced() else _changing
 
 
@@ -80,8 +79,12 @@ class Snapshot(NamedTuple, Generic[Fitted]):
     fault: str | None = None
 
 
-_pinned: ContextVar[tuple[object, Any]] = ContextVar("pinned", default=(None, None))
-"""The buffer that the running call has read, and the snapshot that it found."""
+class _Pinned(threading.local):
+    read: tuple[object, Any] = (None, None)
+    """The buffer that this thread's running call has read, and the snapshot that it found."""
+
+
+_pinned = _Pinned()
 
 
 class _Pin:
@@ -89,15 +92,17 @@ class _Pin:
         self._read = buffer, snapshot
 
     def __enter__(self) -> None:
-        self._token = _pinned.set(self._read)
+        self._outer, _pinned.read = _pinned.read, self._read
 
     def __exit__(self, *_: object) -> None:
-        _pinned.reset(self._token)
+        if _pinned.read is self._read:  # or the call has replaced the fit itself, and no older one may come back
+            _pinned.read = self._outer
 
 
 class StateBuffer(nn.Module, Generic[Fitted]):
-    """`settings` must be equal for a saved state to mean the same here. `defaults` stand in for those it lacks.
+    """Holds one fit as a buffer of bits, and keeps a `Snapshot` of it on the host in step with that buffer.
 
+    `settings` must be equal for a saved state to mean the same here, and `defaults` stand in for those it lacks.
     `unfitted` is what to tell a user who asks for a result before the fit.
     """
 
@@ -107,6 +112,8 @@ class StateBuffer(nn.Module, Generic[Fitted]):
     is_captured = False
     """Whether a CUDA graph has these numbers built in."""
     bits: Tensor
+    seen: Tensor
+    """What a compiled graph checks the bits against; see `compiled_checks.py`."""
     draws: Tensor
     """How many rows have drawn noise. It moves at every call, and joins the bits when they are saved."""
 
@@ -118,14 +125,23 @@ class StateBuffer(nn.Module, Generic[Fitted]):
         self.register_buffer("bits", None)
         self._install(self._snapshot_of(state), torch.get_default_device())
 
-    def read(self) -> Snapshot[Fitted]:
-        """The fit to answer with. Raises if there is none."""
+    @property
+    def snapshot(self) -> Snapshot[Fitted]:
+        """The last fit that could be read, or the blank state. Within `pinned`, the one that was pinned."""
         if is_traced():
-            if is_compiled() and self._spec.is_fitted:
-                require_unchanged(self.bits, self.seen)
-            snapshot = self._snapshot
-        else:
-            snapshot = self._pinned_or_followed()
+            return self._snapshot
+        buffer, snapshot = _pinned.read
+        return snapshot if buffer is self else self._followed()
+
+    @property
+    def state(self) -> Fitted:
+        return self.snapshot.state
+
+    def read(self) -> Snapshot[Fitted]:
+        """The snapshot to answer with. Raises unless it holds a sound fit."""
+        snapshot = self.snapshot
+        if is_compiled() and self._spec.is_fitted:
+            require_unchanged(self.bits, self.seen)
         if snapshot.fault is not None or snapshot.traced is None:
             raise NotFittedError(snapshot.fault or self._unfitted)
         return snapshot
@@ -135,26 +151,20 @@ class StateBuffer(nn.Module, Generic[Fitted]):
         return self.read().traced if is_traced() else self.read().eager
 
     def pinned(self, snapshot: Snapshot[Fitted]) -> AbstractContextManager[None]:
-        """Within this block, this thread reads `snapshot`, even if the fit is replaced meanwhile."""
+        """Within this block, this thread reads `snapshot`, even if another thread replaces the fit."""
         return nullcontext() if is_traced() else _Pin(self, snapshot)
-
-    @property
-    def state(self) -> Fitted:
-        """The last state that could be read, fitted or not. The same object until it changes."""
-        return (self._snapshot if is_traced() else self._pinned_or_followed()).state
-
-    @property
-    def latest(self) -> Fitted:
-        """The state to base a change on, even where an older one is pinned."""
-        return self._current().state
 
     def store(self, state: Fitted) -> None:
         self._install(self._snapshot_of(state), self._device_for_values())
-        if _pinned.get()[0] is self:  # a subclass's forward may fit or track, and then expects its own change
-            _pinned.set((None, None))
 
     def restore(self, saved: Mapping[str, Any]) -> None:
         self.store(self._spec.blank.with_json(saved))
+
+    @contextmanager
+    def changing(self) -> Iterator[Fitted]:
+        """The newest state, which no other thread replaces until the block ends."""
+        with _changing:
+            yield self._current().state
 
     def amend(self, **changes: Any) -> None:
         """Change some fields of the state. A damaged state stays as it is."""
@@ -189,10 +199,6 @@ class StateBuffer(nn.Module, Generic[Fitted]):
 
     def _current(self, look_again: bool = False) -> Snapshot[Fitted]:
         return self._snapshot if is_traced() else self._followed(look_again)
-
-    def _pinned_or_followed(self) -> Snapshot[Fitted]:
-        buffer, snapshot = _pinned.get()
-        return snapshot if buffer is self else self._followed()
 
     def _followed(self, look_again: bool = False) -> Snapshot[Fitted]:
         """The snapshot, read anew if something has written to the buffers, as an EMA or a broadcast does."""
@@ -250,8 +256,10 @@ class StateBuffer(nn.Module, Generic[Fitted]):
     def _adopt(self, snapshot: Snapshot[Fitted], bits: Tensor) -> None:
         is_outdated = self.is_captured and snapshot.state.threshold != self._snapshot.state.threshold
         self._snapshot = snapshot
+        if _pinned.read[0] is self:  # a hook or a subclass's forward may fit, load or track, and expects the change
+            _pinned.read = None, None
         with torch.inference_mode(False):
-            self.seen = torch.tensor([checksum(snapshot.content), len(snapshot.content), -1, id(self)], device="cpu")
+            self.seen = torch.tensor([zlib.crc32(snapshot.content), len(snapshot.content), -1, id(self)], device="cpu")
         owners[id(self)] = self
         if snapshot.state.draws is not None:
             self._count_from(snapshot.state.draws, bits.device)

@@ -43,10 +43,6 @@ def content_of(bits: Tensor) -> bytes:
     return packed[: _FRAME.size + int.from_bytes(packed[:4], "little")]
 
 
-def checksum(content: bytes) -> int:
-    return zlib.crc32(content)
-
-
 def has_values(tensor: Tensor) -> bool:
     return type(tensor) is Tensor and not tensor.is_meta
 

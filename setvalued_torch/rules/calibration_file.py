@@ -43,7 +43,7 @@ def write_calibration(
             "A calibration file holds no code, so it cannot hold a conformity function; save a state_dict."
         )
     fitted = replace(state, is_refitting=None, network=None).to_json()
-    if state.scale is not None and "weights" not in scaling:
+    if state.scale_mark is not None and "weights" not in scaling:
         raise ValueError("The threshold was fitted under a vector scaling; save its classifier's calibration instead.")
     document = {
         "format": FORMAT,
@@ -86,7 +86,7 @@ def read_calibration(path: str | os.PathLike[str]) -> Calibration:
 def _calibration_in(document: dict[str, Any]) -> Calibration:
     rule = rule_class(document["rule"])(**document["arguments"])
     saved = {key: value if key == "class_names" else _from_json(value) for key, value in document["fitted"].items()}
-    required = ["threshold"] * rule.spec.is_fitted + list(rule.spec.blank.to_json())
+    required = ["threshold"] * rule.fit_spec.is_fitted + list(rule.fit_spec.blank.to_json())
     if missing := [key for key in required if key not in saved]:
         raise KeyError(missing[0])
     saved = _version_1.state_from(saved) if document["version"] == 1 else saved
@@ -98,18 +98,18 @@ def _calibration_in(document: dict[str, Any]) -> Calibration:
         temperature=number("temperature", document["temperature"]),
         fits_temperature=flag("fits_temperature", document["fits_temperature"]),
     )
-    _require_one_fit(rule.fitted.read().state, scaling, rule.spec.layout)
+    _require_one_fit(rule.fitted.read().state, scaling, rule.fit_spec.layout)
     return Calibration(rule, scaling, {**document["metadata"]})
 
 
 def _require_one_fit(state: RuleState, scaling: ScalingState, layout: InputLayout) -> None:
     if state.temperature not in (None, scaling.temperature):
         raise ValueError("the temperature is not the one that the threshold was fitted at")
-    if (state.scale, scaling.weights, scaling.biases) != (None, None, None):
+    if (state.scale_mark, scaling.weights, scaling.biases) != (None, None, None):
         spec = VectorSpec(layout)
         spec.check_stored(scaling)
         scale = spec.ready(scaling, eager_number)
-        if scale is None or state.scale not in (None, scale.mark):
+        if scale is None or state.scale_mark not in (None, scale.mark):
             raise ValueError("the weights and biases are not those that the threshold was fitted under")
 
 

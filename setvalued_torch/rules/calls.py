@@ -22,7 +22,7 @@ ENOUGH_TO_TELL = 16  # fewer logits may sum to 1 by chance, or in an example
 class CallReader:
     def __init__(self, spec: RuleSpec, masks: MaskGuard) -> None:
         self._spec, self._masks = spec, masks
-        self.has_looked = False
+        self.has_checked_kind = False
         """Whether a call has checked that its logits are not probabilities. Only the first pays for that."""
 
     def read(
@@ -33,7 +33,7 @@ class CallReader:
         scores = logits if isinstance(logits, Tensor) else as_tensor("scores", logits)
         if (classes := class_count(scores, layout.dim)) != fitted_classes:
             self._check_other_classes(scores, classes, fitted_classes)
-        if not is_traced() and not (layout.from_logits and self.has_looked) and is_plain_cpu(scores):
+        if not is_traced() and not (layout.from_logits and self.has_checked_kind) and is_plain_cpu(scores):
             self._check_kind(scores)
         if is_being_captured(scores):
             fitted.is_captured = True
@@ -62,7 +62,7 @@ class CallReader:
         if not layout.from_logits:
             refuse_negative_probabilities(scores)
         elif scores.numel() >= ENOUGH_TO_TELL:
-            self.has_looked = True
+            self.has_checked_kind = True
             Batch(scores.detach().movedim(layout.dim, -1), from_logits=True).warn_of_probabilities()
 
     def _given_noise(self, noise: Array, scores: Tensor) -> Tensor:

@@ -68,8 +68,10 @@ class Partition(Part):
         if strata is not None:
             raise ValueError(Message("This rule has no threshold for each stratum; make it with $per_stratum."))
 
-    def strata_of(self, strata: Any, scores: Tensor, layout: InputLayout, *, may_wait: bool = False) -> Tensor | None:
-        """The strata of a call, one for each row. On an accelerator their values are checked only if it `may_wait`."""
+    def strata_of(
+        self, strata: Any, scores: Tensor, layout: InputLayout, *, on_any_device: bool = False
+    ) -> Tensor | None:
+        """The strata of a call, one for each row. Their values are checked only on the CPU, unless `on_any_device`."""
         self.check_given(strata)
         return None
 
@@ -129,11 +131,11 @@ class ByStratum(Partition):
             text = "With $per_stratum=, each row needs its stratum[[; pass strata=, a number from 0 for each]]."
             raise ValueError(Message(text, per_stratum=self.per_stratum))
 
-    def strata_of(self, strata: Any, scores: Tensor, layout: InputLayout, *, may_wait: bool = False) -> Tensor:
+    def strata_of(self, strata: Any, scores: Tensor, layout: InputLayout, *, on_any_device: bool = False) -> Tensor:
         self.check_given(strata)
         by_row = strata_by_row(strata, scores, layout.dim)
         # Where this cannot look, the kernels give a row of an unknown stratum the full set.
-        if may_wait or (not is_traced() and is_plain_cpu(by_row)):
+        if on_any_device or (not is_traced() and is_plain_cpu(by_row)):
             refuse_unknown_strata(by_row, self.per_stratum, layout.ignore_index)
         return by_row
 

@@ -12,7 +12,7 @@ from setvalued_torch.errors import GuaranteeWarning, warn
 from setvalued_torch.evaluation.verdict import Verdict
 from setvalued_torch.fitting.fittable import Fittable, library_class_of
 from setvalued_torch.fitting.ranks import Ranks
-from setvalued_torch.fitting.state_buffer import StateBuffer, held
+from setvalued_torch.fitting.state_buffer import StateBuffer
 from setvalued_torch.inputs import frames
 from setvalued_torch.inputs.arguments import number
 from setvalued_torch.inputs.arrays import Array, as_tensor
@@ -36,7 +36,7 @@ from setvalued_torch.scaling.scaling import ScalingState
 class Rule(Fittable):
     """Turns scores into label sets. Every rule is an `nn.Module` with these methods."""
 
-    spec: RuleSpec
+    fit_spec: RuleSpec
     fitted: StateBuffer[RuleState]
     dim: int
     from_logits: bool
@@ -52,7 +52,7 @@ class Rule(Fittable):
         self.mask_guard = MaskGuard()
         self.calibrated_by: WeakSet[Any] = WeakSet()
         """The wrappers that have calibrated this rule. Each must learn when another does."""
-        self._reader = CallReader(spec, self.mask_guard)
+        self._call_reader = CallReader(spec, self.mask_guard)
 
     @property
     def threshold(self) -> Any:
@@ -76,7 +76,7 @@ class Rule(Fittable):
             return self.on_table(self.forward, logits, beside_rows(noise, strata))
         fitted: Any = self._modules["fitted"]  # `self.fitted` would take a tenth of a call on one row
         recipe, classes, _ = fitted.ready()
-        scores, draws, strata = self._reader.read(logits, noise, strata, fitted, classes)
+        scores, draws, strata = self._call_reader.read(logits, noise, strata, fitted, classes)
         return label_sets(scores, recipe, self.dim, draws, strata)
 
     def predict(self, logits: Array, noise: Array | None = None, strata: Array | int | None = None) -> Prediction:
@@ -88,9 +88,9 @@ class Rule(Fittable):
         rows = InputLayout(self.dim, self.from_logits).batch(RawBatch(logits)).checked().rows
         scores = rows.movedim(-1, self.dim)
         probabilities = probabilities_of(rows, self.from_logits).movedim(-1, self.dim)
-        if self.spec.strata and strata is not None:
-            self.spec.partition.strata_of(strata, scores, self.spec.layout, may_wait=True)
-        with self.fitted.pinned(self.fitted.read()):
+        if self.fit_spec.strata and strata is not None:
+            self.fit_spec.partition.strata_of(strata, scores, self.fit_spec.layout, on_any_device=True)
+        with self.fitted.pinned(self.fitted.snapshot):
             sets, names = self(scores, **beside_rows(noise, strata)), self.class_names
         are_numbers = bool(names) and all(isinstance(name, int) for name in names or ())
         return Prediction(sets, probabilities, scores, self.dim, names, _labels_are_names=are_numbers)
@@ -105,14 +105,12 @@ class Rule(Fittable):
         ranks = Ranks(sync)
         with ranks.failing_together():
             refuse_untrackable(library_class_of(self).__name__, self.arguments)
-            loss, rate = judging.loss_of(self.spec), number("rate", rate)
+            loss, rate = judging.loss_of(self.fit_spec), number("rate", rate)
             losses = loss.by_unit(self._answers(sets, labels, loss, self.fitted.read().state))
             totals, counts = zip(*ranks.gather((float(losses.sum()), len(losses))), strict=True)
         if rows := sum(counts):
-            with held():
-                target, complaint = tracking.stepped(
-                    self.fitted.latest.target, self.spec, loss, sum(totals), rows, rate
-                )
+            with self.fitted.changing() as state:
+                target, complaint = tracking.stepped(state.target, self.fit_spec, loss, sum(totals), rows, rate)
                 self.fitted.amend(target=target, network=None)  # a tracked threshold suits whatever weights there are
             if complaint:
                 warn(complaint, GuaranteeWarning)
@@ -133,9 +131,9 @@ class Rule(Fittable):
         know how many rows its threshold had, as in the files of the first release. With `unit="example"`,
         `examples` can number the example of each row, so that flat rows need no padding.
         """
-        loss, state = judging.loss_of(self.spec), self.fitted.read().state
+        loss, state = judging.loss_of(self.fit_spec), self.fitted.read().state
         answers = self._answers(sets, labels, loss, state)
-        return judging.verdict_on(answers, self.spec, state, strata, examples, calibration_rows)
+        return judging.verdict_on(answers, self.fit_spec, state, strata, examples, calibration_rows)
 
     def save_calibration(self, path: str | os.PathLike[str]) -> None:
         """Write the rule, its fit and `metadata`, a dict of your own, as JSON."""
@@ -168,8 +166,8 @@ class Rule(Fittable):
         self, answer: Callable[..., Any], table: Any, beside: dict[str, Any], names: Any = None, by_class: bool = False
     ) -> Any:
         """`answer` for a DataFrame. A wrapper may know `names` that the rule lacks, and may scale `by_class`."""
-        order_matters = by_class or self.spec.tells_classes_apart
-        with self.fitted.pinned(self.fitted.read()):
+        order_matters = by_class or self.fit_spec.tells_classes_apart
+        with self.fitted.pinned(self.fitted.snapshot):
             return answer_table(answer, table, beside, self.class_names or names, self.mask_guard, order_matters)
 
     def _answers(self, sets: Array | Prediction, labels: Any, loss: Loss, state: RuleState) -> Answers:
@@ -179,7 +177,7 @@ class Rule(Fittable):
         return answers_of(
             sets,
             labels,
-            self.spec.layout,
+            self.fit_spec.layout,
             classes=state.classes,
             names=state.class_names,
             needs_labels=loss.needs_labels,
@@ -188,13 +186,13 @@ class Rule(Fittable):
     def __getstate__(self) -> dict[str, Any]:
         """A pickle names no internal class, so what the helpers remember goes in as plain values."""
         plain = super().__getstate__()
-        del plain["calibrated_by"], plain["mask_guard"], plain["_reader"]
-        plain["_has_looked"] = self._reader.has_looked
+        del plain["calibrated_by"], plain["mask_guard"], plain["_call_reader"]
+        plain["_has_looked"] = self._call_reader.has_checked_kind
         plain["_has_reordered"], plain["padded_ndim"] = self.mask_guard.was_reordered, self.mask_guard.padded_ndim
         return plain
 
     def __setstate__(self, plain: dict[str, Any]) -> None:
         super().__setstate__(plain)
-        self._reader.has_looked = vars(self).pop("_has_looked", False)
+        self._call_reader.has_checked_kind = vars(self).pop("_has_looked", False)
         self.mask_guard.was_reordered = vars(self).pop("_has_reordered", False)
         self.mask_guard.padded_ndim = vars(self).pop("padded_ndim", 0)

@@ -71,8 +71,8 @@ class RuleState(State):
     """0 until the first fit."""
     temperature: float | None = stored()
     """That of the scaling that the threshold was fitted under."""
-    scale: float | None = stored()
-    """The mark of that scaling, if it has more than a temperature."""
+    scale_mark: float | None = stored(key="scale")
+    """The `Scale.mark` of that scaling, if it has more than a temperature."""
 
     @property
     def parts(self) -> tuple[Part, ...]:
@@ -105,8 +105,8 @@ class Ready(NamedTuple):
     recipe: Recipe
     classes: int
     """0 if any number will do."""
-    scale: Any = None
-    """The mark of the scaling that the threshold was fitted under."""
+    scale_mark: Any = None
+    """The `Scale.mark` of the scaling that the threshold was fitted under."""
 
 
 class RuleSpec:
@@ -184,7 +184,7 @@ class RuleSpec:
         recipe = self.recipe
         for part in state.parts:
             recipe = part.for_calls(recipe, as_number)
-        mark = state.temperature if state.scale is None else state.scale
+        mark = state.temperature if state.scale_mark is None else state.scale_mark
         return Ready(recipe, state.classes, as_number(mark) if self.is_fitted else None)
 
     def check_stored(self, state: RuleState) -> None:

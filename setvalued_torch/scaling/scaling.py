@@ -99,7 +99,7 @@ class ScalingSpec:
 
 
 class Scaling(Fittable):
-    spec: ScalingSpec
+    fit_spec: ScalingSpec
     fitted: StateBuffer[ScalingState]
     _UNFITTED = "is not fitted yet; call fit() first, or calibrate(loader) on its classifier."
 
@@ -107,7 +107,7 @@ class Scaling(Fittable):
         super().__init__(spec, state, spec.layout.keywords())
 
     def forward(self, logits: Array) -> Tensor:
-        layout = self.spec.layout
+        layout = self.fit_spec.layout
         if not isinstance(logits, Tensor) and frames.is_table(logits):
             table = frames.table_of(logits, self._classes())
             if table.is_reordered:
@@ -117,7 +117,7 @@ class Scaling(Fittable):
 
     def read_as(self, layout: InputLayout) -> None:
         """Take scores as the rule behind this scaling does."""
-        self.spec = replace(self.spec, layout=replace(layout, unit=None))
+        self.fit_spec = replace(self.fit_spec, layout=replace(layout, unit=None))
         self.arguments = {name: getattr(layout, name) for name in self.arguments}
         self.__dict__.update(self.arguments)
 

@@ -66,10 +66,10 @@ def _fitted_sets(data: StudyData, candidate: Candidate) -> Tensor:
     if scaled is ScoreScaling.VECTOR:  # The wrapper fits the scaling and the threshold on separate rows.
         model = SetValuedClassifier(nn.Identity(), rule, scaling=VectorScaling())
         return model.calibrate([(fitting.scores, fitting.labels)], seed=data.seed, progress=False)(measuring.scores)
-    if rule.spec.strata:
+    if rule.fit_spec.strata:
         rule.fit(fitting.scores, fitting.labels, strata=fitting.strata)
         return rule(measuring.scores, strata=measuring.strata)
-    if rule.spec.layout.unit == "example" and fitting.groups is not None:
+    if rule.fit_spec.layout.unit == "example" and fitting.groups is not None:
         for rows in example_rows(fitting.groups):
             rule.update(fitting.scores[rows], fitting.labels[rows])
         return rule.finalize()(measuring.scores)

@@ -16,7 +16,7 @@ from setvalued_torch.errors import NotFittedError
 from setvalued_torch.fitting.compiled_checks import is_compiled, require_equal
 from setvalued_torch.fitting.pipeline import PendingFit
 from setvalued_torch.fitting.ranks import Ranks
-from setvalued_torch.fitting.state_buffer import STATE_VERSION, Snapshot, held
+from setvalued_torch.fitting.state_buffer import STATE_VERSION, Snapshot, fits_locked
 from setvalued_torch.fitting.state_encoding import ROOM, as_bits, framed, has_values
 from setvalued_torch.inputs.arguments import flag, not_allowed, number, whole
 from setvalued_torch.inputs.arrays import Array, row_shape
@@ -49,12 +49,12 @@ from setvalued_torch.wrapper.weights_check import WeightsWatch, known_fingerprin
 _STALE = "The temperature is not the one that the threshold was fitted at; call calibrate(loader) first."
 
 
-class _Fit(NamedTuple):
+class _FitInUse(NamedTuple):
     """The scaling and the threshold that were in force at one moment. A call uses these, whatever happens meanwhile."""
 
     rule: Rule
     scale: Scale
-    of_rule: Snapshot[RuleState]
+    rule_snapshot: Snapshot[RuleState]
 
 
 @public
@@ -133,14 +133,14 @@ class SetValuedClassifier(nn.Module):
         """The sets as a bool mask. `noise` and `strata` go to a rule that takes them, and all else to the network."""
         fit = self._read_fit()
         rule = fit.rule
-        inputs, named, strata = split_off_strata(inputs, named, strata, bool(rule.spec.strata))
+        inputs, named, strata = split_off_strata(inputs, named, strata, bool(rule.fit_spec.strata))
         with evaluating(self.network) as network:
             output = call_network(network, inputs, more, named)
-        with self._answering_with(fit):
+        with self._pinned(fit):
             if is_table_of_logits(output, self.select_logits):
                 return self._on_table(self._sets, fit, output, beside_rows(noise, strata))
             sets = self._sets(fit, logits_in(output, self.select_logits), **beside_rows(noise, strata))
-        if rule.spec.padding_can_mislead and not is_traced() and not rule.mask_guard.padded_ndim:
+        if rule.fit_spec.padding_can_mislead and not is_traced() and not rule.mask_guard.padded_ndim:
             real = real_tokens_of_call(network, inputs, more, named)
             if may_be_padded(real, sets.numel() // sets.shape[rule.dim]):
                 rule.mask_guard.padded_ndim = sets.ndim
@@ -151,11 +151,11 @@ class SetValuedClassifier(nn.Module):
     ) -> Prediction:
         """The sets with their probabilities. The inputs are moved to the network's device, and a bad row is named."""
         fit = self._read_fit()
-        inputs, named, strata = split_off_strata(inputs, named, strata, bool(fit.rule.spec.strata))
+        inputs, named, strata = split_off_strata(inputs, named, strata, bool(fit.rule.fit_spec.strata))
         with evaluating(self.network) as network, gathering_shards(self, network) as call:
             inputs, named, *rest = on_device_of(network, dict(enumerate((inputs, named, *more)))).values()
             output = call_network(call, inputs, tuple(rest), named)
-        with self._answering_with(fit):
+        with self._pinned(fit):
             if is_table_of_logits(output, self.select_logits):
                 return self._on_table(self._prediction, fit, output, beside_rows(noise, strata))
             scores = logits_in(output, self.select_logits).detach()
@@ -182,7 +182,7 @@ class SetValuedClassifier(nn.Module):
         ranks, rule, fits = Ranks(sync), self.rule, bool(self.scaling.fitted.state.fits_temperature)
         with ranks.failing_together():
             fixed = None if fits else ScalingState(temperature=self.temperature)
-            solver = JointFit(rule.spec, self.scaling.spec, fixed, whole("seed", seed, 0))
+            solver = JointFit(rule.fit_spec, self.scaling.fit_spec, fixed, whole("seed", seed, 0))
             batches = scored_batches(
                 self.network,
                 loader,
@@ -192,7 +192,7 @@ class SetValuedClassifier(nn.Module):
                 dim=rule.dim,
                 ignore_index=rule.ignore_index,
                 needs_labels=solver.needs_labels,
-                needs_strata=bool(rule.spec.strata),
+                needs_strata=bool(rule.fit_spec.strata),
                 ranks=ranks,
                 progress=progress,
             )
@@ -200,7 +200,7 @@ class SetValuedClassifier(nn.Module):
                 is_one_batch = isinstance(loader, list) and len(loader) == 1
                 add_batches(fit, batches, self._kinds(rule), is_one_batch=is_one_batch)
                 scaling, state = fit.solve(ranks)
-            fingerprint = fingerprint_of(self.network) if fits or rule.spec.is_fitted else None
+            fingerprint = fingerprint_of(self.network) if fits or rule.fit_spec.is_fitted else None
         kept_names = rule.class_names if len(rule.class_names or ()) == state.classes else None
         state = replace(state, class_names=fit.class_names or kept_names)
         self._store_fit(replace(scaling, fits_temperature=fits), state, fingerprint)
@@ -211,10 +211,10 @@ class SetValuedClassifier(nn.Module):
     def save_calibration(self, path: str | os.PathLike[str]) -> None:
         """Write the rule, its threshold, the temperature and a fingerprint of the weights, as JSON."""
         rule = self._read_fit().rule
-        with held():
+        with fits_locked():
             scaling, state = self.scaling.fitted.state, rule.fitted.for_saving().state
         fingerprint = known_fingerprint(scaling, state)
-        if not fingerprint and (scaling.fits_temperature or rule.spec.is_fitted):
+        if not fingerprint and (scaling.fits_temperature or rule.fit_spec.is_fitted):
             fingerprint = fingerprint_of(self.network)
         write_calibration(path, rule, state, scaling.to_json() | {"network": fingerprint}, self.metadata)
 
@@ -277,15 +277,15 @@ class SetValuedClassifier(nn.Module):
     def _align_scaling(self) -> None:
         scaling, rule = self._modules.get("scaling"), self._modules.get("rule")
         if isinstance(scaling, Scaling) and isinstance(rule, Rule):
-            scaling.read_as(rule.spec.layout)
+            scaling.read_as(rule.fit_spec.layout)
 
     def _store_fit(self, scaling: ScalingState, state: RuleState, fingerprint: Fingerprint | None) -> None:
         """Replace the scaling and the threshold in one step."""
         rule = self.rule
-        with held():
+        with fits_locked():
             rule.store(state)
             self.scaling.store(scaling)
-            if rule.spec.is_fitted:
+            if rule.fit_spec.is_fitted:
                 rule.calibrated_by.add(self)
             # Other wrappers of this rule now have a threshold that belongs to this one's network.
             for wrapper in {self, *rule.calibrated_by}:
@@ -294,36 +294,36 @@ class SetValuedClassifier(nn.Module):
             self._scores_checked = self.scaling.ready()
             self._weights.accept(self.network, self._scores_checked)
 
-    def _read_fit(self) -> _Fit:
+    def _read_fit(self) -> _FitInUse:
         """Read the scaling and the threshold in one step. Raises unless they were fitted together."""
         rule = self.rule
-        with held():
-            scaling, of_rule = self.scaling.fitted.read(), rule.fitted.read()
-        if not is_compiled() and of_rule.eager.scale not in (None, scaling.eager.mark):
+        with fits_locked():
+            scaling, rule_snapshot = self.scaling.fitted.read(), rule.fitted.read()
+        if not is_compiled() and rule_snapshot.eager.scale_mark not in (None, scaling.eager.mark):
             raise NotFittedError(_STALE)
         if is_traced():
-            return _Fit(rule, scaling.traced, of_rule)
+            return _FitInUse(rule, scaling.traced, rule_snapshot)
         if self._weights.is_due(self.network, scaling.eager):
-            self._weights.compare(self.network, scaling.eager, scaling.state, of_rule.state)
-        return _Fit(rule, scaling.eager, of_rule)
+            self._weights.compare(self.network, scaling.eager, scaling.state, rule_snapshot.state)
+        return _FitInUse(rule, scaling.eager, rule_snapshot)
 
-    def _answering_with(self, fit: _Fit) -> AbstractContextManager[None]:
+    def _pinned(self, fit: _FitInUse) -> AbstractContextManager[None]:
         """Make the rule use the threshold of `fit`. A compiled graph cannot, so it checks the one that it finds."""
-        if is_compiled() and (fitted_under := fit.rule.ready().scale) is not None:
+        if is_compiled() and (fitted_under := fit.rule.ready().scale_mark) is not None:
             require_equal(fit.scale.mark, fitted_under, self.scaling.fitted.seen, _STALE)
-        return fit.rule.fitted.pinned(fit.of_rule)
+        return fit.rule.fitted.pinned(fit.rule_snapshot)
 
-    def _on_table(self, answer: Callable[..., Any], fit: _Fit, table: Any, beside: dict[str, Any]) -> Any:
+    def _on_table(self, answer: Callable[..., Any], fit: _FitInUse, table: Any, beside: dict[str, Any]) -> Any:
         return fit.rule.on_table(partial(answer, fit), table, beside, self.class_names, bool(fit.scale.vectors))
 
-    def _sets(self, fit: _Fit, scores: Tensor, **beside: Any) -> Tensor:
+    def _sets(self, fit: _FitInUse, scores: Tensor, **beside: Any) -> Tensor:
         rule, scale, kinds = fit.rule, fit.scale, self._kinds(fit.rule)
         if not is_traced() and scale is not self._scores_checked and has_values(scores):
             kinds.check(scores)
             self._scores_checked = scale
         return rule(scale.scores(kinds.as_taken(scores), rule.from_logits, rule.dim), **beside)
 
-    def _prediction(self, fit: _Fit, scores: Tensor, **beside: Any) -> Prediction:
+    def _prediction(self, fit: _FitInUse, scores: Tensor, **beside: Any) -> Prediction:
         rule, scale, kinds = fit.rule, fit.scale, self._kinds(fit.rule)
         if (scaled := scale.scores(kinds.as_taken(scores), rule.from_logits, rule.dim)) is not scores:
             kinds.check_before_scaling(scores, is_first=scale is not self._scores_checked)

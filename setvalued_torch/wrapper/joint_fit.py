@@ -40,7 +40,7 @@ class JointFit:
         """Rows shrink to the rule's columns at once, unless the scaling is still to be found."""
         if self.fixed is None or self.rule.summary is None:
             return None
-        return Summary(self.rule.summary.columns, self._kept_under(self._scale(self.fixed)))
+        return Summary(self.rule.summary.columns, self._scaled_for_rule(self._scale(self.fixed)))
 
     @property
     def calls_user(self) -> bool:
@@ -57,9 +57,10 @@ class JointFit:
             for_scaling, sample = self._shares(sample)
             scaling = replace(self.scaling, layout=self.layout).solve(for_scaling)
         scale = self._scale(scaling)
-        rule = self.rule.solve(sample if self.summary else sample.map(self._kept_under(scale)))
+        rule = self.rule.solve(sample if self.summary else sample.map(self._scaled_for_rule(scale)))
         if self.rule.is_fitted:
-            rule = replace(rule, temperature=scaling.temperature, scale=float(scale.mark) if scale.vectors else None)
+            mark = float(scale.mark) if scale.vectors else None
+            rule = replace(rule, temperature=scaling.temperature, scale_mark=mark)
         return scaling, rule
 
     def _shares(self, sample: Sample) -> tuple[Sample, Sample]:
@@ -77,7 +78,7 @@ class JointFit:
         assert scale is not None
         return scale
 
-    def _kept_under(self, scale: Scale) -> Callable[[Block], Any]:
+    def _scaled_for_rule(self, scale: Scale) -> Callable[[Block], Any]:
         """A function from a block of raw rows to what the rule keeps of them once they are scaled."""
 
         def kept(block: Block) -> Block | Columns:

@@ -66,9 +66,8 @@ class MeanError(Target):
         # Levels of difficulty that merged have no rows, and repeat the last threshold.
         if unused := math.prod(partition.shapes(sample.classes)["threshold"]) - count:
             threshold = np.pad(threshold, (0, unused), "edge")
-        return RuleState(
-            replace(self, threshold=threshold.tolist(), rows=sizes), conformity, partition, draws=first_draw
-        )
+        fitted = replace(self, threshold=threshold.tolist(), rows=sizes)
+        return RuleState(fitted, conformity, partition, draws=first_draw)
 
     def _for_all(self, rows: Rows, cap: int | None) -> tuple[float, int]:
         """One threshold and its count of rows. Warns or raises where the rows cannot keep the promise."""
@@ -101,9 +100,11 @@ class MeanError(Target):
             )
             raise InfeasibleError(self._message(text, cap))
         if short := sum(each < needed for each in counts):
-            effect = partition.when_short
-            text = f"{short} of {count} {plural} have too few {units} and {effect}: {_PROMISE} needs at least {needed}"
-            warn(self._message(f"{text} {units} of each. Add {units} or raise $error."), GuaranteeWarning)
+            text = f"{short} of {count} {plural} have too few {units} and {partition.when_short}: {_PROMISE} needs"
+            warn(
+                self._message(f"{text} at least {needed} {units} of each. Add {units} or raise $error."),
+                GuaranteeWarning,
+            )
         return thresholds, counts
 
     def _message(self, text: str, cap: int | None = None) -> Message:
