@@ -128,10 +128,7 @@ class StateBuffer(nn.Module, Generic[Fitted]):
     @property
     def snapshot(self) -> Snapshot[Fitted]:
         """The last fit that could be read, or the blank state. Within `pinned`, the one that was pinned."""
-        if is_traced():
-            return self._snapshot
-        buffer, snapshot = _pinned.read
-        return snapshot if buffer is self else self._followed()
+        return self._snapshot if is_traced() else self._followed(use_pin=True)
 
     @property
     def state(self) -> Fitted:
@@ -148,7 +145,10 @@ class StateBuffer(nn.Module, Generic[Fitted]):
 
     def ready(self) -> Any:
         """What a call needs of the fit."""
-        return self.read().traced if is_traced() else self.read().eager
+        if is_traced():
+            return self.read().traced
+        _, _, eager, _, fault = self._followed(use_pin=True)  # `read` would add a tenth to a call on one row
+        return eager if fault is None and eager is not None else self.read().eager
 
     def pinned(self, snapshot: Snapshot[Fitted]) -> AbstractContextManager[None]:
         """Within this block, this thread reads `snapshot`, even if another thread replaces the fit."""
@@ -200,8 +200,10 @@ class StateBuffer(nn.Module, Generic[Fitted]):
     def _current(self, look_again: bool = False) -> Snapshot[Fitted]:
         return self._snapshot if is_traced() else self._followed(look_again)
 
-    def _followed(self, look_again: bool = False) -> Snapshot[Fitted]:
+    def _followed(self, look_again: bool = False, use_pin: bool = False) -> Snapshot[Fitted]:
         """The snapshot, read anew if something has written to the buffers, as an EMA or a broadcast does."""
+        if use_pin and (pinned := _pinned.read)[0] is self:
+            return pinned[1]
         bits = self._buffers["bits"]
         if bits is None or not has_values(bits):
             return self._snapshot
