@@ -5,7 +5,6 @@ from typing import NamedTuple
 from torch import Tensor
 
 from setvalued_torch.rules.average import AverageError
-from setvalued_torch.rules.guarantee import Guarantee
 from setvalued_torch.study import candidates, sweeps
 from setvalued_torch.study.comparison import ComparisonRow
 from setvalued_torch.study.data import LEVELS, StudyData
@@ -26,24 +25,24 @@ class Advice(NamedTuple):
 
 
 def advise(data: StudyData, table: list[ComparisonRow]) -> list[Advice]:
-    row_of, needed = {row.rule: row for row in table}, Guarantee("marginal", data.error, delta=0.05).rows_needed()
+    row_of = {row.rule: row for row in table}
     advice = [
-        *_for_mean_error(data, row_of, needed),
-        _for_each_class(data, row_of, needed),
+        *_for_mean_error(data, row_of),
+        _for_each_class(data, row_of),
         _for_size(data, row_of),
-        _for_each_level(data, row_of, needed),
-        _for_each_stratum(data, row_of, needed),
-        _for_groups(data, row_of, needed),
+        _for_each_level(data, row_of),
+        _for_each_stratum(data, row_of),
+        _for_groups(data, row_of),
         _for_rare_classes(row_of, sweeps.AVERAGE_ERROR, candidates.COUNTED_ERROR, f"Mean error at most {data.error:g}"),
         _for_rare_classes(row_of, sweeps.AVERAGE_SIZE, candidates.COUNTED_SIZE, f"Mean size at most {data.size:g}"),
     ]
     return [one for one in advice if one]
 
 
-def _for_mean_error(data: StudyData, row_of: Table, needed: int) -> list[Advice]:
+def _for_mean_error(data: StudyData, row_of: Table) -> list[Advice]:
     want = f"Mean error at most {data.error:g}"
-    if len(data.fitting) < needed:
-        return [_too_few(want, needed, len(data.fitting), "rows")]
+    if len(data.fitting) < data.rows_needed:
+        return [_too_few(want, data.rows_needed, len(data.fitting), "rows")]
     guaranteed = [row for row in row_of.values() if row.rule in candidates.GUARANTEED]
     if _beats_one_threshold(data, scaled := row_of[candidates.VECTOR_SCALED]):
         guaranteed.append(scaled)
@@ -85,41 +84,42 @@ def _for_rare_classes(row_of: Table, plain: str, counted: str, bound: str) -> Ad
     return _recommend(best, f"{bound}, with rare classes counting as much as common ones", reason)
 
 
-def _for_groups(data: StudyData, row_of: Table, needed: int) -> Advice | None:
+def _for_groups(data: StudyData, row_of: Table) -> Advice | None:
     if (groups := data.fitting.n_groups) is None:
         return None
     want = f"Mean error at most {data.error:g} over groups, whose rows depend on one another"
-    if groups < needed:
-        return _too_few(want, needed, groups, "groups")
+    if groups < data.rows_needed:
+        return _too_few(want, data.rows_needed, groups, "groups")
     row = row_of[candidates.OVER_GROUPS]
     over_groups = f"The mean over groups is {row.mean_group_error:.4f}. Other guarantees take rows to be independent."
     return _recommend(row, want, f"{_error_and_size(row)} {over_groups}")
 
 
-def _for_each_level(data: StudyData, row_of: Table, needed: int) -> Advice:
+def _for_each_level(data: StudyData, row_of: Table) -> Advice:
     want = f"Error at most {data.error:g} at each of {LEVELS} levels of difficulty"
-    if len(data.fitting) < (in_all := LEVELS * needed + LEVELS - 1):  # The edges between levels use a row each.
+    in_all = LEVELS * data.rows_needed + LEVELS - 1  # The edges between levels use a row each.
+    if len(data.fitting) < in_all:
         return _too_few(want, in_all, len(data.fitting), "rows")
     row, plain = row_of[candidates.PER_DIFFICULTY], row_of[sweeps.AVERAGE_ERROR]
     worst = _worst("level", row.worst_level_error, plain.worst_level_error)
     return _recommend(row, want, f"{_error_and_size(row)} {worst}{_note_on_empty_sets(row)} {row.note}".rstrip())
 
 
-def _for_each_stratum(data: StudyData, row_of: Table, needed: int) -> Advice | None:
+def _for_each_stratum(data: StudyData, row_of: Table) -> Advice | None:
     if data.fitting.strata is None or data.fitting.n_strata is None:
         return None
     row, plain = row_of[candidates.PER_STRATUM], row_of[sweeps.AVERAGE_ERROR]
     worst = _worst("stratum", row.worst_stratum_error, plain.worst_stratum_error)
     advice = _recommend(row, f"Error at most {data.error:g} in every stratum", f"{_error_and_size(row)} {worst}")
     rows = data.fitting.strata.bincount(minlength=data.fitting.n_strata)
-    return _checked_for_small_groups(advice, rows, needed, "strata", "get every label")
+    return _checked_for_small_groups(advice, rows, data.rows_needed, "strata", "get every label")
 
 
-def _for_each_class(data: StudyData, row_of: Table, needed: int) -> Advice:
+def _for_each_class(data: StudyData, row_of: Table) -> Advice:
     best = min((row for row in row_of.values() if row.goal == candidates.CLASS_ERROR), key=lambda row: row.mean_size)
     advice = _recommend(best, f"Error at most {data.error:g} in every class", _error_and_size(best))
     rows = data.fitting.labels.bincount(minlength=data.n_classes)
-    return _checked_for_small_groups(advice, rows, needed, "classes", "are in every set")
+    return _checked_for_small_groups(advice, rows, data.rows_needed, "classes", "are in every set")
 
 
 def _for_size(data: StudyData, row_of: Table) -> Advice:

@@ -14,6 +14,7 @@ from setvalued_torch.evaluation.ranking import Ranking
 from setvalued_torch.files.score_file import IGNORE_INDEX, ScoreFile
 from setvalued_torch.kernels.likelihood import tempered_scores
 from setvalued_torch.rules.average import AverageError
+from setvalued_torch.rules.guarantee import Guarantee
 from setvalued_torch.rules.partitions import difficulty_levels
 from setvalued_torch.scaling.temperature import TemperatureScaling
 from setvalued_torch.study.settings import StudySettings
@@ -95,6 +96,8 @@ class StudyData:
         self.fitting, self.measuring = fitting, measuring
         self.n_classes, self.from_logits = fitting.n_classes, fitting.from_logits
         self.seed, self.error, self.zoom = settings.seed, settings.error, settings.zoom
+        self.rows_needed = Guarantee("marginal", self.error, delta=0.05).rows_needed()
+        """The fewest rows on which a threshold can keep the error bound."""
         self.size = settings.size_for(self.n_classes)
         self.offset = math.sqrt(self.n_classes / settings.train_size) if settings.train_size else None
 

@@ -7,7 +7,6 @@ import numpy as np
 import torch
 
 from setvalued_torch.rules.average import AverageSize
-from setvalued_torch.rules.guarantee import Guarantee
 from setvalued_torch.study.data import StudyData
 from setvalued_torch.study.sweeps import error_threshold
 
@@ -30,7 +29,7 @@ class SampleSizeResult(NamedTuple):
 
 def sample_size_experiment(data: StudyData) -> list[SampleSizeResult]:
     available, measuring = len(data.fitting), data.raw.measuring
-    fewest = min(max(10, Guarantee("marginal", data.error, delta=0.05).rows_needed()), available // 2)
+    fewest = min(max(10, data.rows_needed), available // 2)
     generator = np.random.default_rng([data.seed, 2])
     results = []
     for rows in np.unique(np.geomspace(fewest, available, _SAMPLE_SIZES).round().astype(int)).tolist():
