@@ -67,10 +67,8 @@ class CallReader:
 
     def _given_noise(self, noise: Array, scores: Tensor) -> Tensor:
         self._spec.check_noise(noise)
-        can_look, dim = (
-            not is_traced() and (not isinstance(noise, Tensor) or is_plain_cpu(noise)),
-            self._spec.layout.dim,
-        )
+        dim = self._spec.layout.dim
+        can_look = not is_traced() and (not isinstance(noise, Tensor) or is_plain_cpu(noise))
         given = checked_noise(noise, scores, dim) if can_look else per_row("noise", noise, scores, dim)
         if given.is_cpu and scores.is_cpu and given.dtype == working_type(scores):
             return given

@@ -56,9 +56,8 @@ class Prediction:
             return replace(self, _index=table.rows)
         tensors = (self.sets, self.probabilities, self._scores)
         sets, probabilities, scores = (frames.in_own_order(each, table.order) for each in tensors)
-        is_renamed = set(map(str, table.classes)).isdisjoint(
-            map(str, table.names)
-        )  # as when the column prob_cat holds the class cat
+        # As when the column prob_cat holds the class cat.
+        is_renamed = set(map(str, table.classes)).isdisjoint(map(str, table.names))
         names = frames.in_own_order(table.classes, table.order) if is_renamed else table.names
         order = table.order or frames.numbering(len(names))
         return Prediction(sets, probabilities, scores, self._dim, names, order, table.rows, _labels_are_names=True)
