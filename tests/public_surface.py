@@ -6,7 +6,7 @@ import inspect
 from setvalued_torch.cli.main import build_parser
 
 
-def flag_defaults(function):
+def parameters_of(function):
     return [
         {
             "name": each.name,

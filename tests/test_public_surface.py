@@ -6,14 +6,14 @@ from pathlib import Path
 
 import pytest
 
-from tests.public_surface import flag_defaults, flags_by_command
+from tests.public_surface import flags_by_command, parameters_of
 
 RELEASED = json.loads((Path(__file__).parent / "frozen/public_surface_0.2.json").read_text())
 
 
 @pytest.mark.parametrize("name", RELEASED["signatures"])
 def test_a_released_call_still_works(name):
-    released, today = RELEASED["signatures"][name], flag_defaults(pkgutil.resolve_name(name))
+    released, today = RELEASED["signatures"][name], parameters_of(pkgutil.resolve_name(name))
     positional = [each for each in released if each["kind"] == "POSITIONAL_OR_KEYWORD"]
     assert today[: len(positional)] == positional
     assert [each for each in released if each not in today] == []
