@@ -1,6 +1,8 @@
 """Run a function in a process of its own, without paying for PyTorch's import each time."""
 
 import multiprocessing
+import os
+import sys
 from contextlib import contextmanager
 
 
@@ -27,3 +29,10 @@ def exit_code_of(function, *arguments):
     with forked(function, *arguments) as process:
         pass
     return process.exitcode
+
+
+def become_one_of_two_ranks(rank, port):
+    """Give this process the variables that torchrun would."""
+    os.environ.update(RANK=str(rank), LOCAL_RANK=str(rank), WORLD_SIZE="2", LOCAL_WORLD_SIZE="2")
+    os.environ.update(MASTER_ADDR="127.0.0.1", MASTER_PORT=str(port))
+    os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"

@@ -1,10 +1,8 @@
 import copy
 import math
-import os
 import pickle
 import re
 import runpy
-import sys
 from contextlib import redirect_stdout
 from functools import partial
 from pathlib import Path
@@ -19,7 +17,7 @@ from torchmetrics import MetricCollection
 import setvalued_torch as sv
 from setvalued_torch.metrics import AverageKAccuracy, SetCoverage, SetError, SetSize
 from tests.catalogue import draw
-from tests.forks import forked
+from tests.forks import become_one_of_two_ranks, forked
 
 LOGITS, LABELS = draw(500)
 SETS = sv.Penalized(0.1)(LOGITS)
@@ -191,8 +189,7 @@ def run_the_training_example(log):
 
 
 def run_it_as_torchrun_would(log, rank, port):
-    os.environ.update(RANK=str(rank), WORLD_SIZE="2", MASTER_ADDR="127.0.0.1", MASTER_PORT=str(port))
-    os.environ.update(LOCAL_RANK=str(rank), GLOO_SOCKET_IFNAME="lo0" if sys.platform == "darwin" else "lo")
+    become_one_of_two_ranks(rank, port)
     run_the_training_example(log)
 
 

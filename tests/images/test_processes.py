@@ -1,4 +1,3 @@
-import os
 import sys
 from contextlib import redirect_stdout
 from pathlib import Path
@@ -8,16 +7,14 @@ import pytest
 import torch
 
 from setvalued_torch.cli.main import main
-from tests.forks import forked
+from tests.forks import become_one_of_two_ranks, forked
 from tests.images.command import logits_command, write_logits
 from tests.pictures import read_arrays
 
 
 def run_as_one_of_two(rank, port, command):
     """Run a command as torchrun would, and write down what it prints and the size of each batch that it takes."""
-    os.environ.update(RANK=str(rank), LOCAL_RANK=str(rank), WORLD_SIZE="2", LOCAL_WORLD_SIZE="2")
-    os.environ.update(MASTER_ADDR="127.0.0.1", MASTER_PORT=str(port))
-    os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
+    become_one_of_two_ranks(rank, port)
     torch.set_num_threads(1)
 
     def count(module, inputs):
