@@ -16,6 +16,7 @@ from setvalued_torch.evaluation.outcomes import GroupTotals, set_outcomes, total
 from setvalued_torch.evaluation.strata import numbered_strata
 from setvalued_torch.inputs.arguments import whole
 from setvalued_torch.inputs.arrays import Array
+from setvalued_torch.inputs.class_names import index_strings
 from setvalued_torch.wrapper.average_k import AverageKAccuracy
 
 __all__ = ["AverageKAccuracy", "SetCoverage", "SetError", "SetSize"]
@@ -73,7 +74,7 @@ class _MeanOverSets(PlottedMetric):
         """Draw `compute()`, one result, or a list of results over time. Return the figure and the axes."""
         if self.average != "none":
             return super().plot(val, ax)
-        names = self.stratum_names or [str(number) for number in range(len(self.rows))]
+        names = self.stratum_names or index_strings(len(self.rows))
         return plot_by_group(
             self, self.compute() if val is None else val, ax, "stratum" if self.num_strata else "class", names
         )

@@ -26,6 +26,7 @@ from setvalued_torch.images.loading import load_network
 from setvalued_torch.images.network import Network
 from setvalued_torch.images.resume import write_resumably
 from setvalued_torch.images.settings import NetworkSettings
+from setvalued_torch.inputs.class_names import index_strings
 
 ROUNDS = 3
 WRAPPER_CALLS = 7
@@ -100,7 +101,7 @@ def _plain_loop(module: nn.Module, device: torch.device, dataset: _Images, batch
 
 
 def _our_pipeline(runner: Runner, folder: Path, files: list[str]) -> Tensor:
-    rows = DatasetRows(files, [], [str(index) for index in range(runner.network.n_outputs)])
+    rows = DatasetRows(files, [], index_strings(runner.network.n_outputs))
     with tempfile.TemporaryDirectory() as scratch, redirect_stderr(io.StringIO()):
         output = Path(scratch, "logits.npz")
         write_resumably(runner, folder, rows, {}, output, refuse_chance=False)

@@ -17,10 +17,11 @@ from setvalued_torch.cli.score_checks import (
     stratum_names,
 )
 from setvalued_torch.errors import GuaranteeWarning, warn
-from setvalued_torch.files.cells import index_strings, parse_whole_number
+from setvalued_torch.files.cells import parse_whole_number
 from setvalued_torch.files.names import listed
 from setvalued_torch.files.row_groups import example_rows
 from setvalued_torch.files.score_file import ScoreFile
+from setvalued_torch.inputs.class_names import index_strings
 from setvalued_torch.rules.combinations import KEYWORDS, rule_class
 from setvalued_torch.study.rule_flags import RULE_CLASSES
 from setvalued_torch.wrapper.weights_check import note_origin

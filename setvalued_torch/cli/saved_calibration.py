@@ -10,13 +10,13 @@ from torch import Tensor, nn
 
 from setvalued_torch.cli.score_checks import require_strata, stratum_names
 from setvalued_torch.errors import StaleFitWarning, warn
-from setvalued_torch.files.cells import index_strings, parse_whole_number
+from setvalued_torch.files.cells import parse_whole_number
 from setvalued_torch.files.class_order import ClassList, fitted_classes, numbering_among
 from setvalued_torch.files.names import NameIndex, listed
 from setvalued_torch.files.reading_options import ReadingOptions
 from setvalued_torch.files.score_file import ScoreFile, read_scores
 from setvalued_torch.images.provenance import require_same_network
-from setvalued_torch.inputs.class_names import in_class_order
+from setvalued_torch.inputs.class_names import in_class_order, index_strings
 from setvalued_torch.wrapper.classifier import SetValuedClassifier
 from setvalued_torch.wrapper.fingerprint import disagree
 from setvalued_torch.wrapper.weights_check import known_fingerprint

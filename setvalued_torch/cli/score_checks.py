@@ -8,8 +8,8 @@ import numpy as np
 from torch import Tensor
 
 from setvalued_torch.errors import LabelWarning, warn
-from setvalued_torch.files.cells import index_strings
 from setvalued_torch.files.score_file import IGNORE_INDEX, ScoreFile
+from setvalued_torch.inputs.class_names import index_strings
 from setvalued_torch.inputs.label_order import LabelWatch
 from setvalued_torch.kernels.blocks import block_indices
 

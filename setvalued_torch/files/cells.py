@@ -10,6 +10,7 @@ from typing import NamedTuple
 from setvalued_torch.errors import InputWarning, warn
 from setvalued_torch.files.text_files import Line, read_lines
 from setvalued_torch.inputs import limits
+from setvalued_torch.inputs.class_names import index_strings
 
 SAMPLE_ROWS = 50
 # The comma comes late because, beside any other delimiter, it is a decimal mark.
@@ -52,11 +53,6 @@ def count_index_columns(head: Sequence[list[str]]) -> int:
             break
         count += 1
     return count
-
-
-def index_strings(length: int) -> list[str]:
-    """The texts "0", "1", "2" and so on, as pandas heads columns that have no names."""
-    return [str(number) for number in range(length)]
 
 
 def parse_number(cell: str) -> float | None:

@@ -9,13 +9,14 @@ import torch
 from torch import Tensor
 
 from setvalued_torch.files.arrays import is_array_file, load_arrays, named_array, texts_of
-from setvalued_torch.files.cells import index_strings, parse_number, parse_whole_number
+from setvalued_torch.files.cells import parse_number, parse_whole_number
 from setvalued_torch.files.class_order import ClassOrder
 from setvalued_torch.files.headings import TOTALS, key
 from setvalued_torch.files.names import NameIndex, listed
 from setvalued_torch.files.parquet import is_parquet
 from setvalued_torch.files.tables import all_rows
 from setvalued_torch.files.text_files import read_lines, read_literal
+from setvalued_torch.inputs.class_names import index_strings
 
 _COUNT_WORDS = {"count", "counts", "n", "num", "freq", "frequency", "support", "size", "len", "examples", "images"}
 _THOUSANDS = re.compile(r"[1-9]\d{0,2}([,.'\s]\d{3})+")

@@ -6,13 +6,14 @@ from pathlib import Path
 
 from setvalued_torch.errors import InputWarning, warn
 from setvalued_torch.files.arrays import is_array_file, load_arrays, named_array, texts_of
-from setvalued_torch.files.cells import SAMPLE_ROWS, count_index_columns, index_strings
+from setvalued_torch.files.cells import SAMPLE_ROWS, count_index_columns
 from setvalued_torch.files.headings import key
 from setvalued_torch.files.imagenet import WORDNET_ID
 from setvalued_torch.files.names import ClassNames
 from setvalued_torch.files.parquet import is_parquet
 from setvalued_torch.files.tables import all_rows
 from setvalued_torch.files.text_files import format_suffix, read_lines, read_literal
+from setvalued_torch.inputs.class_names import index_strings
 
 _NAME_HEADINGS = (
     *("name", "names", "class_name", "class_names", "label_name", "display_name"),

@@ -5,9 +5,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 from setvalued_torch.errors import InputWarning, warn
-from setvalued_torch.files.cells import index_strings, parse_number
+from setvalued_torch.files.cells import parse_number
 from setvalued_torch.files.class_names import read_class_names
 from setvalued_torch.files.names import ClassNames, find_classes, listed
+from setvalued_torch.inputs.class_names import index_strings
 
 
 class ClassList(NamedTuple):

@@ -10,13 +10,14 @@ import numpy as np
 from setvalued_torch.errors import LabelWarning, warn
 from setvalued_torch.files import imagenet
 from setvalued_torch.files.arrays import is_array_file, is_id_array, load_arrays, named_array, texts_of, vector_of
-from setvalued_torch.files.cells import index_strings, parse_whole_number
+from setvalued_torch.files.cells import parse_whole_number
 from setvalued_torch.files.headings import id_rank
 from setvalued_torch.files.label_tables import LabelEntry, LabelTable, RowNames
 from setvalued_torch.files.names import NameIndex, loose_form
 from setvalued_torch.files.parquet import is_parquet
 from setvalued_torch.files.reading_options import ReadingOptions
 from setvalued_torch.files.text_files import read_lines
+from setvalued_torch.inputs.class_names import index_strings
 
 
 class Pairing(NamedTuple):

@@ -8,7 +8,6 @@ import numpy as np
 
 from setvalued_torch.errors import InputWarning, warn
 from setvalued_torch.files import headings as words
-from setvalued_torch.files.cells import index_strings
 from setvalued_torch.files.class_order import numbering_among
 from setvalued_torch.files.columns import Columns, Table
 from setvalued_torch.files.headings import TOTALS, key
@@ -20,6 +19,7 @@ from setvalued_torch.files.table_layout import TableLayout
 from setvalued_torch.files.tables import TextTable, open_table
 from setvalued_torch.files.text_files import format_suffix
 from setvalued_torch.inputs import limits
+from setvalued_torch.inputs.class_names import index_strings
 
 _OTHER_FORMATS = (".json", ".jsonl", ".pkl", ".pickle", ".joblib", ".feather", ".arrow", ".h5", ".mat", ".safetensors")
 

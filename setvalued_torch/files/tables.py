@@ -8,10 +8,11 @@ from pathlib import Path
 import numpy as np
 
 from setvalued_torch.errors import InputWarning, warn
-from setvalued_torch.files.cells import SAMPLE_ROWS, Row, count_index_columns, index_strings, parse_number, split_rows
+from setvalued_torch.files.cells import SAMPLE_ROWS, Row, count_index_columns, parse_number, split_rows
 from setvalued_torch.files.columns import BadCell, Columns, Table
 from setvalued_torch.files.headings import has_role, id_rank
 from setvalued_torch.files.parquet import ParquetTable, is_parquet
+from setvalued_torch.inputs.class_names import index_strings
 
 
 def open_table(path: Path) -> Table:

@@ -12,6 +12,7 @@ from setvalued_torch.files.logits_file import DatasetRows
 from setvalued_torch.files.names import NameIndex
 from setvalued_torch.images.folders import list_images, list_subfolders
 from setvalued_torch.inputs.arguments import nearest
+from setvalued_torch.inputs.class_names import index_strings
 
 IMAGENET_NAMES: list[str] = ResNet152_Weights.IMAGENET1K_V1.meta["categories"]
 # Two classes go by each of these words; torchvision lengthens only one name of each pair.
@@ -83,7 +84,7 @@ class LabelledFolder:
         elif kept and (numbers := _imagenet_or_own_numbers(classes, kept)):
             indices = self._among_kept(numbers, kept)
             if is_nameless and indices == numbers and not set(kept).issuperset(numbers.values()):
-                names = list(map(str, range(n_outputs)))  # Name the classes by the user's own numbers.
+                names = index_strings(n_outputs)  # Name the classes by the user's own numbers.
         else:
             indices, found = self._number_classes(n_outputs, output_names)
             names = found if is_nameless else output_names or found
@@ -128,7 +129,7 @@ class LabelledFolder:
         beyond = [number for number in numbers.values() if not 0 <= number < n_outputs]
         if numbered and not beyond:
             is_imagenet = self.is_imagenet_validation and n_outputs == N_CLASSES
-            return numbers, IMAGENET_NAMES if is_imagenet else list(map(str, range(n_outputs)))
+            return numbers, IMAGENET_NAMES if is_imagenet else index_strings(n_outputs)
         if numbered:
             raise ValueError(
                 f"{self.source} has the class {beyond[0]}, but the network's outputs are 0 to "

@@ -11,6 +11,7 @@ from setvalued_torch.files.class_names import read_class_names
 from setvalued_torch.files.imagenet import N_CLASSES, WORDNET_ID, wordnet_indices
 from setvalued_torch.images.labels import IMAGENET_NAMES, OutputNames
 from setvalued_torch.images.preprocessing import Preprocessing
+from setvalued_torch.inputs.class_names import index_strings
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,7 @@ def apply_class_file(network: Network, path: Path) -> Network:
         fault = f"lists output {Counter(kept).most_common(1)[0][0]} twice" if kept[1:] else "lists under two classes"
         raise ValueError(f"{path} {fault}; give each class to keep a line of its own.")
     if network.class_names is None:
-        names = list(map(str, range(network.n_outputs))) if numbered else IMAGENET_NAMES
+        names = index_strings(network.n_outputs) if numbered else IMAGENET_NAMES
         network = replace(network, class_names=names)
     notes = [*network.notes, f"kept the {len(kept):,} of {network.n_outputs:,} outputs that {path} lists."]
     return replace(keep_outputs(network, kept), notes=notes)

@@ -10,6 +10,11 @@ import numpy as np
 ClassNames = Sequence[Any] | Mapping[int, Any] | Mapping[str, Any] | np.ndarray
 
 
+def index_strings(length: int) -> list[str]:
+    """The texts "0", "1", "2" and so on, which stand for classes, columns or strata that have no names."""
+    return [str(number) for number in range(length)]
+
+
 def in_class_order(names: ClassNames | None, classes: int) -> Sequence[Any]:
     """A name for each class; without names, the indices. A pandas Series counts by position, as a list does.
 
@@ -23,7 +28,7 @@ def in_class_order(names: ClassNames | None, classes: int) -> Sequence[Any]:
     if not isinstance(names, Mapping):
         return names.tolist() if hasattr(names, "tolist") else list(names)
     by_key = {str(int(key) if isinstance(key, numbers.Integral) else key): name for key, name in names.items()}
-    if by_key.keys() != set(map(str, range(classes))):
+    if by_key.keys() != set(index_strings(classes)):
         raise ValueError(
             f"A mapping of class names needs the keys 0 to {classes - 1}, as id2label has. "
             "Or give a list in the order of the classes."

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from setvalued_torch.errors import InputWarning, warn
+from setvalued_torch.inputs.class_names import index_strings
 
 Names = list[Any]
 FEW_ROWS, ROWS_LOOKED_AT = 10, 10_000
@@ -158,7 +159,7 @@ def label_indices(labels: Any, names: Names, ignore_index: int, is_whole: bool) 
 
 def _warn_of_numbers_out_of_order(names: Names) -> None:
     numbers = list(_without_prefix({str(name): column for column, name in enumerate(names)}))
-    if numbers != (in_order := list(map(str, range(len(names))))) and set(numbers) == set(in_order):
+    if numbers != (in_order := index_strings(len(names))) and set(numbers) == set(in_order):
         warn(
             f"The columns {_listed(names)} are numbered out of order, and are taken by position, since the fit had "
             "no names. If they are class numbers, sort them by number; if the fit had this order, pass .to_numpy().",

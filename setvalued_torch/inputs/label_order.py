@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from setvalued_torch.errors import LabelWarning, Message
-from setvalued_torch.inputs.class_names import usual_orders
+from setvalued_torch.inputs.class_names import index_strings, usual_orders
 
 _FIRST_ROWS = 128
 _ROWS_AT_ONCE = 8
@@ -117,7 +117,7 @@ def _mistakes_of_numbers(n_classes: int) -> tuple[_Mistake, ...]:
     return (
         _Mistake((classes - 1) % n_classes, "1 is subtracted from each", "Subtract 1: classes count from 0.", -1),
         _Mistake((classes + 1) % n_classes, "1 is added to each", background, 1),
-        *_reorderings([str(number) for number in range(n_classes)], f"the numbers 0 to {n_classes - 1}"),
+        *_reorderings(index_strings(n_classes), f"the numbers 0 to {n_classes - 1}"),
         *_reorderings([str(number + 1) for number in range(n_classes)], f"the numbers 1 to {n_classes}"),
     )
 
