@@ -210,8 +210,10 @@ def numpy_scalars_in_cells():
 
 def tensor_text(row):
     """A row as PyTorch prints it: with exponents if its sizes span more than a factor of 1000."""
-    form = "{: .4e}" if abs(row).max() > 1000 * abs(row).min() else "{: .4f}"
-    items = np.array2string(row, max_line_width=81, separator=", ", prefix="tensor(", formatter={"float": form.format})
+    form = ".4e" if abs(row).max() > 1000 * abs(row).min() else ".4f"
+    width = max(len(format(item, form)) for item in row)
+    formatter = {"float": lambda item: format(item, form).rjust(width)}
+    items = np.array2string(row, max_line_width=81, separator=", ", prefix="tensor(", formatter=formatter)
     return f"tensor({items})"
 
 
