@@ -23,7 +23,7 @@ _MODULE_OF = {
     "NotFittedError": "errors",
     "Penalized": "rules.pointwise",
     "PointwiseError": "rules.pointwise",
-    "Prediction": "rules.prediction",
+    "Prediction": "evaluation.prediction",
     "RAPS": "rules.adaptive",
     "Rule": "rules.rule",
     "ScoreKindWarning": "errors",
@@ -56,6 +56,7 @@ if TYPE_CHECKING:
     from setvalued_torch.evaluation.evaluation import evaluate as evaluate
     from setvalued_torch.evaluation.plots import plot_error_size as plot_error_size
     from setvalued_torch.evaluation.plots import plot_reliability as plot_reliability
+    from setvalued_torch.evaluation.prediction import Prediction as Prediction
     from setvalued_torch.evaluation.probability_quality import expected_calibration_error as expected_calibration_error
     from setvalued_torch.evaluation.probability_quality import negative_log_likelihood as negative_log_likelihood
     from setvalued_torch.evaluation.verdict import Verdict as Verdict
@@ -68,7 +69,6 @@ if TYPE_CHECKING:
     from setvalued_torch.rules.pointwise import Penalized as Penalized
     from setvalued_torch.rules.pointwise import PointwiseError as PointwiseError
     from setvalued_torch.rules.pointwise import TopK as TopK
-    from setvalued_torch.rules.prediction import Prediction as Prediction
     from setvalued_torch.rules.rule import Rule as Rule
     from setvalued_torch.scaling.temperature import TemperatureScaling as TemperatureScaling
     from setvalued_torch.scaling.vector import VectorScaling as VectorScaling

@@ -10,7 +10,7 @@ from typing import Any
 _MOVED = {
     "classifier": "wrapper.classifier",
     "fitting.stream": "_version_1",
-    "prediction": "rules.prediction",
+    "prediction": "evaluation.prediction",
     "rules.aps": "rules.adaptive",
     "rules.average_error": "rules.average",
     "rules.average_size": "rules.average",

@@ -5,7 +5,7 @@ import re
 import warnings
 from collections.abc import Callable
 from importlib.util import find_spec
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 from setvalued_torch._public import public
 
@@ -40,13 +40,18 @@ class Message(str):
     def of(cls, error: BaseException) -> "Message":
         """The text of any exception or warning."""
         text = error.args[0] if len(error.args) == 1 else None
-        return text if isinstance(text, Message) else cls(str(error).replace("$", "$$"))
+        return text if isinstance(text, Message) else cls(escaped(str(error)))
 
     def prefixed(self, text: str) -> "Message":
         return Message(text + self.template, **self.values)
 
     def spelt(self, spelling: Spelling) -> str:
         return _filled(re.sub(r"\[\[.*?\]\]", "", self.template), self.values, spelling)
+
+
+def escaped(text: str) -> str:
+    """A user's text, for a place in a `Message`'s template."""
+    return text.replace("$", "$$")
 
 
 def _as_keyword(name: str, *value: object) -> str:
@@ -82,7 +87,7 @@ class InputWarning(UserWarning):
 
 @public
 class ScoreKindWarning(InputWarning):
-    """Scores that were taken for logits look like probabilities. Set `from_logits`."""
+    """The scores look like something else than was declared: probabilities for logits, ranks, or padding."""
 
 
 @public
@@ -103,6 +108,13 @@ class StaleFitWarning(UserWarning):
 @public
 class SetupWarning(UserWarning):
     """The sets are right, but the installation or a tool needs attention, as when slower kernels have to run."""
+
+
+class Doubt(NamedTuple):
+    """A warning that has not been given yet."""
+
+    message: str
+    category: type[UserWarning]
 
 
 def warn(message: str, category: type[UserWarning]) -> None:

@@ -12,16 +12,17 @@ from torch import Tensor
 from setvalued_torch.cli.messages import notice
 from setvalued_torch.cli.predictions import converted_for_rule
 from setvalued_torch.cli.saved_calibration import SavedCalibration
-from setvalued_torch.cli.score_checks import checking_label_order, has_grouped_rows, require_groups, stratum_names
+from setvalued_torch.cli.score_checks import has_grouped_rows, labels_checked, require_groups, stratum_names
 from setvalued_torch.errors import Message
 from setvalued_torch.evaluation.outcomes import Outcomes, set_outcomes, totals_by, wilson_interval
+from setvalued_torch.evaluation.prediction import Prediction
 from setvalued_torch.evaluation.verdict import Verdict
 from setvalued_torch.files.score_file import IGNORE_INDEX, ScoreFile
+from setvalued_torch.inputs.arrays import NEW_CLASS
 from setvalued_torch.inputs.class_names import index_strings
 from setvalued_torch.kernels.blocks import block_indices
 from setvalued_torch.kernels.sets import row_difficulty
 from setvalued_torch.rules.partitions import difficulty_levels
-from setvalued_torch.rules.prediction import Prediction
 from setvalued_torch.rules.rule import Rule
 from setvalued_torch.study.rule_flags import flag_for, flags_of
 
@@ -69,7 +70,7 @@ def assess(
     if rule.fit_spec.loss and rule.fit_spec.loss.needs_labels:
         file.require_labels(f"A bound on the {rule.fit_spec.loss.name}")
     labels = None if file.labels is None else file.labels.where(file.labels != IGNORE_INDEX, rule.ignore_index)
-    with checking_label_order(file):
+    with labels_checked():
         scores = converted_for_rule(file.scores, file.from_logits, rule)
         prediction = model.predict(scores) if strata is None else model.predict(scores, strata=strata)
         prediction = prediction.with_names(calibration.class_names)  # As strings, or the labels would be read as names.
@@ -77,7 +78,8 @@ def assess(
 
     groupings = {"difficulty": _levels(rule, prediction)}
     if labels is not None:
-        groupings["class"] = _Grouping(labels, file.class_names or index_strings(file.scores.shape[1]))
+        names = file.class_names or index_strings(file.scores.shape[1])
+        groupings["class"] = _Grouping(labels.where(labels != NEW_CLASS, len(names)), [*names, "(new classes)"])
     if strata is not None:
         groupings["stratum"] = _Grouping(strata.expand(len(scores)), calibration.stratum_names)
     elif file.strata is not None:

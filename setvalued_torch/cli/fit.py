@@ -6,6 +6,7 @@ The rules, their flags and the flags' help all come from the table in `rules/com
 import argparse
 import textwrap
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -61,13 +62,14 @@ def run(args: argparse.Namespace) -> None:
     if args.output.is_file() and args.output.suffix.lower() != ".json":
         raise ValueError(f"{args.output} exists, and would be lost; give an --output that ends in .json.")
 
-    from setvalued_torch.cli.fit_to_scores import describe_fit, fit_calibration
-    from setvalued_torch.files.score_file import read_scores
+    from setvalued_torch.cli.fit_to_scores import describe_fit, fit_calibration, labels_of_fit
+    from setvalued_torch.files.score_file import IGNORE_INDEX, read_scores
 
-    file = read_scores(args.scores, reading)
+    file = read_scores(args.scores, replace(reading, reports_all=True))
     model = fit_calibration(file, args.rule, keywords, args.scaling or args.temperature, args.seed)
     model.save_calibration(args.output)
-    rows, classes = file.scores.shape
+    (rows, classes), labels = file.scores.shape, labels_of_fit(file, model.rule, args.scaling or args.temperature)
+    rows -= 0 if labels is None else int((labels == IGNORE_INDEX).sum())
     found = [*describe_fit(model), *([f"{args.scaling} scaling"] if args.scaling else [])]
     print(", ".join([f"{args.output}: {args.rule} on {rows:,} rows of {classes:,} classes", *found]))
 

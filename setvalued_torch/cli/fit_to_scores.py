@@ -10,18 +10,17 @@ from torch import Tensor, nn
 import setvalued_torch as sv
 from setvalued_torch.cli.messages import notice
 from setvalued_torch.cli.score_checks import (
-    checking_label_order,
     has_grouped_rows,
+    labels_checked,
     require_groups,
     require_strata,
     stratum_names,
 )
 from setvalued_torch.errors import GuaranteeWarning, warn
-from setvalued_torch.files.cells import parse_whole_number
-from setvalued_torch.files.names import listed
-from setvalued_torch.files.row_groups import example_rows
 from setvalued_torch.files.score_file import ScoreFile
+from setvalued_torch.inputs.arrays import example_rows
 from setvalued_torch.inputs.class_names import index_strings
+from setvalued_torch.inputs.spelling import listed, parse_whole_number
 from setvalued_torch.rules.combinations import KEYWORDS, rule_class
 from setvalued_torch.study.rule_flags import RULE_CLASSES
 from setvalued_torch.wrapper.weights_check import note_origin
@@ -44,18 +43,25 @@ def fit_calibration(
     if rule.needs_labels or isinstance(scaling, str):
         flag = "--scaling vector" if scaling == "vector" else "--temperature fit"
         file.require_labels("This rule" if rule.needs_labels else flag)
+    file = replace(file, labels=labels_of_fit(file, rule, scaling))
 
     _warn_of_groups(file, keywords)
-    with checking_label_order(file):
-        model.calibrate(_batches(file, rule), seed=seed, progress=False)
-
-    model.metadata = {"class_names": file.class_names, "provenance": file.provenance, **file.column_facts}
+    model.metadata = {"class_names": file.class_names, "provenance": file.provenance, **file.metadata}
     if "per_stratum" in keywords and file.stratum_names:
         model.metadata["stratum_names"] = file.stratum_names
+    with labels_checked():
+        model.calibrate(_batches(file, rule), seed=seed, progress=False)
     fingerprint = file.provenance.get("fingerprint")
     if isinstance(fingerprint, dict) and (rule.fit_spec.is_fitted or isinstance(scaling, str)):
         note_origin(model.scaling.fitted, fingerprint, rule.fitted.state)
     return model
+
+
+def labels_of_fit(file: ScoreFile, rule: sv.Rule, scaling: float | str) -> Tensor | None:
+    """A fit that needs no labels counts the rows that have none. Any class will do to make them count."""
+    if rule.needs_labels or isinstance(scaling, str) or file.labels is None or file.is_blank is None:
+        return file.labels
+    return file.labels.masked_fill(file.is_blank, 0)
 
 
 def describe_fit(model: sv.SetValuedClassifier) -> list[str]:

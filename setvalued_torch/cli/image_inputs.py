@@ -11,7 +11,6 @@ from setvalued_torch.cli.saved_calibration import SavedCalibration
 from setvalued_torch.cli.shared_flags import network_settings
 from setvalued_torch.errors import StaleFitWarning, warn
 from setvalued_torch.files.class_names import read_class_names
-from setvalued_torch.files.names import ClassNames, find_classes
 from setvalued_torch.images.inference import Runner, print_note
 from setvalued_torch.images.loading import load_network
 from setvalued_torch.images.network import Network, keep_outputs
@@ -20,6 +19,7 @@ from setvalued_torch.images.preprocessing import Preprocessing
 from setvalued_torch.images.provenance import recorded_settings
 from setvalued_torch.images.settings import NetworkSettings, names_a_file
 from setvalued_torch.images.training_flags import safe_options
+from setvalued_torch.inputs.classes import Classes
 from setvalued_torch.wrapper.weights_check import warn_of_other_weights
 
 
@@ -104,5 +104,5 @@ def _in_fitted_order(
 
 def _positions(wanted: Sequence[str], among: Sequence[str]) -> list[int] | None:
     """The index of each wanted name, or None if a name is missing or ambiguous, or two share an index."""
-    places = [place for place in find_classes(ClassNames(list(wanted)), ClassNames(list(among))) if place is not None]
+    places = [place for place in Classes(wanted).places_in(Classes(among)) if place is not None]
     return places if len(set(places)) == len(wanted) else None

@@ -8,8 +8,8 @@ from typing import NamedTuple, TextIO
 from torch import Tensor
 
 from setvalued_torch.errors import printable
+from setvalued_torch.evaluation.prediction import Prediction
 from setvalued_torch.files.outputs import csv_cell
-from setvalued_torch.rules.prediction import Prediction
 from setvalued_torch.rules.rule import Rule
 from setvalued_torch.wrapper.classifier import SetValuedClassifier
 

@@ -1,6 +1,7 @@
 """A saved calibration, and the checks that new scores are of the kind that it was fitted on."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
@@ -10,13 +11,13 @@ from torch import Tensor, nn
 
 from setvalued_torch.cli.score_checks import require_strata, stratum_names
 from setvalued_torch.errors import StaleFitWarning, warn
-from setvalued_torch.files.cells import parse_whole_number
-from setvalued_torch.files.class_order import ClassList, fitted_classes, numbering_among
-from setvalued_torch.files.names import NameIndex, listed
-from setvalued_torch.files.reading_options import ReadingOptions
+from setvalued_torch.files.class_order import ClassList, numbering_among
+from setvalued_torch.files.reading_options import KINDS, NUMERIC_LABELS, ReadingOptions, StoredReading
 from setvalued_torch.files.score_file import ScoreFile, read_scores
 from setvalued_torch.images.provenance import require_same_network
-from setvalued_torch.inputs.class_names import in_class_order, index_strings
+from setvalued_torch.inputs.classes import Classes
+from setvalued_torch.inputs.named_values import names_in
+from setvalued_torch.inputs.spelling import listed
 from setvalued_torch.wrapper.classifier import SetValuedClassifier
 from setvalued_torch.wrapper.fingerprint import disagree
 from setvalued_torch.wrapper.weights_check import known_fingerprint
@@ -28,7 +29,9 @@ class SavedCalibration:
         # From Python, users may save any JSON as metadata, so its types must be checked.
         provenance = model.metadata.get("provenance")
         self.provenance = provenance if isinstance(provenance, dict) else {}
-        self.class_names, self.stratum_names = _class_names(model), _stratum_names(model)
+        self.class_names = Classes(names_in({"class_names": model.class_names}).classes).names or None
+        partition = model.rule.fitted.state.partition
+        self.stratum_names = list(map(partition.title, range(model.rule.fit_spec.strata or 0)))
 
     @classmethod
     def read(cls, path: Path) -> Self:
@@ -63,14 +66,14 @@ class SavedCalibration:
         if stratum is not None:
             if file is not None and file.strata is not None:
                 raise ValueError(f"{file.path} has strata of its own; leave out --stratum.")
-            return _stratum_places([stratum], self.stratum_names, self.path)[0]
+            return self._stratum_places([stratum])[0]
         if file is None:
             raise ValueError(
                 f"{self.path} has a threshold for each stratum ({listed(self.stratum_names)}); say which one these "
                 "images belong to with --stratum."
             )
         strata = require_strata(file, str(self.path), ", or give --stratum NAME for all rows")
-        return _stratum_places(stratum_names(file), self.stratum_names, self.path)[strata]
+        return self._stratum_places(stratum_names(file))[strata]
 
     def check_network(self, provenance: Mapping[str, Any]) -> None:
         require_same_network(self.path, self.provenance, provenance)
@@ -86,41 +89,32 @@ class SavedCalibration:
             raise ValueError(f"there are {len(names):,} class names for {classes:,} classes; give one for each.")
 
     def _classes(self) -> ClassList:
-        numbers, scored = (self.model.metadata.get(fact) for fact in ("column_numbers", "scored_class"))
+        metadata, rule = self.model.metadata, self.model.rule
         # A rule that was fitted in Python has the headings of its table as its own names.
-        headings = numbers if isinstance(numbers, list) else self.model.rule.class_names or ()
-        return fitted_classes(self.class_names, self.path)._replace(
-            numbers=numbering_among(headings), scored=scored if scored in (self.class_names or ()) else None
-        )
+        reading = StoredReading("logits" if rule.from_logits else "probabilities", Classes(rule.class_names).names)
+        if "score_file" in metadata:
+            reading = _stored_reading(metadata["score_file"], self.path)
+        numbers, scored = metadata.get("column_numbers"), metadata.get("scored_class")
+        numbers = numbering_among(numbers if isinstance(numbers, list) else rule.class_names or ())
+        classes = Classes(self.class_names)
+        if len(reading.headings) == len(classes) and reading.headings != numbers:
+            classes = Classes(self.class_names, *Classes.headed(reading.headings).spellings)
+        return ClassList(classes, self.path, numbers, scored if scored in classes.names else None, reading)
+
+    def _stratum_places(self, names: Sequence[str]) -> Tensor:
+        known = Classes(self.stratum_names)
+        if unknown := [name for name in names if known.index(name) is None]:
+            raise ValueError(
+                f"{self.path} has no threshold for the stratum {listed(unknown)}; it has them for "
+                f"{listed(known.names)}. Spell each as it is there, or fit again with rows of every stratum."
+            )
+        return torch.tensor(list(map(known.index, names)))
 
 
-def _class_names(model: SetValuedClassifier) -> list[str] | None:
-    """From a list, a map such as id2label, or the columns of the table that the rule was fitted on."""
-    if not (names := model.class_names):
-        return None
-    try:
-        return [str(name) for name in in_class_order(names, len(names))]
-    except ValueError:
-        return None
-
-
-def _stratum_names(model: SetValuedClassifier) -> list[str]:
-    """Empty unless the rule has a threshold for each stratum."""
-    names, count = model.metadata.get("stratum_names"), model.rule.fit_spec.strata or 0
-    return list(map(str, names)) if isinstance(names, list) and len(names) == count else index_strings(count)
-
-
-def _stratum_places(names: Sequence[str], known: Sequence[str], calibration: Path) -> Tensor:
-    """Where each of the `names` is among the `known` ones. 7, 7.0 and 007 are one name, as they are in a file."""
-    by_name, by_number = NameIndex(known), NameIndex(list(map(_as_number, known)))
-    places = [by_name.find(name) or by_number.find(_as_number(name)) for name in names]
-    if unknown := [name for name, found in zip(names, places, strict=True) if len(found) != 1]:
-        raise ValueError(
-            f"{calibration} has no threshold for the stratum {listed(unknown)}; it has them for {listed(known)}. "
-            "Spell each as it is there, or fit again with rows of every stratum."
-        )
-    return torch.tensor([found[0] for found in places])
-
-
-def _as_number(name: str) -> str:
-    return name if (number := parse_whole_number(name)) is None else str(number)
+def _stored_reading(saved: Any, path: Path) -> StoredReading:
+    with suppress(AttributeError, TypeError):
+        stored = StoredReading(**saved)
+        are_texts = all(isinstance(text, str) for text in [*stored.headings, *stored.left_out, *stored.roles.values()])
+        if are_texts and stored.kind in KINDS and set(stored.numeric_labels) <= set(NUMERIC_LABELS):
+            return stored
+    raise ValueError(f"{path} has a damaged score_file in its metadata; remove that entry, or fit again.")

@@ -1,35 +1,19 @@
 """Check what a score file says beside its scores: the rows' labels, their strata and their groups."""
 
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 
 import numpy as np
 from torch import Tensor
 
-from setvalued_torch.errors import LabelWarning, warn
-from setvalued_torch.files.score_file import IGNORE_INDEX, ScoreFile
+from setvalued_torch.errors import LabelWarning
+from setvalued_torch.files.score_file import ScoreFile
 from setvalued_torch.inputs.class_names import index_strings
-from setvalued_torch.inputs.label_order import LabelWatch
-from setvalued_torch.kernels.blocks import block_indices
 
 
-@contextmanager
-def checking_label_order(file: ScoreFile) -> Iterator[None]:
-    """Warn if the labels seem to number the classes in another way than the columns do.
-
-    The library's own warning is silenced within the block. It does not know the class names, and does not look at
-    the labels for a rule that needs none.
-    """
-    if file.labels is not None:
-        watch = LabelWatch()
-        for index in block_indices(file.scores):
-            counted = file.labels[index] != IGNORE_INDEX
-            watch.add(file.scores[index][counted], file.labels[index][counted])
-        if suspicion := watch.suspicion(file.class_names):
-            warn(suspicion, LabelWarning)
-    with warnings.catch_warnings(action="ignore", category=LabelWarning):
-        yield
+def labels_checked() -> AbstractContextManager[None]:
+    """Silence the library's doubts about labels. The score file's reader has voiced them, with the flags to give."""
+    return warnings.catch_warnings(action="ignore", category=LabelWarning)
 
 
 def stratum_names(file: ScoreFile) -> list[str]:

@@ -15,7 +15,7 @@ _WEIGHT_SETTINGS = ("weights", "ema", "checkpoint_key", "transform_input")
 
 
 def add_score_arguments(parser: argparse.ArgumentParser, *, labels: bool) -> None:
-    group = parser.add_argument_group("score file (.npz, .npy, .pt, CSV or Parquet)")
+    group = parser.add_argument_group("score file (.npz, .npy, .pt, CSV, JSON Lines or Parquet)")
     kinds = group.add_mutually_exclusive_group()
     for kind in ("logits", "probabilities"):
         kinds.add_argument(
@@ -23,7 +23,7 @@ def add_score_arguments(parser: argparse.ArgumentParser, *, labels: bool) -> Non
             dest="kind",
             action="store_const",
             const=kind,
-            help=f"the scores are {kind} (not needed where the array is named so)",
+            help=f"the scores are {kind} (not needed where the array is named so, or is as at the fit)",
         )
     add = group.add_argument
     if labels:

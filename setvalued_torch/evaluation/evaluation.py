@@ -8,19 +8,23 @@ import torch
 from torch import Tensor
 
 from setvalued_torch._public import public
-from setvalued_torch.errors import printable, require_extra
+from setvalued_torch.errors import LabelWarning, printable, require_extra, warn
 from setvalued_torch.evaluation.outcomes import Group, GroupTotals, Outcomes, set_outcomes, totals_by, wilson_interval
+from setvalued_torch.evaluation.prediction import Prediction
 from setvalued_torch.evaluation.report import Report, Table
 from setvalued_torch.evaluation.strata import numbered_strata
 from setvalued_torch.inputs.arguments import number
 from setvalued_torch.inputs.arrays import Array
 from setvalued_torch.inputs.class_names import ClassNames, in_class_order
+from setvalued_torch.inputs.plausibility import FEWEST_ROWS, beats, is_no_better_than_chance, shuffled, spread_rows
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 PICKLE_VERSION = 2  # version 1 has no strata, and does not state its number
 _MOST_STRATA_LISTED = 20
+_SAMPLE_ROWS, _SAMPLE_ENTRIES = 2048, 2**20
+_OVERCONFIDENCE = 10  # A set claims that its labels are right, however weak the classifier knows itself to be.
 
 
 @public
@@ -33,7 +37,7 @@ class Evaluation:
     """
 
     class_count: Tensor
-    """The rows of each true class."""
+    """The rows of each true class. Labels that name no class of the classifier share one more entry, at the end."""
     size_counts: Tensor
     """How many sets have 0, 1, ..., L labels."""
     target_error: float | None
@@ -117,7 +121,8 @@ class Evaluation:
         from setvalued_torch.evaluation import canvas, drawing
 
         overall = Group("all", self.count, self.error, self.mean_size)
-        classes = self._by_class().named(in_class_order(class_names, len(self.class_count)))
+        names = [*in_class_order(class_names, len(self.size_counts) - 1), "new classes"]
+        classes = self._by_class().named(names[: len(self.class_count)])
         sizes, strata = self._size_bands(single_sizes=8), self._strata()
         return canvas.in_pyplot(
             lambda figure: drawing.draw_evaluation(figure, overall, sizes, classes, strata, self.target_error)
@@ -183,7 +188,7 @@ class Evaluation:
 
 
 def evaluate(
-    sets: Array,
+    sets: Array | Prediction,
     labels: Array,
     *,
     strata: Array | None = None,
@@ -193,6 +198,7 @@ def evaluate(
 ) -> Evaluation:
     """Measure a mask of sets against the true labels. `target_error` is what `coverage_gap` is taken from.
 
+    In place of a mask, a `Prediction` lets the labels be names. A name that is no class then counts as a miss.
     `strata` are numbers from 0, or names: one for each row, or one for each example of the first dimension.
 
     >>> sets, labels = [[True, False], [True, True], [False, True], [True, False]], [0, 1, 0, 0]
@@ -207,6 +213,7 @@ def evaluate(
     outcomes = set_outcomes(sets, labels, dim, ignore_index)
     if len(outcomes.labels) == 0:
         raise ValueError("There are no rows to evaluate; give at least one whose label is not ignore_index.")
+    _warn_of_chance(outcomes)
     result = evaluation_of(outcomes, target_error)
     if strata is None:
         return result
@@ -215,9 +222,32 @@ def evaluate(
     return replace(result, stratum_names=list(names), stratum_count=rows, _stratum_hits=hits, _stratum_labels=sizes)
 
 
+def _warn_of_chance(outcomes: Outcomes) -> None:
+    """Warn if the sets hold their own row's label no more often than another row's. It looks at a sample."""
+    places = outcomes.counted.nonzero()
+    chosen = torch.from_numpy(spread_rows(_SAMPLE_ROWS, len(places)))
+    chosen = chosen[(outcomes.labels[chosen] < outcomes.classes).cpu()]
+    if len(chosen) < FEWEST_ROWS:
+        return
+    rows, labels = places[chosen].unbind(1), outcomes.labels[chosen].cpu().numpy()
+    by_chance = outcomes.mask[*rows, torch.from_numpy(shuffled(labels))].cpu().numpy()
+    if beats(outcomes.hits[chosen].cpu().numpy(), by_chance):
+        return
+    kept = max(FEWEST_ROWS, _SAMPLE_ENTRIES // outcomes.classes)
+    sets = outcomes.mask[*(index[:kept] for index in rows)].cpu().numpy()
+    if is_no_better_than_chance(sets / sets.sum(1, keepdims=True).clip(1), labels[:kept], _OVERCONFIDENCE):
+        warn(
+            "The sets hold the true label no more often than chance would. Check that the labels have the order of "
+            "the rows, and count the columns from 0. If they are names of a table's columns, pass the result of "
+            "predict() as the sets.",
+            LabelWarning,
+        )
+
+
 def evaluation_of(outcomes: Outcomes, target_error: float | None) -> Evaluation:
     hits, sizes = outcomes.hits.cpu(), outcomes.sizes.cpu()
-    by_class = totals_by(outcomes.labels.cpu(), outcomes.classes, hits, sizes)
+    labels = outcomes.labels.cpu()
+    by_class = totals_by(labels, outcomes.classes + bool((labels == outcomes.classes).any()), hits, sizes)
     by_size = totals_by(sizes, outcomes.classes + 1, hits, sizes)
     return Evaluation(by_class.rows, by_size.rows, target_error, by_class.hits, by_class.sizes, by_size.hits)
 

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from setvalued_torch.inputs.arrays import Array, as_tensor, checked_labels, class_count
+from setvalued_torch.evaluation.prediction import Prediction
+from setvalued_torch.inputs.arrays import NEW_CLASS, Array, as_tensor, checked_labels, class_count
 from setvalued_torch.kernels.arithmetic import at_label
 from setvalued_torch.kernels.blocks import block_at, block_indices
 
@@ -17,11 +18,14 @@ class Outcomes(NamedTuple):
     """For each row that is not ignored: its true label, whether its set holds that label, and the set's size."""
 
     labels: Tensor
+    """The labels of classes that the classifier lacks are all the number `classes`."""
     hits: Tensor
     sizes: Tensor
     classes: int
     counted: Tensor
     """Which rows are not ignored, in the shape in which the labels were given."""
+    mask: Tensor
+    """All the sets, with the classes last."""
 
 
 class Group(NamedTuple):
@@ -68,17 +72,25 @@ class GroupTotals(NamedTuple):
         return [Group(str(name), rows, error, size) for name, rows, error, size in columns if rows]
 
 
-def set_outcomes(sets: Array, labels: Array, dim: int, ignore_index: int) -> Outcomes:
+def set_outcomes(sets: Array | Prediction, labels: Array, dim: int, ignore_index: int) -> Outcomes:
+    """A `Prediction` knows its own `dim`, its padding and the names of its classes."""
+    real = None
+    if isinstance(sets, Prediction):
+        labels, dim, real = sets.columns_of(labels, ignore_index), sets.dim, sets.real
+        sets = sets.sets
     mask = as_tensor("sets", sets)
     if mask.dtype != torch.bool:
         raise ValueError(f"The sets are {mask.dtype}; pass the bool mask that a rule returns, not scores.")
     classes = class_count(mask.view(torch.uint8), dim)
     indices = checked_labels(labels, mask, dim, ignore_index)
     rows, counted = mask.movedim(dim, -1), indices != ignore_index
-    hits = at_label(rows, indices.where(counted, 0)).squeeze(-1)
+    counted = counted if real is None else counted & real.to(counted.device)
+    is_class = counted & (indices != NEW_CLASS)
+    hits = at_label(rows, indices.where(is_class, 0)).squeeze(-1) & is_class
+    indices = indices.where(is_class, classes)
     # By blocks, since summing a mask first widens all of it to int64.
     sizes = torch.cat([indices.new_empty(0), *(block_at(rows, index).sum(-1) for index in block_indices(rows))])
-    return Outcomes(indices[counted], hits[counted], sizes[counted.reshape(-1)], classes, counted)
+    return Outcomes(indices[counted], hits[counted], sizes[counted.reshape(-1)], classes, counted, rows)
 
 
 def totals_by(groups: Tensor, count: int, hits: Tensor, sizes: Tensor) -> GroupTotals:

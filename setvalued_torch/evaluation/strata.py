@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from setvalued_torch.inputs.arrays import Array
+from setvalued_torch.inputs.classes import Classes
 
 MOST_NUMBERED = 2**20  # A result has an entry for every number up to the highest, so a huge one would fill memory.
 
@@ -58,10 +59,12 @@ def _by_name(values: np.ndarray, known: Sequence[str] | range | None) -> tuple[n
     names = distinct.tolist()
     if known is None:
         return indices, names
-    place_of = {name: place for place, name in enumerate(known)}
-    if unknown := [name for name in names if name not in place_of]:
-        raise ValueError(f"The stratum {unknown[0]!r} is not in stratum_names; list every stratum there.")
-    return np.array([place_of[name] for name in names], dtype=np.int64)[indices], known
+    places = list(map(Classes(known).index, names))
+    if None in places:
+        raise ValueError(
+            f"The stratum {names[places.index(None)]!r} is not in stratum_names; list every stratum there."
+        )
+    return np.array(places, dtype=np.int64)[indices], known
 
 
 def _by_number(values: np.ndarray, known: Sequence[str] | range | None) -> tuple[np.ndarray, Sequence[str] | range]:

@@ -11,9 +11,10 @@ import numpy as np
 import torch
 
 from setvalued_torch.files.headings import id_rank
-from setvalued_torch.files.names import listed
 from setvalued_torch.files.text_files import check_is_file
 from setvalued_torch.inputs import limits
+from setvalued_torch.inputs.arrays import one_hot_indices
+from setvalued_torch.inputs.spelling import listed
 
 UNNAMED = "arr_0"  # NumPy's own name for an array that was saved without one.
 _TORCH_SUFFIXES = (".pt", ".pth")
@@ -49,13 +50,24 @@ def is_id_array(name: str, array: np.ndarray, n_rows: int) -> bool:
 def vector_of(array: np.ndarray, length: int, what: str, axis: str, path: Path) -> np.ndarray:
     if array.shape not in ((length,), (length, 1)):
         found = f"{len(array):,} {what}" if array.ndim == 1 else f"{what} of shape {array.shape}"
-        is_table = what == "labels" and array.ndim == 2 and len(array) == length
-        hint = (
-            " A row has one true class: take the argmax of one-hot labels. Multi-label targets do not fit." * is_table
-        )
-        raise ValueError(f"{path} has {found} for {length:,} {axis} of scores; give exactly one for each.{hint}")
+        raise ValueError(f"{path} has {found} for {length:,} {axis} of scores; give exactly one for each.")
     vector = array.reshape(length)
     return np.char.decode(vector, "utf-8", "replace") if vector.dtype.kind == "S" else vector
+
+
+def label_vector(array: np.ndarray, n_rows: int, path: Path) -> np.ndarray:
+    """A label for each row, from one-hot labels too."""
+    if array.ndim == 2 and len(array) == n_rows and array.shape[1] > 1 and array.dtype.kind in "biuf":
+        if (indices := one_hot_indices(torch.from_numpy(array.astype(np.float32)), dim=1)) is None:
+            raise ValueError(
+                f"{path} has labels of shape {array.shape} that are not one-hot. A row has one true class, so "
+                "multi-label and soft targets do not fit; save the class of each row."
+            )
+        return indices.numpy()
+    vector = vector_of(array, n_rows, "labels", "rows", path)
+    if vector.dtype.kind not in "biufU":
+        raise ValueError(f"{path}: labels must be whole numbers or class names, not {vector.dtype}.")
+    return vector
 
 
 def texts_of(array: np.ndarray, what: str, path: Path) -> list[str]:

@@ -9,9 +9,11 @@ import numpy as np
 
 from setvalued_torch.errors import InputWarning, warn
 from setvalued_torch.files.class_order import ClassList
-from setvalued_torch.files.labels import LabelColumn, label_number
-from setvalued_torch.files.names import ClassNames, NameIndex, loose_form
-from setvalued_torch.files.raw_scores import RawScores, refuse_rows, sums_to_one
+from setvalued_torch.files.raw_scores import RawScores, refuse_rows
+from setvalued_torch.inputs.classes import Classes, Column
+from setvalued_torch.inputs.labels import counted_labels, label_number
+from setvalued_torch.inputs.spelling import words
+from setvalued_torch.inputs.sums import sums_to_one
 
 _NUMBERED_CLASS = re.compile(r"(?:p|class|label)_?([01])", re.IGNORECASE)
 _DEVIATIONS = 3
@@ -20,7 +22,13 @@ _ROWS_TO_TELL = 20
 
 @np.errstate(all="ignore")
 def add_second_column(
-    raw: RawScores, given: ClassList | None, fitted: ClassList | None, labels: LabelColumn | None, path: Path
+    raw: RawScores,
+    given: ClassList | None,
+    fitted: ClassList | None,
+    labels: Column | None,
+    path: Path,
+    *,
+    is_told: bool,
 ) -> None:
     """Add the other class's column to `raw`.
 
@@ -31,15 +39,18 @@ def add_second_column(
     known = next((each.classes.names for each in (given, fitted) if each and each.classes), None)
     usual = None if given else fitted
     if own and len(own.names) == 2:
-        known, own, usual = own.names, None, None
-    names = list(known or _in_usual_order(labels.counted if labels else []))
+        known, own, usual = own.names, Classes(), None
+    names = list(known or _in_usual_order(counted_labels(labels) if labels else []))
     _check_column(column, raw.kind, len(names), labels is not None, path)
     named, numbered = _headed_class(own, names), _headed_class(own, ["0", "1"])
     place = numbered if named is None else named
     if labels and not known and label_number(names[0]) is None:
         higher = _higher_class(names, column, labels) if named is None else named
+        if place is None and higher is None:
+            text = f"{path}: took the one column for the score of {names[1]!r}, which sorts last. If it is that of"
+            warn(f"{text} {names[0]!r}, head it so, or list that class second for --class-names.", InputWarning)
         if place is None:
-            place = _last_class(names, path) if higher is None else higher
+            place = 1 if higher is None else higher
         elif higher not in (None, place):  # For example, prob_1 scores 'fraud', which sorts before 'normal'.
             names.reverse()
         raw.scored_class = names[place]
@@ -47,23 +58,23 @@ def add_second_column(
         if given and fitted:
             _check_renaming(names, fitted, path)
         place = names.index(usual.scored) if usual and usual.scored else 1
+    if raw.kind == "probabilities" and len(column) >= _ROWS_TO_TELL and column.min() >= 0.5:
+        _doubt_confidence(column, None if labels is None or is_told else _rows_of(names[1 - place], labels), path)
     other = np.zeros_like(column) if raw.kind == "logits" else 1 - column
     raw.scores = np.column_stack([other, column] if place else [column, other])
-    raw.classes = None if names == ["0", "1"] else ClassNames(names)
+    raw.classes = Classes(None if names == ["0", "1"] else names)
     raw.notes.append(f"two classes, with the one column as the score of {names[place]!r}")
 
 
-def _headed_class(own: ClassNames | None, names: list[str]) -> int | None:
-    headings = [spelling[0] for spelling in own.spellings] if own else []
+def _headed_class(own: Classes, names: list[str]) -> int | None:
+    headings = [spelling[0] for spelling in own.spellings]
     headings += [match[1] for heading in headings if (match := _NUMBERED_CLASS.fullmatch(heading))]
-    index = NameIndex(names)
-    return next((found[0] for heading in headings if (found := index.find(heading))), None)
+    return next((found[0] for heading in headings if (found := Classes(names).find(heading))), None)
 
 
-def _higher_class(names: list[str], column: np.ndarray, labels: LabelColumn) -> int | None:
+def _higher_class(names: list[str], column: np.ndarray, labels: Column) -> int | None:
     """The class whose rows score higher, if a test of ranks can tell."""
-    of_row = np.array([loose_form(text) for text in labels.texts])[labels.positions]
-    first, second = (np.sort(column[of_row == loose_form(name)]) for name in names)
+    first, second = (np.sort(column[_rows_of(name, labels)]) for name in names)
     wins = (np.searchsorted(first, second, "left") + np.searchsorted(first, second, "right")).sum() / 2
     pairs = len(first) * len(second)
     if abs(wins - pairs / 2) > _DEVIATIONS * math.sqrt(pairs * (len(first) + len(second) + 1) / 12):
@@ -71,13 +82,21 @@ def _higher_class(names: list[str], column: np.ndarray, labels: LabelColumn) -> 
     return None
 
 
-def _last_class(names: list[str], path: Path) -> int:
-    warn(
-        f"{path}: took the one column for the score of {names[1]!r}, which sorts last. If it is that of "
-        f"{names[0]!r}, head it so, or list that class second in a file for --class-names.",
-        InputWarning,
+def _rows_of(name: str, labels: Column) -> np.ndarray:
+    own = Classes([name])
+    return labels.rows_with(text for text in labels.texts if own.find(text) or own.find(str(label_number(text))))
+
+
+def _doubt_confidence(column: np.ndarray, is_other: np.ndarray | None, path: Path) -> None:
+    """Stop if the other class is the label far more often than such probabilities allow, and else warn."""
+    text = (
+        f"{path}: the one column is never below 0.5, like the confidence in whichever class was predicted. If it is "
+        "that, save the probability of one and the same class in every row"
     )
-    return 1
+    expected = (1 - column).sum()
+    if is_other is not None and is_other.sum() > expected + _DEVIATIONS * math.sqrt(expected / 2):
+        raise ValueError(f"{text}; if not, name it with --score-columns.")
+    warn(f"{text}.", InputWarning)
 
 
 def _check_renaming(names: list[str], fitted: ClassList, path: Path) -> None:
@@ -85,7 +104,7 @@ def _check_renaming(names: list[str], fitted: ClassList, path: Path) -> None:
 
     New names replace the calibration's in order, and the column then goes to the second, though it was the first's.
     """
-    if fitted.classes and fitted.classes.names[0] == (scored := fitted.scored) and not NameIndex(names).find(scored):
+    if fitted.classes and fitted.classes.names[0] == (scored := fitted.scored) and not Classes(names).find(scored):
         raise ValueError(
             f"{path} does not say whose score its one column is, and --class-names lacks {scored!r}, the first "
             f"class of {fitted.source}, whose score it was at the fit; head the column with its class."
@@ -95,7 +114,7 @@ def _check_renaming(names: list[str], fitted: ClassList, path: Path) -> None:
 def _in_usual_order(labels: Sequence[str]) -> list[str]:
     numbers = [number for label in labels if (number := label_number(label)) is not None]
     if len(numbers) < len(labels):
-        return sorted({loose_form(label): label for label in reversed(labels)}.values())
+        return sorted({words(label): label for label in reversed(labels)}.values())
     return ["0", "1"] if set(numbers) <= {0, 1} else list(map(str, sorted(set(numbers))))
 
 
@@ -108,11 +127,5 @@ def _check_column(column: np.ndarray, kind: str, n_classes: int, has_labels: boo
         raise ValueError(f"{path} has one column of whole numbers, like labels; give a file of scores.")
     if kind == "probabilities":
         refuse_rows((column < 0) | (column > 1), "is not between 0 and 1; if these are logits, give --logits", path)
-        if len(column) >= _ROWS_TO_TELL and column.min() >= 0.5:
-            warn(
-                f"{path}: the one column is never below 0.5, like the confidence in whichever class was predicted. "
-                "If it is that, save the probability of one and the same class in every row.",
-                InputWarning,
-            )
         if not has_labels and len(column) > 2 and sums_to_one(column[None])[0]:
             warn(f"{path}: took each number for a row with two classes. {one_row}.", InputWarning)

@@ -11,6 +11,7 @@ from setvalued_torch.errors import InputWarning, warn
 from setvalued_torch.files.text_files import Line, read_lines
 from setvalued_torch.inputs import limits
 from setvalued_torch.inputs.class_names import index_strings
+from setvalued_torch.inputs.spelling import parse_number
 
 SAMPLE_ROWS = 50
 # The comma comes late because, beside any other delimiter, it is a decimal mark.
@@ -35,10 +36,10 @@ def split_rows(path: Path) -> Iterator[Row]:
     """Yield a table's rows, its header included, without holding the file in memory.
 
     Cells are separated by tabs, semicolons, bars or commas, or by spaces where lines end in a number. Blank rows
-    and a title above the table are left out. Whether the first row is a header is for the caller to say.
+    and a preamble above the table are left out. Whether the first row is a header is for the caller to say.
     """
     rows = _split(path)
-    yield from _without_title(list(islice(rows, SAMPLE_ROWS)), path)
+    yield from _without_preamble(list(islice(rows, SAMPLE_ROWS)), path)
     yield from rows
 
 
@@ -55,26 +56,8 @@ def count_index_columns(head: Sequence[list[str]]) -> int:
     return count
 
 
-def parse_number(cell: str) -> float | None:
-    """The value of a cell written with a decimal point or a decimal comma, or None if it is no number."""
-    if "_" in cell:  # Python would read the name 0_1 as 1.
-        return None
-    try:
-        return float(cell.replace(",", ".").replace("−", "-"))
-    except ValueError:
-        return None
-
-
-def parse_whole_number(cell: str) -> int | None:
-    """The value of a cell such as 3, 3.0 or 3e+00, or None if it is no whole number."""
-    value = parse_number(cell)
-    if value is None or not value.is_integer():
-        return None
-    return int(cell) if cell.isdecimal() and len(cell) < 100 else int(value)  # A float would round a long id.
-
-
 def _split(path: Path) -> Iterator[Row]:
-    lines = read_lines(path)
+    lines: Iterator[Line] = read_lines(path)
     head = []
     for line in islice(lines, SAMPLE_ROWS):
         _check_width(line, _DELIMITERS + " ", path)
@@ -109,9 +92,8 @@ def _lacks_heading_of_row_names(lines: list[str], delimiter: str) -> bool:
 
 
 def _check_width(line: Line, delimiters: str, path: Path) -> None:
-    if len(line.text) >= limits.COLUMNS and max(map(line.text.count, delimiters)) >= limits.COLUMNS:
-        fault = f"{path}, line {line.number}, has too many cells"
-        raise limits.LimitError.past(fault, f"{limits.COLUMNS:,} columns", "give each row a line")
+    if len(line.text) >= limits.COLUMNS:
+        limits.check_columns(1 + max(map(line.text.count, delimiters)), f"{path}, line {line.number},")
 
 
 def _cells(text: str, delimiter: str, following: Iterator[Line]) -> list[str]:
@@ -159,11 +141,29 @@ def _are_decimals_with_commas(lines: list[str]) -> bool:
     return repeats and any(re.search(r",(0\d|\d{6})", text) for text in lines)
 
 
-def _without_title(head: list[Row], path: Path) -> list[Row]:
-    first = next((index for index, row in enumerate(head) if any(row.cells[1:])), 0)
-    titles = head[:first]
-    if 2 * first > len(head) or any(parse_number(row.cells[0]) is not None for row in titles):
+def _without_preamble(head: list[Row], path: Path) -> list[Row]:
+    """Leave out the lines above the table. They start with no number, and have another count of cells than its rows."""
+    body = head[len(head) // 2 :]
+    if not body:
         return head
-    for line, cells in titles:
-        warn(f"{path}, line {line}: skipped {cells[0]!r} as a title above the table.", InputWarning)
+    fewest, most = min(len(row.trimmed().cells) for row in body), max(len(row.cells) for row in body)
+    widths = [len(row.trimmed().cells) for row in head]
+    # A spreadsheet pads a title with empty cells, and a header may end in a few.
+    fits = [
+        len(row.cells) >= fewest and min(fewest // 2 + 1, most) <= width <= most
+        for row, width in zip(head, widths, strict=True)
+    ]
+    first = fits.index(True)
+    if any(parse_number(row.cells[0]) is not None for row in head[:first]):
+        return head
+    # A header that lacks one heading, or a first row that lacks one cell, must get its error.
+    if first and 1 < widths[first - 1] == fewest - 1 and _numbers_in(head[first]) == _numbers_in(head[-1]):
+        return head
+    if first:
+        lines = f"line {head[0].line}" if first == 1 else f"lines {head[0].line} to {head[first - 1].line}"
+        warn(f"{path}, {lines}: skipped {head[0].cells[0][:80]!r} as a title above the table.", InputWarning)
     return head[first:]
+
+
+def _numbers_in(row: Row) -> list[bool]:
+    return [parse_number(cell) is not None for cell in row.cells]

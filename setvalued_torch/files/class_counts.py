@@ -9,28 +9,38 @@ import torch
 from torch import Tensor
 
 from setvalued_torch.files.arrays import is_array_file, load_arrays, named_array, texts_of
-from setvalued_torch.files.cells import parse_number, parse_whole_number
 from setvalued_torch.files.class_order import ClassOrder
-from setvalued_torch.files.headings import TOTALS, key
-from setvalued_torch.files.names import NameIndex, listed
+from setvalued_torch.files.headings import means, mentions
 from setvalued_torch.files.parquet import is_parquet
 from setvalued_torch.files.tables import all_rows
 from setvalued_torch.files.text_files import read_lines, read_literal
 from setvalued_torch.inputs.class_names import index_strings
+from setvalued_torch.inputs.classes import Classes
+from setvalued_torch.inputs.named_values import counts_in_order
+from setvalued_torch.inputs.spelling import parse_number, parse_whole_number
 
-_COUNT_WORDS = {"count", "counts", "n", "num", "freq", "frequency", "support", "size", "len", "examples", "images"}
 _THOUSANDS = re.compile(r"[1-9]\d{0,2}([,.'\s]\d{3})+")
 # As `uniq -c` writes them, and YAML.
 _LINES = (re.compile(r"(?P<count>\d+) (?P<name>[^\W\d].*)"), re.compile(r"(?P<name>[^:]+): *(?P<count>\d+)"))
 
 
-def read_class_counts(path: Path, classes: ClassOrder) -> Tensor:
+def class_counts_for(order: ClassOrder, file: Path | None, own: np.ndarray | None, path: Path) -> Tensor | None:
+    """The counts in a `file` of them, or else the `own` array of the score file at `path`."""
+    if file or own is None:
+        return _read_counts(file, order) if file else None
+    is_vector = own.shape == (len(order.columns),) and own.dtype.kind in "iuf"
+    if not (is_vector and ((own > 0) & (own < np.float64(2**62))).all() and not (own % 1).any()):
+        raise ValueError(f"{path}: class_counts must be {len(order.columns):,} whole numbers above 0; or leave it out.")
+    return torch.from_numpy(own.astype(np.int64))[order.columns]
+
+
+def _read_counts(path: Path, order: ClassOrder) -> Tensor:
     """The counts in the order of the classes. Beside names or numbers of classes, they may come in any order."""
-    names, counts = _entries(path, len(classes.order))
-    if names and len(names) == len(classes.order) + 1 and key(names[-1]) in TOTALS:
+    names, counts = _entries(path, len(order.columns))
+    if names and len(names) == len(order.columns) + 1 and means(names[-1], "total"):
         names, counts = names[:-1], counts[:-1]
-    if len(counts) != len(classes.order):
-        raise ValueError(f"{path} has {len(counts):,} counts for {len(classes.order):,} classes; give one for each.")
+    if len(counts) != len(order.columns):
+        raise ValueError(f"{path} has {len(counts):,} counts for {len(order.columns):,} classes; give one for each.")
     numbers = []
     for place, text in enumerate(counts):
         number = parse_whole_number(re.sub(r"\D", "", text) if _THOUSANDS.fullmatch(text) else text)
@@ -41,16 +51,7 @@ def read_class_counts(path: Path, classes: ClassOrder) -> Tensor:
                 f"{path}: the count of {whose} is {text[:40]!r}; write a whole number above 0, with no separator."
             )
         numbers.append(number)
-    class_of_count = _classes_of(names or index_strings(len(counts)), bool(names), classes, path)
-    return torch.tensor(numbers)[np.argsort(class_of_count)]
-
-
-def checked_class_counts(counts: np.ndarray, n_classes: int, path: Path) -> Tensor:
-    """The counts that a score file holds itself."""
-    is_vector = counts.shape == (n_classes,) and counts.dtype.kind in "iuf"
-    if not (is_vector and ((counts > 0) & (counts < np.float64(2**62))).all() and not (counts % 1).any()):
-        raise ValueError(f"{path}: class_counts must be {n_classes:,} whole numbers above 0; or leave it out.")
-    return torch.from_numpy(counts.astype(np.int64))
+    return torch.tensor(_in_class_order(names, numbers, order, path))
 
 
 def _entries(path: Path, n_classes: int) -> tuple[list[str] | None, list[str]]:
@@ -87,7 +88,7 @@ def _from_rows(rows: list[list[str]], n_classes: int, path: Path) -> tuple[list[
         raise ValueError(f"{path} does not list counts; give each class a line, with its name and its count.")
     columns = [list(cells) for cells in zip(*body, strict=True)]
     numeric = [column for column, cells in enumerate(columns) if parse_number(cells[0]) is not None]
-    headed = [column for column in numeric if headings and _COUNT_WORDS & set(key(headings[column]).split("_"))]
+    headed = [column for column in numeric if headings and mentions(headings[column], "class count")]
     if not headed and headings[-1:] == ["0"]:
         headed = [len(columns) - 1]
     if len(columns) > 2 and len(headed) != 1:
@@ -100,22 +101,13 @@ def _from_rows(rows: list[list[str]], n_classes: int, path: Path) -> tuple[list[
     return columns[(worded or others[::-1])[0]] if others else None, columns[counted]
 
 
-def _classes_of(names: Sequence[str], are_written: bool, classes: ClassOrder, path: Path) -> list[int]:
-    index, everything = NameIndex(*classes.spellings), list(range(len(names)))
-    found = [index.find(name) if are_written else [] for name in names]
-    if are_written and list(names) in classes.spellings:  # Equal lists match even where names repeat.
-        return everything
-    if sorted(found) == [[place] for place in everything]:
-        return [places[0] for places in found]
-    numbers = [number for name in names if (number := parse_whole_number(name)) is not None]
-    if sorted(numbers) != everything:
-        strangers = [name for name, places in zip(names, found, strict=True) if len(places) != 1]
-        fault = f"has counts for {listed(strangers)}, which the scores lack" if strangers else "has a class twice"
-        remedy = "name each class once" if classes.names else "number them from 0, or name them with --class-names"
-        raise ValueError(f"{path} {fault}; {remedy}.")
-    if classes.moves_columns:
+def _in_class_order(names: Sequence[str] | None, counts: list[int], order: ClassOrder, path: Path) -> Sequence[float]:
+    numbered = Classes(range(len(counts)))
+    if names and (order.classes.order_in(Classes(names)) or not numbered.order_in(Classes(names))):
+        return counts_in_order(names, counts, order.classes or numbered, path)
+    if order.moves_columns:
         raise ValueError(
             f"the counts in {path} could follow the columns of scores or --class-names, whose orders differ; "
             "write each class's name beside its count."
         )
-    return numbers
+    return counts_in_order(names or numbered.names, counts, numbered, path)

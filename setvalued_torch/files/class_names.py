@@ -9,11 +9,11 @@ from setvalued_torch.files.arrays import is_array_file, load_arrays, named_array
 from setvalued_torch.files.cells import SAMPLE_ROWS, count_index_columns
 from setvalued_torch.files.headings import key
 from setvalued_torch.files.imagenet import WORDNET_ID
-from setvalued_torch.files.names import ClassNames
 from setvalued_torch.files.parquet import is_parquet
 from setvalued_torch.files.tables import all_rows
 from setvalued_torch.files.text_files import format_suffix, read_lines, read_literal
 from setvalued_torch.inputs.class_names import index_strings
+from setvalued_torch.inputs.classes import Classes
 
 _NAME_HEADINGS = (
     *("name", "names", "class_name", "class_names", "label_name", "display_name"),
@@ -28,10 +28,10 @@ _NAME_AND_NUMBER = re.compile(r"(?P<name>.*[^\s,:;=])[\s,:;=]+(?P<number>[0-9]{1
 _NUMBER_AND_NAME = re.compile(r"(?P<number>[0-9]{1,9})\s+(?P<name>\S.*)")
 
 
-def read_class_names(path: Path, n_classes: int | None = None) -> ClassNames:
+def read_class_names(path: Path, n_classes: int | None = None) -> Classes:
     """The classes that a file lists. `n_classes` only helps to tell a heading from a name; the caller checks it."""
     if is_array_file(path):
-        return ClassNames(texts_of(named_array(load_arrays(path), None, "class_names", path), "class names", path))
+        return Classes(texts_of(named_array(load_arrays(path), None, "class_names", path), "class names", path))
     if is_parquet(path):
         return _from_table([row.cells for row in all_rows(path)], [], n_classes, path)
     lines = [text.strip() for _, text in read_lines(path)]
@@ -42,17 +42,17 @@ def read_class_names(path: Path, n_classes: int | None = None) -> ClassNames:
     return _from_lines(lines, n_classes, path)
 
 
-def _from_lines(lines: list[str], n_classes: int | None, path: Path) -> ClassNames:
+def _from_lines(lines: list[str], n_classes: int | None, path: Path) -> Classes:
     if lines and len(lines) - 1 == n_classes and (lines[0] == "0" or key(lines[0]) in _NAME_HEADINGS):
         lines = lines[1:]
     for pattern in (_AFTER_WORDNET_ID, _AFTER_NUMBER):
         pairs = [match.groups() for line in lines if (match := pattern.fullmatch(line))]
         if pairs and len(pairs) == len(lines):
             return _beside_codes([name for _, name in pairs], [code for code, _ in pairs], path)
-    return _numbered_lines(lines, path) or ClassNames(lines)
+    return _numbered_lines(lines, path) or Classes(lines)
 
 
-def _numbered_lines(lines: list[str], path: Path) -> ClassNames | None:
+def _numbered_lines(lines: list[str], path: Path) -> Classes | None:
     """Lines such as `fox 2` or `2 fox`. The number is part of the name where it alone tells classes apart."""
     for pattern in (_NAME_AND_NUMBER, _NUMBER_AND_NAME):
         matches = [match for line in lines if (match := pattern.fullmatch(line))]
@@ -61,9 +61,9 @@ def _numbered_lines(lines: list[str], path: Path) -> ClassNames | None:
             continue
         if numbers != sorted(numbers):
             _warn_of_order(path)
-            return ClassNames(names, lines).taken(sorted(range(len(lines)), key=numbers.__getitem__))
+            return Classes(names, lines).taken(sorted(range(len(lines)), key=numbers.__getitem__))
         if pattern is _NAME_AND_NUMBER and numbers[0] == 0:
-            return ClassNames(names, lines)
+            return Classes(names, lines)
     return None
 
 
@@ -75,7 +75,7 @@ def _warn_of_order(path: Path) -> None:
     warn(f"{path}: took the classes in the order of their numbers, not of their lines.", InputWarning)
 
 
-def _from_table(rows: list[list[str]], lines: list[str], n_classes: int | None, path: Path) -> ClassNames:
+def _from_table(rows: list[list[str]], lines: list[str], n_classes: int | None, path: Path) -> Classes:
     start = count_index_columns(rows[:SAMPLE_ROWS])
     if all(len(cells) == start + 1 for cells in rows):
         names = [cells[start] for cells in rows]
@@ -93,18 +93,18 @@ def _from_table(rows: list[list[str]], lines: list[str], n_classes: int | None, 
         are_numbers = heading in _NUMBER_HEADINGS and all(map(_is_number, codes))
         if other != column and (are_numbers or all(map(WORDNET_ID.fullmatch, codes))):
             return _beside_codes(names, codes, path)
-    return ClassNames(names)
+    return Classes(names)
 
 
-def _beside_codes(names: list[str], codes: list[str], path: Path) -> ClassNames:
+def _beside_codes(names: list[str], codes: list[str], path: Path) -> Classes:
     """Names that each come with a code. Codes that are the numbers from 0 give the order; others become aliases."""
     if sorted(codes) != sorted(index_strings(len(codes))) or codes == index_strings(len(codes)):
-        return ClassNames(names, codes)
+        return Classes(names, codes)
     _warn_of_order(path)
-    return ClassNames(names, codes).taken(sorted(range(len(codes)), key=lambda index: int(codes[index])))
+    return Classes(names, codes).taken(sorted(range(len(codes)), key=lambda index: int(codes[index])))
 
 
-def _from_value(value: object, path: Path) -> ClassNames:
+def _from_value(value: object, path: Path) -> Classes:
     if isinstance(value, dict):
         held = (value[name] for name in _CONTAINER_KEYS if isinstance(value.get(name), dict | list))
         value = next(held, value)  # A model's config.json, for one.
@@ -124,9 +124,9 @@ def _from_value(value: object, path: Path) -> ClassNames:
     raise _not_names(path)
 
 
-def _from_entries(entries: Sequence[object], codes: list[str] | None, path: Path) -> ClassNames:
+def _from_entries(entries: Sequence[object], codes: list[str] | None, path: Path) -> Classes:
     if entries and all(type(entry) in (str, int, float, bool) for entry in entries):
-        return ClassNames(list(map(str, entries)), codes)
+        return Classes(list(map(str, entries)), codes)
     pairs = [
         (entry["id"], entry["name"]) if isinstance(entry, dict) and {"id", "name"} <= entry.keys() else entry
         for entry in entries
@@ -134,8 +134,8 @@ def _from_entries(entries: Sequence[object], codes: list[str] | None, path: Path
     named = [pair for pair in pairs if isinstance(pair, list | tuple) and len(pair) == 2 and isinstance(pair[1], str)]
     if not named or len(named) < len(entries):
         raise _not_names(path)
-    classes = ClassNames([name for _, name in named], [str(code) for code, _ in named])
-    return classes if codes else _beside_codes(classes.names, classes.aliases or [], path)
+    names, own_codes = [name for _, name in named], [str(code) for code, _ in named]
+    return Classes(names, own_codes) if codes else _beside_codes(names, own_codes, path)
 
 
 def _is_number(text: str) -> bool:

@@ -48,13 +48,13 @@ class Table(Protocol):
         headings: One for each column; all are empty where there is no header.
         n_stored: How many of the columns the file holds. One more may be made from the description of an index.
         sample: The first rows, as text.
-        ends_in_empty_column: Whether a table without a header has a last column with nothing in it.
+        lists: The columns that each column of lists was spread into.
     """
 
     headings: list[str]
     n_stored: int
     sample: list[list[str]]
-    ends_in_empty_column: bool
+    lists: list[range]
 
     def read(self, as_numbers: Sequence[int], as_text: Sequence[int]) -> Columns:
         """Read all the rows, once. A column may be read both ways."""

@@ -9,15 +9,15 @@ import numpy as np
 
 from setvalued_torch.errors import LabelWarning, warn
 from setvalued_torch.files import imagenet
-from setvalued_torch.files.arrays import is_array_file, is_id_array, load_arrays, named_array, texts_of, vector_of
-from setvalued_torch.files.cells import parse_whole_number
+from setvalued_torch.files.arrays import is_array_file, is_id_array, label_vector, load_arrays, named_array, texts_of
 from setvalued_torch.files.headings import id_rank
 from setvalued_torch.files.label_tables import LabelEntry, LabelTable, RowNames
-from setvalued_torch.files.names import NameIndex, loose_form
 from setvalued_torch.files.parquet import is_parquet
 from setvalued_torch.files.reading_options import ReadingOptions
 from setvalued_torch.files.text_files import read_lines
 from setvalued_torch.inputs.class_names import index_strings
+from setvalued_torch.inputs.classes import Classes
+from setvalued_torch.inputs.spelling import parse_whole_number, words
 
 
 class Pairing(NamedTuple):
@@ -26,13 +26,11 @@ class Pairing(NamedTuple):
     Attributes:
         how: Words for a message, such as "by id".
         is_guess: Raise unless these labels fit the scores better than chance.
-        is_doubtful: Warn unless they do.
     """
 
     labels: list[str] | np.ndarray
     how: str
     is_guess: bool = False
-    is_doubtful: bool = False
 
 
 class RowsToLabel(NamedTuple):
@@ -42,7 +40,7 @@ class RowsToLabel(NamedTuple):
     ids: list[str] | None
     row_numbers: list[str] | None
     spare: dict[str, list[str]]
-    classes: NameIndex
+    classes: Classes
 
 
 def read_labels_by_name(path: Path, files: Sequence[str], label_column: str | None = None) -> list[str]:
@@ -61,7 +59,9 @@ def read_labels_by_name(path: Path, files: Sequence[str], label_column: str | No
             f"{path} names none of the images; each line needs a file name and a label. "
             "(ImageNet's bare list of numbers also needs the devkit's meta.mat: give the devkit.)"
         )
-    return known.labels(table.entries(name_column, table.label_column(name_column)), path)
+    return known.labels(
+        [entry for entry in table.entries(name_column, table.label_column(name_column)) if entry.label], path
+    )
 
 
 def read_pairings(path: Path, rows: RowsToLabel, reading: ReadingOptions) -> list[Pairing]:
@@ -98,10 +98,10 @@ def _from_arrays(path: Path, rows: RowsToLabel, reading: ReadingOptions) -> list
     others = (name for name in arrays if array.ndim and is_id_array(name, arrays[name], len(array)))
     names = next((arrays[name] for name in (reading.id_column, "files", *others) if name in arrays), None)
     if rows.ids and names is not None and names.ndim == 1 and array.shape[:1] == names.shape:
-        labels = texts_of(vector_of(array, len(names), "labels", "rows", path), "labels", path)
+        labels = texts_of(label_vector(array, len(names), path), "labels", path)
         entries = map(LabelEntry, range(1, len(labels) + 1), texts_of(names, "ids", path), labels)
         return [_by_id(list(entries), rows.ids, path)]
-    return [Pairing(vector_of(array, rows.n_rows, "labels", "rows", path), "in order")]
+    return [Pairing(label_vector(array, rows.n_rows, path), "in order")]
 
 
 def _from_table(path: Path, rows: RowsToLabel, reading: ReadingOptions) -> list[Pairing]:
@@ -145,7 +145,7 @@ def _by_shared_column(table: LabelTable, rows: RowsToLabel) -> Pairing | None:
         distinct = set(ids)
         is_count = distinct <= set(index_strings(len(ids) + 1))
         for column in table.other_columns if len(distinct) == len(ids) > 1 else ():
-            has_same_heading = loose_form(table.headings[column]) == loose_form(title)
+            has_same_heading = words(table.headings[column]) == words(title)
             if (has_same_heading or not is_count) and distinct <= set(table.cells(column)):
                 entries = table.entries(column, table.label_column(column))
                 return _by_id(entries, ids, table.path)._replace(how=f"by {title}")
@@ -179,10 +179,9 @@ def _in_order(entries: list[LabelEntry], n_rows: int, path: Path) -> list[Pairin
     by_name = sorted(entries, key=lambda entry: parse_whole_number(entry.name) or 0 if are_numbers else entry.name)
     sorted_labels = [entry.label for entry in by_name]
     if len(entries) == n_rows:
-        is_shuffled = by_name != entries
-        how = "in the order of its lines" if is_shuffled else "in order"
+        how = "in order" if by_name == entries else "in the order of its lines"
         return [
-            Pairing([entry.label for entry in entries], how, is_doubtful=is_shuffled),
+            Pairing([entry.label for entry in entries], how),
             Pairing(sorted_labels, "in the order of its ids"),
         ]
     if len(entries) > n_rows and all(imagenet.VALIDATION_FILE.match(entry.name) for entry in entries):

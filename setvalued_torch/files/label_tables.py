@@ -5,13 +5,14 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from setvalued_torch.files.cells import SAMPLE_ROWS, Row, count_index_columns, parse_number, parse_whole_number
+from setvalued_torch.files.cells import SAMPLE_ROWS, Row, count_index_columns
 from setvalued_torch.files.column_flags import one_column
 from setvalued_torch.files.headings import id_rank, label_column_among, label_rank
 from setvalued_torch.files.imagenet import WORDNET_ID
-from setvalued_torch.files.names import NameIndex, listed, nfc_form
 from setvalued_torch.files.tables import all_rows
 from setvalued_torch.files.text_files import format_suffix, read_lines, read_literal
+from setvalued_torch.inputs.classes import Classes
+from setvalued_torch.inputs.spelling import listed, nfc_form, parse_number, parse_whole_number
 
 _SUFFIX = re.compile(r"(?<=.)\.(?=\d?[A-Za-z])[A-Za-z0-9]{1,5}$")
 
@@ -58,12 +59,14 @@ class RowNames:
         """The label of each row. The entries may list other rows too."""
         labels: dict[str, str] = {}
         for line, name, label in entries:
-            matches = self.matches(name, in_any_folder=in_any_folder) if label else []
+            matches = self.matches(name, in_any_folder=in_any_folder)
             if len(matches) > 1:
                 raise ValueError(
                     f"{path}, line {line}: {name!r} could be {matches[0]} or {matches[1]}; write the whole path."
                 )
-            if matches and labels.setdefault(matches[0], label) != label:
+            if matches and not labels.get(matches[0]):  # A blank label yields to any other.
+                labels[matches[0]] = label
+            elif matches and label not in ("", labels[matches[0]]):
                 raise ValueError(
                     f"{path}, line {line}, labels {matches[0]} as {label!r}, but an earlier line says "
                     f"{labels[matches[0]]!r}; keep one."
@@ -130,7 +133,7 @@ class LabelTable:
         others = [column for column in self._columns if column != name_column]
         if len(others) == 1 or (len(others) == 2 and name_column is None):
             return others[0] if len(others) == 2 and id_rank(self.headings[others[1]]) is not None else others[-1]
-        flags = [column for column in others if set(self.cells(column)[1:]) == {"0", "1"}]
+        flags = [column for column in others if set(map(parse_number, self.cells(column)[1:])) == {0, 1}]
         if len(flags) > 1 and len(flags) >= len(others) - 1:
             raise ValueError(
                 f"{self.path} has {len(flags)} columns of 0 and 1. If they are one-hot labels, save the class of each "
@@ -146,7 +149,7 @@ class LabelTable:
         columns = zip(self.rows, self.cells(name_column), self.cells(label_column), strict=True)
         return [LabelEntry(row.line, name, _without_boxes(label)) for row, name, label in columns]
 
-    def has_header(self, label_column: int, classes: NameIndex, n_rows: int) -> bool:
+    def has_header(self, label_column: int, classes: Classes, n_rows: int) -> bool:
         first, *others = self.cells(label_column)
         if self._is_named_by_flag or (self.n_index_columns and not self.headings[0].isdecimal()):
             return True

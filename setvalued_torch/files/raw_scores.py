@@ -1,16 +1,19 @@
 """Scores as a reader found them in a file, and the checks that their numbers must pass."""
 
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+import torch
 
 from setvalued_torch.errors import InputWarning, warn
-from setvalued_torch.files.names import ClassNames
+from setvalued_torch.files.reading_options import StoredReading
+from setvalued_torch.inputs.classes import Classes
+from setvalued_torch.inputs.plausibility import PADDING
+from setvalued_torch.inputs.sums import SUM_TOLERANCE, likeness_to_probabilities, sums_to_one
 
-SUM_TOLERANCE = 0.01
 _SAMPLE_ROWS = 64
-_DECIMALS = (2, 3, 4, 5)
 
 
 @dataclass
@@ -20,19 +23,21 @@ class RawScores:
     Attributes:
         scores: Floats of shape (rows, columns).
         classes: What the file calls the columns.
+        stored: What was decided of the columns, with the headings in the order of the file.
         column_numbers: The numbers in a table's headings, where they are those from 0 in any order.
         scored_class: The class whose score a single column is, if that was inferred from its heading or the labels.
         row_numbers: pandas' index, where it holds numbers.
         arrays: The groups, strata, votes and other known parts, by their names in an .npz file.
         unused: The names of the columns or arrays that were left out.
         spare: Those of the unused columns that hold short words or whole numbers, by heading.
-        are_columns_guessed: Whether the columns of scores were told from the others without --score-columns.
-        notes: Which columns were taken for what, for the user to check.
+        notes: Which columns were taken for what, and whatever else was decided, for the user to check.
+        is_plain: Whether the first note says nothing that the user does not know.
     """
 
     kind: str
     scores: np.ndarray
-    classes: ClassNames | None = None
+    classes: Classes = field(default_factory=Classes)
+    stored: StoredReading = field(default_factory=StoredReading)
     column_numbers: list[str] | None = None
     scored_class: str | None = None
     labels: list[str] | np.ndarray | None = None
@@ -41,8 +46,31 @@ class RawScores:
     arrays: dict[str, np.ndarray] = field(default_factory=dict)
     unused: list[str] = field(default_factory=list)
     spare: dict[str, list[str]] = field(default_factory=dict)
-    are_columns_guessed: bool = False
     notes: list[str] = field(default_factory=list)
+    is_plain: bool = False
+
+    def metadata(self, order: list[int], numeric_labels: list[str]) -> dict[str, Any]:
+        """What a calibration keeps of this reading. Class i has the column `order[i]`."""
+        own = self.stored.headings
+        headings = [own[column] for column in order] if len(own) > 1 else own
+        stored = asdict(replace(self.stored, headings=headings, numeric_labels=numeric_labels))
+        numbers = [int(self.column_numbers[column]) for column in order] if self.column_numbers else None
+        facts = {"score_file": stored, "column_numbers": numbers, "scored_class": self.scored_class}
+        return {name: fact for name, fact in facts.items() if fact}
+
+
+def mask_padding(raw: RawScores) -> np.ndarray:
+    """Find the rows of padding, and give them scores that pass every check."""
+    is_padding = raw.scores[:, 0] == PADDING
+    is_padding[is_padding] = (raw.scores[is_padding] == PADDING).all(axis=1) & ~is_padding.all()
+    raw.scores[is_padding] = 1 / raw.scores.shape[1] if raw.kind == "probabilities" else PADDING
+    return is_padding
+
+
+def declared_kind(kind: str | None, path: Path) -> str:
+    if kind is None:
+        raise ValueError(f"{path} does not say what its scores are; give --logits or --probabilities.")
+    return kind
 
 
 def as_matrix(array: np.ndarray, path: Path) -> np.ndarray:
@@ -57,52 +85,45 @@ def as_matrix(array: np.ndarray, path: Path) -> np.ndarray:
 
 
 @np.errstate(all="ignore")
-def check_scores(scores: np.ndarray, kind: str, path: Path) -> None:
-    """Refuse rows that are not of this kind. Rows of rounded probabilities are scaled to sum to 1, in place."""
+def check_scores(scores: np.ndarray, kind: str, path: Path, *, is_declared: bool) -> None:
+    """Refuse rows that are not of this kind. Rows of rounded probabilities are scaled to sum to 1, in place.
+
+    A kind that `is_declared` by a flag or an array's name is believed further than one from a calibration.
+    """
     refuse_rows(~np.isfinite(scores.max(axis=1)), "has a NaN, +inf, or no finite score; mend or remove the row", path)
     if kind == "logits":
-        first = scores[:_SAMPLE_ROWS]
-        if first.min() >= 0 and sums_to_one(first).all():
-            warn(
-                f"{path}: these logits are non-negative and sum to 1. If they are probabilities, "
-                "give --probabilities or name the array probabilities.",
-                InputWarning,
-            )
+        if likeness := likeness_to_probabilities(torch.from_numpy(scores[:_SAMPLE_ROWS])):
+            text = f"{path}: these logits {likeness}. If they are probabilities, give --probabilities"
+            if not is_declared:
+                raise ValueError(f"{text}; if not, give --logits.")
+            warn(f"{text} or name the array probabilities.", InputWarning)
         return
-    remedy = "if these are logits, give --logits or name the array logits"
-    refuse_rows(scores.min(axis=1) < 0, f"has a negative probability; {remedy}", path)
     totals = scores.sum(axis=1)
-    off = abs(totals - 1) > SUM_TOLERANCE
-    if not off.any():
-        return
+    is_negative, off = scores.min(axis=1) < 0, abs(totals - 1) > SUM_TOLERANCE
     wrong = off.copy()
     wrong[off] = ~sums_to_one(scores[off])
-    remedy += ". If some columns are not classes, name those that are with --score-columns"
-    if scores.max() <= 1 < totals.max() and totals.std() > 10 * SUM_TOLERANCE:
-        remedy += ". A sigmoid for each class, as in a multi-label classifier, does not fit"
-    if abs(totals[wrong.argmax()] - 100) <= 100 * SUM_TOLERANCE:
-        remedy = "if these are percentages, divide them by 100"
+    remedy = _remedy(scores, totals, wrong | is_negative)
+    refuse_rows(is_negative, f"has a negative probability; {remedy}", path)
     refuse_rows(wrong, f"sums to {totals[wrong.argmax()]:.4g}, not to 1; {remedy}", path)
-    scores[off] /= totals[off, None]
-    warn(
-        f"{path}: the probabilities are rounded, so rows that miss 1 by over {SUM_TOLERANCE} were scaled to sum to 1 "
-        f"({off.sum():,} of them). Unrounded ones can give smaller sets.",
-        InputWarning,
-    )
+    if off.any():
+        scores[off] /= totals[off, None]
+        warn(
+            f"{path}: the probabilities are rounded, so rows that miss 1 by over {SUM_TOLERANCE} were scaled to sum "
+            f"to 1 ({off.sum():,} of them). Unrounded ones can give smaller sets.",
+            InputWarning,
+        )
 
 
-@np.errstate(all="ignore")
-def sums_to_one(rows: np.ndarray) -> np.ndarray:
-    """Whether each row sums to 1, nearly, or as nearly as its rounding to a few decimals explains."""
-    totals = rows.sum(axis=1)
-    fits = abs(totals - 1) <= SUM_TOLERANCE
-    for decimals in _DECIMALS:
-        units = rows * np.float64(10**decimals)
-        is_rounded = (abs(units - units.round()) < 0.01).all(axis=1)
-        excess = units.round().sum(axis=1) - 10**decimals
-        # Each number is off by half a unit at most, and a zero can only be too low.
-        fits |= is_rounded & (totals > 0) & (-rows.shape[1] <= 2 * excess) & (2 * excess <= (rows > 0).sum(axis=1))
-    return fits
+def _remedy(scores: np.ndarray, totals: np.ndarray, wrong: np.ndarray) -> str:
+    if wrong.sum() <= max(1, len(wrong) / 10) < len(wrong):
+        return f"the other rows are probabilities, so mend or remove it ({wrong.sum():,} such rows in all)"
+    if abs(totals[wrong.argmax()] - 100) <= 100 * SUM_TOLERANCE:
+        return "if these are percentages, divide them by 100"
+    remedy = "if these are logits, give --logits or name the array logits"
+    remedy += ". If some columns are not classes, or are missing, name all that are with --score-columns"
+    if scores.min() >= 0 and scores.max() <= 1 < totals.max() and totals.std() > 0.1:
+        remedy += ". A sigmoid for each class, as in a multi-label classifier, does not fit"
+    return remedy
 
 
 def refuse_rows(are_bad: np.ndarray, fault: str, path: Path) -> None:

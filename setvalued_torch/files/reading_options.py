@@ -1,14 +1,34 @@
 """What a user may say about how to read a score file. Imports nothing heavy, so that --help stays instant."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
+KINDS = ("logits", "probabilities")
 NUMERIC_LABELS = {
     "names": "names of classes",
     "columns": "positions among the file's columns of scores, from 0",
     "list": "positions in the list of class names, from 0",
 }
+
+
+@dataclass(frozen=True)
+class StoredReading:
+    """What a fit decided of its score file. The calibration keeps it, so that later files are read in the same way.
+
+    Attributes:
+        kind: "logits" or "probabilities".
+        headings: Those of the scores, in the order of the classes; or the name of their array.
+        left_out: The other headings that could have been classes.
+        roles: The headings or arrays that flags named for the "labels", "ids", "strata" and "groups".
+        numeric_labels: Which of `NUMERIC_LABELS` the labels were. Several, if they all gave the same classes.
+    """
+
+    kind: str | None = None
+    headings: list[str] = field(default_factory=list)
+    left_out: list[str] = field(default_factory=list)
+    roles: dict[str, str] = field(default_factory=dict)
+    numeric_labels: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -26,7 +46,8 @@ class ReadingOptions:
         numeric_labels: What labels that are numbers stand for: one of `NUMERIC_LABELS`.
         class_counts: A file of the training examples in each class, in the place of the score file's own counts.
         ignore_index: Another number than -100 that leaves a row out, where it is no class.
-        report: Called, once the file is read, with a line that says which columns were taken for what.
+        report: Called, once the file is read, with a line that says what was read.
+        reports_all: Whether to report also on a file of arrays that left nothing to decide.
     """
 
     kind: str | None = None
@@ -41,6 +62,7 @@ class ReadingOptions:
     class_counts: Path | None = None
     ignore_index: int | None = None
     report: Callable[[str], None] | None = None
+    reports_all: bool = False
 
     @property
     def paths(self) -> list[Path]:

@@ -7,56 +7,81 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from setvalued_torch.files.arrays import UNNAMED, is_id_array, load_arrays, named_array, texts_of, vector_of
+from setvalued_torch.files.arrays import (
+    UNNAMED,
+    is_id_array,
+    label_vector,
+    load_arrays,
+    named_array,
+    texts_of,
+    vector_of,
+)
 from setvalued_torch.files.column_flags import many_columns
+from setvalued_torch.files.headings import label_rank
 from setvalued_torch.files.logits_file import FORMAT_VERSIONS
-from setvalued_torch.files.names import ClassNames, listed
-from setvalued_torch.files.raw_scores import RawScores, as_matrix
-from setvalued_torch.files.reading_options import ReadingOptions
+from setvalued_torch.files.raw_scores import RawScores, as_matrix, declared_kind
+from setvalued_torch.files.reading_options import KINDS, ReadingOptions, StoredReading
 from setvalued_torch.inputs import limits
+from setvalued_torch.inputs.classes import Classes
+from setvalued_torch.inputs.spelling import listed
 
-_KINDS = ("logits", "probabilities")
 _BY_CLASS = ("votes", "class_counts")
 _OTHERS = ("groups", "strata", "provenance", "format_version", *_BY_CLASS)
 
 
-def read_score_arrays(path: Path, reading: ReadingOptions, *, with_labels: bool) -> RawScores:
+def read_score_arrays(path: Path, reading: ReadingOptions, stored: StoredReading, *, with_labels: bool) -> RawScores:
     arrays = load_arrays(path)
     _check_version(arrays, path)
-    kind, name = _declared_scores(arrays, reading, path)
+    chosen = {role: name for role, name in stored.roles.items() if name in arrays and role not in arrays}
+    chosen |= {role: name for role, _, name in reading.row_columns if name}
+    told = chosen | ({"labels": reading.label_column} if reading.label_column and with_labels else {})
+    if label_name := reading.label_column or chosen.get("labels") or _usual_labels(arrays):
+        chosen["labels"] = label_name
+    kind, name = _declared_scores(arrays, reading, stored, chosen, path)
+    _flatten_examples(arrays, name, label_name)
     raw = RawScores(kind, as_matrix(arrays[name], path), arrays={n: arrays[n] for n in _OTHERS if n in arrays})
     n_rows, n_columns = raw.scores.shape
-    taken = {"scores": name}
+    raw.stored = StoredReading(kind, [name] if reading.score_columns in (None, name) else [], roles=told)
 
     if "class_names" in arrays:
         names = arrays["class_names"]
         n_classes = 2 if n_columns == 1 and names.size == 2 else n_columns
         if reading.class_names is None or names.shape in ((n_classes,), (n_classes, 1)):
-            vector = vector_of(names, n_classes, "class names", "columns", path)
-            raw.classes = ClassNames(texts_of(vector, "class names", path))
-    if with_labels and (reading.label_column is not None or "labels" in arrays):
-        taken["labels"] = reading.label_column or "labels"
-        labels = named_array(arrays, reading.label_column, "labels", path)
-        raw.labels = vector_of(labels, n_rows, "labels", "rows", path)
+            raw.classes = Classes(texts_of(vector_of(names, n_classes, "class names", "columns", path), "names", path))
+    if with_labels and label_name:
+        raw.labels = label_vector(named_array(arrays, label_name, "labels", path), n_rows, path)
     # Ids under other names than `files` are needed only to match the rows with a file of labels.
     others = [name for name in arrays if reading.labels and is_id_array(name, arrays[name], n_rows)]
-    if id_name := reading.id_column or ("files" if "files" in arrays else next(iter(others), None)):
-        taken["ids"] = id_name
+    if id_name := chosen.get("ids") or ("files" if "files" in arrays else next(iter(others), None)):
         ids = vector_of(named_array(arrays, id_name, id_name, path), n_rows, id_name, "rows", path)
-        raw.ids = texts_of(ids, "ids", path)
-    for role, _, chosen in reading.row_columns:
-        if chosen and role != "ids":
-            taken[role], raw.arrays[role] = chosen, named_array(arrays, chosen, role, path)
+        chosen["ids"], raw.ids = id_name, texts_of(ids, "ids", path)
+    for role in chosen.keys() & {"strata", "groups"}:
+        raw.arrays[role] = named_array(arrays, chosen[role], role, path)
     if reading.score_columns not in (None, name):
         _keep_columns(raw, reading.score_columns or "", path)
 
-    raw.unused = [name for name in arrays if name not in (*taken.values(), *_OTHERS, "class_names", "labels")]
+    raw.unused = [each for each in arrays if each not in (name, *chosen.values(), *_OTHERS, "class_names", "labels")]
     vectors = [name for name in raw.unused if arrays[name].shape == (n_rows,) and arrays[name].dtype.kind in "iuUS"]
-    raw.spare = {name: texts_of(arrays[name], name, path) for name in vectors if reading.labels}
-    if raw.unused or reading.label_column or reading.score_columns or any(row[2] for row in reading.row_columns):
-        parts = {**taken, "left out": listed(raw.unused)}
-        raw.notes.append("; ".join(f"{role}: {names}" for role, names in parts.items() if names))
+    raw.spare = {name: texts_of(arrays[name], name, path) for name in vectors if raw.labels is None}
+    parts = {"scores": name, **chosen, "left out": listed(raw.unused)}
+    raw.notes.append("; ".join(f"{role}: {names}" for role, names in parts.items() if names))
+    raw.is_plain = not (raw.unused or reading.score_columns) and set(chosen.values()) <= {"labels", "files"}
     return raw
+
+
+def _usual_labels(arrays: dict[str, np.ndarray]) -> str | None:
+    """The array `labels`, or else the only one of whole numbers or text that has a usual name for them."""
+    named = [name for name, array in arrays.items() if label_rank(name) is not None and array.ndim]
+    named = [name for name in named if arrays[name].dtype.kind != "f" or not (arrays[name] % 1).any()]
+    return "labels" if "labels" in arrays else named[0] if len(named) == 1 else None
+
+
+def _flatten_examples(arrays: dict[str, np.ndarray], scores: str, labels: str | None) -> None:
+    """Make a row of each token, if the shape of the labels shows that the classes come last and nowhere else."""
+    shape = arrays[scores].shape
+    if len(shape) == 3 and labels in arrays and arrays[labels].shape == shape[:2] and shape[1] != shape[2]:
+        arrays[scores], arrays[labels] = arrays[scores].reshape(shape[0] * shape[1], shape[2]), arrays[labels].ravel()
+        arrays.setdefault("groups", np.arange(shape[0]).repeat(shape[1]))
 
 
 def checked_votes(votes: np.ndarray, shape: tuple[int, ...], path: Path) -> Tensor:
@@ -87,18 +112,21 @@ def _check_version(arrays: dict[str, np.ndarray], path: Path) -> None:
         )
 
 
-def _declared_scores(arrays: dict[str, np.ndarray], reading: ReadingOptions, path: Path) -> tuple[str, str]:
+def _declared_scores(
+    arrays: dict[str, np.ndarray], reading: ReadingOptions, stored: StoredReading, roles: dict[str, str], path: Path
+) -> tuple[str, str]:
     """The kind of the scores, and the name of their array."""
     kind, chosen = reading.kind, [reading.score_columns] if reading.score_columns in arrays else []
-    if named := [name for name in chosen or _KINDS if name in _KINDS and name in arrays]:
+    if not chosen and kind in (None, stored.kind) and len(stored.headings) == 1 and stored.headings[0] in arrays:
+        kind, chosen = stored.kind, [stored.headings[0]]
+    if named := [name for name in chosen or KINDS if name in KINDS and name in arrays]:
         if kind is not None and kind not in named:
             raise ValueError(f"{path} calls its scores {named[0]}, which contradicts --{kind}; drop the flag.")
         return kind or named[0], kind or named[0]
     if not chosen and any(name.rpartition(".")[2] == "weight" for name in arrays):
         raise ValueError(f"{path} holds a network's weights, not its scores; `setvalued logits` makes a score file.")
-    spoken_for = ("labels", reading.label_column, *(name for _, _, name in reading.row_columns), *_OTHERS)
-    free = [name for name in arrays if name not in spoken_for]
-    tables = [name for name in free if arrays[name].ndim == 2]
+    free = [name for name in arrays if name not in ("labels", *roles.values(), *_OTHERS)]
+    tables = [name for name in free if arrays[name].ndim >= 2]
     vectors = [name for name in free if arrays[name].dtype.kind == "f" and arrays[name].ndim == 1]
     candidates = chosen or tables or [name for name in free if name == UNNAMED] or vectors
     if len(candidates) != 1:
@@ -106,15 +134,13 @@ def _declared_scores(arrays: dict[str, np.ndarray], reading: ReadingOptions, pat
             f"{path} holds {listed(list(arrays)) or 'nothing'}; choose the array of scores with --score-columns, "
             "or name it logits or probabilities."
         )
-    if kind is None:
-        raise ValueError(f"{path} does not say what its scores are; give --logits or --probabilities.")
-    return kind, str(candidates[0])
+    return declared_kind(kind, path), str(candidates[0])
 
 
 def _keep_columns(raw: RawScores, wanted: str, path: Path) -> None:
     n_columns = raw.scores.shape[1]
-    classes = raw.classes if n_columns > 1 else None
-    columns = many_columns(wanted, classes.names if classes else [""] * n_columns, path)
+    classes = raw.classes if n_columns > 1 else Classes()
+    columns = many_columns(wanted, classes.names or [""] * n_columns, path)
     raw.scores = raw.scores.take(columns, axis=1)
     raw.classes = classes.taken(columns) if classes else raw.classes
     for name in _BY_CLASS:

@@ -1,8 +1,7 @@
 """Read a score file of any format into a checked `ScoreFile`."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -10,24 +9,24 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from setvalued_torch.files import plausibility
 from setvalued_torch.files.arrays import is_array_file, vector_of
 from setvalued_torch.files.binary_scores import add_second_column
-from setvalued_torch.files.class_counts import checked_class_counts, read_class_counts
-from setvalued_torch.files.class_order import ClassList, ClassOrder, listed_classes, matched_by_number, order_classes
+from setvalued_torch.files.class_counts import class_counts_for
+from setvalued_torch.files.class_names import read_class_names
+from setvalued_torch.files.class_order import ClassList, ClassOrder, matched_by_number, order_classes
 from setvalued_torch.files.label_files import Pairing, RowsToLabel, read_pairings
-from setvalued_torch.files.label_warnings import (
-    warn_of_predicted_labels,
-    warn_of_stray_columns,
-    warn_of_unpaired_labels,
-)
-from setvalued_torch.files.labels import IGNORE_INDEX, LabelColumn, LabelReader, label_number
-from setvalued_torch.files.names import NameIndex, listed
-from setvalued_torch.files.raw_scores import RawScores, check_scores
-from setvalued_torch.files.reading_options import ReadingOptions
-from setvalued_torch.files.row_groups import numbered_strata
+from setvalued_torch.files.labels import LabelReader, ReadLabels, placeholder_in
+from setvalued_torch.files.raw_scores import check_scores, mask_padding
+from setvalued_torch.files.reading_options import NUMERIC_LABELS, ReadingOptions, StoredReading
 from setvalued_torch.files.score_arrays import checked_votes, parsed_provenance, read_score_arrays
 from setvalued_torch.files.score_table import read_score_table
+from setvalued_torch.inputs.classes import Classes, Column
+from setvalued_torch.inputs.labels import BLANK, IGNORE_INDEX, IGNORED, counted_labels, label_number
 from setvalued_torch.inputs.limits import LimitError
+from setvalued_torch.inputs.named_values import strata_in, stratum_indices
+from setvalued_torch.inputs.plausibility import PADDING
+from setvalued_torch.inputs.spelling import listed
 
 __all__ = ["IGNORE_INDEX", "ScoreFile", "read_scores"]
 
@@ -37,12 +36,14 @@ class ScoreFile:
     """N rows of scores for L classes, and whatever else the file says about them.
 
     Attributes:
+        labels: `IGNORE_INDEX` for a row that is to be left out, or whose label `is_blank`.
         files: The rows' file names or ids.
         strata: Indices into `stratum_names`, which are None where the file has the numbers from 0.
         class_counts: How many training examples each class had.
-        unused: The columns or arrays that were left out.
+        unused: The columns or arrays that were left out, with the likeliest to hold labels first.
         placeholder: What stands in the place of every label, as in a test split.
-        column_facts: What a calibration must remember to read later columns as these were read.
+        doubt: The warning that was given if the scores and the labels make no sense together.
+        metadata: What a calibration must remember to read later files as this one was read.
     """
 
     path: Path
@@ -57,9 +58,11 @@ class ScoreFile:
     strata: Tensor | None = None
     stratum_names: list[str] | None = None
     class_counts: Tensor | None = None
+    is_blank: Tensor | None = None
     unused: list[str] = field(default_factory=list)
     placeholder: str | None = None
-    column_facts: dict[str, Any] = field(default_factory=dict)
+    doubt: str | None = None
+    metadata: dict[str, Any] = field(default_factory=dict)
 
     def require_labels(self, purpose: str) -> Tensor:
         if self.placeholder is not None:
@@ -74,143 +77,165 @@ class ScoreFile:
             raise ValueError(f"{purpose} needs labels, and {self.path} has none; give --labels FILE, or {remedy}.")
         return self.labels
 
+    def where(self, kept: np.ndarray) -> "ScoreFile":
+        parts = {name: getattr(self, name) for name in ("scores", "labels", "groups", "votes", "strata", "is_blank")}
+        files = self.files and list(compress(self.files, kept))
+        return replace(self, files=files, **{name: part[kept] for name, part in parts.items() if part is not None})
+
+    def summary(self) -> str:
+        """The rows, the classes and the accuracy, in which a misreading shows at a glance."""
+        rows, classes = self.scores.shape
+        text = f"{rows:,} row{'s' * (rows != 1)}"
+        if self.labels is None or not (count := int((self.labels != IGNORE_INDEX).sum())):
+            return f"{text}, {classes:,} classes"
+        right = np.count_nonzero(self.scores.numpy().argmax(axis=1) == self.labels.numpy())
+        text += f" ({count:,} with a label)" * (count < rows)
+        return f"{text}, {classes:,} classes, top-1 accuracy {right / count:.1%}"
+
 
 def read_scores(
     path: Path, reading: ReadingOptions | None = None, *, with_labels: bool = True, fitted: ClassList | None = None
 ) -> ScoreFile:
     """Read and check a score file.
 
-    Without `with_labels`, the file's own labels are not looked at, so a placeholder does no harm. With the classes
-    that a calibration was `fitted` on, the columns are matched to them by name, and put in their order.
+    Without `with_labels`, the file's own labels are not looked at, and every row stays. With the classes that a
+    calibration was `fitted` on, the file is read as that of the fit was, and its columns are put in their order.
     """
     if not path.exists():
         raise FileNotFoundError(f"{path} does not exist; give a score file (.npz, .npy, .pt, .csv or .parquet).")
     if path.is_dir():
         raise IsADirectoryError(f"{path} is a folder, not a score file; `setvalued logits` makes one.")
-    reading = reading or ReadingOptions()
-    has_own_labels = with_labels and reading.labels is None
     try:
-        given = listed_classes(reading.class_names, None) if reading.class_names else None
-        if is_array_file(path):
-            raw = read_score_arrays(path, reading, with_labels=has_own_labels)
-        else:
-            raw = read_score_table(path, reading, _known_names(fitted, given), with_labels=has_own_labels)
-        with _naming_guessed_columns(raw):
-            file = _checked(raw, reading, given, fitted, path)
+        return _Reader(path, reading or ReadingOptions(), fitted, with_labels).read()
     except MemoryError:
         raise ValueError(f"{path} does not fit in this machine's memory; give fewer rows at a time.") from None
-    if reading.report and raw.notes:
-        reading.report(f"{path}: {'; '.join(raw.notes)}")
-    return file
 
 
-@contextmanager
-def _naming_guessed_columns(raw: RawScores) -> Iterator[None]:
-    """Add to an error which columns were taken for what, since a wrong guess may have caused it."""
-    try:
-        yield
-    except ValueError as error:
-        if raw.are_columns_guessed and raw.unused and not isinstance(error, LimitError | UnicodeError):
-            error.args = (f"{error} (Took {raw.notes[0]}.)",)
-        raise
+class _Reader:
+    def __init__(self, path: Path, reading: ReadingOptions, fitted: ClassList | None, with_labels: bool) -> None:
+        self._path, self._reading, self._fitted, self._with_labels = path, reading, fitted, with_labels
+        self._stored, self._given = fitted.reading if fitted else StoredReading(), self._given_classes(None)
+        has_own_labels = with_labels and reading.labels is None
+        if is_array_file(path):
+            self._raw = read_score_arrays(path, reading, self._stored, with_labels=has_own_labels)
+        else:
+            known = next((each.classes for each in (fitted, self._given) if each and each.classes), Classes())
+            self._raw = read_score_table(path, reading, self._stored, known, with_labels=has_own_labels)
+        count = max(2, self._raw.scores.shape[1])
+        if self._given and len(self._given.classes) == count + 1:  # The first line may be a heading.
+            self._given = self._given_classes(count)
 
+    def read(self) -> ScoreFile:
+        raw, reading = self._raw, self._reading
+        is_padding = mask_padding(raw)
+        try:
+            file = self._checked(is_padding)
+        except ValueError as error:  # A wrong choice of columns may have caused it.
+            if raw.unused and reading.score_columns is None and not isinstance(error, LimitError | UnicodeError):
+                error.args = (f"{error} (Took {raw.notes[0]}.)",)
+            raise
+        if self._with_labels and is_padding.any():
+            file = file.where(~is_padding)
+            raw.notes.append(f"left out {is_padding.sum():,} rows of padding, which are {PADDING} throughout")
+        has_blanks = file.is_blank is not None and file.is_blank.any()
+        if reading.report and (reading.reports_all or has_blanks or not raw.is_plain or raw.notes[1:]):
+            reading.report(f"{self._path}: {'; '.join([file.summary(), *raw.notes])}")
+        return file
 
-def _checked(
-    raw: RawScores, reading: ReadingOptions, given: ClassList | None, fitted: ClassList | None, path: Path
-) -> ScoreFile:
-    n_classes = max(2, raw.scores.shape[1])
-    if reading.class_names and len(_known_names(given) or ()) == n_classes + 1:  # The first line may be a heading.
-        given = listed_classes(reading.class_names, n_classes)
-    named = [raw.classes, *(each.classes for each in (given, fitted) if each)]
-    index = NameIndex(*(names for classes in named if classes for names in classes.spellings))
-    pairings = _pairings(raw, reading, index)
-    label_column = LabelColumn.of(pairings[0].labels, reading.labels or path) if pairings else None
-    if (placeholder := label_column.placeholder(index) if label_column else None) is not None:
-        pairings, label_column = [], None
-    if raw.scores.shape[1] == 1:
-        add_second_column(raw, given, fitted, label_column, path)
-    elif raw.classes and label_column:
-        raw.classes = raw.classes.as_spelt_in([text for text in label_column.texts if label_number(text) is None])
-    own = ClassList(raw.classes, path, raw.column_numbers)
-    if fitted and not given:
-        own, fitted = matched_by_number(own, fitted)
-    classes = order_classes(n_classes, own, given, fitted)
-    if classes.moves_columns:
-        raw.scores = raw.scores.take(classes.order, axis=1)
-        raw.notes.append(f"columns put in the order {listed(classes.names or [])}")
-    scores, arrays = raw.scores, raw.arrays
-    check_scores(scores, raw.kind, path)
+    def _checked(self, is_padding: np.ndarray) -> ScoreFile:
+        raw, reading, path = self._raw, self._reading, self._path
+        plausibility.check_for_ranks(raw, path, are_named=reading.score_columns is not None)
+        lists = [raw.classes, *(each.classes for each in (self._given, self._fitted) if each)]
+        any_class = Classes(*(names for classes in lists for names in classes.spellings))
+        pairings = [] if raw.labels is None else [Pairing(raw.labels, "in order")]
+        if reading.labels:
+            rows = RowsToLabel(len(raw.scores), raw.ids, raw.row_numbers, raw.spare, any_class)
+            pairings = read_pairings(reading.labels, rows, reading)
+        column = Column.of(pairings[0].labels) if pairings else None
+        if (placeholder := placeholder_in(column, any_class) if column else None) is not None:
+            pairings, column = [], None
+        order = self._in_class_order(column)
+        check_scores(raw.scores, raw.kind, path, is_declared=bool(reading.kind) or raw.stored.headings == [raw.kind])
 
-    labels = _labels(raw, pairings, classes, reading, path) if pairings else None
-    if labels is not None and not _known_names(given, fitted):
-        warn_of_stray_columns(raw, labels, classes.names, path)
-    groups, strata = (_per_row(raw, name, path) for name in ("groups", "strata"))
-    stratum_indices, stratum_names = numbered_strata(strata, path)
-    return ScoreFile(
-        path=path,
-        scores=torch.from_numpy(scores),
-        from_logits=raw.kind == "logits",
-        labels=None if labels is None else torch.from_numpy(labels),
-        class_names=classes.names,
-        files=raw.ids,
-        groups=groups,
-        votes=checked_votes(arrays["votes"], scores.shape, path)[:, classes.order] if "votes" in arrays else None,
-        provenance=parsed_provenance(arrays.get("provenance"), path),
-        strata=stratum_indices,
-        stratum_names=stratum_names,
-        class_counts=_class_counts(raw, classes, reading, path),
-        unused=raw.unused,
-        placeholder=placeholder,
-        column_facts=_column_facts(raw, classes),
-    )
+        labels = is_blank = doubt = None
+        if read := self._labels(pairings, order):
+            doubt = plausibility.warn_of_labels(
+                raw, np.where(is_padding, -1, read.indices), order, reading.labels or path
+            )
+            labels, is_blank = torch.from_numpy(read.indices), torch.from_numpy(read.indices == BLANK)
+            labels = labels.masked_fill(is_blank | (labels == IGNORED), IGNORE_INDEX)
+        strata, stratum_names = self._strata()
+        votes = raw.arrays.get("votes")
+        return ScoreFile(
+            path=path,
+            scores=torch.from_numpy(raw.scores),
+            from_logits=raw.kind == "logits",
+            labels=labels,
+            class_names=order.classes.names or None,
+            files=raw.ids,
+            groups=self._per_row("groups"),
+            votes=None if votes is None else checked_votes(votes, raw.scores.shape, path)[:, order.columns],
+            provenance=parsed_provenance(raw.arrays.get("provenance"), path),
+            strata=strata,
+            stratum_names=stratum_names,
+            class_counts=class_counts_for(order, reading.class_counts, raw.arrays.get("class_counts"), path),
+            is_blank=is_blank,
+            unused=raw.unused if read else plausibility.likeliest_labels_first(raw, order),
+            placeholder=placeholder,
+            doubt=doubt,
+            metadata=raw.metadata(order.columns, read.ways if read else []),
+        )
 
+    def _given_classes(self, count: int | None) -> ClassList | None:
+        path = self._reading.class_names
+        return None if path is None else ClassList(read_class_names(path, count), path)
 
-def _column_facts(raw: RawScores, classes: ClassOrder) -> dict[str, Any]:
-    if numbers := raw.column_numbers:
-        return {"column_numbers": [int(numbers[column]) for column in classes.order]}
-    return {"scored_class": raw.scored_class} if raw.scored_class else {}
+    def _in_class_order(self, labels: Column | None) -> ClassOrder:
+        """Name the classes, and move the columns into their order."""
+        raw, given, fitted = self._raw, self._given, self._fitted
+        if raw.scores.shape[1] == 1:
+            add_second_column(
+                raw, given, fitted, labels, self._path, is_told=bool(self._reading.score_columns or fitted)
+            )
+        elif labels:
+            raw.classes = raw.classes.as_spelt_in(
+                [text for text in counted_labels(labels) if label_number(text) is None]
+            )
+        own = ClassList(raw.classes, self._path, raw.column_numbers)
+        if fitted and not given:
+            own, fitted = matched_by_number(own, fitted)
+        order = order_classes(raw.scores.shape[1], own, given, fitted)
+        if order.moves_columns:
+            raw.scores = raw.scores.take(order.columns, axis=1)
+            raw.notes.append(f"columns put in the order {listed(order.classes.names)}")
+        return order
 
+    def _labels(self, pairings: list[Pairing], order: ClassOrder) -> ReadLabels | None:
+        if not pairings:
+            return None
+        raw, reading, source = self._raw, self._reading, self._reading.labels or self._path
+        # A file of our own format numbers its labels by its columns, whatever its classes are called.
+        way = reading.numeric_labels or ("columns" if source == self._path and "format_version" in raw.arrays else None)
+        ways, judged = [way] if way else self._stored.numeric_labels, self._fitted is not None
+        labels = LabelReader(raw.scores, order, source, ways=ways, ignored=reading.ignore_index, judged=judged).read(
+            pairings
+        )
+        if not (way or judged or self._given or reading.score_columns or "names" in labels.ways):
+            plausibility.refuse_swapped_classes(raw, labels.indices, self._path)
+        if reading.labels and (not raw.is_plain or labels.how != "in order"):
+            raw.notes.append(f"labels from {source}, {labels.how}")
+        if labels.had_rivals:
+            raw.notes.append(f"the labels are {NUMERIC_LABELS[labels.ways[0]]}")
+        return labels
 
-def _labels(
-    raw: RawScores, pairings: list[Pairing], classes: ClassOrder, reading: ReadingOptions, path: Path
-) -> np.ndarray:
-    # A file of our own format numbers its labels by its columns, whatever its classes are called.
-    usual = "columns" if reading.labels is None and "format_version" in raw.arrays else None
-    source = reading.labels or path
-    reader = LabelReader(raw.scores, classes, reading.numeric_labels or usual, source, reading.ignore_index)
-    labels, pairing, meaning = reader.indices(pairings)
-    if reading.labels and (raw.notes or pairing != "in order"):
-        raw.notes.append(f"labels from {reading.labels}, {pairing}")
-    if meaning:
-        raw.notes.append(f"the labels are {meaning}")
-    if reading.labels and pairing == "in order":
-        warn_of_unpaired_labels(raw, labels, source)
-    if reading.label_column is None:
-        warn_of_predicted_labels(raw, labels, classes, path)
-    return labels
+    def _strata(self) -> tuple[Tensor | None, list[str] | None]:
+        if (values := self._per_row("strata")) is None:
+            return None, None
+        values = values.astype(np.int8) if values.dtype.kind == "b" else values
+        strata = strata_in(values, self._path)
+        are_indices = strata.names == Classes(range(len(strata))).names
+        return torch.from_numpy(stratum_indices(values, strata)), None if are_indices else strata.names
 
-
-def _per_row(raw: RawScores, name: str, path: Path) -> np.ndarray | None:
-    array = raw.arrays.get(name)
-    return None if array is None else vector_of(array, len(raw.scores), name, "rows", path)
-
-
-def _class_counts(raw: RawScores, classes: ClassOrder, reading: ReadingOptions, path: Path) -> Tensor | None:
-    if reading.class_counts:
-        return read_class_counts(reading.class_counts, classes)
-    counts = raw.arrays.get("class_counts")
-    return None if counts is None else checked_class_counts(counts, len(classes.order), path)[classes.order]
-
-
-def _known_names(*lists: ClassList | None) -> list[str] | None:
-    return next((each.classes.names for each in lists if each and each.classes), None)
-
-
-def _pairings(raw: RawScores, reading: ReadingOptions, index: NameIndex) -> list[Pairing]:
-    if reading.labels is None:
-        return [] if raw.labels is None else [Pairing(raw.labels, "in order")]
-    return read_pairings(
-        reading.labels,
-        RowsToLabel(len(raw.scores), raw.ids, raw.row_numbers, raw.spare, index),
-        reading,
-    )
+    def _per_row(self, name: str) -> np.ndarray | None:
+        array = self._raw.arrays.get(name)
+        return None if array is None else vector_of(array, len(self._raw.scores), name, "rows", self._path)

@@ -1,4 +1,4 @@
-"""Open a table, be it text or Parquet."""
+"""Open a table, be it delimited text, JSON or Parquet."""
 
 from array import array
 from collections.abc import Iterator, Sequence
@@ -8,11 +8,15 @@ from pathlib import Path
 import numpy as np
 
 from setvalued_torch.errors import InputWarning, warn
-from setvalued_torch.files.cells import SAMPLE_ROWS, Row, count_index_columns, parse_number, split_rows
+from setvalued_torch.files.cells import SAMPLE_ROWS, Row, count_index_columns, split_rows
 from setvalued_torch.files.columns import BadCell, Columns, Table
 from setvalued_torch.files.headings import has_role, id_rank
+from setvalued_torch.files.json_rows import is_json, json_rows
+from setvalued_torch.files.lists import SpreadRows, items_in
 from setvalued_torch.files.parquet import ParquetTable, is_parquet
+from setvalued_torch.inputs import limits
 from setvalued_torch.inputs.class_names import index_strings
+from setvalued_torch.inputs.spelling import parse_number
 
 
 def open_table(path: Path) -> Table:
@@ -22,7 +26,7 @@ def open_table(path: Path) -> Table:
 def all_rows(path: Path) -> Iterator[Row]:
     """The rows of a table of labels or names as text, its header included."""
     if not is_parquet(path):
-        return split_rows(path)
+        return json_rows(path) if is_json(path) else split_rows(path)
     table = ParquetTable(path)
     # The index comes first, where it cannot pass for the labels, unless its heading already tells.
     is_index = [not name or (i >= table.n_stored and id_rank(name) is None) for i, name in enumerate(table.headings)]
@@ -35,16 +39,23 @@ class TextTable:
     """Rows of numbers, with any other columns around them, under an optional header."""
 
     def __init__(self, path: Path) -> None:
-        self._path, self._rest = path, split_rows(path)
-        self._head = list(islice(self._rest, SAMPLE_ROWS))
-        trimmed = [row.trimmed() for row in self._head]
-        has_header = bool(trimmed) and _starts_with_header(trimmed, path)
-        width = len(trimmed[0].cells) if trimmed else 0
-        self.headings = trimmed[0].cells if has_header else [""] * width
-        self.n_stored = width
-        self.ends_in_empty_column = not has_header and all(len(row.cells) > width for row in self._head)
-        self._head = self._head[has_header:]
-        self.sample = [(row.cells + [""] * width)[:width] for row in self._head]
+        self._path, has_keys = path, is_json(path)
+        rows = json_rows(path) if has_keys else _from_weka(split_rows(path))
+        head = list(islice(rows, SAMPLE_ROWS))
+        trimmed = [row.trimmed() for row in head]
+        has_header = has_keys or (bool(head) and _starts_with_header(trimmed, path))
+        headings, head = (trimmed[0].cells if trimmed else []), head[has_header:]
+        if head and not has_header:  # An empty last column counts, since it may be a class that lacks its scores.
+            headings = [""] * max(len(headings), min(len(row.cells) for row in head))
+        width = len(headings)
+        cells = SpreadRows(headings, [(row.cells + [""] * width)[:width] for row in head], path)
+        self.headings, self.lists, self.n_stored = cells.headings, cells.lists, len(cells.headings)
+        # Files joined with `cat` repeat their header.
+        has_words = any(heading and parse_number(heading) is None for heading in headings)
+        body = (cells.spread(row) for row in chain(head, rows) if not (has_words and row.trimmed().cells == headings))
+        first_rows = list(islice(body, SAMPLE_ROWS))
+        self.sample = [(row.cells + [""] * self.n_stored)[: self.n_stored] for row in first_rows]
+        self._rows = chain(first_rows, body)
 
     def read(self, as_numbers: Sequence[int], as_text: Sequence[int]) -> Columns:
         width, values, n_rows = len(self.headings), array("d"), 0
@@ -52,13 +63,11 @@ class TextTable:
         faults: dict[int, BadCell] = {}
         # Labels may be written 1.0 beside scores that have decimal commas.
         marks = _DecimalMarks(self._path, [column for column in as_numbers if not has_role(self.headings[column])])
-        has_words = any(heading and parse_number(heading) is None for heading in self.headings)
-        for row in chain(self._head, self._rest):
+        n_missing, size = 0, self._path.stat().st_size
+        for row in self._rows:
             cells = row.cells if len(row.cells) == width else row.trimmed().cells
             if len(cells) > width:
                 raise ValueError(f"{self._uneven(row)}; fill in or remove the line.")
-            if has_words and cells == self.headings:  # Files joined with `cat` repeat their header.
-                continue
             cells = cells if len(cells) == width else cells + [""] * (width - len(cells))
             for column, kept in texts.items():
                 kept.append(cells[column])
@@ -67,6 +76,8 @@ class TextTable:
             marks.check(text, cells, row.line)
             if (numbers := _plain_numbers(text, chosen)) is None:
                 parsed = list(map(parse_number, chosen))
+                n_missing += parsed.count(None)
+                limits.check_expansion(8 * n_missing, size, self._path, limits.UNPACKED_TEXT_BYTES)
                 numbers = [np.nan if number is None else number for number in parsed]
                 for column, number in zip(as_numbers, parsed, strict=True):
                     if number is None and column not in faults:
@@ -86,6 +97,19 @@ class TextTable:
         cell, heading = row.cells[column], self.headings[column]
         fault = f"{cell[:40]!r} is not a plain number" if cell else "a cell is empty"
         return f"{self._path}, line {row.line}: {fault} in column {repr(heading) if heading else column + 1}"
+
+
+def _from_weka(rows: Iterator[Row]) -> Iterator[Row]:
+    """Weka heads only the first probability, stars the highest, and writes the label 2:dog for the second class."""
+    head = list(islice(rows, 2))
+    if len(head) < 2 or head[0].cells[1:5] != ["actual", "predicted", "error", "distribution"]:
+        yield from chain(head, rows)
+        return
+    (line, headings), last = head[0], len(head[1].trimmed().cells)
+    yield Row(line, [*headings[:4], *(f"prob_{number}" for number in range(1, last - 3))])
+    for line, cells in chain(head[1:], rows):
+        numbered = [cell.partition(":")[0] for cell in cells[1:3]]
+        yield Row(line, [cells[0], *numbered, *(cell.removeprefix("*") for cell in cells[3:])])
 
 
 def _plain_numbers(joined: str, cells: list[str]) -> list[float] | None:
@@ -124,6 +148,8 @@ def _starts_with_header(head: list[Row], path: Path) -> bool:
         return True
     first, *others = (row.cells[start:] for row in head)
     words = [column for column, cell in enumerate(first) if parse_number(cell) is None]
+    if any(first[column].startswith(("[", "tensor(")) and items_in(first[column], path) for column in words):
+        return False
     if words:
         if any(has_role(first[column]) for column in words):
             return True

@@ -11,7 +11,7 @@ import re
 import warnings
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO, NamedTuple, cast
@@ -41,7 +41,7 @@ class Line(NamedTuple):
     text: str
 
 
-def read_lines(path: Path) -> Iterator[Line]:
+def read_lines(path: Path) -> Generator[Line, None, None]:
     """Yield the lines that are not blank, without their endings, numbered from 1 as an editor does."""
     check_is_file(path)
     code_page = _CodePage(path)
@@ -159,11 +159,11 @@ def read_literal(lines: list[str], path: Path) -> object | None:
     text = "\n".join(lines)
     literal = _LITERAL.fullmatch(text)
     if format_suffix(path) == ".json" or (literal and (len(lines) == 1 or re.search("[\"']", literal[1]))):
-        return _parsed(literal[1] if literal else text, path)
+        return parse_literal(literal[1] if literal else text, path)
     return None
 
 
-def _parsed(text: str, path: Path) -> object:
+def parse_literal(text: str, path: Path) -> object:
     try:
         return limits.parse_json(text, path)
     except json.JSONDecodeError as error:

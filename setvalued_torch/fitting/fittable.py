@@ -17,6 +17,7 @@ from setvalued_torch.fitting.state_buffer import STATE_VERSION, StateBuffer
 from setvalued_torch.fitting.state_encoding import ROOM, as_bits, framed
 from setvalued_torch.inputs.arrays import Array
 from setvalued_torch.inputs.batch import RawBatch, RowData
+from setvalued_torch.inputs.named_values import names_in
 
 
 class Fittable(nn.Module):
@@ -50,7 +51,7 @@ class Fittable(nn.Module):
         self, logits: Array, labels: Array | None = None, noise: Array | None = None, strata: Array | int | None = None
     ) -> Self:
         """Fit to these rows alone. If that fails, the previous fit stays."""
-        with closing(PendingFit(self.fit_spec)) as fit:
+        with closing(self._new_fit()) as fit:
             fit.borrow(RawBatch(logits, RowData(labels, noise, strata)))
             self.store(replace(fit.solve(Ranks(sync=False)), class_names=fit.class_names))
         return self.reset()
@@ -59,7 +60,7 @@ class Fittable(nn.Module):
         self, logits: Array, labels: Array | None = None, noise: Array | None = None, strata: Array | int | None = None
     ) -> Self:
         """Add a batch to the next `finalize`. With several processes, a bad batch raises there, on all."""
-        fit = self._pending = self._pending or PendingFit(self.fit_spec)
+        fit = self._pending = self._pending or self._new_fit()
         is_first = fit.count == 0
         fit.add(RawBatch(logits, RowData(labels, noise, strata)), defers_errors=has_peers())
         if is_first and self.fit_spec.is_fitted and not self.fitted.state.is_blank:
@@ -68,7 +69,7 @@ class Fittable(nn.Module):
 
     def finalize(self, sync: bool = False) -> Self:
         """Fit to the batches given to `update`, and let go of them. `sync` pools the batches of all ranks."""
-        ranks, self._pending = Ranks(sync), self._pending or PendingFit(self.fit_spec)
+        ranks, self._pending = Ranks(sync), self._pending or self._new_fit()
         try:
             with ranks.failing_together():
                 state = self._pending.solve(ranks)
@@ -85,6 +86,9 @@ class Fittable(nn.Module):
             self.fitted.amend(is_refitting=None)
         return self
 
+    def _new_fit(self) -> PendingFit[State]:
+        return PendingFit(self.fit_spec, names_in(getattr(self, "metadata", None)))
+
     def store(self, state: State) -> None:
         self.fitted.store(state)
         if len(self.fitted.bits) > 8 * self.fit_spec.room and not state.class_names:
@@ -98,7 +102,7 @@ class Fittable(nn.Module):
     def extra_repr(self) -> str:
         given = {name: value for name, value in self.arguments.items() if value != self._defaults[name]}
         return ", ".join(
-            f"{name}={reprlib.repr(value) if isinstance(value, tuple) else repr(value)}"
+            f"{name}={reprlib.repr(value) if isinstance(value, tuple | dict) else repr(value)}"
             for name, value in given.items()
         )
 
@@ -134,7 +138,7 @@ class Fittable(nn.Module):
             fitted.load(stored["content"], stored["beside"].device)
         else:
             fitted.restore(stored["state"])
-        self._pending = stored["fit"] and PendingFit(self.fit_spec).resume(stored["fit"])
+        self._pending = stored["fit"] and self._new_fit().resume(stored["fit"])
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
         if document := _version_1.taken_from(state_dict, prefix):

@@ -8,29 +8,29 @@ from typing import Any, Generic, Protocol, Self, TypeVar, cast
 import torch
 from torch import Tensor
 
-from setvalued_torch.errors import InfeasibleError, InputWarning, Message, warn
+from setvalued_torch.errors import Doubt, InfeasibleError, InputWarning, warn
 from setvalued_torch.fitting.ranks import Ranks
-from setvalued_torch.fitting.sample import Columns, Sample, Summary
+from setvalued_torch.fitting.sample import GROUP, Columns, Sample, Summary
 from setvalued_torch.fitting.spill import Spill, Tensors
 from setvalued_torch.inputs import frames
 from setvalued_torch.inputs.arrays import BINARY_VECTOR, warn_of_pixels
 from setvalued_torch.inputs.batch import Batch, Block, InputLayout, RawBatch, RowData
-from setvalued_torch.inputs.label_order import LabelWatch
+from setvalued_torch.inputs.classes import Classes
+from setvalued_torch.inputs.named_values import UNNAMED, Names, are_stratum_names, checked_strata, strata_so_far
 from setvalued_torch.kernels.blocks import Index, block_indices
 from setvalued_torch.kernels.cpu.threads import are_worthwhile, rows_of_a_task
 from setvalued_torch.kernels.paths import is_for_cpu_loops
 
 EXAMPLES_OF_A_RANK = 2**40  # so that no two ranks give an example the same number
+_MIXED_STRATA = "Some batches name their strata and others number them; give every row a name, or every row a number."
 Result = TypeVar("Result", covariant=True)
 
 
 class Watch(Protocol):
     """Looks at the rows as they pass, for a mistake that no single row shows."""
 
-    category: type[UserWarning]
-
     def add(self, scores: Tensor, labels: Any) -> None: ...
-    def suspicion(self, class_names: Any = None) -> Message | None: ...
+    def suspicion(self, class_names: Any = None) -> Doubt | None: ...
 
 
 class Solver(Protocol[Result]):
@@ -48,20 +48,30 @@ class Solver(Protocol[Result]):
     def calls_user(self) -> bool:
         """Whether it runs a user's function, which has to stay on the user's thread."""
 
+    @property
+    def strata(self) -> int | None:
+        """How many there are, or None if it takes none."""
+
+    def with_names(self, names: Names) -> "Solver[Result]":
+        """The solver for classes and strata of these names."""
+
     def check(self, batch: Batch) -> None: ...
     def watches(self, first: Batch) -> list[Watch]: ...
     def solve(self, sample: Sample) -> Result: ...
 
 
 class PendingFit(Generic[Result]):
-    """The batches that have come since the last fit."""
+    """The batches that have come since the last fit. The names that it is `told` serve where the batches have none."""
 
-    def __init__(self, solver: Solver[Result]) -> None:
-        self.solver = solver
+    def __init__(self, solver: Solver[Result], told: Names = UNNAMED) -> None:
+        self.solver, self._told = solver, told
         self.count = self.examples = 0
         self.classes: int | None = None
         self.class_names: frames.Names | None = None
+        self.stratum_names: list[str] = []
+        """In the order in which they came, which is how the rows that are kept number them."""
         self.failure: Exception | None = None
+        self._names = UNNAMED
         self._watches: list[Watch] = []
         self._spill = Spill()
         self._borrowed: Callable[[], Iterator[Block]] | None = None
@@ -73,9 +83,10 @@ class PendingFit(Generic[Result]):
         With `defers_errors`, a bad batch raises in `solve`, as a rank that raised alone would leave the others waiting.
         """
         try:
-            batch, summary = self._checked(given, is_whole=False), self.solver.summary
+            batch, strata = self._checked(given, is_whole=False)
+            summary = self.solver.summary
             self._spill.add(lambda index: _to_spill(self._block(batch, index, is_new=True), summary), batch.rows)
-            self._count(batch)
+            self._count(batch, strata)
         except (ValueError, OSError) as error:
             if not defers_errors:
                 raise
@@ -83,8 +94,8 @@ class PendingFit(Generic[Result]):
 
     def borrow(self, given: RawBatch) -> None:
         """Take these rows as the whole sample, without a copy. Each block is checked when it is first read."""
-        batch = self._checked(given, is_whole=True)
-        self._count(batch)
+        batch, strata = self._checked(given, is_whole=True)
+        self._count(batch, strata)
         rows, checked = batch.rows, set()
         needs_no_copy = (
             batch.from_logits and batch.counted is None and rows.is_contiguous() and rows.dtype == torch.float32
@@ -107,16 +118,20 @@ class PendingFit(Generic[Result]):
         if any(names != named[0] for names in named):
             raise ValueError("The ranks' tables have other columns, or another order of them; give them all the same.")
         self.class_names = named[0] if named else None
+        strata = self._pooled_strata(ranks)
+        self._name(self.class_names, strata, self.classes)
+        places = torch.tensor(list(map(strata.index, self.stratum_names))) if self.stratum_names else None
         summary = self.solver.summary
         if summary and not self._borrowed:
-            return Sample.pooled(partial(self._spilled_columns, summary), self.count, self.classes, ranks)
-        sample = Sample.pooled(self._borrowed or self._spilled_blocks, self.count, self.classes, ranks)
+            return Sample.pooled(partial(self._spilled_columns, summary, places), self.count, self.classes, ranks)
+        sample = Sample.pooled(self._borrowed or partial(self._spilled_blocks, places), self.count, self.classes, ranks)
         sample = replace(sample, is_threaded=self._suits_threads())
         return sample.map(summary.of_block) if summary else sample
 
     def solve(self, ranks: Ranks) -> Result:
         try:
-            result = self.solver.solve(self.sample(ranks))
+            sample = self.sample(ranks)
+            result = self.solver.solve(sample)
         except InfeasibleError:
             self._warn_of_suspicions()  # they may be the cause
             raise
@@ -129,7 +144,7 @@ class PendingFit(Generic[Result]):
 
     def saved(self) -> dict[str, Any]:
         """Plain values, for a pickle."""
-        facts = {name: getattr(self, name) for name in ("count", "examples", "classes", "class_names")}
+        facts = {name: getattr(self, name) for name in ("count", "examples", "classes", "class_names", "stratum_names")}
         return facts | {"failure": self.failure and str(self.failure), "blocks": list(self._spill)}
 
     def resume(self, saved: dict[str, Any]) -> Self:
@@ -138,18 +153,24 @@ class PendingFit(Generic[Result]):
         self.count, self.classes = self.count + saved["count"], saved["classes"] or self.classes
         self.examples += saved.get("examples", 0)
         self.class_names = self.class_names or saved.get("class_names")
+        self.stratum_names = self.stratum_names or saved.get("stratum_names", [])
         self.failure = self.failure or (saved["failure"] and ValueError(saved["failure"]))
         for block in saved["blocks"]:
             self._spill.append(block)
         return self
 
-    def _checked(self, given: RawBatch, is_whole: bool) -> Batch:
-        solver = self.solver
+    def _checked(self, given: RawBatch, is_whole: bool) -> tuple[Batch, list[str]]:
+        """The batch, and the names of the strata so far."""
+        solver, strata = self.solver, self._strata_with(given.beside.strata)
         if given.beside.labels is None and solver.needs_labels:
             raise ValueError("This fit needs labelled rows; pass the labels too.")
         known = self.class_names or (frames.numbering(self.classes or 0) if frames.is_table(given.scores) else None)
-        batch = solver.layout.batch(given, needs_labels=solver.needs_labels, known=known, is_whole=is_whole)
+        named = Names(self._told.classes, strata)
+        batch = solver.layout.batch(
+            given, needs_labels=solver.needs_labels, known=known, named=named, is_whole=is_whole
+        )
         self._check_classes(batch.rows.shape[-1])
+        self._name(batch.class_names, None, batch.rows.shape[-1])
         if self.count == 0:
             if batch.rows.ndim == 1:
                 warn(
@@ -159,11 +180,34 @@ class PendingFit(Generic[Result]):
             if batch.beside.labels is None:  # with labels, a wrong dim shows in their shape
                 warn_of_pixels(batch.rows, solver.layout.dim)
             batch.warn_of_probabilities()
-            self._watches = [*([LabelWatch()] if solver.needs_labels else []), *solver.watches(batch)]
-        solver.check(batch)
+            self._watches = self.solver.watches(batch)
+        self.solver.check(batch)
         if solver.layout.unit == "example":
-            return batch.with_examples(Ranks(sync=True).rank * EXAMPLES_OF_A_RANK + self.examples)
-        return batch
+            batch = batch.with_examples(Ranks(sync=True).rank * EXAMPLES_OF_A_RANK + self.examples)
+        return batch, strata
+
+    def _strata_with(self, given: Any) -> list[str]:
+        count = self.solver.strata
+        if given is None or not count or not (self.stratum_names or are_stratum_names(given, count)):
+            return []
+        names = strata_so_far(given, self.stratum_names, count)
+        if self.count and bool(names) != bool(self.stratum_names):
+            raise ValueError(_MIXED_STRATA)
+        return names
+
+    def _pooled_strata(self, ranks: Ranks) -> list[str]:
+        """The names of all ranks, sorted, so that their numbers do not depend on the order of the rows."""
+        if not self.solver.strata:
+            return []
+        by_rank = [names for names, count in ranks.gather((self.stratum_names, self.count)) if count or names]
+        if any(by_rank) and not all(by_rank):
+            raise ValueError(_MIXED_STRATA)
+        return checked_strata(Classes.occurring(name for names in by_rank for name in names).names, self.solver.strata)
+
+    def _name(self, classes: frames.Names | None, strata: list[str] | None, n_classes: int | None) -> None:
+        told = self._told.classes if n_classes in (None, len(self._told.classes or ())) else None
+        if (names := Names(classes or told, strata or self._told.strata)) != self._names:
+            self.solver, self._names = self.solver.with_names(names), names
 
     def _check_classes(self, classes: int | None) -> None:
         if self.classes not in (None, classes):
@@ -184,13 +228,19 @@ class PendingFit(Generic[Result]):
     def _spilled(self) -> Iterator[Tensors]:
         return (tensors for tensors in self._spill if any(part is not None and len(part) for part in tensors))
 
-    def _spilled_blocks(self) -> Iterator[Block]:
-        return (Block(cast(Tensor, scores), RowData(*beside)) for scores, *beside in self._spilled())
+    def _spilled_blocks(self, places: Tensor | None) -> Iterator[Block]:
+        """`places` has the final number of each stratum, if they came by name."""
+        for scores, *parts in self._spilled():
+            beside = RowData(*parts)
+            yield Block(cast(Tensor, scores), beside._replace(strata=_renumbered(beside.strata, places)))
 
-    def _spilled_columns(self, summary: Summary) -> Iterator[Columns]:
-        return (dict(zip(summary.columns, tensors, strict=True)) for tensors in self._spilled())
+    def _spilled_columns(self, summary: Summary, places: Tensor | None) -> Iterator[Columns]:
+        for tensors in self._spilled():
+            columns = dict(zip(summary.columns, tensors, strict=True))
+            yield columns if places is None else columns | {GROUP: _renumbered(columns[GROUP], places)}
 
-    def _count(self, batch: Batch) -> None:
+    def _count(self, batch: Batch, stratum_names: list[str]) -> None:
+        self.stratum_names = stratum_names
         self.count, self.examples = self.count + batch.size, self.examples + len(batch.rows)
         self.classes, self.class_names = batch.rows.shape[-1], batch.class_names
         self._batches, self._is_on_cpu = self._batches + 1, self._is_on_cpu and is_for_cpu_loops(batch.rows)
@@ -206,8 +256,12 @@ class PendingFit(Generic[Result]):
 
     def _warn_of_suspicions(self) -> None:
         for watch in self._watches:
-            if message := watch.suspicion(self.class_names and [str(name) for name in self.class_names]):
-                warn(message, watch.category)
+            if doubt := watch.suspicion(Classes(self._names.classes).names or None):
+                warn(*doubt)
+
+
+def _renumbered(strata: Any, places: Tensor | None) -> Any:
+    return strata if places is None else places.to(strata)[strata]
 
 
 def _to_spill(block: Block, summary: Summary | None) -> Tensors:

@@ -16,6 +16,8 @@ from setvalued_torch.kernels.cpu.threads import in_order
 
 Columns = dict[str, Any]
 """A few numbers for each row, by name: tensors for a block, NumPy arrays for all rows, None for what rows lack."""
+GROUP = "group"
+"""The column that tells which rows share a threshold. For a rule with strata, it holds those."""
 
 
 class Summary(NamedTuple):

@@ -24,7 +24,7 @@ from setvalued_torch.fitting.state_encoding import (
 )
 from setvalued_torch.kernels.blocks import is_traced
 
-STATE_VERSION = 2
+STATE_VERSION = 3
 Fitted = TypeVar("Fitted", bound=State)
 
 _DAMAGED = (

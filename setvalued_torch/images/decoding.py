@@ -15,6 +15,7 @@ from typing import BinaryIO, NamedTuple
 import numpy as np
 from PIL import ExifTags, Image, ImageOps, UnidentifiedImageError
 
+from setvalued_torch.errors import InputWarning, warn
 from setvalued_torch.inputs.limits import IMAGE_ASPECT, IMAGE_PIXELS, LimitError
 
 _HEADERS_TO_CHECK = 500
@@ -45,7 +46,9 @@ def decode(path: Path, content: bytes, upright: bool | None = None) -> Photo:
 def from_pillow(image: Image.Image, upright: bool | None = None) -> Photo:
     """Do what `decode` does to an image that is already open, without changing that image."""
     if not isinstance(image, Image.Image):
-        raise TypeError(f"Give a Pillow image or an image file's path, not {type(image).__name__}.")
+        raise TypeError(
+            f"Give a Pillow image, or an image file's path, bytes or open file, not {type(image).__name__}."
+        )
     _check_shape("The image", *image.size)
     return _as_photo(image.copy(), Path(str(getattr(image, "filename", ""))).name, upright)
 
@@ -76,14 +79,14 @@ def _as_photo(image: Image.Image, name: str, upright: bool | None) -> Photo:
         with suppress(TypeError, KeyError, ValueError, SyntaxError, struct.error):
             ImageOps.exif_transpose(image, in_place=True)
     if image.mode[0] in "IF":
-        image = _to_8_bits(image)
+        image = _to_8_bits(image, name)
     return Photo(image if image.mode == "RGB" else image.convert("RGB"), turns)
 
 
-def _to_8_bits(image: Image.Image) -> Image.Image:
+def _to_8_bits(image: Image.Image, name: str) -> Image.Image:
     """Scale a grey image of 16 or 32 bits down to 8. Pillow's own conversion would clip the values.
 
-    Files seldom say which value is white, so that is inferred from the range of the values.
+    Whole numbers have one scale, with white at 65,535, so that a dark frame stays dark beside a bright one.
     """
     values = np.asarray(image)
     low, high = values.min(), values.max()
@@ -92,10 +95,12 @@ def _to_8_bits(image: Image.Image) -> Image.Image:
             return Image.fromarray((values.clip(0, 1) * 255).round().astype(np.uint8))
         if low >= -13 and 16 <= high <= 268:
             return image.convert("L")
-    elif low >= 0 and high < 2**8:
-        return Image.fromarray(values.astype(np.uint8))
-    # A maximum under 2**12 is refused: it could be a 12-bit picture as well as a very dark 16-bit one.
-    elif low >= 0 and 2**12 <= high < 2**16:
+    elif low >= 0 and high < 2**16:
+        if 0 < high < 2**8:
+            warn(
+                f"{name or 'The image'} has 16 bits and is all but black. If its white is 255, save it with 8.",
+                InputWarning,
+            )
         return Image.fromarray((values >> 8).astype(np.uint8))
     raise ValueError(f"its values run from {low:g} to {high:g}, so white is unknown: save it with 8 bits a colour")
 
@@ -129,7 +134,7 @@ def _cause(error: Exception) -> object:
 def _pixel_limit() -> Iterator[None]:
     """Apply our limit on pixels. Pillow's is below a phone's 200 megapixels, and only a global variable sets it."""
     with _PILLOW_SETTINGS, warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)  # Pillow warns of broken EXIF and of transparency.
+        warnings.filterwarnings("ignore", category=UserWarning, module="PIL")  # of broken EXIF and of transparency
         warnings.simplefilter("error", Image.DecompressionBombWarning)
         before, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, IMAGE_PIXELS
         try:

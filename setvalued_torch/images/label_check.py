@@ -9,7 +9,7 @@ import torch
 
 from setvalued_torch.files.logits_file import DatasetRows
 from setvalued_torch.inputs.class_names import usual_orders
-from setvalued_torch.inputs.label_order import LabelWatch
+from setvalued_torch.inputs.plausibility import ScoreWatch
 
 _ENOUGH_ROWS = 100
 _ENOUGH_CLASSES = 10
@@ -26,7 +26,7 @@ class LabelCheck:
 
     def __init__(self, rows: DatasetRows, guess: Sequence[str] | None) -> None:
         self._rows, self._guess = rows, guess
-        self._watch = LabelWatch()
+        self._watch = ScoreWatch(from_logits=True, needs_new_rows=False)
         self._chance = 1 / len(rows.class_names)
         self._totals = Counter(rows.labels)
         self._seen: Counter[int] = Counter()
@@ -35,7 +35,7 @@ class LabelCheck:
     def add(self, logits: np.ndarray, labels: Sequence[int]) -> None:
         """Check one more batch. It raises only on evidence that the remaining images are unlikely to overturn."""
         self._watch.add(torch.from_numpy(logits), torch.tensor(labels))
-        if suspicion := self._watch.suspicion(self._guess or self._rows.class_names):
+        if suspicion := self._watch.order(self._guess or self._rows.class_names):
             raise ValueError(f"{suspicion} {_REMEDY}")
         self._seen.update(labels)
         self._n_seen += len(labels)

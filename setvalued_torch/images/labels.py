@@ -5,14 +5,14 @@ from pathlib import Path
 
 from torchvision.models import ResNet152_Weights
 
-from setvalued_torch.files.cells import parse_whole_number
 from setvalued_torch.files.imagenet import N_CLASSES, VALIDATION_FILE, WORDNET_ID, find_label_file, wordnet_indices
 from setvalued_torch.files.label_files import read_labels_by_name
 from setvalued_torch.files.logits_file import DatasetRows
-from setvalued_torch.files.names import NameIndex
 from setvalued_torch.images.folders import list_images, list_subfolders
 from setvalued_torch.inputs.arguments import nearest
 from setvalued_torch.inputs.class_names import index_strings
+from setvalued_torch.inputs.classes import Classes
+from setvalued_torch.inputs.spelling import parse_whole_number
 
 IMAGENET_NAMES: list[str] = ResNet152_Weights.IMAGENET1K_V1.meta["categories"]
 # Two classes go by each of these words; torchvision lengthens only one name of each pair.
@@ -24,7 +24,7 @@ class OutputNames:
     """Finds the outputs that a name may mean."""
 
     def __init__(self, names: Sequence[str]) -> None:
-        self.names, self._index = names, NameIndex(names)
+        self.names, self._index = names, Classes(names)
         self._shared = {
             word: [output for output, name in enumerate(names) if name.split()[0] == word]
             for word in (_SHARED_IMAGENET_NAMES if names == IMAGENET_NAMES else ())

@@ -1,10 +1,12 @@
 """The preprocessing that a calibration was made with, for use in Python. Pillow and torchvision load on first use."""
 
+import inspect
+import io
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import IO, TYPE_CHECKING, Any
 
 from torch import Tensor
 
@@ -17,10 +19,12 @@ if TYPE_CHECKING:
 
     from setvalued_torch.images.preprocessing import Preprocessing
 
+    Picture = Image | str | os.PathLike[str] | bytes | bytearray | memoryview | IO[bytes]
+
 
 def image_transform(
     calibration: str | os.PathLike[str] | SetValuedClassifier,
-) -> Callable[["Image | str | os.PathLike[str]"], Tensor]:
+) -> Callable[["Picture"], Tensor]:
     """The steps by which `setvalued logits` fed the network that a calibration was fitted on.
 
     The bound holds only for images that are prepared in the same way.
@@ -29,8 +33,8 @@ def image_transform(
         calibration: The file that `setvalued fit` made from such logits, or a classifier loaded from it.
 
     Returns:
-        A function from a Pillow image, or an image file's path, to a float tensor of shape (3, height, width).
-        It turns photos upright as the command did, and can be pickled for a loader's workers.
+        A function from a Pillow image, or from an image file's path, bytes or open file, to a float tensor of shape
+        (3, height, width). It turns photos upright as the command did, and can be pickled for a loader's workers.
     """
     from setvalued_torch.images.preprocessing import Preprocessing
 
@@ -64,11 +68,31 @@ class _Transform:
     preprocessing: "Preprocessing"
     upright: bool | None
 
-    def __call__(self, image: "Image | str | os.PathLike[str]") -> Tensor:
+    def __call__(self, image: "Picture") -> Tensor:
         from setvalued_torch.images import decoding
 
         if isinstance(image, str | os.PathLike):
             photo = decoding.decode(Path(image), Path(image).read_bytes(), self.upright)
+        elif isinstance(image, bytes | bytearray | memoryview):
+            photo = decoding.decode(Path("The upload"), bytes(image), self.upright)
+        elif hasattr(image, "read"):
+            photo = decoding.decode(_name_of(image), _content_of(image), self.upright)
         else:
             photo = decoding.from_pillow(image, self.upright)
         return self.preprocessing.normalize(self.preprocessing.crop(photo.picture)[None])[0].contiguous()
+
+
+def _name_of(file: Any) -> Path:
+    """ImageNet's files are never turned upright, which only their names tell."""
+    name = getattr(file, "filename", None) or getattr(file, "name", None)
+    return Path(name if isinstance(name, str) else "The upload")
+
+
+def _content_of(file: Any) -> bytes:
+    """From the start, since a web framework or a check may have read the file already."""
+    file = file.file if inspect.iscoroutinefunction(file.read) else file  # FastAPI's UploadFile
+    if getattr(file, "seekable", bool)():
+        file.seek(0)
+    if isinstance(file, io.TextIOBase):
+        raise TypeError("The image file is open as text; open it with 'rb'.")
+    return bytes(file.read())

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from setvalued_torch.errors import Message
+from setvalued_torch.errors import Message, escaped
 
 UNITS = ("row", "example")
 
@@ -63,16 +63,18 @@ def function(name: str, value: object) -> object:
     raise not_allowed(name, value, "a function")
 
 
-def counts(name: str, value: Any) -> tuple[float, ...]:
-    """A positive number for each class, in class order. A mapping or a Series is indexed by class number."""
-    if hasattr(value, "items"):
-        by_class = dict(value.items())
-        if set(by_class) != set(range(len(by_class))):
-            text = (
-                f"${name} must have an entry for each class number from 0; or give a list in the order of the scores."
-            )
-            raise ValueError(Message(text))
-        value = [by_class[label] for label in range(len(by_class))]
+def counts(name: str, value: Any) -> tuple[float, ...] | dict[str, float]:
+    """A positive number for each class: in class order, or by name where a mapping's keys are not those from 0."""
+    if not hasattr(value, "items"):
+        return _counts_of(name, value, None)
+    by_class = dict(value.items())
+    if set(by_class) == set(range(len(by_class))) and not any(isinstance(key, bool) for key in by_class):
+        return _counts_of(name, [by_class[label] for label in range(len(by_class))], None)
+    names = sorted(by_class, key=str)
+    return dict(zip(map(str, names), _counts_of(name, [by_class[each] for each in names], names), strict=True))
+
+
+def _counts_of(name: str, value: Any, classes: Sequence[object] | None) -> tuple[float, ...]:
     try:
         values = np.array(value.tolist() if hasattr(value, "tolist") else value, dtype=np.float64)
     except (TypeError, ValueError):
@@ -80,7 +82,8 @@ def counts(name: str, value: Any) -> tuple[float, ...]:
     if values.ndim != 1 or len(values) < 2:
         raise ValueError(Message(f"${name} is not a list of numbers; give each class's count of training rows."))
     if (wrong := np.flatnonzero(~((values > 0) & np.isfinite(values)))).size:
-        text = f"In ${name}, class {wrong[0]} has {values[wrong[0]]:g}, and each needs a finite count above 0."
+        which = escaped(repr(classes[wrong[0]]) if classes else str(wrong[0]))
+        text = f"In ${name}, class {which} has {values[wrong[0]]:g}, and each needs a finite count above 0."
         raise ValueError(Message(f"{text} For classes with no training rows, add 1 to every count."))
     return tuple(int(count) if count.is_integer() else count for count in values.tolist())
 

@@ -13,6 +13,9 @@ from setvalued_torch.kernels.blocks import is_traced
 
 Array = Tensor | np.ndarray | Sequence[Any]
 
+NEW_CLASS = -(2**40)
+"""The index of a label that names a class which the classifier lacks. Its row counts, and is always a miss."""
+
 _BINARY_COLUMN = (
     "For a binary head's column of logits z, pass torch.cat([torch.zeros_like(z), z], dim=-1); "
     "for its probabilities p, pass torch.cat([1 - p, p], dim=-1)."
@@ -50,9 +53,9 @@ def _remedy_for(name: str, values: object) -> str:
     if isinstance(values, Sequence) and any(isinstance(part, Tensor) for part in values[:1]):
         return "Join batches with torch.cat, or rows with torch.stack."
     if name == "strata":
-        return "Number the strata from 0, in the same way at every call: [names.index(each) for each in strata]."
+        return "Give every row a name, or every row a whole number."
     if name == "labels":
-        return "Number the classes from 0. A rule also takes names, if the scores are a DataFrame with such columns."
+        return "Number the classes from 0, or name them: by a DataFrame's columns, or in metadata['class_names']."
     return "Pass a tensor, a NumPy array, or a list of numbers with rows of equal length."
 
 
@@ -123,20 +126,36 @@ def _shape_remedy(given: Tensor, scores: Tensor, dim: int) -> str:
             f'logits, size={tuple(given.shape[1:])}, mode="{"bilinear" if given.ndim == 3 else "trilinear"}"), '
             "and pass dim=1."
         )
-    return "Give one number for each row (not one-hot), or correct dim."
+    return "Give one number for each row, or correct dim."
+
+
+def one_hot_indices(labels: Tensor, dim: int) -> Tensor | None:
+    """The place of each row's 1, if every row has exactly one, and is otherwise 0."""
+    ones = labels == 1
+    return ones.byte().argmax(dim) if (ones | (labels == 0)).all() and (ones.sum(dim) == 1).all() else None
+
+
+def labels_by_row(labels: Array, scores: Tensor, dim: int) -> Tensor:
+    given = as_tensor("labels", labels)
+    indices = one_hot_indices(given, dim) if given.shape == scores.shape and scores.ndim > 1 else None
+    return per_row("labels", given if indices is None else indices, scores, dim)
 
 
 def checked_labels(labels: Array, scores: Tensor, dim: int, ignore_index: int) -> Tensor:
-    """Labels as int64 on the device of `scores`, each a class index or `ignore_index`."""
-    given = per_row("labels", labels, scores, dim)
+    """Labels as int64 on the device of `scores`, each a class index, `ignore_index` or `NEW_CLASS`."""
+    given = labels_by_row(labels, scores, dim)
     indices = given.long()
     if given.is_floating_point() and (fractional := indices != given).any():
         raise ValueError(f"Label {given[fractional][0].item()} is not a class index; give whole numbers.")
     classes = scores.shape[dim]
-    all_are_classes = all(0 <= extreme < classes for extreme in extremes(indices))
-    if not all_are_classes and (unknown := ((indices < 0) | (indices >= classes)) & (indices != ignore_index)).any():
-        label, (least, most) = int(indices[unknown][0]), extremes(indices[indices != ignore_index].repeat(2))
-        remedy = f"Number the classes from 0 to {classes - 1}[[, or pass $ignore_index= to skip such rows]]."
+    if all(0 <= extreme < classes for extreme in extremes(indices)):
+        return indices.to(scores.device)
+    is_index = (indices != ignore_index) & (indices != NEW_CLASS)
+    if (unknown := is_index & ((indices < 0) | (indices >= classes))).any():
+        label, (least, most) = int(indices[unknown][0]), extremes(indices[is_index].repeat(2))
+        row = int(unknown.flatten().nonzero()[0])
+        remedy = f"It is in row {row}. Number the classes from 0 to {classes - 1}"
+        remedy += "[[, or pass $ignore_index= to skip such rows]]."
         if least >= 1 and most == classes:
             remedy = f"The labels seem to count from 1, and classes go from 0 to {classes - 1}; subtract 1 from each."
         raise ValueError(Message(f"Label {label} is not one of the {classes} classes. {remedy}", ignore_index=label))
@@ -189,3 +208,17 @@ def refuse_unknown_strata(strata: Tensor, count: int, allowed: int | None = None
     if unknown := torch.unique(unknown if allowed is None else unknown[unknown != allowed]).tolist():
         text = f"Stratum {unknown[0]} is unknown to a rule with $per_stratum=. Number the strata from 0 to {count - 1}"
         raise ValueError(Message(f"{text}, or fit with a higher $per_stratum.", per_stratum=count))
+
+
+def example_rows(groups: np.ndarray) -> list[Tensor]:
+    """Row numbers as matrices, a line for each group. `scores[matrix]` is a batch of examples.
+
+    Groups of one size share a matrix, so that nothing is padded, however unequal they are.
+
+    >>> example_rows(np.array(["b", "a", "c", "a"]))
+    [tensor([[0],
+            [2]]), tensor([[1, 3]])]
+    """
+    _, group_of_row, sizes = np.unique(groups, return_inverse=True, return_counts=True)
+    by_group, starts = group_of_row.argsort(kind="stable"), sizes.cumsum() - sizes
+    return [torch.from_numpy(by_group[starts[sizes == size, None] + np.arange(size)]) for size in np.unique(sizes)]

@@ -17,14 +17,17 @@ from setvalued_torch.inputs.arrays import (
     checked_labels,
     checked_noise,
     class_count,
-    per_row,
+    labels_by_row,
     rows_not_ignored,
     strata_by_row,
 )
+from setvalued_torch.inputs.classes import Classes, are_text
+from setvalued_torch.inputs.labels import as_labelled, label_indices
+from setvalued_torch.inputs.named_values import UNNAMED, Names, stratum_indices
+from setvalued_torch.inputs.sums import SUM_TOLERANCE, likeness_to_probabilities
 from setvalued_torch.kernels.arithmetic import widened, working_type
 from setvalued_torch.kernels.blocks import Index, block_at, block_indices, cut
 
-SUM_TOLERANCE = 0.02  # probabilities saved in half precision, or with few digits, miss 1 by less
 _WHERE = "[[ where the rule is made, or to the from_calibration or the function that takes them]]"
 _DECLARE_LOGITS = f"If they are logits, pass $from_logits={_WHERE}; if not, make each row sum to 1."
 _EXAMPLES_FIRST = (
@@ -107,7 +110,10 @@ class Batch(NamedTuple):
             self._refuse(index, ~rows.amax(-1).isfinite(), "holds NaN, +inf, or nothing but -inf. Mend or drop it.")
         if not self.from_logits:
             faults = (rows.amin(-1) < 0) | ((widened(rows).sum(-1) - 1).abs() > SUM_TOLERANCE)
-            self._refuse(index, faults, f"is negative somewhere or does not sum to 1. {_DECLARE_LOGITS}")
+            if faults.any():
+                is_exception = 2 * faults.sum() < faults.numel()  # the other rows show that these are no logits
+                remedy = "Most other rows are probabilities, so mend or drop it." if is_exception else _DECLARE_LOGITS
+                self._refuse(index, faults, f"is negative somewhere or does not sum to 1. {remedy}")
 
     def checked(self) -> "Batch":
         """Check every row now, for a caller that does not go through the blocks."""
@@ -120,8 +126,8 @@ class Batch(NamedTuple):
         if not self.from_logits or not self.rows.numel():
             return
         first = widened(self.block(next(cut(self.rows.shape[:-1], 64))).scores)  # 64 rows tell
-        if len(first) and first.min() >= 0 and ((first.sum(-1) - 1).abs() <= SUM_TOLERANCE).all():
-            text = f"These logits are non-negative and sum to 1. If they are probabilities, pass $from_logits={_WHERE}."
+        if likeness := likeness_to_probabilities(first):
+            text = f"These logits {likeness}. If they are probabilities, pass $from_logits={_WHERE}."
             warn(Message(text, from_logits=False), ScoreKindWarning)
 
     def _refuse(self, index: Index, faults: Tensor, complaint: str) -> None:
@@ -157,9 +163,18 @@ class InputLayout:
         return dict(vars(self))
 
     def batch(
-        self, given: RawBatch, *, needs_labels: bool = True, known: frames.Names | None = None, is_whole: bool = True
+        self,
+        given: RawBatch,
+        *,
+        needs_labels: bool = True,
+        known: frames.Names | None = None,
+        named: Names = UNNAMED,
+        is_whole: bool = True,
     ) -> Batch:
-        """Check all but the values of the scores. A table's columns are put in the order of the `known` classes."""
+        """Check all but the values of the scores. A table's columns are put in the order of the `known` classes.
+
+        Labels beside an array, and strata, may be names of those that are `named`.
+        """
         scores, beside, labels, names = given.scores, given.beside, given.beside.labels, known
         if frames.is_table(scores):
             table = frames.table_of(scores, known)
@@ -167,16 +182,22 @@ class InputLayout:
             table.check_rows(noise=beside.noise, strata=beside.strata)
             if labels is not None and needs_labels:
                 table.check_rows(labels=labels)
-                labels = frames.label_indices(labels, names, self.ignore_index, is_whole)
+                names = as_labelled(names, labels) if known is None else names
+                labels = label_indices(labels, names, self.ignore_index, is_whole=is_whole)
             if self.from_logits and known is None:
                 frames.warn_of_whole_columns(scores, names)
+        elif needs_labels and (classes := known or named.classes) and are_text(labels):
+            labels = label_indices(labels, classes, self.ignore_index, is_whole=is_whole)
         names = None if names and frames.is_numbering(names) else names
         scores = as_tensor("scores", scores).detach()
         class_count(scores, self.dim)
         labels, counted = self.labels_and_counted(labels, given.counted, scores, needs_labels)
         noise = None if beside.noise is None else checked_noise(beside.noise, scores, self.dim)
         noise = None if noise is None else noise.to(scores.device, working_type(scores))
-        strata = None if beside.strata is None else strata_by_row(beside.strata, scores, self.dim).to(scores.device)
+        strata = beside.strata
+        if strata is not None and (named.strata or are_text(strata)):
+            strata = stratum_indices(strata, Classes(named.strata))
+        strata = None if strata is None else strata_by_row(strata, scores, self.dim).to(scores.device)
         if self.unit == "example" and (self.dim % scores.ndim == 0 or given.samples not in (None, len(scores))):
             of_samples = f" for {given.samples} samples" if given.samples else ""
             raise ValueError(f"{_EXAMPLES_FIRST} These have shape {tuple(scores.shape)}{of_samples}; reshape them.")
@@ -192,7 +213,7 @@ class InputLayout:
             labelled = None
         elif needs_labels:
             if counted is not None:  # padding may have any label
-                labels = per_row("labels", labels, scores, self.dim).to(scores.device)
+                labels = labels_by_row(labels, scores, self.dim).to(scores.device)
                 labels = labels.where(counted, 0)
             labels = checked_labels(labels, scores, self.dim, self.ignore_index)
             labelled = labels != self.ignore_index

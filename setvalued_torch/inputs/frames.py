@@ -1,13 +1,13 @@
 """Tables whose columns name the classes, such as pandas' and Polars' DataFrames. No such library is imported."""
 
-import os
 from collections import Counter
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from setvalued_torch.errors import InputWarning, warn
-from setvalued_torch.inputs.class_names import index_strings
+from setvalued_torch.inputs.classes import Classes
+from setvalued_torch.inputs.spelling import listed
 
 Names = list[Any]
 FEW_ROWS, ROWS_LOOKED_AT = 10, 10_000
@@ -106,72 +106,32 @@ def column_order(names: Names, fitted: Names | None) -> list[int] | None:
     """Where each of the `fitted` classes is among `names`. None if the table is to be taken as it stands."""
     if fitted is None or names == fitted:
         return None
-    position = {str(name): column for column, name in enumerate(names)}
+    wanted, own = Classes(fitted), Classes(names)
     if is_numbering(fitted):
         # Columns sorted as text ("0", "1", "10", "2") go by position: the array of the fit may have had that order.
         is_sorted_text = all(isinstance(name, str) for name in names) and names == sorted(names)
-        are_numbers = position.keys() == set(map(str, fitted))
-        return [position[str(name)] for name in fitted] if are_numbers and not is_sorted_text else None
-    for spelt in (position, _without_prefix(position)):
-        if spelt.keys() == set(map(str, fitted)):
-            return [spelt[str(name)] for name in fitted]
-    if is_numbering(names):
-        return None
-    missing = [name for name in fitted if str(name) not in position]
-    extra = [name for name in names if str(name) not in set(map(str, fitted))]
+        return wanted.order_in(own) if own.are_numbers and not is_sorted_text else None
+    order = wanted.order_in(Classes.headed(names))
+    if order or is_numbering(names):
+        return order
+    if order := Classes.headed(fitted).order_in(own):
+        return order
+    missing, extra = wanted.missing_from(own), own.missing_from(wanted)
     cause = f"lack the column {missing[0]!r}" if missing else f"have the column {extra[0]!r}, which is not a class"
     raise ValueError(
-        f"The scores {cause}; the classes are {_listed(fitted)}. Select those columns, or pass .to_numpy() to go by "
+        f"The scores {cause}; the classes are {listed(fitted)}. Select those columns, or pass .to_numpy() to go by "
         "position."
     )
 
 
-def label_indices(labels: Any, names: Names, ignore_index: int, is_whole: bool) -> Any:
-    """Turn labels that name columns into the positions of those columns.
-
-    If the columns are named by text, numeric labels are positions already. If the columns are numbers, numeric labels
-    are their names. Labels that name no column may then still be positions, but only if `is_whole` says that these are
-    all the labels, since one batch of a stream must not be read differently from the others.
-    """
-    given = np.asarray(labels.cpu() if hasattr(labels, "cpu") else labels)
-    values = given.reshape(-1).tolist()
-    position = {_spelling(name): column for column, name in enumerate(names)}
-    are_positions = all(isinstance(value, int | float) for value in values)
-    if not are_positions:
-        position = _without_prefix(position) | position
-    are_numbered = all(name.lstrip("-").isdigit() for name in position)
-    if are_positions and not are_numbered and not all(isinstance(value, bool) for value in values + names):
-        return given.astype(np.float64) if given.dtype == object else given
-
-    indices = [
-        ignore_index if value == ignore_index else position.get(_spelling(value)) for value in _comparable(values)
-    ]
-    if None not in indices:
-        return np.array(indices, np.int64).reshape(given.shape)
-    if are_positions and is_whole and all(0 <= value < len(names) or value == ignore_index for value in values):
-        return given
-    row = indices.index(None)
-    raise ValueError(
-        f"The label {values[row]!r} of row {row} names none of the columns {_listed(names)}. Name the columns as the "
-        "labels are spelt, or pass the scores' .to_numpy() and class indices."
-    )
-
-
 def _warn_of_numbers_out_of_order(names: Names) -> None:
-    numbers = list(_without_prefix({str(name): column for column, name in enumerate(names)}))
-    if numbers != (in_order := index_strings(len(names))) and set(numbers) == set(in_order):
+    order = Classes(range(len(names))).order_in(Classes.headed(names))
+    if order and not is_numbering(order):
         warn(
-            f"The columns {_listed(names)} are numbered out of order, and are taken by position, since the fit had "
+            f"The columns {listed(names)} are numbered out of order, and are taken by position, since the fit had "
             "no names. If they are class numbers, sort them by number; if the fit had this order, pass .to_numpy().",
             InputWarning,
         )
-
-
-def _without_prefix(position: dict[str, int]) -> dict[str, int]:
-    """Remove the prefix that all the names share, so that prob_cat becomes cat."""
-    prefix = os.path.commonprefix(list(position))  # noqa: RUF071 - these are not paths
-    length = max(prefix.rfind(mark) for mark in "_ .:-") + 1
-    return {name[length:]: column for name, column in position.items()}
 
 
 def check_row_order(name: str, values: Any, of_scores: Any) -> None:
@@ -192,15 +152,3 @@ def check_row_order(name: str, values: Any, of_scores: Any) -> None:
     if not is_numbering(own):
         raise ValueError(text)
     warn(f"{text} They are now taken by position.", InputWarning)
-
-
-def _comparable(values: list[Any]) -> list[Any]:
-    return [value if isinstance(value, str | int | float) else str(value) for value in values]  # NA == x is no bool
-
-
-def _spelling(value: object) -> str:
-    return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
-
-
-def _listed(names: Names) -> str:
-    return ", ".join(map(repr, names[:8])) + ", ..." * (len(names) > 8)

@@ -1,8 +1,7 @@
 """Notice labels that number the classes in another way than the scores do.
 
-A sample of rows is kept as pairs of a label and the best-scored class. Each usual mistake is a renumbering of the
-labels. It is suspected if it explains far more of the pairs than the labels do as they are, and more than a
-classifier's bias towards some classes would.
+Each usual mistake is a renumbering of the labels. It is suspected if it explains far more of the rows' best classes
+than the labels do as they are, and more than a classifier's bias towards some classes would.
 """
 
 import math
@@ -11,15 +10,9 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from setvalued_torch.errors import LabelWarning, Message
 from setvalued_torch.inputs.class_names import index_strings, usual_orders
 
-_FIRST_ROWS = 128
-_ROWS_AT_ONCE = 8
-_GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
 _LEAST_RATIO = 5
 _LEAST_SURPRISE = math.log(10_000)
 _DEVIATIONS = 4
@@ -35,71 +28,29 @@ class _Mistake(NamedTuple):
     shift: int = 0
 
 
-class LabelWatch:
-    """Watches labelled scores as they arrive, in bounded memory.
-
-    >>> watch, truth = LabelWatch(), torch.arange(60) % 9
-    >>> watch.add(torch.eye(10)[truth], truth + 1)
-    >>> print(watch.suspicion())  # doctest: +ELLIPSIS
-    The labels seem to be off by one: in a sample, top-1 is 0% as they are, and 100% if 1 is subtracted...
-    """
-
-    category: type[UserWarning] = LabelWarning
-
-    def __init__(self) -> None:
-        self._n_rows = self._n_classes = 0
-        self._labels = self._best = np.empty(0, dtype=np.int64)
-
-    def add(self, scores: Tensor, labels: Tensor) -> None:
-        """Take logits or probabilities of shape (rows, classes), and each row's label, which must be valid."""
-        n_new, n_classes = scores.shape
-        self._n_rows += n_new
-        count = min(n_new, _sample_size(self._n_rows) - len(self._labels))
-        if count < max(1, min(n_new, _ROWS_AT_ONCE)):
-            return
-        drawn = labels.cpu().numpy()
-        if 2 * count < n_new:
-            # Multiples of the golden ratio spread evenly over the rows, even if the labels repeat periodically.
-            rows = ((np.arange(count) + len(self._labels)) * _GOLDEN_RATIO % 1 * n_new).astype(np.int64)
-            drawn, best = drawn[rows], _best_classes(scores.detach(), rows)
-        else:  # Picking the rows out would cost more than reading them all.
-            best = _best_classes(scores.detach(), slice(None))
-        self._n_classes = n_classes
-        self._labels, self._best = np.concatenate([self._labels, drawn]), np.concatenate([self._best, best])
-
-    def suspicion(self, class_names: Sequence[str] | None = None) -> Message | None:
-        """What seems to be wrong with the labels so far, if anything. `class_names[label]` names a label."""
-        labels, best = self._labels, self._best
-        missed = labels != best
-        if np.count_nonzero(missed) < _LEAST_EXCESS:
-            return None
-        names = () if class_names is None or len(class_names) != self._n_classes else tuple(class_names)
-        mistakes, table = _mistakes(self._n_classes, names)
-        hits = (table[labels[missed]] == best[missed, None]).sum(axis=0).tolist()
-        suspects = [
-            mistake
-            for mistake, count in zip(mistakes, hits, strict=True)
-            if count >= _LEAST_EXCESS and _explains(mistake, count, labels, best)
-        ]
-        if not suspects:
-            return None
-        found = max(suspects, key=lambda mistake: np.count_nonzero(mistake.columns[labels] == best))
-        fault = "off by one" if found.shift else "in another order than the scores"
-        return Message(
-            f"The labels seem to be {fault}: in a sample, top-1 is {np.mean(labels == best):.0%} as they are, and "
-            f"{np.mean(found.columns[labels] == best):.0%} if {found.condition}. {found.remedy}"
-        )
-
-
-def _sample_size(n_rows: int) -> int:
-    """Rows may come sorted by class, so the sample keeps growing: to 900 of 50,000 rows, and 2,200 of a billion."""
-    return n_rows if n_rows <= _FIRST_ROWS else int(_FIRST_ROWS * (1 + math.log(n_rows / _FIRST_ROWS)))
-
-
-def _best_classes(scores: Tensor, rows: np.ndarray | slice) -> np.ndarray:
-    if scores.is_cpu and scores.dtype in (torch.float32, torch.float64):
-        return scores.numpy()[rows].argmax(axis=1)  # several times as fast as torch's
-    return scores[rows].argmax(dim=1).cpu().numpy()
+def suspected_order(
+    labels: np.ndarray, best: np.ndarray, n_classes: int, class_names: Sequence[str] | None
+) -> str | None:
+    """What seems to be wrong with the labels, given each row's best class. `class_names[label]` names a label."""
+    missed = labels != best
+    if np.count_nonzero(missed) < _LEAST_EXCESS:
+        return None
+    names = () if class_names is None or len(class_names) != n_classes else tuple(class_names)
+    mistakes, table = _mistakes(n_classes, names)
+    hits = (table[labels[missed]] == best[missed, None]).sum(axis=0).tolist()
+    suspects = [
+        mistake
+        for mistake, count in zip(mistakes, hits, strict=True)
+        if count >= _LEAST_EXCESS and _explains(mistake, count, labels, best)
+    ]
+    if not suspects:
+        return None
+    found = max(suspects, key=lambda mistake: np.count_nonzero(mistake.columns[labels] == best))
+    fault = "off by one" if found.shift else "in another order than the scores"
+    return (
+        f"The labels seem to be {fault}: in a sample, top-1 is {np.mean(labels == best):.0%} as they are, and "
+        f"{np.mean(found.columns[labels] == best):.0%} if {found.condition}. {found.remedy}"
+    )
 
 
 @lru_cache(maxsize=4)

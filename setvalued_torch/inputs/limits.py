@@ -40,13 +40,13 @@ class LimitError(ValueError):
 def read_json(path: Path) -> Any:
     """As `parse_json`, for a file in UTF-8, UTF-16 or UTF-32, with or without a byte-order mark."""
     with path.open("rb") as file:
-        _check_json_size(path.stat().st_size, path)
+        check_json_size(path.stat().st_size, path)
         return parse_json(file.read(), path)
 
 
 def parse_json(text: str | bytes, source: object) -> Any:
     """Raise a `LimitError` that names `source` past a limit, and any other fault as `json.loads` does."""
-    _check_json_size(len(text), source)
+    check_json_size(len(text), source)
     return _parse_shallow(lambda: json.loads(text), source)
 
 
@@ -73,6 +73,11 @@ def check_nesting(value: object, source: object) -> None:
 
 def too_deep(source: object) -> LimitError:
     return LimitError.past(f"{source} is nested too deeply", f"{NESTING} levels", "flatten it")
+
+
+def check_columns(count: int, source: object) -> None:
+    if count > COLUMNS:
+        raise LimitError.past(f"{source} has too many cells in a row", f"{COLUMNS:,} columns", "give each row a line")
 
 
 def check_array_size(n_bytes: int, source: object) -> None:
@@ -114,7 +119,7 @@ def in_units(n_bytes: int) -> str:
     return f"{n_bytes} bytes"
 
 
-def _check_json_size(n_bytes: int, source: object) -> None:
+def check_json_size(n_bytes: int, source: object) -> None:
     if n_bytes > JSON_BYTES:
         fault = f"{source} has {in_units(n_bytes)}"
         raise LimitError.past(fault, f"{in_units(JSON_BYTES)} for JSON", "check that it is the right file")

@@ -8,10 +8,11 @@ from torch import Tensor
 
 from setvalued_torch.errors import Message
 from setvalued_torch.evaluation.outcomes import set_outcomes
+from setvalued_torch.evaluation.prediction import Prediction
 from setvalued_torch.inputs import frames
 from setvalued_torch.inputs.arrays import Array, as_tensor, class_count, row_shape
 from setvalued_torch.inputs.batch import InputLayout
-from setvalued_torch.rules.prediction import Prediction
+from setvalued_torch.inputs.labels import label_indices
 
 
 class Answers(NamedTuple):
@@ -77,6 +78,6 @@ def _positions(labels: Any, names: frames.Names | None, layout: InputLayout) -> 
     if not names or (isinstance(labels, Tensor) and all(isinstance(name, str) for name in names)):
         return labels
     given = labels.cpu() if isinstance(labels, Tensor) else labels
-    if not np.array_equal(frames.label_indices(given, names, layout.ignore_index, is_whole=True), given):
+    if not np.array_equal(label_indices(given, names, layout.ignore_index, is_whole=True), given):
         raise ValueError("The labels may be names, and a mask has none; pass the result of predict() as the sets.")
     return labels

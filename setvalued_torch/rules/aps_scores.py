@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 from torch import Tensor
 
-from setvalued_torch.errors import GuaranteeWarning, Message
+from setvalued_torch.errors import Doubt, GuaranteeWarning, Message
 from setvalued_torch.fitting.pipeline import Watch
 from setvalued_torch.fitting.random_draws import generator_for
 from setvalued_torch.fitting.sample import Columns, Sample
@@ -129,8 +129,6 @@ class RAPSScore(APSScore):
 class RepeatWatch:
     """Notices many equal rows, which get equal noise from processes that each answer a single row."""
 
-    category: type[UserWarning] = GuaranteeWarning
-
     def __init__(self) -> None:
         self._digests: list[int] = []
 
@@ -139,13 +137,14 @@ class RepeatWatch:
             wanted = min(MOST_ROWS // 4, max(32, ENTRIES_PER_BLOCK // scores.shape[1]))
             self._digests += row_digests(scores[:: -(-len(scores) // wanted)]).tolist()
 
-    def suspicion(self, class_names: Any = None) -> Message | None:
+    def suspicion(self, class_names: Any = None) -> Doubt | None:
         rows, counts = len(self._digests), np.unique(self._digests, return_counts=True)[1]
         if rows - len(counts) < FEW_REPEATS or counts @ (counts - 1) < NOTABLE_CHANCE * rows * (rows - 1):
             return None
-        return Message(
+        text = Message(
             f"About {counts[counts > 1].sum() / rows:.0%} of these rows have the very scores of another. One process "
             "draws different numbers for equal rows, but processes that each load the fit and answer one row would "
             "not, and could miss the bound. Answer many rows in each process[[, or give such processes $noise=, "
             "from random.SystemRandom().random() or from each request's identity]]."
         )
+        return Doubt(text, GuaranteeWarning)

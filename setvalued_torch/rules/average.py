@@ -1,6 +1,7 @@
 """The rules with a fitted threshold on the probabilities: for a mean error, a mean size, or the best F-beta score."""
 
 from collections.abc import Callable, Mapping
+from typing import Any
 
 from torch import Tensor
 
@@ -53,7 +54,7 @@ class AverageError(Rule):
         min_size: int = 0,
         max_size: int | None = None,
         max_pointwise_error: float | None = None,
-        class_counts: Array | Mapping[int, float] | None = None,
+        class_counts: Array | Mapping[Any, float] | None = None,
         conformity: Callable[[Tensor], Tensor] | None = None,
         dim: int = -1,
         from_logits: bool = True,
@@ -92,7 +93,7 @@ class AverageSize(Rule):
         min_size: int = 0,
         max_size: int | None = None,
         max_pointwise_error: float | None = None,
-        class_counts: Array | Mapping[int, float] | None = None,
+        class_counts: Array | Mapping[Any, float] | None = None,
         dim: int = -1,
         from_logits: bool = True,
         ignore_index: int = -100,

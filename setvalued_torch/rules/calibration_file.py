@@ -15,13 +15,15 @@ from setvalued_torch.inputs.arguments import flag, number, whole
 from setvalued_torch.inputs.atomic import atomic_path
 from setvalued_torch.inputs.batch import InputLayout
 from setvalued_torch.inputs.limits import read_json
+from setvalued_torch.inputs.named_values import names_in
 from setvalued_torch.rules.combinations import RULES, rule_class
 from setvalued_torch.rules.spec import RuleState
 from setvalued_torch.scaling.scaling import ScalingState
 from setvalued_torch.scaling.vector import VectorSpec
 
 FORMAT = "setvalued_torch calibration"
-VERSION = 2
+VERSION = 3
+_NAMES = ("class_names", "stratum_names")
 _SCALING = ("temperature", "fits_temperature", "weights", "biases", "network")
 
 
@@ -85,7 +87,9 @@ def read_calibration(path: str | os.PathLike[str]) -> Calibration:
 
 def _calibration_in(document: dict[str, Any]) -> Calibration:
     rule = rule_class(document["rule"])(**document["arguments"])
-    saved = {key: value if key == "class_names" else _from_json(value) for key, value in document["fitted"].items()}
+    saved = {key: value if key in _NAMES else _from_json(value) for key, value in document["fitted"].items()}
+    if (strata := names_in(document["metadata"]).strata) and len(strata) == rule.fit_spec.strata:
+        saved.setdefault("stratum_names", strata)  # version 2 has them only there
     required = ["threshold"] * rule.fit_spec.is_fitted + list(rule.fit_spec.blank.to_json())
     if missing := [key for key in required if key not in saved]:
         raise KeyError(missing[0])

@@ -39,7 +39,10 @@ class CallReader:
             fitted.is_captured = True
         if self._masks.was_reordered:
             self._masks.was_reordered = False
-        by_row = None if strata is None and not spec.strata else spec.partition.strata_of(strata, scores, layout)
+        by_row = None
+        if strata is not None or spec.strata:
+            partition = spec.partition if is_traced() else fitted.state.partition  # only the fit knows their names
+            by_row = partition.strata_of(strata, scores, layout)
         if noise is not None:
             return scores, self._given_noise(noise, scores), by_row
         draw = None if spec.seed is None else next_draw(spec.seed, fitted.draws, scores.numel() // classes)

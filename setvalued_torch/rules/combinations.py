@@ -9,7 +9,7 @@ from functools import partial
 from itertools import combinations
 from typing import Any, NamedTuple
 
-from setvalued_torch.errors import Message
+from setvalued_torch.errors import GuaranteeWarning, Message, warn
 from setvalued_torch.inputs.arguments import UNITS, choice, counts, flag, function, number, whole
 
 REQUIRED = ...
@@ -117,6 +117,12 @@ def refuse_conflicts(**keywords: Any) -> None:
     for (first, second), reason in CONFLICTS.items():
         if first in given and second in given:
             raise ValueError(Message(f"${first} and ${second} {reason}"))
+
+
+def warn_of_unused(keywords: Mapping[str, Any]) -> None:
+    if keywords.get("guarantee", "pac") != "pac" and keywords["delta"] != KEYWORDS["delta"].default:
+        text = "$delta= has no effect without $guarantee=; add that, or leave it out."
+        warn(Message(text, delta=keywords["delta"], guarantee="pac"), GuaranteeWarning)
 
 
 def refuse_untrackable(rule: str, keywords: Mapping[str, Any]) -> None:

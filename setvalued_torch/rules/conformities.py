@@ -1,8 +1,8 @@
 """How well a label suits a row. The set holds the labels whose conformity reaches the threshold."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -11,8 +11,11 @@ from torch import Tensor
 from setvalued_torch.errors import InputWarning, Message, warn
 from setvalued_torch.fitting.pipeline import Watch
 from setvalued_torch.fitting.sample import Columns, Sample
-from setvalued_torch.fitting.state import host_tensor
+from setvalued_torch.fitting.state import AsNumber, host_tensor, stored
 from setvalued_torch.inputs.batch import Batch, Block, InputLayout
+from setvalued_torch.inputs.classes import Classes
+from setvalued_torch.inputs.named_values import Names, counts_in_order
+from setvalued_torch.inputs.spelling import listed
 from setvalued_torch.kernels.recipe import Recipe
 from setvalued_torch.kernels.sets import label_conformity
 from setvalued_torch.rules.combinations import refuse_conflicts
@@ -51,6 +54,9 @@ class Conformity(Part):
         """Whether `tuned` must see whole rows before any row can be measured."""
         return False
 
+    def check(self, batch: Batch) -> None:
+        """Raise if this conformity cannot be fitted to the batch."""
+
     def check_classes(self, classes: int) -> None:
         """Raise if this conformity was made for another number."""
 
@@ -71,12 +77,37 @@ class Conformity(Part):
 class Prevalence(Conformity):
     """A label's probability over its class's share of the training rows."""
 
-    class_counts: tuple[float, ...]
+    class_counts: tuple[float, ...] | dict[str, float]
+    counts_in_order: list[float] | None = stored()
+    """Counts that were given by name, in the order that the classes had at the fit."""
     tells_classes_apart = True
 
     @property
+    def counts(self) -> Sequence[float]:
+        given = self.class_counts
+        return self.counts_in_order or (list(given.values()) if isinstance(given, dict) else given)
+
+    @property
     def most(self) -> float:
-        return math.fsum(self.class_counts) / min(self.class_counts)
+        return math.fsum(self.counts) / min(self.counts)
+
+    def with_names(self, names: Names) -> Self:
+        if not (isinstance(self.class_counts, dict) and names.classes):
+            return self
+        ordered = counts_in_order(
+            self.class_counts, list(self.class_counts.values()), Classes.headed(names.classes), "class_counts"
+        )
+        return replace(self, counts_in_order=ordered)
+
+    def shapes(self, classes: int) -> dict[str, tuple[int, ...]]:
+        return {"counts_in_order": (classes,)} if isinstance(self.class_counts, dict) else {}
+
+    def check(self, batch: Batch) -> None:
+        if isinstance(self.class_counts, dict) and self.counts_in_order is None:
+            raise ValueError(
+                f"class_counts are for {listed(list(self.class_counts))}, and the scores do not name their classes. "
+                "Pass a DataFrame, or set metadata['class_names'], or give a count for each class number from 0."
+            )
 
     def check_classes(self, classes: int) -> None:
         if classes != len(self.class_counts):
@@ -85,14 +116,17 @@ class Prevalence(Conformity):
 
     def watches(self, first: Batch, layout: InputLayout) -> list[Watch]:
         # The rule keeps only the counts' order, so it cannot match them to columns that have another.
-        if (names := first.class_names) and set(names) == set(range(len(names))):
+        if not self.counts_in_order and (names := first.class_names) and set(names) == set(range(len(names))):
             text = "The columns are class numbers out of order, and class_counts go by position. Sort the columns."
             warn(text, InputWarning)
         return []
 
     def for_fitting(self, recipe: Recipe) -> Recipe:
-        total = math.fsum(self.class_counts)
-        return recipe._replace(frequencies=host_tensor([count / total for count in self.class_counts]))
+        total = math.fsum(self.counts)
+        return recipe._replace(frequencies=host_tensor([count / total for count in self.counts]))
+
+    def for_calls(self, recipe: Recipe, as_number: AsNumber) -> Recipe:
+        return self.for_fitting(recipe) if self.counts_in_order else recipe
 
 
 @dataclass(frozen=True)

@@ -120,9 +120,10 @@ def _on_groups(answers: Answers, groups: np.ndarray, loss: Loss, rows: int | lis
     """Half of the false alarms go to the groups, and half to their sum, which sees a drift too small for any one."""
     present, counts = np.unique(groups, return_counts=True)
     members = np.split(groups.argsort(kind="stable"), counts.cumsum()[:-1])
+    with_new_class = [*rows, 0] if isinstance(rows, list) else []  # a class that the classifier lacks comes last
     verdicts, chances = [], []
     for group, own in zip(present.tolist(), members, strict=True):
-        own_rows = rows[group] if isinstance(rows, list) else rows * len(own) // len(groups)
+        own_rows = with_new_class[group] if isinstance(rows, list) else rows * len(own) // len(groups)
         verdict, own_chances = _on_rate(loss.by_unit(answers, own), loss, own_rows, spec.layout.unit, 2 * len(present))
         verdicts.append(replace(verdict, group=f"{spec.partition.singular} {group}", calibration_rows=own_rows))
         chances.append(own_chances)

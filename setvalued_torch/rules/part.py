@@ -1,12 +1,13 @@
 """What the four parts of a rule have in common, and the simplest of them: the bounds."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 from setvalued_torch.errors import Message
 from setvalued_torch.fitting.pipeline import Watch
 from setvalued_torch.fitting.state import AsNumber, Storable
 from setvalued_torch.inputs.batch import Batch, InputLayout
+from setvalued_torch.inputs.named_values import Names
 from setvalued_torch.kernels.recipe import Recipe
 from setvalued_torch.rules.combinations import KEYWORDS
 
@@ -29,6 +30,10 @@ class Part(Storable):
 
     def keywords(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name in KEYWORDS}
+
+    def with_names(self, names: Names) -> Self:
+        """A copy for a fit whose classes and strata have these names."""
+        return self
 
     def watches(self, first: Batch, layout: InputLayout) -> list[Watch]:
         """Warn of what the first batch of a fit shows, and return the watches that should see all of its rows."""

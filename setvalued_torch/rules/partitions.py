@@ -16,6 +16,8 @@ from setvalued_torch.fitting.state_encoding import ROOM, ROOM_BY_CLASS, ROOM_BY_
 from setvalued_torch.inputs.arguments import flag
 from setvalued_torch.inputs.arrays import refuse_unknown_strata, strata_by_row
 from setvalued_torch.inputs.batch import Batch, Block, InputLayout
+from setvalued_torch.inputs.classes import Classes, are_text
+from setvalued_torch.inputs.named_values import Names, are_stratum_names, stratum_indices
 from setvalued_torch.kernels.blocks import block_at, is_plain_cpu, is_traced, map_blocks
 from setvalued_torch.kernels.recipe import Recipe
 from setvalued_torch.kernels.sets import row_difficulty
@@ -24,6 +26,7 @@ from setvalued_torch.rules.combinations import refuse_conflicts
 from setvalued_torch.rules.part import Part
 
 EDGE_SHARE = 0.2  # of the rows, to choose the edges of difficulty where single rows cannot be the edges
+FEW_VALUES = 20
 
 
 class Rows(NamedTuple):
@@ -56,6 +59,10 @@ class Partition(Part):
 
     def shapes(self, classes: int) -> dict[str, tuple[int, ...]]:
         return {"threshold": ()}
+
+    def title(self, group: int) -> str:
+        """What a message calls one group."""
+        return str(group)
 
     def for_calls(self, recipe: Recipe, as_number: AsNumber) -> Recipe:
         return recipe._replace(shared_by=self.name)
@@ -95,10 +102,18 @@ class Partition(Part):
 @dataclass(frozen=True)
 class ByClass(Partition):
     per_class: bool = True
+    class_names: Sequence[Any] | None = None
+    """For the messages of a fit."""
     name, singular, plural = "class", "class", "classes"
     when_short = "are in every set"
     room = ROOM_BY_CLASS
     tells_classes_apart = True
+
+    def with_names(self, names: Names) -> Self:
+        return replace(self, class_names=names.classes)
+
+    def title(self, group: int) -> str:
+        return str(self.class_names[group] if self.class_names else group)
 
     def shapes(self, classes: int) -> dict[str, tuple[int, ...]]:
         return {"threshold": (classes,)}
@@ -113,11 +128,21 @@ class ByClass(Partition):
 @dataclass(frozen=True)
 class ByStratum(Partition):
     per_stratum: int
+    stratum_names: list[str] | None = stored()
+    """Those of the first strata, or of all. None if they only have numbers."""
     name, singular, plural = "stratum", "stratum", "strata"
 
     @property
     def room(self) -> int:
         return ROOM + ROOM_BY_GROUP * self.per_stratum
+
+    def with_names(self, names: Names) -> Self:
+        suits = names.strata and len(names.strata) <= self.per_stratum
+        return replace(self, stratum_names=list(names.strata or ())) if suits else self
+
+    def title(self, group: int) -> str:
+        names = self.stratum_names or ()
+        return names[group] if group < len(names) else str(group)
 
     def shapes(self, classes: int) -> dict[str, tuple[int, ...]]:
         return {"threshold": (self.per_stratum,)}
@@ -128,16 +153,23 @@ class ByStratum(Partition):
 
     def check_given(self, strata: object) -> None:
         if strata is None:
-            text = "With $per_stratum=, each row needs its stratum[[; pass strata=, a number from 0 for each]]."
+            text = (
+                "With $per_stratum=, each row needs its stratum[[; pass strata=, a name or a number from 0 for each]]."
+            )
             raise ValueError(Message(text, per_stratum=self.per_stratum))
 
     def strata_of(self, strata: Any, scores: Tensor, layout: InputLayout, *, on_any_device: bool = False) -> Tensor:
         self.check_given(strata)
+        if not is_traced() and self._are_names(strata):
+            strata = stratum_indices(strata, Classes(self.stratum_names))
         by_row = strata_by_row(strata, scores, layout.dim)
         # Where this cannot look, the kernels give a row of an unknown stratum the full set.
         if on_any_device or (not is_traced() and is_plain_cpu(by_row)):
             refuse_unknown_strata(by_row, self.per_stratum, layout.ignore_index)
         return by_row
+
+    def _are_names(self, strata: Any) -> bool:
+        return are_stratum_names(strata, self.per_stratum) if self.stratum_names else are_text(strata)
 
     def key(self, block: Block, from_logits: bool) -> Tensor:
         return block.beside.strata.int()
@@ -199,7 +231,10 @@ class ByDifficulty(Partition):
 
     def _edges_of_a_share(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
         difficulty = rows.groups
-        generator = generator_for(0, difficulty, difficulty > 0)
+        # The draws must vary with the sample, and difficulties that take few values are alike in every sample.
+        are_few = len(np.unique(difficulty)) <= FEW_VALUES
+        values = difficulty + np.nan_to_num(rows.conformity, posinf=2, neginf=-1) if are_few else difficulty
+        generator = generator_for(0, values, difficulty > 0)
         drawn = random_share(EDGE_SHARE, generator, (rows.conformity, difficulty), rows.examples)
         if np.count_nonzero(drawn) < self.per_difficulty:
             text = "There are too few rows for $per_difficulty=, so the bound holds on fewer levels. Add rows."

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from setvalued_torch._public import public
 from setvalued_torch.errors import GuaranteeWarning, warn
+from setvalued_torch.evaluation.prediction import Prediction
 from setvalued_torch.evaluation.verdict import Verdict
 from setvalued_torch.fitting.fittable import Fittable, library_class_of
 from setvalued_torch.fitting.ranks import Ranks
@@ -23,10 +24,9 @@ from setvalued_torch.rules import judging, tracking
 from setvalued_torch.rules.answers import Answers, answers_of
 from setvalued_torch.rules.calibration_file import read_calibration, write_calibration
 from setvalued_torch.rules.calls import CallReader
-from setvalued_torch.rules.combinations import refuse_untrackable
+from setvalued_torch.rules.combinations import refuse_untrackable, warn_of_unused
 from setvalued_torch.rules.loss import Loss
 from setvalued_torch.rules.mask_guard import MaskGuard
-from setvalued_torch.rules.prediction import Prediction
 from setvalued_torch.rules.spec import Ready, RuleSpec, RuleState
 from setvalued_torch.rules.tables import answer_table, beside_rows
 from setvalued_torch.scaling.scaling import ScalingState
@@ -48,6 +48,7 @@ class Rule(Fittable):
 
     def __init__(self, spec: RuleSpec) -> None:
         super().__init__(spec, spec.blank, spec.keywords())
+        warn_of_unused(self.arguments)
         self.metadata: dict[str, Any] = {}
         self.mask_guard = MaskGuard()
         self.calibrated_by: WeakSet[Any] = WeakSet()
@@ -66,11 +67,12 @@ class Rule(Fittable):
         names = self.fitted.state.class_names
         return names and list(names)
 
-    def forward(self, logits: Array, noise: Array | None = None, strata: Array | int | None = None) -> Tensor:
+    def forward(self, logits: Array, noise: Array | None = None, strata: Array | int | str | None = None) -> Tensor:
         """A bool mask with the shape and device of `logits`. A row with NaN or +inf gets the full set.
 
         With `noise`, one number in [0, 1] for each row, the sets of APS and RAPS are repeatable. A rule with
-        `per_stratum` needs `strata`: one for each row, one for each example of the first dimension, or one for all.
+        `per_stratum` needs `strata`, by name or by number: one for each row, one for each example of the first
+        dimension, or one for all.
         """
         if not isinstance(logits, Tensor) and frames.is_table(logits):
             return self.on_table(self.forward, logits, beside_rows(noise, strata))
@@ -79,7 +81,7 @@ class Rule(Fittable):
         scores, draws, strata = self._call_reader.read(logits, noise, strata, fitted, classes)
         return label_sets(scores, recipe, self.dim, draws, strata)
 
-    def predict(self, logits: Array, noise: Array | None = None, strata: Array | int | None = None) -> Prediction:
+    def predict(self, logits: Array, noise: Array | None = None, strata: Array | int | str | None = None) -> Prediction:
         """The sets with their probabilities. Unlike a call, this checks every value and names a bad row."""
         if frames.is_table(logits):
             if self.from_logits and self.class_names is None:
@@ -89,7 +91,7 @@ class Rule(Fittable):
         scores = rows.movedim(-1, self.dim)
         probabilities = probabilities_of(rows, self.from_logits).movedim(-1, self.dim)
         if self.fit_spec.strata and strata is not None:
-            self.fit_spec.partition.strata_of(strata, scores, self.fit_spec.layout, on_any_device=True)
+            self.fitted.state.partition.strata_of(strata, scores, self.fit_spec.layout, on_any_device=True)
         with self.fitted.pinned(self.fitted.snapshot):
             sets, names = self(scores, **beside_rows(noise, strata)), self.class_names
         are_numbers = bool(names) and all(isinstance(name, int) for name in names or ())
@@ -121,7 +123,7 @@ class Rule(Fittable):
         sets: Array | Prediction,
         labels: Any = None,
         *,
-        strata: Array | int | None = None,
+        strata: Array | int | str | None = None,
         examples: Array | None = None,
         calibration_rows: int | None = None,
     ) -> Verdict:

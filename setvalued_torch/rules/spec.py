@@ -12,6 +12,8 @@ from setvalued_torch.fitting.pipeline import Watch
 from setvalued_torch.fitting.sample import Sample, Summary
 from setvalued_torch.fitting.state import AsNumber, State, stored
 from setvalued_torch.inputs.batch import Batch, InputLayout
+from setvalued_torch.inputs.named_values import Names
+from setvalued_torch.inputs.plausibility import ScoreWatch
 from setvalued_torch.kernels.recipe import Recipe
 from setvalued_torch.rules.combinations import KEYWORDS, SIZES, refuse_conflicts
 from setvalued_torch.rules.conformities import Conformity
@@ -154,7 +156,12 @@ class RuleSpec:
     def settings(self, arguments: dict[str, Any]) -> dict[str, Any]:
         return {name: _as_setting(value) for name, value in arguments.items()}
 
+    def with_names(self, names: Names) -> "RuleSpec":
+        target, bounds, conformity, partition = self.parts
+        return RuleSpec(self.layout, target, bounds, conformity.with_names(names), partition.with_names(names))
+
     def check(self, batch: Batch) -> None:
+        self.conformity.check(batch)
         self.check_classes(batch.rows.shape[-1])
         self.check_noise(batch.beside.noise)
         self.partition.check(batch)
@@ -171,7 +178,8 @@ class RuleSpec:
             raise ValueError("This rule draws nothing at random, unlike APS with randomized=True; leave out noise.")
 
     def watches(self, first: Batch) -> list[Watch]:
-        return [watch for part in self.parts for watch in part.watches(first, self.layout)]
+        own = (watch for part in self.parts for watch in part.watches(first, self.layout))
+        return [ScoreWatch(self.layout.from_logits, self.layout.ignore_index), *own]
 
     def solve(self, sample: Sample) -> RuleState:
         """The fit to rows that were not scaled. A wrapper puts in the temperature that it applied."""
@@ -201,6 +209,6 @@ class RuleSpec:
 
 def _as_setting(value: Any) -> Any:
     """A function cannot be stored, so its name stands for it. A checksum stands for a long list."""
-    if isinstance(value, tuple):
+    if isinstance(value, tuple | dict):
         return f"{len(value)} numbers with checksum {zlib.crc32(repr(value).encode()):08x}"
     return getattr(value, "__name__", type(value).__name__) if callable(value) else value

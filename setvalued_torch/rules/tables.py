@@ -3,14 +3,14 @@
 from collections.abc import Callable
 from typing import Any
 
+from setvalued_torch.evaluation.prediction import Prediction
 from setvalued_torch.inputs import frames
 from setvalued_torch.inputs.arrays import Array, as_tensor
 from setvalued_torch.inputs.class_names import in_class_order
 from setvalued_torch.rules.mask_guard import MaskGuard
-from setvalued_torch.rules.prediction import Prediction
 
 
-def beside_rows(noise: Array | None, strata: Array | int | None) -> dict[str, Any]:
+def beside_rows(noise: Array | None, strata: Array | int | str | None) -> dict[str, Any]:
     """The keywords of a call. Only those that were given, since a subclass's `forward` may take the scores alone."""
     return {name: value for name, value in (("noise", noise), ("strata", strata)) if value is not None}
 

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 from torch import Tensor
 
@@ -17,6 +17,8 @@ from setvalued_torch.inputs import frames
 from setvalued_torch.inputs.arguments import number
 from setvalued_torch.inputs.arrays import Array, as_tensor, class_count
 from setvalued_torch.inputs.batch import Batch, InputLayout
+from setvalued_torch.inputs.named_values import Names
+from setvalued_torch.inputs.plausibility import ScoreWatch
 from setvalued_torch.kernels.likelihood import tempered_logits, tempered_scores, weighted_logits
 
 _NAMES_LOST = (
@@ -74,18 +76,22 @@ class ScalingSpec:
     is_fitted: ClassVar[bool] = True
     summary: ClassVar[None] = None
     calls_user: ClassVar[bool] = False
+    strata: ClassVar[None] = None
     room: ClassVar[int] = ROOM
     blank: ClassVar[ScalingState] = ScalingState()
 
     def settings(self, arguments: dict[str, Any]) -> dict[str, Any]:
         return {}
 
+    def with_names(self, names: Names) -> Self:
+        return self
+
     def check(self, batch: Batch) -> None:
         if batch.beside.noise is not None or batch.beside.strata is not None:
             raise ValueError("A scaling takes scores and labels alone; leave out noise and strata.")
 
     def watches(self, first: Batch) -> list[Watch]:
-        return []
+        return [ScoreWatch(self.layout.from_logits, self.layout.ignore_index)]
 
     def solve(self, sample: Sample) -> ScalingState:
         raise NotImplementedError

@@ -3,18 +3,14 @@
 from dataclasses import replace
 from pathlib import Path
 
-from setvalued_torch.errors import LabelWarning, warn
 from setvalued_torch.files.outputs import refuse_overwriting
 from setvalued_torch.files.reading_options import ReadingOptions
 from setvalued_torch.files.score_file import read_scores
-from setvalued_torch.inputs.label_order import LabelWatch
 from setvalued_torch.study.data import Half, StudyData, split_halves
 from setvalued_torch.study.findings import ScoreSource, run_experiments
 from setvalued_torch.study.outputs import output_paths, write_study
 from setvalued_torch.study.rule_flags import fit_messages
 from setvalued_torch.study.settings import StudySettings
-
-_NEAR_CHANCE = 0.03
 
 
 def run_study(scores: Path, output: Path, settings: StudySettings, reading: ReadingOptions | None = None) -> Path:
@@ -23,13 +19,11 @@ def run_study(scores: Path, output: Path, settings: StudySettings, reading: Read
         raise NotADirectoryError(f"{output} is a file; give a folder to write the study into.")
     for path in output_paths(output):
         refuse_overwriting(path, [scores, *(reading.paths if reading else [])])
-    source, fitting, measuring = _read_halves(scores, reading, settings.seed)
+    source, about_labels, fitting, measuring = _read_halves(scores, reading, settings.seed)
     train_size = source.provenance.get("train_size")
     if settings.train_size is None and type(train_size) is int and train_size > 0:
         settings = replace(settings, train_size=train_size)
 
-    if about_labels := _label_caution((fitting, measuring), source.class_names):
-        warn(about_labels, LabelWarning)
     with fit_messages() as about_temperature:
         data = StudyData(fitting, measuring, settings)
     findings = run_experiments(data, source)
@@ -39,23 +33,10 @@ def run_study(scores: Path, output: Path, settings: StudySettings, reading: Read
     return write_study(findings, cautions, output)
 
 
-def _read_halves(scores: Path, reading: ReadingOptions | None, seed: int) -> tuple[ScoreSource, Half, Half]:
+def _read_halves(scores: Path, reading: ReadingOptions | None, seed: int) -> tuple[ScoreSource, str | None, Half, Half]:
     """The halves are copies, so the file's own rows are freed on return."""
     file = read_scores(scores, reading)
-    return ScoreSource(scores.name, file.class_names, file.provenance), *split_halves(file, seed)
-
-
-def _label_caution(halves: tuple[Half, Half], class_names: list[str] | None) -> str | None:
-    """A warning if the labels seem shifted or in another order, or if the classifier is no better than chance."""
-    watch = LabelWatch()
-    for half in halves:
-        watch.add(half.scores, half.labels)
-    if suspicion := watch.suspicion(class_names):
-        return suspicion
-    hits = sum(int((half.scores.numpy().argmax(1) == half.labels.numpy()).sum()) for half in halves)
-    if (top1 := hits / sum(map(len, halves))) < 1 / halves[0].n_classes + _NEAR_CHANCE:
-        return f"Top-1 accuracy is {top1:.1%}, near chance. Check that the labels follow the columns' order."
-    return None
+    return ScoreSource(scores.name, file.class_names, file.provenance), file.doubt, *split_halves(file, seed)
 
 
 def _class_caution(median_rows: float, error: float) -> str | None:

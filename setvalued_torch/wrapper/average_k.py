@@ -3,7 +3,7 @@
 import math
 from contextlib import closing
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -18,6 +18,8 @@ from setvalued_torch.fitting.state_buffer import STATE_VERSION
 from setvalued_torch.inputs.arguments import number
 from setvalued_torch.inputs.arrays import Array
 from setvalued_torch.inputs.batch import Batch, InputLayout, RawBatch, RowData
+from setvalued_torch.inputs.named_values import Names
+from setvalued_torch.inputs.plausibility import ScoreWatch
 from setvalued_torch.kernels.recipe import Recipe
 from setvalued_torch.kernels.sets import label_conformity
 from setvalued_torch.rules.targets.size import MeanSize
@@ -32,13 +34,17 @@ class _Accuracy:
     needs_labels = True
     summary = None
     calls_user = False
+    strata = None
+
+    def with_names(self, names: Names) -> Self:
+        return self
 
     def check(self, batch: Batch) -> None:
         if self.k > (classes := batch.rows.shape[-1]):
             raise ValueError(f"k={self.k:g} exceeds the {classes} classes; lower it, or check dim.")
 
     def watches(self, first: Batch) -> list[Watch]:
-        return []
+        return [ScoreWatch(self.layout.from_logits, self.layout.ignore_index, needs_new_rows=False)]
 
     def solve(self, sample: Sample) -> float:
         recipe = Recipe(self.layout.from_logits)

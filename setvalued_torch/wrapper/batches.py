@@ -1,11 +1,13 @@
 """Find the inputs, the labels and the strata in a loader's batch."""
 
 import inspect
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor, nn
+from torch.utils.data import Dataset
 
 Unpack = Callable[[Any], tuple[Any, ...] | Mapping[str, Any]]
 
@@ -28,6 +30,21 @@ def refuse_lone_batch(loader: Iterable[Any]) -> None:
             f"The loader is a {type(loader).__name__} that looks like a single batch. "
             "Pass a DataLoader or a list of batches, as in calibrate([(inputs, labels)])."
         )
+
+
+@contextmanager
+def expecting_batches(loader: Iterable[Any], labels: Any) -> Iterator[None]:
+    """Around the first call of the network. A data set may hold whole batches, but it usually holds single samples."""
+    if not isinstance(loader, Dataset) and (isinstance(loader, Sequence) or not hasattr(loader, "__getitem__")):
+        yield
+        return
+    advice = f"The loader is a {type(loader).__name__}. If it gives single samples, pass DataLoader(it, batch_size=64)."
+    if labels is not None and np.ndim(labels) == 0:
+        raise ValueError(f"A batch has one label, and no dimension for its samples. {advice}")
+    try:
+        yield
+    except (ValueError, RuntimeError, TypeError, IndexError, AssertionError) as error:
+        raise ValueError(f"The network refused the first batch ({error}). {advice}") from error
 
 
 def parts_of(batch: Any, network: nn.Module, unpack: Unpack | None, needs_strata: bool) -> BatchParts:

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from setvalued_torch import _version_1
 from setvalued_torch._public import public
 from setvalued_torch.errors import NotFittedError
+from setvalued_torch.evaluation.prediction import Prediction
 from setvalued_torch.fitting.compiled_checks import is_compiled, require_equal
 from setvalued_torch.fitting.pipeline import PendingFit
 from setvalued_torch.fitting.ranks import Ranks
@@ -20,9 +21,9 @@ from setvalued_torch.fitting.state_buffer import STATE_VERSION, Snapshot, fits_l
 from setvalued_torch.fitting.state_encoding import ROOM, as_bits, framed, has_values
 from setvalued_torch.inputs.arguments import flag, not_allowed, number, whole
 from setvalued_torch.inputs.arrays import Array, row_shape
+from setvalued_torch.inputs.named_values import names_in
 from setvalued_torch.kernels.blocks import is_traced
 from setvalued_torch.rules.calibration_file import read_calibration, write_calibration
-from setvalued_torch.rules.prediction import Prediction
 from setvalued_torch.rules.rule import Rule
 from setvalued_torch.rules.spec import RuleState
 from setvalued_torch.rules.tables import beside_rows
@@ -40,7 +41,6 @@ from setvalued_torch.wrapper.network import (
     Selector,
     call_network,
     is_table_of_logits,
-    logits_in,
     on_device_of,
 )
 from setvalued_torch.wrapper.tokens import may_be_padded, real_rows, real_tokens_of_call
@@ -139,7 +139,9 @@ class SetValuedClassifier(nn.Module):
         with self._pinned(fit):
             if is_table_of_logits(output, self.select_logits):
                 return self._on_table(self._sets, fit, output, beside_rows(noise, strata))
-            sets = self._sets(fit, logits_in(output, self.select_logits), **beside_rows(noise, strata))
+            sets = self._sets(
+                fit, self._kinds(rule).scores_in(output, self.select_logits), **beside_rows(noise, strata)
+            )
         if rule.fit_spec.padding_can_mislead and not is_traced() and not rule.mask_guard.padded_ndim:
             real = real_tokens_of_call(network, inputs, more, named)
             if may_be_padded(real, sets.numel() // sets.shape[rule.dim]):
@@ -158,10 +160,11 @@ class SetValuedClassifier(nn.Module):
         with self._pinned(fit):
             if is_table_of_logits(output, self.select_logits):
                 return self._on_table(self._prediction, fit, output, beside_rows(noise, strata))
-            scores = logits_in(output, self.select_logits).detach()
+            scores = self._kinds(fit.rule).scores_in(output, self.select_logits).detach()
             prediction = self._prediction(fit, scores, **beside_rows(noise, strata))
         real, rows = real_tokens_of_call(network, inputs, tuple(rest), named), row_shape(scores, fit.rule.dim)
-        return prediction.with_padding(real_rows(real, named if inputs is None else inputs, rows))
+        probe = None if rest or (named and inputs is not None) else partial(self._rows_for, fit.rule)
+        return prediction.with_padding(real_rows(real, named if inputs is None else inputs, rows, probe))
 
     def calibrate(
         self,
@@ -189,14 +192,14 @@ class SetValuedClassifier(nn.Module):
                 classifier=self,
                 unpack=unpack,
                 select_logits=self.select_logits,
-                dim=rule.dim,
+                kinds=self._kinds(rule),
                 ignore_index=rule.ignore_index,
                 needs_labels=solver.needs_labels,
                 needs_strata=bool(rule.fit_spec.strata),
                 ranks=ranks,
                 progress=progress,
             )
-            with closing(PendingFit(solver)) as fit:
+            with closing(PendingFit(solver, names_in(self.metadata | {"class_names": self.class_names}))) as fit:
                 is_one_batch = isinstance(loader, list) and len(loader) == 1
                 add_batches(fit, batches, self._kinds(rule), is_one_batch=is_one_batch)
                 scaling, state = fit.solve(ranks)
@@ -329,6 +332,10 @@ class SetValuedClassifier(nn.Module):
             kinds.check_before_scaling(scores, is_first=scale is not self._scores_checked)
             self._scores_checked = scale
         return rule.predict(scaled, **beside).with_names(self.class_names)
+
+    def _rows_for(self, rule: Rule, inputs: Any) -> tuple[int, ...]:
+        with evaluating(self.network) as network:
+            return self._kinds(rule).rows_in(call_network(network, inputs, (), {}), self.select_logits)
 
     def _kinds(self, rule: Rule) -> ScoreKinds:
         gives_logits = rule.from_logits if self._gives_logits is None else self._gives_logits

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Generator
 from contextlib import closing
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 from torch import Tensor
 
@@ -12,6 +12,7 @@ from setvalued_torch.fitting.pipeline import PendingFit, Watch
 from setvalued_torch.fitting.sample import Columns, Sample, Summary
 from setvalued_torch.fitting.state import eager_number
 from setvalued_torch.inputs.batch import Batch, Block, InputLayout, RawBatch
+from setvalued_torch.inputs.named_values import Names
 from setvalued_torch.rules.spec import RuleSpec, RuleState
 from setvalued_torch.scaling.scaling import Scale, ScalingSpec, ScalingState
 from setvalued_torch.wrapper.network import ScoreKinds
@@ -45,6 +46,13 @@ class JointFit:
     @property
     def calls_user(self) -> bool:
         return self.rule.calls_user
+
+    @property
+    def strata(self) -> int | None:
+        return self.rule.strata
+
+    def with_names(self, names: Names) -> Self:
+        return replace(self, rule=self.rule.with_names(names))
 
     def check(self, batch: Batch) -> None:
         self.rule.check(batch)

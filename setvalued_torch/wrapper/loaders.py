@@ -1,17 +1,19 @@
 """One pass of a network over a loader, in which every sample counts once and no padding does."""
 
 from collections.abc import Generator, Iterable, Sized
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
 from setvalued_torch.fitting.ranks import Ranks
 from setvalued_torch.inputs.arrays import as_tensor, class_count
 from setvalued_torch.inputs.batch import RawBatch, RowData
-from setvalued_torch.wrapper.batches import Unpack, parts_of, refuse_lone_batch, shape_of
+from setvalued_torch.inputs.classes import are_text
+from setvalued_torch.wrapper.batches import Unpack, expecting_batches, parts_of, refuse_lone_batch, shape_of
 from setvalued_torch.wrapper.distributed import (
     LockstepCaller,
     forward_communicates,
@@ -20,7 +22,7 @@ from setvalued_torch.wrapper.distributed import (
     same_on_all_ranks,
 )
 from setvalued_torch.wrapper.duplicate_warnings import DuplicateWatch
-from setvalued_torch.wrapper.network import Selector, call_network, is_table_of_logits, logits_in, on_device_of
+from setvalued_torch.wrapper.network import ScoreKinds, Selector, call_network, is_table_of_logits, on_device_of
 from setvalued_torch.wrapper.tokens import Padding, Shape, real_tokens, warn_if_unshifted
 from setvalued_torch.wrapper.unique_samples import UniqueSamples
 
@@ -32,7 +34,7 @@ def scored_batches(
     classifier: nn.Module,
     unpack: Unpack | None,
     select_logits: Selector | None,
-    dim: int,
+    kinds: ScoreKinds,
     ignore_index: int,
     needs_labels: bool,
     needs_strata: bool = False,
@@ -50,19 +52,22 @@ def scored_batches(
     with same_on_all_ranks(network, classifier, ranks) as network, gathering_shards(classifier, network) as call, bar:
         needs_lockstep = ranks.is_shared and (forward_communicates(network) or is_fully_sharded(classifier))
         lockstep = LockstepCaller(call, network, classifier, ranks) if needs_lockstep else None
+        # A call that one rank made alone would leave it waiting for the others.
+        probe = None if lockstep else lambda fewer: kinds.rows_in(call_network(call, fewer, (), {}), select_logits)
         for position, batch in enumerate(batches):
             inputs, labels, strata = parts_of(batch, network, unpack, needs_strata)
             _require(labels, needs_labels, "labels", "(inputs, labels)")
             _require(strata, needs_strata, "strata", "(inputs, labels, strata)")
             inputs = on_device_of(network, inputs)
-            output = lockstep(inputs) if lockstep else call_network(call, inputs, (), {})
-            logits = logits_in(output, select_logits).detach()
-            class_count(logits, dim)
-            rows = logits.movedim(dim, -1)
+            with nullcontext() if position else expecting_batches(loader, labels):
+                output = lockstep(inputs) if lockstep else call_network(call, inputs, (), {})
+            logits = kinds.scores_in(output, select_logits).detach()
+            class_count(logits, kinds.dim)
+            rows = logits.movedim(kinds.dim, -1)
             duplicates.add(rows)
 
             given, shape, real = shape_of(inputs), tuple(rows.shape[:-1]), real_tokens(inputs, batch, network)
-            counted = padding.counted(real, given, shape, labels)
+            counted = padding.counted(real, inputs, shape, labels, probe)
             counted = None if counted is None else counted.to(logits.device)
             has_warned = has_warned or warn_if_unshifted(network, inputs, rows, labels, counted)
             samples = _sample_count(given, batches.sizes[position : position + 1], real)
@@ -100,14 +105,19 @@ def _strata_by_row(strata: Any, rows: Shape, real: Tensor | None, is_time_first:
     """Spread one stratum per sample over the sample's rows, if the network flattens tokens or puts time first."""
     if strata is None or not rows or np.ndim(strata) != 1 or len(strata) == 0:
         return strata
-    samples = len(strata)
-    if len(rows) == 2 and rows[1] == samples and (is_time_first or rows[0] != samples):
-        return as_tensor("strata", strata).expand(rows)
-    if len(rows) > 1 or rows[0] == samples:
+    if (samples := _sample_of_rows(len(strata), rows, real, is_time_first)) is None:
         return strata
-    values = as_tensor("strata", strata)
-    if real is not None and real.ndim == 2 and len(real) == samples and rows[0] == real.sum():
-        return values.repeat_interleave(real.sum(1).to(values.device))
-    if rows[0] % samples:
-        return strata
-    return values.repeat(rows[0] // samples) if is_time_first else values.repeat_interleave(rows[0] // samples)
+    return np.asarray(strata)[samples.numpy()] if are_text(strata) else as_tensor("strata", strata)[samples]
+
+
+def _sample_of_rows(count: int, rows: Shape, real: Tensor | None, is_time_first: bool) -> Tensor | None:
+    samples = torch.arange(count, device="cpu")
+    if len(rows) == 2 and rows[1] == count and (is_time_first or rows[0] != count):
+        return samples.expand(rows)
+    if len(rows) > 1 or rows[0] == count:
+        return None
+    if real is not None and real.ndim == 2 and len(real) == count and rows[0] == real.sum():
+        return samples.repeat_interleave(real.sum(1).cpu())
+    if rows[0] % count:
+        return None
+    return samples.repeat(rows[0] // count) if is_time_first else samples.repeat_interleave(rows[0] // count)

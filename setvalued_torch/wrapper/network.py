@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from setvalued_torch.inputs import frames
-from setvalued_torch.inputs.arrays import as_tensor
+from setvalued_torch.inputs.arrays import as_tensor, row_shape
 from setvalued_torch.inputs.batch import Batch, InputLayout, RawBatch, refuse_negative_probabilities
 from setvalued_torch.kernels.arithmetic import logits_of, probabilities_of
 
@@ -96,6 +96,16 @@ class ScoreKinds(NamedTuple):
     gives_logits: bool
     takes_logits: bool
     dim: int
+
+    def scores_in(self, output: Any, select: Selector | None) -> Tensor:
+        """The network's scores, with a column for each class. A binary head's one column is that of class 1."""
+        scores = logits_in(output, select)
+        if scores.ndim < 2 or not -scores.ndim <= self.dim < scores.ndim or scores.shape[self.dim] != 1:
+            return scores
+        return torch.cat([torch.zeros_like(scores) if self.gives_logits else 1 - scores, scores], self.dim)
+
+    def rows_in(self, output: Any, select: Selector | None) -> tuple[int, ...]:
+        return row_shape(logits_in(output, select), self.dim)
 
     def as_taken(self, scores: Tensor) -> Tensor:
         scores = scores.detach() if scores.requires_grad else scores

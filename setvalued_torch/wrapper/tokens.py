@@ -1,18 +1,21 @@
 """Which rows of a text network's output are padding, and whether its labels are the right tokens."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from setvalued_torch.errors import LabelWarning, warn
+from setvalued_torch.errors import InputWarning, LabelWarning, warn
 from setvalued_torch.inputs.arrays import as_tensor
 from setvalued_torch.wrapper.batches import shape_of, signature_of
 
 Shape = tuple[int, ...]
+Probe = Callable[[Any], Shape]
+"""From inputs to the shape of the rows that the network gives for them."""
 
 _TIME_FIRST = ("time first", "flattened time first")
 
@@ -40,11 +43,12 @@ def real_tokens_of_call(network: nn.Module, inputs: Any, more: tuple[Any, ...], 
     return real_tokens(inputs, named, network)
 
 
-def real_rows(real: Tensor | None, inputs: Any, rows: Shape) -> Tensor | None:
+def real_rows(real: Tensor | None, inputs: Any, rows: Shape, probe: Probe | None) -> Tensor | None:
     """The token mask in the shape of one call's rows. None if no row is known to be padding."""
     if real is None or real.ndim < 2:
         return None
-    return next(iter(_layouts(real, shape_of(inputs), rows).values()))
+    layouts = _layouts(real, shape_of(inputs), rows)
+    return layouts[_likeliest(layouts, None, inputs, probe)]
 
 
 def may_be_padded(real: Tensor | None, rows: int) -> bool:
@@ -63,19 +67,21 @@ class Padding:
     def is_time_first(self) -> bool:
         return self._layout in _TIME_FIRST
 
-    def counted(self, real: Tensor | None, given: Shape, rows: Shape, labels: Any) -> Tensor | None:
+    def counted(self, real: Tensor | None, inputs: Any, rows: Shape, labels: Any, probe: Probe | None) -> Tensor | None:
         """A mask of the rows that are not padding, or None if no row is to be left out.
 
-        `given` is the shape of the network's input, and `rows` that of its logits without the classes.
+        `rows` is the shape of the network's logits without the classes.
         """
         if real is None or real.ndim < 2:
             return None
-        layouts = _layouts(real, given, rows)
+        layouts = _layouts(real, shape_of(inputs), rows)
         if real.all():  # no padding, but if only one layout besides "unrelated" fits, later batches use it
             self._layout = self._layout or (next(iter(layouts)) if len(layouts) == 2 else None)
             return None
         ignored = self._ignored(labels, real.device)
-        layout = self._layout = self._layout or _likeliest(layouts, ignored)
+        if self._layout is None and _is_square(layouts) and torch.equal(real, real.T):
+            return real  # either layout gives this, so a later batch decides
+        layout = self._layout = self._layout or _likeliest(layouts, ignored, inputs, probe)
         if layout not in layouts or (layout == "unrelated" and not _labels_mark_padding(real, rows, ignored)):
             raise ValueError(
                 f"The batch has padding, but its mask of shape {tuple(real.shape)} does not show which of the "
@@ -110,13 +116,42 @@ def _layouts(real: Tensor, given: Shape, rows: Shape) -> dict[str, Tensor | None
     return layouts | {"unrelated": None}
 
 
-def _likeliest(layouts: dict[str, Tensor | None], ignored: Tensor | None) -> str:
-    """The first layout whose padding has only ignored labels, or else the first layout."""
+def _likeliest(layouts: dict[str, Any], ignored: Tensor | None, inputs: Any, probe: Probe | None) -> str:
+    """The first layout whose padding has only ignored labels; or else the first that the shapes prove or allow."""
     for name, counted in layouts.items():
         is_comparable = counted is not None and ignored is not None and ignored.shape == counted.shape
-        if is_comparable and (counted | ignored).all():  # type: ignore[operator]
+        if is_comparable and (counted | ignored).all():
             return name
+    if _is_square(layouts) and not torch.equal(real := layouts["as the mask"], real.T):
+        return "time first" if _is_time_first(inputs, len(real), probe) else "as the mask"
     return next(iter(layouts))
+
+
+def _is_square(layouts: dict[str, Tensor | None]) -> bool:
+    """Whether the batch has as many texts as tokens, so that no shape shows which come first."""
+    return "as the mask" in layouts and "time first" in layouts
+
+
+def _is_time_first(inputs: Any, length: int, probe: Probe | None) -> bool:
+    """Run the network on fewer texts, and see which dimension shrinks. Its tokens may come with time first too."""
+    texts = min(2, length - 1)
+
+    def fewer(name: str, part: Any, dim: int) -> Any:
+        dim = 0 if name.endswith(("attention_mask", "padding_mask")) else dim
+        return part.narrow(dim, 0, texts) if isinstance(part, Tensor) and part.shape[dim:][:1] == (length,) else part
+
+    for dim in (0, 1) if probe else ():
+        parts = inputs.items() if isinstance(inputs, Mapping) else ()
+        with suppress(RuntimeError, ValueError, IndexError, AssertionError):  # how networks refuse a shape
+            rows = probe({name: fewer(name, part, dim) for name, part in parts} or fewer("", inputs, dim))  # type: ignore[misc]
+            if rows in ((texts, length), (length, texts)):
+                return rows[0] == length
+    warn(
+        f"This batch has {length} texts of {length} tokens, and the network's output was taken to have the texts "
+        "first, as the mask has. If it has time first, transpose it with select_logits=, or use another batch size.",
+        InputWarning,
+    )
+    return False
 
 
 def _labels_mark_padding(real: Tensor, rows: Shape, ignored: Tensor | None) -> bool:

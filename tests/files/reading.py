@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from setvalued_torch.files import score_file
-from setvalued_torch.files.class_order import fitted_classes
+from setvalued_torch.files.class_order import ClassList
 from setvalued_torch.files.reading_options import ReadingOptions
+from setvalued_torch.inputs.classes import Classes
 
 _random = np.random.default_rng(0)
 N = 200
@@ -25,7 +26,7 @@ NOISE = _random.normal(size=N)
 def read_scores(path, kind=None, labels_path=None, class_names_path=None, *, fitted=None, **options):
     """`fitted` has the class names of a calibration, and is empty for a calibration without names."""
     paths = (file and Path(file) for file in (labels_path, class_names_path))
-    classes = None if fitted is None else fitted_classes(fitted, Path("fitted.json"))
+    classes = None if fitted is None else ClassList(Classes(fitted), Path("fitted.json"))
     return score_file.read_scores(Path(path), ReadingOptions(kind, *paths, **options), fitted=classes)
 
 

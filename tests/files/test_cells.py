@@ -1,8 +1,9 @@
 import pytest
 
 import setvalued_torch as sv
-from setvalued_torch.files.cells import count_index_columns, parse_number, parse_whole_number, split_rows
+from setvalued_torch.files.cells import count_index_columns, split_rows
 from setvalued_torch.files.text_files import read_lines
+from setvalued_torch.inputs.spelling import parse_number, parse_whole_number
 
 TABLE = [["file", "label"], ["é.jpg", "3"], ["b.jpg", "0"], ["c.jpg", "1"]]
 PLAIN = "file,label\né.jpg,3\nb.jpg,0\nc.jpg,1\n"

@@ -9,7 +9,7 @@ import pytest
 import torch
 
 import setvalued_torch as sv
-from setvalued_torch.inputs.label_order import LabelWatch
+from setvalued_torch.inputs.plausibility import ScoreWatch
 
 SCORE_FILES = ["imagenet_resnet50", "cifar100_repvgg", "mnist", "20news", "cifar10", "agnews_gpt2", "mmlu_llama"]
 
@@ -32,7 +32,7 @@ def suspicion(scores, labels, names=None, block=10**9):
 
 def suspicion_without_a_fit(scores, labels):
     """For the tests that try thousands of samples, which fits would make twenty times as slow."""
-    watch = LabelWatch()
+    watch = ScoreWatch(from_logits=False)
     watch.add(torch.as_tensor(scores), torch.as_tensor(labels).long())
     return watch.suspicion()
 
@@ -128,7 +128,7 @@ def test_the_sample_is_bounded_and_spread_over_all_rows():
     names = ["a", "b", "c10", "c2"]
     labels = torch.arange(4).repeat_interleave(25_000)
     scores = torch.eye(4)[[0, 1, 3, 2]][labels]  # Only the second half shows the mistake.
-    watch = LabelWatch()
+    watch = ScoreWatch(from_logits=False)
     for start in range(0, len(labels), 1000):
         watch.add(scores[start : start + 1000], labels[start : start + 1000])
     stored = pickle.dumps(watch)

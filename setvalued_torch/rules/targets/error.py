@@ -5,11 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from setvalued_torch.errors import GuaranteeWarning, InfeasibleError, Message, warn
+from setvalued_torch.errors import GuaranteeWarning, InfeasibleError, Message, escaped, warn
 from setvalued_torch.fitting.pipeline import Watch
-from setvalued_torch.fitting.sample import Columns, Sample, Summary
+from setvalued_torch.fitting.sample import GROUP, Columns, Sample, Summary
 from setvalued_torch.inputs.arguments import number
 from setvalued_torch.inputs.batch import Batch, Block, InputLayout
+from setvalued_torch.inputs.spelling import listed
 from setvalued_torch.rules.guarantee import Guarantee
 from setvalued_torch.rules.loss import Loss, error_loss
 from setvalued_torch.rules.partitions import Partition, Rows
@@ -55,7 +56,7 @@ class MeanError(Target):
             sample = rest.map(_summary(spec).of_block)
         columns = sample.columns()
         values, first_draw = conformity.of_true_labels(columns, spec.recipe, sample.classes)
-        partition, rows = spec.partition.grouped(Rows(values, columns["group"], columns.get("examples")))
+        partition, rows = spec.partition.grouped(Rows(values, columns[GROUP], columns.get("examples")))
         count = partition.count(sample.classes)
         found, sizes = (
             self._for_all(rows, cap) if rows.groups is None else self._for_groups(rows, count, partition, cap)
@@ -94,17 +95,17 @@ class MeanError(Target):
         if cap is not None and (failed := np.flatnonzero(np.isneginf(thresholds))).size:
             text = (
                 f"With $max_size=, {failed.size} of {count} {plural} cannot keep {_PROMISE}. "
-                f"{partition.singular.capitalize()} {failed[0]} has {counts[failed[0]]} {units} (it needs {needed}), "
-                f"with a top-{cap} error of {_beyond_cap(parts[failed[0]]):.4g}. Add {units}, or raise $max_size or "
-                "$error."
+                f"{partition.singular.capitalize()} {escaped(partition.title(failed[0]))} has {counts[failed[0]]} "
+                f"{units} (it needs {needed}), with a top-{cap} error of {_beyond_cap(parts[failed[0]]):.4g}. "
+                f"Add {units}, or raise $max_size or $error."
             )
             raise InfeasibleError(self._message(text, cap))
-        if short := sum(each < needed for each in counts):
-            text = f"{short} of {count} {plural} have too few {units} and {partition.when_short}: {_PROMISE} needs"
-            warn(
-                self._message(f"{text} at least {needed} {units} of each. Add {units} or raise $error."),
-                GuaranteeWarning,
+        if short := [escaped(partition.title(group)) for group, own in enumerate(counts) if own < needed]:
+            text = (
+                f"{len(short)} of {count} {plural} have too few {units} and {partition.when_short} ({listed(short)}): "
+                f"{_PROMISE} needs at least {needed} {units} of each. Add {units} or raise $error."
             )
+            warn(self._message(text), GuaranteeWarning)
         return thresholds, counts
 
     def _message(self, text: str, cap: int | None = None) -> Message:
@@ -116,10 +117,10 @@ def _summary(spec: RuleSpec) -> Summary:
 
     def of_block(block: Block) -> Columns:
         group = spec.partition.key(block, spec.layout.from_logits)
-        return spec.conformity.measure(block, spec.recipe) | {"group": group, "examples": block.beside.examples}
+        return spec.conformity.measure(block, spec.recipe) | {GROUP: group, "examples": block.beside.examples}
 
     examples = ("examples",) if spec.layout.unit == "example" else ()
-    return Summary((*spec.conformity.columns, "group", *examples), of_block)
+    return Summary((*spec.conformity.columns, GROUP, *examples), of_block)
 
 
 def _independent(rows: Rows) -> int:

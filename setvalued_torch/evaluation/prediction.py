@@ -9,6 +9,8 @@ from torch import Tensor
 from setvalued_torch._public import public
 from setvalued_torch.inputs import frames
 from setvalued_torch.inputs.class_names import in_class_order
+from setvalued_torch.inputs.classes import are_text
+from setvalued_torch.inputs.labels import label_indices
 
 
 @public
@@ -32,6 +34,10 @@ class Prediction:
     def scores(self) -> Tensor:
         """What the rule was given, after any scaling."""
         return self._scores
+
+    @property
+    def dim(self) -> int:
+        return self._dim
 
     @property
     def class_names(self) -> Any:
@@ -68,17 +74,17 @@ class Prediction:
     def columns_of(self, labels: Any, ignore_index: int) -> Any:
         """True labels as positions in `sets`. They are read as a fit on these scores would read them."""
         self.check_rows("labels", labels)
-        if self._class_names is None or not (self._labels_are_names or _are_text(labels)):
+        if self._class_names is None or not (self._labels_are_names or are_text(labels)):
             return labels
         names = in_class_order(self._class_names, self.sets.shape[self._dim])
         order = np.array(self._order or range(len(names)))
-        found = frames.label_indices(labels, [names[each] for each in order], ignore_index, is_whole=False)
+        found = label_indices(labels, [names[each] for each in order], ignore_index, is_whole=False, allows_new=True)
         is_class = (found != ignore_index) & np.isin(found, range(len(order)))
         return np.where(is_class, order[np.where(is_class, found, 0).astype(int)], found)
 
     def classes_at(self, columns: np.ndarray) -> np.ndarray:
-        """The classes of the fit that stand at these positions in `sets`."""
-        return np.argsort(self._order)[columns] if self._order else columns
+        """The classes of the fit that stand at these positions in `sets`. A new class stays after the last."""
+        return np.argsort([*self._order, len(self._order)])[columns] if self._order else columns
 
     def labels(self, class_names: Any = None, *, keep_shape: bool = False) -> list[Any]:
         """For each row, its (label, probability) pairs, best first. A label is a name if any is known, or an index.
@@ -105,7 +111,3 @@ class Prediction:
         for row, column, chance in zip(*(part[order].tolist() for part in (rows, columns, chances)), strict=True):
             ranked[row].append((names[column], chance))
         return np.fromiter(ranked, object, len(ranked)).reshape(shape).tolist() if keep_shape else ranked
-
-
-def _are_text(labels: Any) -> bool:
-    return not isinstance(labels, Tensor) and any(isinstance(each, str) for each in np.ravel(labels)[:1])

@@ -1,0 +1,241 @@
+"""Ask whether scores and labels make sense together, whichever way they were read.
+
+The checks look at a sample. Each first asks a cheap question of the rows' best classes, which sound data passes.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from setvalued_torch.errors import Doubt, LabelWarning, ScoreKindWarning
+from setvalued_torch.inputs.label_order import suspected_order
+from setvalued_torch.inputs.spelling import listed
+
+PADDING = -100  # what Hugging Face's Trainer fills the rows with that only even out its batches
+FEWEST_ROWS = 30
+_FLAWLESS_ROWS = 200
+_CLOSE_CALLS = 12
+_DEVIATIONS = 3
+_OVERCONFIDENCE = 3  # Scores may claim this many times the skill that they have.
+_MUCH_PROBABILITY = 0.03
+_TOO_MANY_EXPECTED = 10
+_GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
+_ROWS_AT_ONCE = 8
+_KEPT_ENTRIES = 2**17
+
+
+class Remedies(NamedTuple):
+    """What settles each doubt. These are for Python, and the commands have their own."""
+
+    chance: str = "Check that the labels have the order of the rows, and count the classes as the columns do."
+    stray: str = "If that is no class, drop it from the scores; if it is one, these rows are not a fair sample."
+    ranks: str = "Pass a column for each class, not the values of topk or sort."
+    flawless: str = "Pass held-out rows, with their true labels."
+
+
+IN_PYTHON = Remedies()
+
+
+class ScoreWatch:
+    """Watches scores and their labels as they arrive, in bounded memory.
+
+    Without `needs_new_rows`, a classifier that makes no mistake raises no doubt.
+
+    >>> watch, truth = ScoreWatch(from_logits=False), torch.arange(60) % 9
+    >>> watch.add(torch.eye(10)[truth], truth + 1)
+    >>> print(watch.suspicion().message)  # doctest: +ELLIPSIS
+    The labels seem to be off by one: in a sample, top-1 is 0% as they are, and 100% if 1 is subtracted...
+    """
+
+    def __init__(
+        self,
+        from_logits: bool,
+        ignore_index: int = -100,
+        *,
+        needs_new_rows: bool = True,
+        remedies: Remedies = IN_PYTHON,
+    ) -> None:
+        self._from_logits, self._ignore_index, self._remedies = from_logits, ignore_index, remedies
+        self._n_rows = self._n_classes = 0
+        self._is_flawless = needs_new_rows
+        self._labels = self._best = np.empty(0, dtype=np.int64)
+        self._kept: list[np.ndarray] = []
+        """The whole rows at the start of the sample."""
+        self._n_kept, self._has_padding = 0, False
+
+    def add(self, scores: Tensor, labels: Tensor | None) -> None:
+        """Take logits or probabilities of shape (rows, classes), and each row's label, which must be valid."""
+        n_new, self._n_classes = scores.shape
+        self._n_rows += n_new
+        if self._is_flawless:  # Every row is looked at until the first mistake, which sound data shows at once.
+            parts = slice(FEWEST_ROWS), slice(FEWEST_ROWS, None)
+            self._is_flawless = labels is not None and all(_are_right(scores[at], labels[at]) for at in parts)
+        count = min(n_new, _sample_size(self._n_rows, self._n_classes) - len(self._best))
+        if count < max(1, min(n_new, _ROWS_AT_ONCE)):
+            return
+        # Picking most of the rows out would cost more than reading them all.
+        chosen = spread_rows(count, n_new, len(self._best)) if 2 * count < n_new else slice(None)
+        rows = _on_host(scores, chosen)
+        self._best = np.concatenate([self._best, rows.argmax(axis=1)])
+        self._has_padding |= bool((rows[rows[:, 0] == PADDING] == PADDING).all(axis=1).any())
+        if labels is not None:
+            self._labels = np.concatenate([self._labels, labels.cpu().numpy()[chosen]])
+        if (room := max(FEWEST_ROWS, _KEPT_ENTRIES // self._n_classes) - self._n_kept) > 0:
+            self._kept.append(rows[:room].copy())
+            self._n_kept += len(self._kept[-1])
+
+    def suspicion(self, class_names: Sequence[str] | None = None) -> Doubt | None:
+        """The likeliest cause of whatever makes no sense so far. `class_names[label]` names a label."""
+        if about_scores := self._padding() or self.ranks():
+            return Doubt(about_scores, ScoreKindWarning)
+        return Doubt(about_labels, LabelWarning) if (about_labels := self.about_labels(class_names)) else None
+
+    def about_labels(self, class_names: Sequence[str] | None) -> str | None:
+        if len(self._labels) == 0:
+            return None
+        return self.order(class_names) or self._stray(class_names) or self._chance() or self._flawless()
+
+    def order(self, class_names: Sequence[str] | None) -> str | None:
+        return suspected_order(self._labels, self._best, self._n_classes, class_names)
+
+    @np.errstate(all="ignore")
+    def ranks(self) -> str | None:
+        """Common classes may come first in every row too, but they keep their distance. Sorted values do not."""
+        if self._n_kept < FEWEST_ROWS // 2 or self._best.any():
+            return None
+        rows = np.unique(np.concatenate(self._kept), axis=0)
+        gaps = -np.diff(rows if self._from_logits else np.log(rows))
+        if (gaps < 0).any() or not len(gaps := gaps[np.isfinite(gaps) & (gaps > 0)]):
+            return None
+        if len(np.unique(gaps[gaps < np.median(gaps) / 8])) < max(_CLOSE_CALLS, len(gaps) / 25):
+            return None
+        return (
+            f"The scores fall from left to right in every row, as ranks do and classes do not. {self._remedies.ranks}"
+        )
+
+    def _padding(self) -> str | None:
+        return f"Some rows are {PADDING} throughout, like padding, and they count. Leave them out." * self._has_padding
+
+    def _stray(self, names: Sequence[str] | None) -> str | None:
+        counts = np.bincount(self._labels, minlength=self._n_classes)
+        if 0 <= self._ignore_index < self._n_classes:
+            counts[self._ignore_index] = len(self._labels)  # It is never a label here, and that is no surprise.
+        wins = np.bincount(self._best[counts[self._best] == 0], minlength=1)
+        if wins.max() < max(_DEVIATIONS, _MUCH_PROBABILITY / 2 * len(self._best)):
+            return None
+        shares = self._probabilities().mean(axis=0)
+        if not (stray := stray_columns(shares, counts)):
+            return None
+        titles = listed([names[column] if names else f"class {column}" for column in stray])
+        return (
+            f"In a sample of {len(self._labels):,} rows, none is labelled {titles}, which gets "
+            f"{shares[stray].sum():.0%} of the probability. {self._remedies.stray}"
+        )
+
+    def _chance(self) -> str | None:
+        labels, best = self._labels, self._best
+        if self._n_kept < FEWEST_ROWS or beats(labels == best, shuffled(labels) == best):
+            return None
+        if not is_no_better_than_chance(self._probabilities(), labels[: self._n_kept]):
+            return None
+        return (
+            f"The labels fit the scores no better than chance: in a sample, top-1 is {np.mean(labels == best):.0%}, "
+            f"and {np.mean(shuffled(labels) == best):.0%} with the labels shuffled. {self._remedies.chance}"
+        )
+
+    def _flawless(self) -> str | None:
+        if not self._is_flawless or (self._n_rows < _FLAWLESS_ROWS and self._close_calls() < _CLOSE_CALLS):
+            return None
+        return (
+            f"The best label is right on all {self._n_rows:,} rows. Were they training rows, or are the labels "
+            f"predictions? The bound would then fail on new rows. {self._remedies.flawless}"
+        )
+
+    @np.errstate(all="ignore")
+    def _close_calls(self) -> int:
+        """Count the rows whose best class is under twice as likely as the next. A third of those should be wrong.
+
+        A timid network has small margins in all its rows, so a row counts only if its margin is far below the median.
+        """
+        if self._n_kept < _CLOSE_CALLS:
+            return 0
+        second, best = np.partition(self._probabilities(), -2, axis=1)[:, -2:].T
+        margins = np.log(best / second)
+        return int((margins < min(np.log(2), np.median(margins) / 4)).sum())
+
+    def _probabilities(self) -> np.ndarray:
+        return probabilities(np.concatenate(self._kept), self._from_logits)
+
+
+def probabilities(rows: np.ndarray, from_logits: bool) -> np.ndarray:
+    return torch.from_numpy(rows).double().softmax(1).numpy() if from_logits else rows.astype(np.float64)
+
+
+def spread_rows(count: int, among: int, start: int = 0) -> np.ndarray:
+    """At most `count` row numbers that spread evenly, even if the labels repeat: multiples of the golden ratio."""
+    if count >= among:
+        return np.arange(among)
+    return ((np.arange(count) + start) * _GOLDEN_RATIO % 1 * among).astype(np.int64)
+
+
+def shuffled(labels: np.ndarray) -> np.ndarray:
+    """In an order that has nothing to do with theirs, and that is the same at every call."""
+    return labels[(np.arange(len(labels)) ** 2 * _GOLDEN_RATIO % 1).argsort()]
+
+
+def beats(ours: np.ndarray, theirs: np.ndarray) -> bool:
+    """Whether the first is right on significantly more rows than the second, by a sign test."""
+    wins, losses = np.count_nonzero(ours & ~theirs), np.count_nonzero(theirs & ~ours)
+    return bool(wins - losses > _DEVIATIONS * math.sqrt(wins + losses))
+
+
+def is_no_better_than_chance(chances: np.ndarray, labels: np.ndarray, overconfidence: float = _OVERCONFIDENCE) -> bool:
+    """Whether the true label's probability is no higher than under shuffled labels, though it would have shown.
+
+    A weak classifier and a few rows both pass, since the probabilities themselves then predict no clear gain.
+    """
+    centred = chances - chances.mean(axis=0)
+    shares = np.bincount(labels, minlength=chances.shape[1]) / len(labels)
+    variances = np.square(centred).mean(axis=0)
+    gain, claimed = centred[np.arange(len(labels)), labels].mean(), variances.sum()
+    deviation = math.sqrt(max(variances @ shares - (centred @ shares).var(), 0) / len(labels))
+    margin = 2.5 * deviation
+    return bool(deviation > 1e-9 and gain < margin and gain + margin < claimed / overconfidence)
+
+
+def stray_columns(shares: np.ndarray, counts: np.ndarray) -> list[int]:
+    """The columns that hold much of the probability and are never a label, given each one's share and labels.
+
+    On a long tail, rare classes get more probability than their labels bear out, and some have no label at all. So
+    a column is stray only if it is overrated far more than any class that does occur.
+    """
+    expected, occurs = shares * counts.sum(), counts > 0
+    if occurs.sum() < 2:
+        return []
+    overrated = max(1, (expected[occurs] / counts[occurs]).max())
+    return np.flatnonzero(
+        ~occurs & (shares >= _MUCH_PROBABILITY) & (expected >= _TOO_MANY_EXPECTED * overrated)
+    ).tolist()
+
+
+def _sample_size(n_rows: int, n_classes: int) -> int:
+    """Rows may come sorted by class, so the sample keeps growing: for 1,000 classes, to 900 of 50,000 rows."""
+    first = min(max(128, 2**13 // n_classes), 1024)
+    return n_rows if n_rows <= first else int(first + 128 * math.log(n_rows / first))
+
+
+def _on_host(scores: Tensor, rows: np.ndarray | slice) -> np.ndarray:
+    """NumPy picks rows, and finds their best classes, several times as fast as torch."""
+    if scores.is_cpu and scores.dtype in (torch.float32, torch.float64):
+        return scores.numpy(force=True)[rows]
+    return scores[rows].float().numpy(force=True)
+
+
+def _are_right(scores: Tensor, labels: Tensor) -> bool:
+    if not scores.is_cpu:
+        return bool((scores.argmax(dim=1) == labels).all())
+    return bool((_on_host(scores, slice(None)).argmax(axis=1) == labels.cpu().numpy()).all())
