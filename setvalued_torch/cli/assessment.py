@@ -17,9 +17,10 @@ from setvalued_torch.errors import Message
 from setvalued_torch.evaluation.outcomes import Outcomes, set_outcomes, totals_by, wilson_interval
 from setvalued_torch.evaluation.prediction import Prediction
 from setvalued_torch.evaluation.verdict import Verdict
-from setvalued_torch.files.score_file import IGNORE_INDEX, ScoreFile
+from setvalued_torch.files.score_file import ScoreFile
 from setvalued_torch.inputs.arrays import NEW_CLASS
 from setvalued_torch.inputs.class_names import index_strings
+from setvalued_torch.inputs.labels import IGNORE_INDEX
 from setvalued_torch.kernels.blocks import block_indices
 from setvalued_torch.kernels.sets import row_difficulty
 from setvalued_torch.rules.partitions import difficulty_levels

@@ -63,7 +63,8 @@ def run(args: argparse.Namespace) -> None:
         raise ValueError(f"{args.output} exists, and would be lost; give an --output that ends in .json.")
 
     from setvalued_torch.cli.fit_to_scores import describe_fit, fit_calibration, labels_of_fit
-    from setvalued_torch.files.score_file import IGNORE_INDEX, read_scores
+    from setvalued_torch.files.score_file import read_scores
+    from setvalued_torch.inputs.labels import IGNORE_INDEX
 
     file = read_scores(args.scores, replace(reading, reports_all=True))
     model = fit_calibration(file, args.rule, keywords, args.scaling or args.temperature, args.seed)

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from setvalued_torch._public import public
-from setvalued_torch.errors import LabelWarning, printable, require_extra, warn
+from setvalued_torch.errors import printable, require_extra
+from setvalued_torch.evaluation.chance import warn_of_chance
 from setvalued_torch.evaluation.outcomes import Group, GroupTotals, Outcomes, set_outcomes, totals_by, wilson_interval
 from setvalued_torch.evaluation.prediction import Prediction
 from setvalued_torch.evaluation.report import Report, Table
@@ -16,15 +17,12 @@ from setvalued_torch.evaluation.strata import numbered_strata
 from setvalued_torch.inputs.arguments import number
 from setvalued_torch.inputs.arrays import Array
 from setvalued_torch.inputs.class_names import ClassNames, in_class_order
-from setvalued_torch.inputs.plausibility import FEWEST_ROWS, beats, is_no_better_than_chance, shuffled, spread_rows
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 PICKLE_VERSION = 2  # version 1 has no strata, and does not state its number
 _MOST_STRATA_LISTED = 20
-_SAMPLE_ROWS, _SAMPLE_ENTRIES = 2048, 2**20
-_OVERCONFIDENCE = 10  # A set claims that its labels are right, however weak the classifier knows itself to be.
 
 
 @public
@@ -213,35 +211,13 @@ def evaluate(
     outcomes = set_outcomes(sets, labels, dim, ignore_index)
     if len(outcomes.labels) == 0:
         raise ValueError("There are no rows to evaluate; give at least one whose label is not ignore_index.")
-    _warn_of_chance(outcomes)
+    warn_of_chance(outcomes, sets.probabilities.movedim(sets.dim, -1) if isinstance(sets, Prediction) else None)
     result = evaluation_of(outcomes, target_error)
     if strata is None:
         return result
     indices, names = numbered_strata(strata, outcomes.counted)
     rows, hits, sizes = totals_by(indices, len(names), outcomes.hits, outcomes.sizes)
     return replace(result, stratum_names=list(names), stratum_count=rows, _stratum_hits=hits, _stratum_labels=sizes)
-
-
-def _warn_of_chance(outcomes: Outcomes) -> None:
-    """Warn if the sets hold their own row's label no more often than another row's. It looks at a sample."""
-    places = outcomes.counted.nonzero()
-    chosen = torch.from_numpy(spread_rows(_SAMPLE_ROWS, len(places)))
-    chosen = chosen[(outcomes.labels[chosen] < outcomes.classes).cpu()]
-    if len(chosen) < FEWEST_ROWS:
-        return
-    rows, labels = places[chosen].unbind(1), outcomes.labels[chosen].cpu().numpy()
-    by_chance = outcomes.mask[*rows, torch.from_numpy(shuffled(labels))].cpu().numpy()
-    if beats(outcomes.hits[chosen].cpu().numpy(), by_chance):
-        return
-    kept = max(FEWEST_ROWS, _SAMPLE_ENTRIES // outcomes.classes)
-    sets = outcomes.mask[*(index[:kept] for index in rows)].cpu().numpy()
-    if is_no_better_than_chance(sets / sets.sum(1, keepdims=True).clip(1), labels[:kept], _OVERCONFIDENCE):
-        warn(
-            "The sets hold the true label no more often than chance would. Check that the labels have the order of "
-            "the rows, and count the columns from 0. If they are names of a table's columns, pass the result of "
-            "predict() as the sets.",
-            LabelWarning,
-        )
 
 
 def evaluation_of(outcomes: Outcomes, target_error: float | None) -> Evaluation:

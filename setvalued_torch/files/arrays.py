@@ -73,9 +73,7 @@ def label_vector(array: np.ndarray, n_rows: int, path: Path) -> np.ndarray:
 def texts_of(array: np.ndarray, what: str, path: Path) -> list[str]:
     if array.dtype.kind not in "biufUSM":
         raise ValueError(f"{path}: {what} must be whole numbers or text, not {array.dtype}.")
-    if array.dtype.kind == "S":
-        return [item.decode("utf-8", "replace") for item in array.ravel().tolist()]
-    return array.ravel().astype(str).tolist()
+    return vector_of(array.ravel(), array.size, what, "rows", path).astype(str).tolist()
 
 
 def _load_numpy(file: IO[bytes], path: Path) -> dict[str, np.ndarray]:

@@ -54,10 +54,11 @@ def _from_lines(lines: list[str], n_classes: int | None, path: Path) -> Classes:
 
 def _numbered_lines(lines: list[str], path: Path) -> Classes | None:
     """Lines such as `fox 2` or `2 fox`. The number is part of the name where it alone tells classes apart."""
+    counting = list(range(len(lines) + 1))
     for pattern in (_NAME_AND_NUMBER, _NUMBER_AND_NAME):
         matches = [match for line in lines if (match := pattern.fullmatch(line))]
         names, numbers = [match["name"] for match in matches], [int(match["number"]) for match in matches]
-        if not 1 < len(set(names)) == len(lines) or sorted(numbers) not in _numberings(len(lines)):
+        if not 1 < len(set(names)) == len(lines) or sorted(numbers) not in (counting[:-1], counting[1:]):
             continue
         if numbers != sorted(numbers):
             _warn_of_order(path)
@@ -65,10 +66,6 @@ def _numbered_lines(lines: list[str], path: Path) -> Classes | None:
         if pattern is _NAME_AND_NUMBER and numbers[0] == 0:
             return Classes(names, lines)
     return None
-
-
-def _numberings(length: int) -> list[list[int]]:
-    return [list(range(first, first + length)) for first in (0, 1)]
 
 
 def _warn_of_order(path: Path) -> None:

@@ -36,7 +36,7 @@ _LONGEST = 200  # A longer heading has no usual meaning.
 _WORD, _HUMP = re.compile(r"[^\W_]+"), re.compile(r"(?<=[a-z])(?=[A-Z][a-z]|ID)")
 _SCORE = r"probabilit(?:y|ies)|probas?|probs?|logits?|scores?|pred(?:iction)?s?|oof"
 _AROUND_A_CLASS = (
-    rf"(?:\.?(?:[^\W_]+[_ ])*?(?:{_SCORE})[_ .:=-]+(?:(?:{_SCORE})[_ ])?|p_)(.+)",
+    rf"(?:\.?(?:[^\W_]+[_ ])*?(?:{_SCORE})(?:[_ .:=]+(?=-\d)|[_ .:=-]+)(?:(?:{_SCORE})[_ ])?|p_)(.+)",
     rf"(?:{_SCORE}|p|pr) ?[(\[](?:[\w ]+= ?)?(.+)[)\]]",
     rf"(?:{_SCORE})([0-9]+)",
     rf"(.+?)[_ .-](?:{_SCORE})",

@@ -17,16 +17,11 @@ from setvalued_torch.files.reading_options import ReadingOptions
 from setvalued_torch.files.text_files import read_lines
 from setvalued_torch.inputs.class_names import index_strings
 from setvalued_torch.inputs.classes import Classes
-from setvalued_torch.inputs.spelling import parse_whole_number, words
+from setvalued_torch.inputs.spelling import are_whole_numbers, parse_whole_number, words
 
 
 class Pairing(NamedTuple):
-    """One way to give each row of scores a label.
-
-    Attributes:
-        how: Words for a message, such as "by id".
-        is_guess: Raise unless these labels fit the scores better than chance.
-    """
+    """One way to label the rows, and `how` in words, such as "by id". A guess must fit the scores beyond chance."""
 
     labels: list[str] | np.ndarray
     how: str
@@ -110,7 +105,7 @@ def _from_table(path: Path, rows: RowsToLabel, reading: ReadingOptions) -> list[
     if not table.rows:
         raise ValueError(f"{path} has no labels.")
     matched, count = table.name_column(reading.id_column) if table.width > 1 else (None, 0)
-    if matched is not None and ids and 2 * count < len(set(ids)) and _are_numbers(table.cells(matched)[1:]):
+    if matched is not None and ids and 2 * count < len(set(ids)) and are_whole_numbers(table.cells(matched)[1:]):
         matched = None  # Small numbers, such as folds or labels, are among the ids by chance.
     if not (rows.ids and matched is not None) and not reading.id_column and (shared := _by_shared_column(table, rows)):
         return [shared]
@@ -123,8 +118,8 @@ def _from_table(path: Path, rows: RowsToLabel, reading: ReadingOptions) -> list[
         return _in_order([entry._replace(name="") for entry in entries], rows.n_rows, path)
 
     is_headed = id_rank(table.headings[name_column]) is not None or table.headings[name_column] == reading.id_column
-    are_numbers = _are_numbers([entry.name for entry in entries])
-    if rows.ids and (not are_numbers or (is_headed and (matched is not None or _are_numbers(rows.ids)))):
+    are_numbers = are_whole_numbers([entry.name for entry in entries])
+    if rows.ids and (not are_numbers or (is_headed and (matched is not None or are_whole_numbers(rows.ids)))):
         return [_by_id(entries, rows.ids, path)]
     table.check_widths()
     if ids and matched is not None:
@@ -161,10 +156,6 @@ def _unmatched_names(table: LabelTable, label_column: int) -> int | None:
     return others[0] if 2 * len(set(cells)) > len(cells) else None
 
 
-def _are_numbers(cells: Sequence[str]) -> bool:
-    return all(parse_whole_number(cell) is not None for cell in cells)
-
-
 def _by_id(entries: list[LabelEntry], ids: list[str], path: Path) -> Pairing:
     if [entry.name for entry in entries] == ids:  # Equal lists match even where ids repeat.
         return Pairing([entry.label for entry in entries], "by id")
@@ -175,7 +166,7 @@ def _by_id(entries: list[LabelEntry], ids: list[str], path: Path) -> Pairing:
 
 def _in_order(entries: list[LabelEntry], n_rows: int, path: Path) -> list[Pairing]:
     """For scores without ids: in the file's order, or sorted by name as a folder's loader gives them."""
-    are_numbers = _are_numbers([entry.name for entry in entries])
+    are_numbers = are_whole_numbers([entry.name for entry in entries])
     by_name = sorted(entries, key=lambda entry: parse_whole_number(entry.name) or 0 if are_numbers else entry.name)
     sorted_labels = [entry.label for entry in by_name]
     if len(entries) == n_rows:

@@ -12,7 +12,6 @@ from setvalued_torch.files.raw_scores import RawScores
 from setvalued_torch.inputs.classes import Classes, Column
 from setvalued_torch.inputs.plausibility import Remedies, ScoreWatch, beats
 from setvalued_torch.inputs.spelling import is_blank, listed
-from setvalued_torch.kernels.blocks import block_indices
 
 _FLAGS = Remedies(
     chance="Check --label-column and --score-columns; if the rows are in another order, give ids (--id-column).",
@@ -60,10 +59,7 @@ def likeliest_labels_first(raw: RawScores, order: ClassOrder) -> list[str]:
 
 
 def _watch_of(raw: RawScores, labels: np.ndarray | None) -> ScoreWatch:
-    watch, scores = ScoreWatch(raw.kind == "logits", remedies=_FLAGS), torch.from_numpy(raw.scores)
-    for index in block_indices(scores):
-        own = None if labels is None else torch.from_numpy(labels[index])
-        watch.add(
-            *((scores[index], own) if own is None or own.min() >= 0 else (scores[index][own >= 0], own[own >= 0]))
-        )
+    rows = slice(None) if labels is None or labels.min() >= 0 else labels >= 0
+    watch = ScoreWatch(raw.kind == "logits", remedies=_FLAGS)
+    watch.add(torch.from_numpy(raw.scores[rows]), None if labels is None else torch.from_numpy(labels[rows]))
     return watch

@@ -1,6 +1,7 @@
 """Which columns of a table are the scores, where no flag says. docs/score-files.md lists the steps."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -12,16 +13,22 @@ from setvalued_torch.inputs.classes import Classes
 from setvalued_torch.inputs.labels import counted_labels
 from setvalued_torch.inputs.patterns import Pattern, patterns_for
 from setvalued_torch.inputs.plausibility import beats, probabilities, shuffled, spread_rows, stray_columns
-from setvalued_torch.inputs.spelling import listed
+from setvalued_torch.inputs.spelling import listed, parse_number
 from setvalued_torch.inputs.sums import share_summing_to_one, summing_to_one
 
 ASK = "name the columns of scores with --score-columns"
 _ROWS_TO_TELL = 10  # In fewer rows, scores may be whole, equal or positive by chance.
 _SAMPLE_ROWS = 2000
+_NOISE = 1e-9
 _MOST_ROWS = 0.9  # The others get an error of their own, once the columns are known.
 
 _Group = tuple[list[int], list[int]]
 """Columns that belong together, and those of them that a label or a class name vouches for."""
+
+
+def _is_bare(heading: str) -> bool:
+    """Whether nothing in the heading itself speaks for a class, as the words around one or a number would."""
+    return not class_in(heading) and parse_number(heading) is None
 
 
 class ScoreColumns:
@@ -37,32 +44,38 @@ class ScoreColumns:
         fractions = self._sample[:, (self._sample % 1 > 0).any(axis=0)]
         self._can_tell = n_rows >= _ROWS_TO_TELL and fractions.size > 0
         self._is_often_negative = self._can_tell and np.mean(fractions < 0) > 0.15
-        self._plain = [column for column in layout.candidates if not self._has_other_role(column)]
+        self._plain = {column for column in layout.candidates if not self._has_other_role(column)}
         self.notes: list[str] = []
 
     @np.errstate(all="ignore")
     def choose(self, left_out_at_the_fit: list[str]) -> list[int]:
         if self._layout.stored_scores:
             return self._as_at_the_fit(self._layout.stored_scores, left_out_at_the_fit)
-        own = [column for column in self._plain if mentions(self._headings[column], self._kind)]
+        everything, plain = self._layout.candidates, sorted(self._plain)
         if self._kind == "logits":
-            return self._by_group(own or self._plain) or self._remaining_logits(own or self._plain)
-        best: list[int] = []
+            own = self._headed(plain, partial(mentions, meaning="logits"))
+            plain = own if len(own) > 1 or self._headed(own, is_score) else plain
+            return self._by_group(plain) or self._by_sum(plain) or self._remaining_logits(plain)
         # A column that looks like a count or a measure may still be a class, if the sum needs it.
-        for candidates in (self._plain, own, self._layout.candidates):
+        likely = self._headed(everything, lambda heading: not (is_bookkeeping(heading) or mentions(heading, "measure")))
+        best: list[int] = []
+        for candidates in (self._headed(everything, class_in), sorted({*plain, *likely}), plain, everything):
             if self._share_summing(best) < 1:
                 best = max(best, self._by_group(candidates) or self._by_sum(candidates), key=self._share_summing)
-        # If nothing sums to 1, one column may stand for two classes. More get an error that says what they sum to.
-        return best or own or self._lone_score() or self._shares(self._plain) or self._plain
+        if best:
+            return best
+        # One column may stand for two classes. More get an error that says what they sum to.
+        rest = sorted({*plain, *self._lone_score()})
+        own = self._headed(rest, partial(mentions, meaning="probabilities"))
+        return own or (shares if len(shares := self._shares(rest)) == 1 and shares == self._lone_score() else rest)
 
     def others_like(self, scores: list[int]) -> list[int]:
         """The columns that were left out, though they could be further classes."""
-        pattern, taken = Pattern.shared_by(self._titles(scores)), set(scores)
-        return [column for column in self._plain if column not in taken and pattern.fits(self._headings[column])]
+        return self._headed(sorted(self._plain - set(scores)), Pattern.shared_by(self._titles(scores)).fits)
 
     def _as_at_the_fit(self, scores: list[int], left_out: list[str]) -> list[int]:
         """A new column that is plainly a class is taken too, so that the classes are seen to differ."""
-        new = [column for column in self.others_like(scores) if self._headings[column] not in left_out]
+        new = self._headed(self.others_like(scores), lambda heading: heading not in left_out)
         if any(Pattern.shared_by(self._titles(scores))) or any(map(self._class_words.find, self._titles(new))):
             return sorted(scores + new)
         if new and self._kind == "logits":
@@ -75,8 +88,9 @@ class ScoreColumns:
         lists: list[_Group] = [(list(columns), []) for columns in self._layout.lists if set(columns) & set(candidates)]
         for groups in (*by_names, lists):
             found = [scores for group, named in groups if (scores := self._scores_in(group, named, candidates))]
+            found = [scores for scores in found if scores[0] in self._plain] or found
             if self._kind == "logits":  # Probabilities may stand beside them.
-                found = [scores for scores in found if self._share_summing(scores) < _MOST_ROWS] or found
+                found = [scores for scores in found if share_summing_to_one(self._rows(scores)) < _MOST_ROWS] or found
             found = [scores for scores in found if mentions(self._headings[scores[0]], self._kind)] or found
             if len(set(map(tuple, found))) > 1:
                 raise self._ambiguity([scores[0] for scores in found])
@@ -86,17 +100,14 @@ class ScoreColumns:
 
     def _patterns(self, names: list[str], candidates: list[int]) -> Iterator[_Group]:
         for pattern, named in patterns_for(names, [self._headings[column] for column in candidates]):
-            columns = [column for column in candidates if pattern.fits(self._headings[column])]
-            yield columns, [candidates[place] for place in named]
+            yield self._headed(candidates, pattern.fits), [candidates[place] for place in named]
 
     def _scores_in(self, group: list[int], named: list[int], candidates: list[int]) -> list[int]:
-        if self._kind == "probabilities":
-            return self._by_sum(group, named)
+        if (scores := self._by_sum(group, named)) or self._kind == "probabilities":
+            return scores
         # Features are numbered too, and come in lists too. So beside other numbers, the labels must bear those out.
-        names = Classes.headed(self._titles(group))
-        is_vouched = class_in(names.names[0]) or (
-            named and not any(Classes(each).are_numbers for each in names.spellings)
-        )
+        is_numbered = any(Classes(names).are_numbers for names in Classes.headed(self._titles(group)).spellings)
+        is_vouched = (self._can_tell and class_in(self._headings[group[0]])) or (named and not is_numbered)
         places, best = self._label_places(group)[self._sampled], self._rows(group).argmax(axis=1)
         if not (is_vouched or set(candidates) <= set(group) or beats(places == best, shuffled(places) == best)):
             return []
@@ -104,27 +115,27 @@ class ScoreColumns:
 
     def _by_sum(self, candidates: list[int], named: Sequence[int] = ()) -> list[int]:
         shares = np.array(sorted({*self._shares(candidates), *named}), dtype=int)
-        scores = shares[summing_to_one(self._rows(shares), np.isin(shares, named))].tolist()
-        plain = set(self._plain)
-        scores = [column for column in scores if column in plain or self._columns.values(column).any()]
-        return scores if self._share_summing(scores) >= _MOST_ROWS else []
+        scores = shares[summing_to_one(self._chances(shares), np.isin(shares, named))].tolist()
+        scores = [column for column in scores if column in self._plain or self._columns.values(column).any()]
+        is_sound = self._share_summing(scores) >= _MOST_ROWS
+        return scores if is_sound and (self._kind != "logits" or np.ptp(self._rows(scores).argmax(axis=1))) else []
 
     def _without_strays(self, scores: list[int], named: list[int]) -> list[int]:
         """Leave out what is never a label, and yet gets much of the probability. One such column may hide another."""
         places = self._label_places(scores)
         shares = np.nanmean(probabilities(self._rows(scores), from_logits=True), axis=0)
         found = stray_columns(shares, np.bincount(places[places >= 0], minlength=len(scores)))
-        if not (strays := [scores[place] for place in found if scores[place] not in named]):
+        if not (strays := self._headed([scores[place] for place in found if scores[place] not in named], _is_bare)):
             self._warn_of_odd_columns(scores, named)
             return scores
         self.notes.append(f"no row is labelled {listed(self._titles(strays))} (if that is a class, {ASK})")
         return self._without_strays([column for column in scores if column not in strays], named)
 
     def _remaining_logits(self, plain: list[int]) -> list[int]:
-        others = [column for column in plain if not mentions(self._headings[column], "probabilities")]
+        others = self._headed(plain, lambda heading: not mentions(heading, "probabilities"))
         scores = others if len(others) > 1 else plain or self._lone_score()
         names = [name for heading in self._titles(scores) if (name := class_in(heading))]
-        unheaded = [column for column in self._layout.candidates if not self._headings[column] and column not in scores]
+        unheaded = self._headed(sorted(set(self._layout.candidates) - set(scores)), lambda heading: not heading)
         if len(set(names)) < len(names) or any(columns[0] in scores for columns in self._layout.lists):
             raise self._ambiguity(scores)
         if filled := [column for column in unheaded if not np.isnan(self._columns.values(column)).all()]:
@@ -139,12 +150,12 @@ class ScoreColumns:
 
     def _warn_of_odd_columns(self, logits: list[int], named: list[int]) -> None:
         """Nothing vouches for such a column, and it is headed unlike the others, or alone is never negative."""
-        odd = [column for column in logits if not class_in(self._headings[column])]
+        odd = self._headed(logits, _is_bare)
         if len(logits) - len(odd) < 2:
             is_telling = self._is_often_negative and len(self._sample) >= 5 * _ROWS_TO_TELL
             odd = [column for column in odd if is_telling and not (self._rows([column]) < 0).any()]
             odd *= len(odd) <= min(2, len(logits) - 2) and not any(Pattern.shared_by(self._titles(logits)))
-        if titles := [title for title in self._titles(sorted(set(odd) - set(named))) if not title.isdecimal()]:
+        if titles := self._titles(sorted(set(odd) - set(named))):
             self._warn(f"took {listed(titles)} for a class, though it is unlike the others. If it is none, {ASK}")
 
     def _has_other_role(self, column: int) -> bool:
@@ -161,19 +172,22 @@ class ScoreColumns:
             is_count = is_bookkeeping(heading) and (values.any() or self._layout.first_cell(column).isdecimal())
             if is_count or (self._can_tell and not is_constant):
                 return True
-        if (values < 0).any():
-            return self._can_tell and means(name, "summary")
-        is_amount = mentions(name, "measure or class") and (self._is_often_negative or not is_logit)
+        if means(name, "summary") or (values < -_NOISE).any():
+            return means(name, "summary") and (self._can_tell or name != heading)
+        is_amount = mentions(name, "measure or class") and values.any() and (self._is_often_negative or not is_logit)
         is_setting = is_logit and is_constant and values[0] > 0
         return mentions(name, "measure") or (self._can_tell and bool(is_amount or is_setting))
 
     def _lone_score(self) -> list[int]:
         """A binary classifier's column, under a heading such as `score`. Whole numbers are its predictions."""
-        headed = (column for column in self._layout.candidates if is_score(self._headings[column]))
-        return [column for column in headed if (self._columns.values(column) % 1 > 0).any()]
+        return [
+            column
+            for column in self._headed(self._layout.candidates, is_score)
+            if (self._columns.values(column) % 1 > 0).any()
+        ]
 
     def _shares(self, candidates: list[int]) -> list[int]:
-        rows = self._rows(candidates)
+        rows = self._chances(candidates)
         is_share = ~(abs(rows - 0.5) > 0.501).any(axis=0) & (np.isnan(rows).mean(axis=0) <= 0.5)
         return [column for column, is_kept in zip(candidates, is_share, strict=True) if is_kept]
 
@@ -183,7 +197,12 @@ class ScoreColumns:
         return self._labels.as_numbers([-1 if place is None else place for place in places])
 
     def _share_summing(self, columns: list[int]) -> float:
-        return share_summing_to_one(self._rows(columns))
+        return share_summing_to_one(self._chances(columns))
+
+    def _chances(self, columns: Sequence[int] | np.ndarray) -> np.ndarray:
+        """Logits that are the logarithms of probabilities can be told by their sum too."""
+        rows = self._rows(columns)
+        return np.exp(rows) + (rows > 0) if self._kind == "logits" else rows
 
     def _ambiguity(self, columns: list[int]) -> ValueError:
         titles, path = listed(self._titles(columns)), self._layout.path
@@ -191,6 +210,9 @@ class ScoreColumns:
 
     def _warn(self, text: str) -> None:
         warn(f"{self._layout.path}: {text}.", InputWarning)
+
+    def _headed(self, columns: list[int], test: Callable[[str], object]) -> list[int]:
+        return [column for column in columns if test(self._headings[column])]
 
     def _titles(self, columns: Sequence[int]) -> list[str]:
         return list(map(self._layout.title, columns))

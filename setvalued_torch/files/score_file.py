@@ -28,8 +28,6 @@ from setvalued_torch.inputs.named_values import strata_in, stratum_indices
 from setvalued_torch.inputs.plausibility import PADDING
 from setvalued_torch.inputs.spelling import listed
 
-__all__ = ["IGNORE_INDEX", "ScoreFile", "read_scores"]
-
 
 @dataclass(frozen=True)
 class ScoreFile:

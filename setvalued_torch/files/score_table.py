@@ -22,7 +22,6 @@ from setvalued_torch.inputs.patterns import Pattern
 from setvalued_torch.inputs.spelling import listed
 
 _OTHER_FORMATS = (".pkl", ".pickle", ".joblib", ".feather", ".arrow", ".h5", ".mat", ".safetensors")
-
 _MOST_SUMMARY_ROWS = 3
 _ROWS_TO_TELL = 10
 
@@ -38,7 +37,7 @@ def read_score_table(
         raise ValueError(f"{path} has no rows of scores.")
     layout = TableLayout(table, reading, stored, path, with_labels=with_labels)
     kind = declared_kind(reading.kind or (stored.kind if layout.has_stored_headings else None), path)
-    columns = without_totals(table.read(layout.numeric, layout.textual), table.headings, path)
+    columns = without_totals(table.read(layout.candidates, layout.textual), table.headings, path)
 
     chooser = ScoreColumns(layout, columns, kind, known)
     chosen = layout.scores or chooser.choose(stored.left_out)

@@ -11,7 +11,7 @@ from setvalued_torch.files.columns import Columns, Table
 from setvalued_torch.files.lists import plain_labels
 from setvalued_torch.files.reading_options import ReadingOptions, StoredReading
 from setvalued_torch.inputs.classes import Classes, Column
-from setvalued_torch.inputs.spelling import is_blank, parse_number, parse_whole_number
+from setvalued_torch.inputs.spelling import are_whole_numbers, is_blank, parse_number
 
 _MISSING = ("None", "none", "-")
 _MEANT_AS_NUMBER = re.compile(r"[-+−]?(\d{1,3}([,.' \xa0]\d{3})+[.,]\d+|[\d.,]+\s?%)|#[A-Z/0]+[!?]")
@@ -27,8 +27,7 @@ class TableLayout:
         flagged: The columns of labels, ids, strata and groups that a flag names, now or at the fit.
         scores: The columns of --score-columns, if it was given.
         stored_scores: Else those with the headings of the fit, if the table has them all.
-        candidates: The columns that may hold scores.
-        numeric, textual: The columns to read as numbers, and as text.
+        candidates, textual: The columns that may hold scores and are read as numbers; and those to read as text.
     """
 
     def __init__(
@@ -60,7 +59,7 @@ class TableLayout:
         self.has_stored_headings = bool(stored.headings) and len(found & set(self.candidates)) == len(stored.headings)
         is_as_stored = self.has_stored_headings and reading.kind in (None, stored.kind) and not self.scores
         self.stored_scores = [column for column in self.candidates if column in found] if is_as_stored else None
-        self.numeric = self.candidates = self.scores or self.candidates
+        self.candidates = self.scores or self.candidates
         # Short words and whole numbers may turn out to be ids, labels or the title of a row of totals.
         spare = [column for column in everything if self._is_word_or_count(column)]
         spare = spare if len(spare) <= _MOST_SPARE_COLUMNS else [column for column in spare if column in self._prose]
@@ -126,7 +125,7 @@ class TableLayout:
         cells = _first_filled(self._cells[column])
         if column in self._prose:
             return max(map(len, cells)) <= _SHORT_CELL
-        return bool(cells) and all(parse_whole_number(cell) is not None for cell in cells)
+        return bool(cells) and are_whole_numbers(cells)
 
 
 def _first_filled(cells: tuple[str, ...]) -> list[str]:

@@ -9,7 +9,14 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from setvalued_torch.inputs.patterns import Pattern
-from setvalued_torch.inputs.spelling import listed, nfc_form, parse_whole_number, without_words, words
+from setvalued_torch.inputs.spelling import (
+    are_whole_numbers,
+    listed,
+    nfc_form,
+    parse_whole_number,
+    without_words,
+    words,
+)
 
 _TRUTH = {"false": 0, "no": 0, "0": 0, "true": 1, "yes": 1, "1": 1}
 _MOST_WORDS_KEPT = 3  # of those that all headings share, as part of the names: Iris in prob_Iris-setosa
@@ -99,7 +106,7 @@ class Classes:
 
     @cached_property
     def are_numbers(self) -> bool:
-        return bool(self) and all(parse_whole_number(name) is not None for name in self.names)
+        return bool(self) and are_whole_numbers(self.names)
 
     def find(self, name: str) -> list[int]:
         """The classes that the name may mean: as it is written, or else with case and punctuation aside."""
@@ -141,8 +148,19 @@ class Classes:
 
     def as_spelt_in(self, labels: Sequence[str]) -> "Classes":
         """With the spelling first that most of the labels use."""
-        uses = [sum(map(bool, map(Classes(names).find, labels))) for names in self.spellings]
-        return Classes(self.spellings[uses.index(max(uses))], *self.spellings) if uses else self
+        if not (labels and self):
+            return self
+        spellings = self.around(labels[0]).spellings
+        uses = [sum(map(bool, map(Classes(names).find, labels))) for names in spellings]
+        return Classes(spellings[uses.index(max(uses))], *spellings)
+
+    def around(self, label: str) -> "Classes":
+        """With one more spelling, if the label is unknown but part of a name, as cat is of pcat beside pdog."""
+        for name in () if not label or self.find(label) else self.names:
+            start, found, end = name.partition(label)
+            if found and all(each.startswith(start) and each.endswith(end) for each in self.names):
+                return Classes(*self.spellings, (each.removeprefix(start).removesuffix(end) for each in self.names))
+        return self
 
     @cached_property
     def _tables(self) -> list[tuple[Callable[[str], Hashable], dict[Hashable, list[int]]]]:

@@ -33,7 +33,9 @@ class LabelReadings:
     def __init__(
         self, labels: Any, classes: Classes, count: int, ignored: Collection[int], columns: Sequence[int] | None = None
     ) -> None:
-        self._column, self._classes, self._count = Column.of(labels), classes, count
+        self._column, self._count = Column.of(labels), count
+        words = (text for text in counted_labels(self._column) if parse_number(text) is None)
+        self._classes = classes = classes.around(next(words, ""))
         self._numbers = [label_number(text) for text in self._column.texts]
         self.are_named_by_numbers = classes.are_numbers and classes.names != Classes(range(count)).names
         named, positions = [], []

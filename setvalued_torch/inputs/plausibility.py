@@ -111,7 +111,8 @@ class ScoreWatch:
         gaps = -np.diff(rows if self._from_logits else np.log(rows))
         if (gaps < 0).any() or not len(gaps := gaps[np.isfinite(gaps) & (gaps > 0)]):
             return None
-        if len(np.unique(gaps[gaps < np.median(gaps) / 8])) < max(_CLOSE_CALLS, len(gaps) / 25):
+        close = gaps[gaps < np.median(gaps) / 8]
+        if len(close) < len(gaps) / 25 or len(np.unique(close)) < _CLOSE_CALLS:
             return None
         return (
             f"The scores fall from left to right in every row, as ranks do and classes do not. {self._remedies.ranks}"
@@ -204,7 +205,7 @@ def is_no_better_than_chance(chances: np.ndarray, labels: np.ndarray, overconfid
     gain, claimed = centred[np.arange(len(labels)), labels].mean(), variances.sum()
     deviation = math.sqrt(max(variances @ shares - (centred @ shares).var(), 0) / len(labels))
     margin = 2.5 * deviation
-    return bool(deviation > 1e-9 and gain < margin and gain + margin < claimed / overconfidence)
+    return bool(shares.max() < 1 and deviation > 0 and gain < margin and gain + margin < claimed / overconfidence)
 
 
 def stray_columns(shares: np.ndarray, counts: np.ndarray) -> list[int]:

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import lru_cache
 
 Words = tuple[str, ...]
@@ -34,6 +34,10 @@ def parse_whole_number(cell: str) -> int | None:
     if value is None or not value.is_integer():
         return None
     return int(cell) if cell.isdecimal() and len(cell) < 100 else int(value)  # A float would round a long id.
+
+
+def are_whole_numbers(cells: Iterable[str]) -> bool:
+    return all(parse_whole_number(cell) is not None for cell in cells)
 
 
 def is_blank(cell: str) -> bool:

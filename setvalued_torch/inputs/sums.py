@@ -45,6 +45,11 @@ def summing_to_one(rows: np.ndarray, is_known: np.ndarray) -> np.ndarray:
     rows, is_class = rows[rows.any(axis=1)], is_known.copy()
     if not rows.size or abs(rows.sum(axis=1) - 1).mean() <= _FLOAT32_NOISE or rows.shape[1] > _MOST_TO_SOLVE:
         return np.ones_like(is_class)
+    excess = rows.sum(axis=1, keepdims=True) - 1
+    misses = abs(excess - rows).mean(axis=0)
+    is_extra = (misses < min(SUM_TOLERANCE, abs(excess).mean() / _FAR_MORE_EXACT)) & ~is_known
+    if len(rows) <= rows.shape[1] and is_extra.sum() == 1:
+        return ~is_extra  # The rows are too few to solve for the weights, but one column is plainly too many.
     varies = (rows != rows[0]).any(axis=0)
     # Solved for the distance from w = 1, so that every column stays where the rows are too few to tell.
     is_class[varies] |= np.linalg.lstsq(rows[:, varies], rows[:, varies].sum(axis=1) - 1, rcond=1e-6)[0] < 0.25

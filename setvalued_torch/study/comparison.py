@@ -10,8 +10,8 @@ from torch import Tensor, nn
 from setvalued_torch.errors import InfeasibleError
 from setvalued_torch.evaluation.evaluation import Evaluation, evaluation_of
 from setvalued_torch.evaluation.outcomes import Outcomes, set_outcomes, totals_by
-from setvalued_torch.files.score_file import IGNORE_INDEX
 from setvalued_torch.inputs.arrays import example_rows
+from setvalued_torch.inputs.labels import IGNORE_INDEX
 from setvalued_torch.scaling.vector import VectorScaling
 from setvalued_torch.study.candidates import Candidate, ScoreScaling, candidates
 from setvalued_torch.study.data import StudyData

@@ -11,7 +11,8 @@ import numpy as np
 from torch import Tensor
 
 from setvalued_torch.evaluation.ranking import Ranking
-from setvalued_torch.files.score_file import IGNORE_INDEX, ScoreFile
+from setvalued_torch.files.score_file import ScoreFile
+from setvalued_torch.inputs.labels import IGNORE_INDEX
 from setvalued_torch.kernels.likelihood import tempered_scores
 from setvalued_torch.rules.average import AverageError
 from setvalued_torch.rules.guarantee import Guarantee
