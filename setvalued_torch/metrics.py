@@ -13,6 +13,7 @@ from torch import Tensor
 from setvalued_torch._version_1 import _AverageK as _AverageK  # the first release's pickles name it here
 from setvalued_torch.evaluation.metric_plots import PlottedMetric, plot_by_group
 from setvalued_torch.evaluation.outcomes import GroupTotals, set_outcomes, totals_by
+from setvalued_torch.evaluation.prediction import Prediction
 from setvalued_torch.evaluation.strata import numbered_strata
 from setvalued_torch.inputs.arguments import whole
 from setvalued_torch.inputs.arrays import Array
@@ -79,13 +80,15 @@ class _MeanOverSets(PlottedMetric):
             self, self.compute() if val is None else val, ax, "stratum" if self.num_strata else "class", names
         )
 
-    def update(self, sets: Array, labels: Array, strata: Array | None = None) -> None:
+    def update(self, sets: Array | Prediction, labels: Array, strata: Array | None = None) -> None:
         """A metric that does not count by stratum ignores `strata`, so that a collection can mix the two kinds."""
         outcomes = set_outcomes(sets, labels, self.dim, self.ignore_index)
         if self.num_classes not in (None, outcomes.classes):
             raise ValueError(
                 f"The sets have {outcomes.classes} classes, not num_classes={self.num_classes}; check it, and dim."
             )
+        if self.num_classes and isinstance(sets, Prediction) and (outcomes.labels == self.num_classes).any():
+            raise ValueError("A label names a class that has no entry in this metric; leave out num_classes.")
         if not self.num_strata:
             group_of_row = outcomes.labels if self.num_classes else torch.zeros_like(outcomes.labels)
         elif strata is None:

@@ -78,10 +78,11 @@ def test_the_same_sets(release, name, opened):
 
 @pytest.mark.parametrize("name", RULES)
 @pytest.mark.parametrize("opened", [from_state_dict, from_calibration, from_pickle])
-def test_version_2_is_written_as_it_was(name, opened, tmp_path):
+def test_version_2_is_written_with_all_that_it_had(name, opened, tmp_path):
     folder = FROZEN / "released_v2"
     opened(folder, name).save_calibration(tmp_path / "again.json")
-    assert json.loads((tmp_path / "again.json").read_text()) == json.loads((folder / f"{name}.json").read_text())
+    before = json.loads((folder / f"{name}.json").read_text())
+    assert json.loads((tmp_path / "again.json").read_text()) == before | {"version": 3}
 
 
 @pytest.mark.parametrize("release", RELEASES)

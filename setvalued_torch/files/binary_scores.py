@@ -12,6 +12,7 @@ from setvalued_torch.files.class_order import ClassList
 from setvalued_torch.files.raw_scores import RawScores, refuse_rows
 from setvalued_torch.inputs.classes import Classes, Column
 from setvalued_torch.inputs.labels import counted_labels, label_number
+from setvalued_torch.inputs.plausibility import is_no_better_than_chance
 from setvalued_torch.inputs.spelling import words
 from setvalued_torch.inputs.sums import sums_to_one
 
@@ -88,13 +89,14 @@ def _rows_of(name: str, labels: Column) -> np.ndarray:
 
 
 def _doubt_confidence(column: np.ndarray, is_other: np.ndarray | None, path: Path) -> None:
-    """Stop if the other class is the label far more often than such probabilities allow, and else warn."""
+    """Stop if the labels contradict such probabilities, and else warn."""
     text = (
         f"{path}: the one column is never below 0.5, like the confidence in whichever class was predicted. If it is "
         "that, save the probability of one and the same class in every row"
     )
-    expected = (1 - column).sum()
-    if is_other is not None and is_other.sum() > expected + _DEVIATIONS * math.sqrt(expected / 2):
+    expected, chances = (1 - column).sum(), np.column_stack([column, 1 - column])
+    most = expected + 2 * math.sqrt(expected)
+    if is_other is not None and (is_other.sum() > most or is_no_better_than_chance(chances, is_other * 1)):
         raise ValueError(f"{text}; if not, name it with --score-columns.")
     warn(f"{text}.", InputWarning)
 

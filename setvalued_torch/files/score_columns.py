@@ -69,14 +69,13 @@ class ScoreColumns:
         own = self._headed(rest, partial(mentions, meaning="probabilities"))
         return own or (shares if len(shares := self._shares(rest)) == 1 and shares == self._lone_score() else rest)
 
-    def others_like(self, scores: list[int]) -> list[int]:
-        """The columns that were left out, though they could be further classes."""
-        return self._headed(sorted(self._plain - set(scores)), Pattern.shared_by(self._titles(scores)).fits)
-
     def _as_at_the_fit(self, scores: list[int], left_out: list[str]) -> list[int]:
         """A new column that is plainly a class is taken too, so that the classes are seen to differ."""
-        new = self._headed(self.others_like(scores), lambda heading: heading not in left_out)
-        if any(Pattern.shared_by(self._titles(scores))) or any(map(self._class_words.find, self._titles(new))):
+        pattern = Pattern.shared_by(self._titles(scores))
+        new = self._headed(
+            sorted(self._plain - set(scores)), lambda heading: pattern.fits(heading) and heading not in left_out
+        )
+        if any(pattern) or any(map(self._class_words.find, self._titles(new))):
             return sorted(scores + new)
         if new and self._kind == "logits":
             self._warn(f"left out {listed(self._titles(new))}, which the fit did not have. If it is a class, fit again")

@@ -52,7 +52,7 @@ def read_score_table(
     parts = [("scores", chosen), *((role, [column]) for role, column in roles.items()), ("left out", unused)]
     headings = [layout.headings[column] for column in chosen]
     classes = classes_headed(headings, is_bare=isinstance(table, TextTable) and not unused and not table.lists)
-    like_scores = [layout.headings[column] for column in chooser.others_like(chosen)]
+    like_scores = list(filter(Pattern.shared_by(headings).fits, (layout.headings[column] for column in unused)))
     told = {role: layout.headings[column] for role, column in layout.flagged.items() if layout.headings[column]}
     return RawScores(
         kind=kind,

@@ -108,6 +108,11 @@ class Classes:
     def are_numbers(self) -> bool:
         return bool(self) and are_whole_numbers(self.names)
 
+    @cached_property
+    def have_numbers(self) -> bool:
+        """Whether a number can name one of them, in any spelling."""
+        return any(parse_whole_number(name) is not None for names in self.spellings for name in names)
+
     def find(self, name: str) -> list[int]:
         """The classes that the name may mean: as it is written, or else with case and punctuation aside."""
         return next((found for form, table in self._tables if (found := table.get(form(name)))), [])

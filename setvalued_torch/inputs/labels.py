@@ -61,8 +61,9 @@ class LabelReadings:
     def accept_new_classes(self) -> bool:
         """Warn and agree, if the unknown names stand for classes that the classifier lacks, and not for a mistake."""
         unknown, classes = self.unknown("names"), self._classes
-        are_names = self.are_named_by_numbers or all(parse_number(text) is None for text in unknown)
-        if not are_names or max(self.ways["names"]) < 0 or any(map(self._fault_of_form, unknown)):
+        may_be_positions = "columns" in self.ways and not self.unknown("columns")
+        are_names = classes.have_numbers or all(parse_number(text) is None for text in unknown)
+        if may_be_positions or not are_names or max(self.ways["names"]) < 0 or any(map(self._fault_of_form, unknown)):
             return False
         warn(
             f"{self._column.rows_with(unknown).sum():,} rows count as misses, since no set can hold their labels "
@@ -104,7 +105,7 @@ def label_indices(
     """
     classes, is_truth = Classes.headed(names), "bool" in str(getattr(labels, "dtype", np.asarray(labels[:1]).dtype))
     readings = LabelReadings(labels, classes, len(names), [ignore_index])
-    ways = ["names", "columns"] if is_whole or is_truth else ["names"]
+    ways = ["names", "columns"] if is_whole or is_truth or not classes.have_numbers else ["names"]
     ways = ways if classes.are_numbers or is_truth or are_text(labels) else ["columns"]
     ways = [way for way in ways if way in readings.ways] or ["names"]
     way = next((way for way in ways if not readings.unknown(way)), ways[0])

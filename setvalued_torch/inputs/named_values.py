@@ -60,8 +60,10 @@ def strata_so_far(strata: Any, earlier: Sequence[str], count: int) -> list[str]:
 
     A number below `count` stands for the stratum of that number, also as text, so with one there are no names.
     """
-    names = list(dict.fromkeys([*earlier, *strata_in(strata).names]))
-    return [] if Classes(names).are_numbers and min(map(int, names)) < count else checked_strata(names, count)
+    own = strata_in(strata)
+    if own.are_numbers and int(own.names[0]) < count and not (earlier and are_text(strata)):
+        return []
+    return checked_strata(list(dict.fromkeys([*earlier, *own.names])), count)
 
 
 def checked_strata(names: list[str], count: int) -> list[str]:

@@ -22,10 +22,10 @@ _CLOSE_CALLS = 12
 _DEVIATIONS = 3
 _OVERCONFIDENCE = 3  # Scores may claim this many times the skill that they have.
 _MUCH_PROBABILITY = 0.03
-_TOO_MANY_EXPECTED = 10
+_TOO_MANY_EXPECTED = 12
 _GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
-_ROWS_AT_ONCE = 8
-_KEPT_ENTRIES = 2**17
+_ROWS_AT_ONCE = 16
+_KEPT_ENTRIES = 2**16
 
 
 class Remedies(NamedTuple):
@@ -71,9 +71,15 @@ class ScoreWatch:
         """Take logits or probabilities of shape (rows, classes), and each row's label, which must be valid."""
         n_new, self._n_classes = scores.shape
         self._n_rows += n_new
+        self._has_padding = self._has_padding or _has_padding(scores)
+        if labels is None:
+            is_first = self._n_rows == n_new > 0
+            if self._n_kept or (is_first and scores[0].argmax() == 0):  # Only ranks can show, and they start so.
+                self._keep(_on_host(scores, slice(self._room())))
+            return
         if self._is_flawless:  # Every row is looked at until the first mistake, which sound data shows at once.
-            parts = slice(FEWEST_ROWS), slice(FEWEST_ROWS, None)
-            self._is_flawless = labels is not None and all(_are_right(scores[at], labels[at]) for at in parts)
+            parts = slice(_ROWS_AT_ONCE), slice(_ROWS_AT_ONCE, _FLAWLESS_ROWS), slice(_FLAWLESS_ROWS, None)
+            self._is_flawless = all(_are_right(scores[part], labels[part]) for part in parts)
         count = min(n_new, _sample_size(self._n_rows, self._n_classes) - len(self._best))
         if count < max(1, min(n_new, _ROWS_AT_ONCE)):
             return
@@ -81,12 +87,16 @@ class ScoreWatch:
         chosen = spread_rows(count, n_new, len(self._best)) if 2 * count < n_new else slice(None)
         rows = _on_host(scores, chosen)
         self._best = np.concatenate([self._best, rows.argmax(axis=1)])
-        self._has_padding |= bool((rows[rows[:, 0] == PADDING] == PADDING).all(axis=1).any())
-        if labels is not None:
-            self._labels = np.concatenate([self._labels, labels.cpu().numpy()[chosen]])
-        if (room := max(FEWEST_ROWS, _KEPT_ENTRIES // self._n_classes) - self._n_kept) > 0:
-            self._kept.append(rows[:room].copy())
-            self._n_kept += len(self._kept[-1])
+        self._labels = np.concatenate([self._labels, labels.cpu().numpy()[chosen]])
+        self._keep(rows)
+
+    def _room(self) -> int:
+        return max(FEWEST_ROWS, _KEPT_ENTRIES // self._n_classes) - self._n_kept
+
+    def _keep(self, rows: np.ndarray) -> None:
+        if len(rows := rows[: self._room()]):
+            self._kept.append(rows.copy())
+            self._n_kept += len(rows)
 
     def suspicion(self, class_names: Sequence[str] | None = None) -> Doubt | None:
         """The likeliest cause of whatever makes no sense so far. `class_names[label]` names a label."""
@@ -105,9 +115,9 @@ class ScoreWatch:
     @np.errstate(all="ignore")
     def ranks(self) -> str | None:
         """Common classes may come first in every row too, but they keep their distance. Sorted values do not."""
-        if self._n_kept < FEWEST_ROWS // 2 or self._best.any():
+        if self._n_kept < FEWEST_ROWS // 2 or any(rows[:FEWEST_ROWS].argmax(axis=1).any() for rows in self._kept):
             return None
-        rows = np.unique(np.concatenate(self._kept), axis=0)
+        rows = np.concatenate(self._kept)
         gaps = -np.diff(rows if self._from_logits else np.log(rows))
         if (gaps < 0).any() or not len(gaps := gaps[np.isfinite(gaps) & (gaps > 0)]):
             return None
@@ -119,7 +129,10 @@ class ScoreWatch:
         )
 
     def _padding(self) -> str | None:
-        return f"Some rows are {PADDING} throughout, like padding, and they count. Leave them out." * self._has_padding
+        text = (
+            f"Some rows are {PADDING} throughout, like padding, and they count. Drop them, or label them ignore_index."
+        )
+        return text if self._has_padding else None
 
     def _stray(self, names: Sequence[str] | None) -> str | None:
         counts = np.bincount(self._labels, minlength=self._n_classes)
@@ -234,6 +247,13 @@ def _on_host(scores: Tensor, rows: np.ndarray | slice) -> np.ndarray:
     if scores.is_cpu and scores.dtype in (torch.float32, torch.float64):
         return scores.numpy(force=True)[rows]
     return scores[rows].float().numpy(force=True)
+
+
+def _has_padding(scores: Tensor) -> bool:
+    """Look at a few rows, the last among them, since padding ends a text or a data set."""
+    step = len(scores) // _ROWS_AT_ONCE | 1
+    rows = scores[(len(scores) - 1) % step :: step]
+    return PADDING in rows[:, 0].tolist() and bool((rows == PADDING).all(dim=1).any())
 
 
 def _are_right(scores: Tensor, labels: Tensor) -> bool:

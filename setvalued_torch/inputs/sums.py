@@ -47,8 +47,8 @@ def summing_to_one(rows: np.ndarray, is_known: np.ndarray) -> np.ndarray:
         return np.ones_like(is_class)
     excess = rows.sum(axis=1, keepdims=True) - 1
     misses = abs(excess - rows).mean(axis=0)
-    is_extra = (misses < min(SUM_TOLERANCE, abs(excess).mean() / _FAR_MORE_EXACT)) & ~is_known
-    if len(rows) <= rows.shape[1] and is_extra.sum() == 1:
+    is_extra = misses < min(SUM_TOLERANCE, abs(excess).mean() / _FAR_MORE_EXACT)
+    if len(rows) <= rows.shape[1] and is_extra.sum() == 1 and not is_known.any():
         return ~is_extra  # The rows are too few to solve for the weights, but one column is plainly too many.
     varies = (rows != rows[0]).any(axis=0)
     # Solved for the distance from w = 1, so that every column stays where the rows are too few to tell.

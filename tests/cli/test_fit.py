@@ -23,6 +23,10 @@ def _beside_score_files(tmp_path, monkeypatch):
     np.savez("bare.npz", logits=LOGITS)
 
 
+def beside_the_summary(capsys):
+    return [line for line in capsys.readouterr().err.splitlines() if " classes" not in line or "; scores: " not in line]
+
+
 def fit(arguments):
     return main(["fit", "-o", "fitted.json", *arguments.split()])
 
@@ -103,7 +107,7 @@ def test_the_known_threshold_of_real_scores(data_dir):
 def test_a_warning_is_one_line_in_the_flags_terms(capsys, arguments, message):
     np.save("chances.npy", NEW.softmax(1).numpy())
     assert fit(arguments) == 0
-    (line,) = capsys.readouterr().err.splitlines()
+    (line,) = beside_the_summary(capsys)
     assert line.startswith("setvalued: warning:")
     assert message in line
 
@@ -130,7 +134,7 @@ def test_a_warning_is_one_line_in_the_flags_terms(capsys, arguments, message):
 def test_a_mistake_gets_one_line_and_keeps_the_old_file(capsys, arguments, message):
     Path("fitted.json").write_text("old")
     assert fit(arguments) == 1
-    (line,) = capsys.readouterr().err.splitlines()
+    (line,) = beside_the_summary(capsys)
     assert message in line
     assert Path("fitted.json").read_text() == "old"
     assert len(list(Path().iterdir())) == 3

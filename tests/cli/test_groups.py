@@ -125,7 +125,7 @@ def test_groups_of_unequal_size_in_any_order_are_the_examples():
 def test_pac_on_grouped_rows_asks_for_the_unit(capsys, unit, warns):
     assert fit(f"{ERROR} --guarantee pac {unit}", groups=np.arange(600) // 3) == 0
     errors = capsys.readouterr().err
-    assert ("Give --unit example" in errors, bool(errors)) == (warns, warns)
+    assert ("Give --unit example" in errors, "warning" in errors) == (warns, warns)
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 """`setvalued predict` and `image_transform` prepare images as the calibration's were."""
 
+import io
 import json
 import pickle
 import shutil
@@ -65,6 +66,12 @@ def test_the_preprocessing_is_the_calibrations_in_the_command_and_in_python(flag
     transform = pickle.loads(pickle.dumps(image_transform("fitted.json")))
     inputs = torch.stack([transform(Path("photos", file)) for file in stored["files"]])
     np.testing.assert_allclose(colour_network()(inputs).detach(), stored["logits"], atol=1e-3)
+    with Path("photos/red/003.png").open("rb") as file:
+        content = file.read()
+        for upload in (content, io.BytesIO(content), file):
+            assert torch.equal(transform(upload), inputs[3])
+    with pytest.raises(OSError, match="The upload cannot be decoded"):
+        transform(content[:9])
     with Image.open("photos/red/003.png") as photo:
         model = SetValuedClassifier.from_calibration(torch.nn.Identity(), "fitted.json")
         assert torch.equal(image_transform(model)(photo), inputs[3])

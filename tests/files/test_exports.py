@@ -8,8 +8,9 @@ from setvalued_torch.cli.shared_flags import reading_options
 from setvalued_torch.files.score_file import read_scores
 from tests.files.exports import EXPORTS
 
-# These hold every class's score, but in an order of each row's own, or by an id in place of a row.
+# These hold all that a fit needs, but in a form that is not read.
 STOPS = {
+    "keras_savetxt": "If they are one-hot labels, save the class",
     "timm_ranks_with_index": "as ranks do",
     "timm_json": 'orient="records"',
     "pipeline_zero_shot": "as ranks do",

@@ -65,7 +65,9 @@ def test_half_precision_is_widened():
 
 
 @pytest.mark.parametrize("scores", [LOGITS, LOGITS.astype(">f8"), np.asfortranarray(LOGITS)])
-@pytest.mark.parametrize("labels", [LABELS, LABELS[:, None].astype(float), np.array(NAMES, "S")[LABELS]])
+@pytest.mark.parametrize(
+    "labels", [LABELS, LABELS[:, None].astype(float), np.eye(3)[LABELS], np.array(NAMES, "S")[LABELS]]
+)
 def test_numpy_files(scores, labels):
     np.save("scores.npy", scores)
     np.save("labels.npy", labels)
@@ -168,7 +170,7 @@ def test_the_kind_is_declared_never_guessed():
         ({"probabilities": LOGITS}, "negative probability; if these are logits"),
         ({"probabilities": [[0.5, 0.5], [50, 50]]}, "row 1 .* sums to 100"),
         ({"logits": LOGITS, "labels": LABELS[1:]}, "11 labels for 12 rows"),
-        ({"logits": LOGITS, "labels": np.eye(3)[LABELS]}, r"shape \(12, 3\)"),
+        ({"logits": LOGITS, "labels": 1 - np.eye(3)[LABELS]}, r"shape \(12, 3\) that are not one-hot"),
         ({"logits": LOGITS, "labels": LABELS + 1}, "'3' in row 1 .* subtract 1"),
         ({"logits": LOGITS, "labels": LABELS / 2}, "'0.5' in row 2"),
         ({"logits": LOGITS, "labels": ["cat"] * 12}, "--class-names"),
@@ -196,7 +198,7 @@ def test_bad_arrays_are_named(arrays, message):
         ("a,b,c\n0.5,,0.1\n", "line 2: a cell is empty"),
         ("a;b\n0,5;0,1\n1.234;0,1\n", "point in a number on line 3"),
         ("0,1\n1,0\n0.5,0.5\n", "could be a header or scores"),
-        ("".join(f"0.5,0.{label}1,{label}\n" for label in LABELS), "column 3 holds only whole numbers"),
+        ("".join(f"-0.5,0.{label}1,{label}\n" for label in LABELS), "column 3 has no heading, and is unlike"),
     ],
 )
 def test_bad_tables_are_named(content, message):

@@ -45,7 +45,10 @@ def test_it_says_what_it_took_in_any_format(name):
     read = read_scores(saved(frame, name), "probabilities", report=notes.append)
     assert_is_the_table(read)
     assert read.class_names == CLASSES
-    assert notes == [f"{name}: scores: prob_cat, prob_dog, prob_fox; labels: target; ids: id; left out: fold, pred"]
+    assert notes == [
+        f"{name}: 200 rows, 3 classes, top-1 accuracy {np.mean(BEST == TRUTH):.1%}; "
+        "scores: prob_cat, prob_dog, prob_fox; labels: target; ids: id; left out: fold, pred"
+    ]
 
 
 @pytest.mark.parametrize("kind", SCORES)
@@ -72,7 +75,9 @@ def test_the_flag_chooses_between_logits_and_probabilities(kind):
     assert_is_the_table(read_scores(saved(both), kind))
 
 
-@pytest.mark.parametrize("others", [{"split": 0}, {"run": 3}, {"Total": SCORES["logits"].sum(axis=1)}])
+@pytest.mark.parametrize(
+    "others", [{"split": 0}, {"run": 3}, {"depth": 3}, {"lr": 0.01}, {"Total": SCORES["logits"].sum(axis=1)}]
+)
 def test_a_setting_or_a_sum_is_no_logit(others):
     assert_is_the_table(read_scores(saved(table("logits", **others)), "logits"), None)
 
@@ -97,15 +102,19 @@ def test_a_bare_table_names_its_classes_as_its_labels_do(labels, first):
 @pytest.mark.parametrize(
     ("frame", "kind", "message"),
     [
-        (table("logits", longitude=NOISE, label=TRUTH), "logits", "no row is labelled longitude.*--score-columns"),
-        (table("logits", width=abs(NOISE)), "logits", "'width' is never negative.*--score-columns"),
-        (table(run=0).iloc[:, [0, 3, 1, 2]], "probabilities", "'run' is 0 in every row.*--score-columns"),
+        (table("logits", longitude=NOISE, label=TRUTH), "logits", "none is labelled longitude.*--score-columns"),
+        (table("logits", width=abs(NOISE)), "logits", "took width for a class.*--score-columns"),
+        (table("logits", "score_{name}", depth=NOISE), "logits", "took depth for a class.*--score-columns"),
         (pd.DataFrame({"score": np.maximum(CONFIDENCE, 0.5)}), "probabilities", "whichever class was predicted"),
-        (table(label=BEST, species=TRUTH), "probabilities", "If 'species' holds the true labels.*--label-column"),
-        (table(label=np.array(CLASSES)[BEST], y=TRUTH), "probabilities", "If 'y' holds the true labels"),
-        (table("logits", label=BEST, gt=WORDS), "logits", "If 'gt' holds the true labels"),
-        (pd.DataFrame({"label": NOISE > 0, "score": 1 / (1 + np.exp(-NOISE))}), "probabilities", "close.*--labels"),
-        (pd.DataFrame({"a": NOISE, "b": -NOISE, "label": (NOISE < 0) * 1}), "logits", "close calls.*--labels"),
+        (table(label=BEST, species=TRUTH), "probabilities", "--label-column.*could also be in: species"),
+        (table(label=np.array(CLASSES)[BEST], y=TRUTH), "probabilities", "could also be in: y"),
+        (table("logits", label=BEST, gt=WORDS), "logits", "could also be in: gt"),
+        (
+            pd.DataFrame({"label": NOISE > 0, "score": 1 / (1 + np.exp(-NOISE))}),
+            "probabilities",
+            "predictions.*--labels",
+        ),
+        (pd.DataFrame({"a": NOISE, "b": -NOISE, "label": (NOISE < 0) * 1})[:150], "logits", "predictions.*--labels"),
     ],
 )
 def test_a_doubt_names_its_flag(frame, kind, message):
@@ -116,9 +125,15 @@ def test_a_doubt_names_its_flag(frame, kind, message):
 @pytest.mark.parametrize(
     ("frame", "kind", "message"),
     [
-        (table("logits", depth=3), "logits", "'depth' is 3 in every row.*--score-columns"),
+        (table("logits", "a_logit_{name}").join(table("logits", "b_logit_{name}")), "logits", "several sets.*--score"),
+        (table(heading="a_{name}", label=WORDS).join(table(heading="b_{name}")), "probabilities", "several sets"),
+        (table(ratio=CONFIDENCE / 2)[["ratio"]].join(table() * 100), "probabilities", "not to 1"),
         (table(label=TRUTH, target=BEST), "probabilities", "both 'label' and 'target'.*--label-column"),
-        (table(heading="a_prob_{name}").join(table(heading="b_prob_{name}")), "probabilities", "2 sets.*--score-col"),
+        (
+            table(heading="a_prob_{name}").join(table(heading="b_prob_{name}")),
+            "probabilities",
+            "sums to 2.*--score-col",
+        ),
         (table() * 100, "probabilities", "percentages, divide them by 100"),
         (1 / (1 + np.exp(-table("logits"))), "probabilities", "sigmoid for each class"),
         (table(label="cat dog"), "probabilities", "multi-label"),
@@ -142,26 +157,29 @@ def test_flags_choose_the_columns(columns):
 
 def test_positions_serve_a_file_with_no_header():
     path = saved(table(id=IDS, label=TRUTH)[["id", "label", *CLASSES]], header=False)
-    with pytest.raises(ValueError, match=r"column 1 holds only whole numbers.*--id-column"):
-        read_scores(path, "probabilities")
+    with pytest.raises(ValueError, match="--label-column with one of: column 2, column 1"):
+        read_scores(path, "probabilities").require_labels("This")
+    assert_is_the_table(read_scores(path, "probabilities", label_column="column 2"))
     assert_is_the_table(read_scores(path, "probabilities", score_columns="3-", label_column="2", id_column="1"))
     with pytest.raises(ValueError, match="count from 1 to 5"):
         read_scores(path, "probabilities", score_columns="0-2")
 
 
 def test_flags_choose_arrays():
-    path = npz(a=SCORES["logits"], b=SCORES["probabilities"], ground_truth=TRUTH, site=WORDS)
-    with pytest.raises(ValueError, match="--label-column with one of: b, ground_truth, site"):
+    path = npz(a=SCORES["logits"], b=SCORES["probabilities"], kind=TRUTH, site=np.roll(WORDS, 1))
+    with pytest.raises(ValueError, match="--label-column with one of: kind, site, b"):
         read_scores(path, "logits", score_columns="a").require_labels("This")
-    read = read_scores(path, "logits", score_columns="a", label_column="ground_truth", stratum_column="site")
+    read = read_scores(path, "logits", score_columns="a", label_column="kind", stratum_column="site")
     assert_is_the_table(read)
-    assert (read.strata.tolist(), read.stratum_names) == (TRUTH.tolist(), CLASSES)
+    assert (read.strata.tolist(), read.stratum_names) == (np.roll(TRUTH, 1).tolist(), CLASSES)
 
 
 def test_another_format_is_named():
     table().to_json("scores.json")
-    with pytest.raises(ValueError, match="save them as CSV"):
+    with pytest.raises(ValueError, match='orient="records", lines=True'):
         read_scores("scores.json", "probabilities")
+    with pytest.raises(ValueError, match="save them as CSV"):
+        read_scores(text("", "scores.pkl"), "probabilities")
 
 
 def test_a_parquet_column_of_lists():
@@ -239,12 +257,12 @@ def test_one_column_follows_its_heading_or_says_that_it_cannot_tell():
 
 
 @pytest.mark.parametrize("scale", [0.01, 0.5, 5])
-def test_a_perfect_network_is_not_doubted_however_timid(scale):
+def test_a_perfect_network_on_few_rows_is_not_doubted_however_timid(scale):
     labels = np.where(np.arange(N) % 4, 0, TRUTH)
     logits = scale * (SCORES["logits"] - 2.5 * np.eye(3)[TRUTH] + 5 * np.eye(3)[labels])
     assert (logits.argmax(axis=1) == labels).all()
     frame = pd.DataFrame(logits, columns=CLASSES).assign(label=np.array(CLASSES)[labels], fold=0)
-    read_scores(saved(frame), "logits")
+    assert read_scores(saved(frame[:150]), "logits").doubt is None
 
 
 @pytest.mark.parametrize("decimals", [4, 16])
@@ -269,10 +287,7 @@ def test_a_class_with_next_to_no_probability_stays():
     named = table(yak=0.001, label=["yak", *WORDS[1:]])
     for frame in ((table() * 0.999).assign(yak=0.001), table(yak=0) + 1e-4, clipped, named):
         assert read_scores(saved(frame), "probabilities").class_names == [*CLASSES, "yak"]
-    with pytest.warns(sv.InputWarning, match=r"column 4 takes the sum.*--score-columns"):
-        read_scores(saved(table(lr=0.001), header=False), "probabilities")
-    with pytest.warns(sv.InputWarning, match="'prob_yak' takes the sum"):
-        read_scores(saved(table(heading="prob_{name}", prob_yak=0.001)), "probabilities")
+    assert_is_the_table(read_scores(saved(table(lr=0.001), header=False), "probabilities"), None)
 
 
 @pytest.mark.parametrize("labels", [TRUTH, WORDS])

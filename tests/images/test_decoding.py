@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
+import setvalued_torch as sv
 from setvalued_torch.images import decoding
 from tests.pictures import picture
 
@@ -32,8 +33,8 @@ def encoded(image, file_format, **options):
         ("1", 1, "PNG", (255, 255, 255)),
         ("I;16", 100 * 257, "PNG", (100, 100, 100)),
         ("I;16", 100 * 257, "TIFF", (100, 100, 100)),
-        ("I;16", 100, "TIFF", (100, 100, 100)),
-        ("I", 100, "TIFF", (100, 100, 100)),
+        ("I;16", 4095, "TIFF", (16, 16, 16)),
+        ("I", 1000, "TIFF", (4, 4, 4)),
         ("I", 100 * 257, "TIFF", (100, 100, 100)),
         ("F", 100 / 255, "TIFF", (100, 100, 100)),
         ("F", 1.01, "TIFF", (255, 255, 255)),
@@ -47,6 +48,14 @@ def test_every_mode_becomes_the_right_rgb(mode, value, file_format, rgb):
     assert image.getpixel((4, 4)) == pytest.approx(rgb, abs=1)
 
 
+def test_a_dark_frame_of_16_bits_stays_darker_than_a_bright_one():
+    with pytest.warns(sv.InputWarning, match="16 bits and is all but black"):
+        greys = [
+            decode(encoded(Image.new("I;16", (8, 8), top), "PNG")).getpixel((0, 0))[0] for top in (200, 2000, 20000)
+        ]
+    assert greys == [0, 7, 78]
+
+
 def test_a_palette_with_transparency_loads_without_a_warning():
     content = encoded(Image.new("P", (8, 8), (10, 20, 30)), "PNG", transparency=bytes([128]))
     assert decode(content).getpixel((0, 0)) == (10, 20, 30)
@@ -54,7 +63,7 @@ def test_a_palette_with_transparency_loads_without_a_warning():
 
 @pytest.mark.parametrize(
     ("mode", "value"),
-    [("I", -5), ("I", 1000), ("I;16", 4095), ("I", 10**6), ("F", -1), ("F", 3), ("F", 4000), ("F", np.nan)],
+    [("I", -5), ("I", 10**6), ("F", -1), ("F", 3), ("F", 4000), ("F", np.nan)],
 )
 def test_values_with_no_known_white_are_refused(mode, value):
     with pytest.raises(OSError, match=r"photo\.jpg.*white is unknown.*8 bits"):

@@ -52,7 +52,7 @@ def test_later_columns_are_matched_by_name(tmp_path):
         (lambda rule, table: rule(table.rename(columns={"cat": "cow"})), "lack the column 'cat'"),
         (lambda rule, table: rule(table.assign(fold=1)), "'fold', which is not a class"),
         (lambda rule, table: rule.fit(table.assign(truth=TEXT), TEXT), "'truth' holds text"),
-        (lambda rule, table: rule.fit(table, TEXT.replace("dog", "wolf")), "'wolf' of row"),
+        (lambda rule, table: rule.fit(table, TEXT.replace("dog", "wolf")), "'wolf' in row"),
         (lambda rule, table: rule.fit(table[::-1], TEXT.sample(frac=1, random_state=0)), "in another order"),
     ],
 )
@@ -102,7 +102,7 @@ def test_likely_mistakes_in_a_table_warn():
     with pytest.warns(sv.InputWarning, match="'label' holds whole numbers"):
         sv.AverageSize(2).fit(table.assign(label=LABELS.numpy()))
     with pytest.warns(sv.InputWarning, match="in another order"):
-        sv.AverageError(0.1).fit(table.sort_values("cat"), TEXT)
+        sv.AverageError(0.1).fit(table.iloc[[1, 0, *range(2, 200)]], TEXT)
 
 
 def test_a_rule_keeps_its_files_metadata(tmp_path):

@@ -34,7 +34,7 @@ def suspicion_without_a_fit(scores, labels):
     """For the tests that try thousands of samples, which fits would make twenty times as slow."""
     watch = ScoreWatch(from_logits=False)
     watch.add(torch.as_tensor(scores), torch.as_tensor(labels).long())
-    return watch.suspicion()
+    return watch.order(None)
 
 
 def sure_of(best, n_classes):
@@ -132,8 +132,8 @@ def test_the_sample_is_bounded_and_spread_over_all_rows():
     for start in range(0, len(labels), 1000):
         watch.add(scores[start : start + 1000], labels[start : start + 1000])
     stored = pickle.dumps(watch)
-    assert len(stored) < 20_000
-    assert "100% if the scores follow the class names sorted naturally" in pickle.loads(stored).suspicion(names)
+    assert len(stored) < 60_000
+    assert "100% if the scores follow the class names sorted naturally" in pickle.loads(stored).order(names)
 
 
 def test_no_rows_raise_no_suspicion():

@@ -64,6 +64,7 @@ def test_a_row_of_the_table_is_the_rules_signature(name):
 
 
 @every_row
+@pytest.mark.filterwarnings("ignore:delta=0.2 has no effect")
 def test_every_pair_of_keywords_is_fitted_or_refused(name):
     for pair in [*combinations(KEYWORDS, 1), *combinations(KEYWORDS, 2)]:
         if not set(pair) <= set(RULES[name].keywords):
@@ -81,6 +82,7 @@ def test_every_pair_of_keywords_is_fitted_or_refused(name):
 
 
 @every_row
+@pytest.mark.filterwarnings("ignore:delta=0.2 has no effect")
 def test_every_keyword_is_tracked_or_refused(name):
     for keyword in RULES[name].keywords:
         rule = made(name, keyword)

@@ -94,8 +94,8 @@ def test_a_row_does_not_depend_on_its_batch(new_rule):
 
 
 def test_the_class_count_comes_from_the_logits():
-    logits, _ = draw(40, 4)
-    assert sv.AverageError(0.1).fit(logits, [0, 3] * 20)(logits).shape == (40, 4)
+    logits, _ = draw(20, 4)
+    assert sv.AverageError(0.1).fit(logits, [0, 3] * 10)(logits).shape == (20, 4)
 
 
 @pytest.mark.parametrize(
@@ -107,7 +107,7 @@ def test_the_class_count_comes_from_the_logits():
         (lambda x: sv.AverageError(0.5).fit(x, [0, 1, float("nan")]), "Label nan"),
         (lambda x: sv.AverageError(0.5).fit(x, ["cat", "dog", "cat"]), "not an array of numbers"),
         (lambda x: sv.AverageError(0.5).fit(x, [0]), r"shape \(1,\).* needs \(3,\)"),
-        (lambda x: sv.AverageError(0.5).fit(x, torch.eye(4)[:3]), "not one-hot"),
+        (lambda x: sv.AverageError(0.5).fit(x, torch.eye(4)[:3] / 2), "one number for each row"),
         (lambda x: sv.AverageError(0.5).fit(x), "pass the labels"),
         (lambda x: sv.AverageError(0.5).fit(x, [-100] * 3), "no rows to fit"),
         (lambda x: sv.AverageSize(2).fit(x[:0]), "no rows to fit"),
@@ -116,7 +116,7 @@ def test_the_class_count_comes_from_the_logits():
         (lambda x: sv.AverageError(0.5).fit(x[:, 0], [0, 1, 1]), "single row.* binary head"),
         (lambda x: sv.AverageSize(2).fit([x, x]), "torch.cat"),
         (lambda x: sv.AverageSize(2).fit(torch.utils.data.DataLoader(x)), "calibrate.* update"),
-        (lambda x: sv.evaluate(sv.TopK(1).predict(x), [0, 1, 2]), r"its \.sets"),
+        (lambda x: sv.AverageSize(1).fit(sv.TopK(1).predict(x)), r"its \.sets"),
         (lambda x: sv.TopK(5)(x), "k=5 exceeds the 4 classes"),
         (lambda x: sv.TopK(1, dim=2)(x), "dim=2"),
         (lambda x: sv.TopK(1)(x[:, :1]), r"torch\.cat\(\[torch\.zeros_like"),

@@ -54,7 +54,7 @@ def test_a_stratum_with_too_few_rows_gets_full_sets():
         ([0, 1, 2, 1], "Stratum 2 is unknown"),
         ([0, -1, 0, 1], "Stratum -1 is unknown"),
         ([0, 0.5, 0, 1], "0.5 is not a whole number"),
-        (["a", "b", "a", "b"], "Number the strata from 0"),
+        (["a", "b", "c", "b"], "'a' is a name, where the strata are numbered|3 strata .a, b, c., too many"),
         ([0, 1], r"shape \(2,\)"),
     ],
 )
@@ -173,3 +173,22 @@ def test_a_compiled_rule_takes_numpy_strata():
     rule = sv.AverageError(0.1, per_stratum=2).fit(logits, labels, strata=strata)
     compiled = torch.compile(rule, backend="aot_eager", fullgraph=True)
     assert torch.equal(compiled(logits, strata=strata.numpy()), rule(logits, strata=strata))
+
+
+@pytest.mark.filterwarnings("ignore:.*have the very scores of another")
+def test_equal_difficulties_keep_the_bound():
+    """A tree's one-hot probabilities. Its errors decide the sets, so the true error follows from the threshold."""
+    random, errors = np.random.default_rng(0), []
+    new_labels, new_scores = torch.from_numpy((random.random(4000) < 0.05) * 1), torch.eye(3)[[0] * 4000]
+    noise = torch.rand(4000, generator=torch.Generator().manual_seed(0))
+    for _ in range(300):
+        best = random.integers(3, size=200)
+        labels = (best + (random.random(200) < 0.05)) % 3
+        rule = sv.RAPS(0.1, per_difficulty=5, from_logits=False).fit(np.eye(3)[best], labels)
+        errors.append(1 - rule(new_scores, noise=noise)[range(4000), new_labels].double().mean())
+    assert np.mean(errors) == pytest.approx(0.098, abs=0.006)
+
+
+def test_a_delta_that_has_no_effect_warns():
+    with pytest.warns(sv.GuaranteeWarning, match="delta=0.01 has no effect without guarantee='pac'"):
+        sv.APS(0.1, delta=0.01)

@@ -210,6 +210,7 @@ def test_predict_gives_ranked_named_labels():
         model.predict(logits).labels(["a", "b"])
 
 
+@pytest.mark.filterwarnings("ignore::setvalued_torch.LabelWarning")  # the network is untrained
 def test_gradients_are_undisturbed_under_autocast():
     network = nn.Linear(10, 10)
 
@@ -237,3 +238,22 @@ def test_a_temperature_may_be_a_parameter_but_not_a_module(holder):
     with pytest.raises(ValueError, match="give a number"):
         holder.temperature = sv.TemperatureScaling(2.0)
     assert holder.temperature == 1.5
+
+
+@pytest.mark.parametrize(("shape", "dim"), [((-1, 1), -1), ((-1, 1, 2, 2), 1)])
+@pytest.mark.parametrize("from_logits", [True, False])
+def test_one_column_is_two_classes(shape, dim, from_logits):
+    both, labels = draw(400, 2)
+    logit, labels = (both[:, 1] - both[:, 0]).view(shape), labels.float().view(shape)
+    network = nn.Identity() if from_logits else nn.Sigmoid()
+    model = sv.SetValuedClassifier(network, sv.AverageError(0.1, dim=dim, from_logits=from_logits))
+    model.calibrate([(logit, labels)], progress=False)
+    expected = sv.AverageError(0.1).fit(both, labels.flatten())
+    assert model.rule.threshold == pytest.approx(expected.threshold, rel=1e-5)
+    for sets in (model(logit + 0.01), model.predict(logit + 0.01).sets):
+        assert torch.equal(sets.movedim(dim, -1).reshape(-1, 2), expected(both + torch.tensor([0, 0.01])))
+
+
+def test_a_sigmoid_that_is_taken_for_a_logit_warns():
+    with pytest.warns(sv.ScoreKindWarning, match="all lie between 0 and 1"):
+        sv.SetValuedClassifier(nn.Sigmoid(), sv.AverageSize(1.5)).calibrate([LOGITS[:, :1]], progress=False)

@@ -188,8 +188,49 @@ def test_a_mask_does_not_touch_rows_that_are_not_its_tokens():
 def test_a_square_batch_is_laid_out_as_the_others():
     square, network = {"input_ids": TOKENS[:, :3], "attention_mask": MASK[:, :3]}, Text(lambda x, _: x.transpose(0, 1))
     assert is_fitted_on(torch.cat([REAL, torch.tensor([1, 2, 3, 6, 7, 13])]), network, [text_batch(), square])
-    with pytest.raises(ValueError, match="does not show which"):
-        calibrated(network, [square, text_batch()])
+    assert is_fitted_on(torch.cat([torch.tensor([1, 2, 3, 6, 7, 13]), REAL]), network, [square, text_batch()])
+
+
+@pytest.mark.parametrize("batch_size", [31, 32])
+@pytest.mark.parametrize("time_first", ["never", "in the output", "throughout"])
+def test_the_mean_size_holds_whatever_the_batch_size(batch_size, time_first):
+    logits = draw(320 * 32)[0].view(320, 32, 10)
+    real = torch.arange(32) < torch.randint(4, 33, (320, 1), generator=seeded(0))
+    logits = logits.where(real[..., None], 9 * torch.eye(10)[0])
+
+    class Tagger(nn.Module):
+        def forward(self, tokens, src_key_padding_mask):
+            assert (
+                tokens.shape[:2]
+                == (src_key_padding_mask.T if time_first == "throughout" else src_key_padding_mask).shape
+            )
+            return tokens.transpose(0, 1) if time_first == "in the output" else tokens
+
+    batches = [
+        {"tokens": tokens.transpose(0, 1) if time_first == "throughout" else tokens, "src_key_padding_mask": ~mask}
+        for tokens, mask in zip(logits.split(batch_size), real.split(batch_size), strict=True)
+    ]
+    model = calibrated(Tagger(), batches, sv.AverageSize(3))
+    assert model.rule.threshold == sv.AverageSize(3).fit(logits[real]).threshold
+    first = real[:batch_size]
+    assert torch.equal(model.predict(batches[0]).real, first if time_first == "never" else first.T)
+
+
+def test_a_square_batch_that_cannot_be_told_gets_a_warning():
+    network = Text(lambda rows, _: rows.view(3, 3, 2))
+    with pytest.warns(sv.InputWarning, match="3 texts of 3 tokens"):
+        calibrated(network, [{"input_ids": TOKENS[:, :3], "attention_mask": MASK[:, :3]}])
+
+
+@pytest.mark.parametrize("labels", [[torch.zeros(4).long()], [], [torch.zeros(4, 8, 8).long()]])
+def test_a_data_set_in_place_of_a_loader_is_named(labels):
+    network = nn.Sequential(nn.Conv2d(3, 2, 1), nn.BatchNorm2d(2))
+    with pytest.raises(ValueError, match=r"TensorDataset.*DataLoader"):
+        calibrated(network, data.TensorDataset(torch.ones(4, 3, 8, 8), *labels))
+
+
+def test_a_data_set_of_whole_batches_is_a_loader():
+    assert is_fitted_on(TOKENS, Text(), data.TensorDataset(TOKENS[None]))
 
 
 @pytest.mark.parametrize(

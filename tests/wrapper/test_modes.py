@@ -57,6 +57,7 @@ SETS = sv.PointwiseError(0.1)(new_network().eval()(INPUTS))
 
 
 @pytest.mark.parametrize("in_training", ["0123+", "1", "3", "+", "02+"], ids=lambda names: f"train {names}")
+@pytest.mark.filterwarnings("ignore::setvalued_torch.LabelWarning")  # the network is untrained
 def test_any_mix_of_modes(in_training, tmp_path):
     network = new_network()
     for name, module in network.named_modules():

@@ -1,0 +1,30 @@
+"""Version 3 adds names of strata and of class counts, and how a table was read. The samples are never rewritten."""
+
+import json
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import torch
+
+import setvalued_torch as sv
+from setvalued_torch.cli.main import main
+
+FROZEN = Path(__file__).parent / "frozen/version_3"
+
+
+def test_a_rule_with_names_gives_the_sets_that_it_gave():
+    stored = torch.load(FROZEN / "names.pt", weights_only=False)  # our own sample
+    from_state = sv.AverageError(0.2, per_stratum=2, class_counts={"cat": 30, "dog": 5, "fox": 100})
+    from_state.load_state_dict(stored["state_dict"])
+    from_file = sv.Rule.from_calibration(FROZEN / "names.json")
+    for rule in (from_file, from_state, stored["rule"], stored["stream"].finalize()):
+        assert torch.equal(rule(stored["logits"], strata=["lyon", "nice"] * 20), stored["sets"])
+
+
+@pytest.mark.parametrize(("grade", "error"), [(2, 0), (1, 1)])
+def test_a_table_is_read_as_at_the_fit(tmp_path, capsys, grade, error):
+    row = {"logit_std": -0.5, "grade": grade, "logit_3": -5.5, "logit_2": 5.5, "logit_1": -5.5}
+    pd.DataFrame([row]).to_csv(tmp_path / "new.csv", index=False)
+    main(["evaluate", str(FROZEN / "table.json"), str(tmp_path / "new.csv"), "--json"])
+    assert json.loads(capsys.readouterr().out)["error"] == error
