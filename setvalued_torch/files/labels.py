@@ -103,7 +103,9 @@ class LabelReader:
         if whole:
             return whole
         faulty = [way for way in by_way if labels.unknown(way)]
-        blamed = "columns" if "columns" in faulty and not labels.are_named_by_numbers else faulty[0]
+        blamed = min(
+            faulty, key=lambda way: (len(labels.unknown(way)), (way == "names") != labels.are_named_by_numbers)
+        )
         if self._is_judged and list(by_way) == ["names"] and labels.accept_new_classes():
             return by_way
         remedy = "Mend it, or list each column's class for --class-names; if the classifier lacks it, drop its rows."

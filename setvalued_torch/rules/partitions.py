@@ -233,7 +233,7 @@ class ByDifficulty(Partition):
         difficulty = rows.groups
         # The draws must vary with the sample, and difficulties that take few values are alike in every sample.
         are_few = len(np.unique(difficulty)) <= FEW_VALUES
-        values = difficulty + np.nan_to_num(rows.conformity, posinf=2, neginf=-1) if are_few else difficulty
+        values = np.nan_to_num(rows.conformity, posinf=2, neginf=-1) if are_few else difficulty
         generator = generator_for(0, values, difficulty > 0)
         drawn = random_share(EDGE_SHARE, generator, (rows.conformity, difficulty), rows.examples)
         if np.count_nonzero(drawn) < self.per_difficulty:

@@ -177,16 +177,16 @@ def test_a_compiled_rule_takes_numpy_strata():
 
 @pytest.mark.filterwarnings("ignore:.*have the very scores of another")
 def test_equal_difficulties_keep_the_bound():
-    """A tree's one-hot probabilities. Its errors decide the sets, so the true error follows from the threshold."""
+    """On the one-hot probabilities of a tree that is wrong on 5 % of the rows."""
     random, errors = np.random.default_rng(0), []
-    new_labels, new_scores = torch.from_numpy((random.random(4000) < 0.05) * 1), torch.eye(3)[[0] * 4000]
+    new_labels, new_scores = (torch.arange(4000) % 20 == 0).long(), torch.eye(3)[[0] * 4000]
     noise = torch.rand(4000, generator=torch.Generator().manual_seed(0))
     for _ in range(300):
         best = random.integers(3, size=200)
         labels = (best + (random.random(200) < 0.05)) % 3
         rule = sv.RAPS(0.1, per_difficulty=5, from_logits=False).fit(np.eye(3)[best], labels)
         errors.append(1 - rule(new_scores, noise=noise)[range(4000), new_labels].double().mean())
-    assert np.mean(errors) == pytest.approx(0.098, abs=0.006)
+    assert np.mean(errors) == pytest.approx(12 / 129, abs=0.005)  # Tuning and the edges leave 128 rows, and 12 may miss.
 
 
 def test_a_delta_that_has_no_effect_warns():
