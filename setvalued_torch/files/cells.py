@@ -147,13 +147,9 @@ def _without_preamble(head: list[Row], path: Path) -> list[Row]:
     if not body:
         return head
     fewest, most = min(len(row.trimmed().cells) for row in body), max(len(row.cells) for row in body)
-    widths = [len(row.trimmed().cells) for row in head]
     # A spreadsheet pads a title with empty cells, and a header may end in a few.
-    fits = [
-        len(row.cells) >= fewest and min(fewest // 2 + 1, most) <= width <= most
-        for row, width in zip(head, widths, strict=True)
-    ]
-    first = fits.index(True)
+    widths = [len(row.trimmed().cells) for row in head]
+    first = next(i for i, row in enumerate(head) if len(row.cells) >= fewest and fewest // 2 < widths[i] <= most)
     if any(parse_number(row.cells[0]) is not None for row in head[:first]):
         return head
     # A header that lacks one heading, or a first row that lacks one cell, must get its error.

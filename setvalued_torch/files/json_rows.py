@@ -19,7 +19,8 @@ def is_json(path: Path) -> bool:
     """By its start, since tools write JSON Lines, and even CSV, under the suffix .json."""
     with closing(read_lines(path)) as lines:
         start = next((text.lstrip() for _, text in lines), "")
-    return start.startswith('{"') or (format_suffix(path) in (".json", ".jsonl", ".ndjson") and start[:1] in ("[", "{"))
+    suffix = format_suffix(path)
+    return start.startswith('{"') or suffix in (".jsonl", ".ndjson") or (suffix == ".json" and start[:1] in ("[", "{"))
 
 
 def json_rows(path: Path) -> Iterator[Row]:
@@ -32,27 +33,22 @@ def json_rows(path: Path) -> Iterator[Row]:
     for line, record in chain(head, records):
         if late := [name for name in record if name not in keys and has_role(name)]:
             raise ValueError(f"{path}, line {line}, is the first with the key {late[0]!r}; give line 1 that key too.")
-        values = map(record.get, keys)
-        yield Row(
-            line,
-            ["" if each is None else each.strip() if isinstance(each, str) else json.dumps(each) for each in values],
-        )
+        cells = (value if isinstance(value, str) else json.dumps(value) for value in map(record.get, keys))
+        yield Row(line, ["" if cell == "null" else cell.strip() for cell in cells])
 
 
 def _values(path: Path) -> Iterator[tuple[int, Any]]:
     """The value on each line, or the items of a file that is one list of rows."""
     lines = read_lines(path)
     head = list(islice(lines, 2))
-    if len(head) == 2 and head[0].text.rstrip().endswith(("}", "]")):
+    if len(head) != 1 and not (head and head[0].text.rstrip().endswith(("[", "{", ","))):
         return ((line, _parsed(text, path, line)) for line, text in chain(head, lines))
     limits.check_json_size(path.stat().st_size, path)
     value = _parsed("\n".join(text for _, text in chain(head, lines)), path, head[0].number)
-    parts = value.values() if isinstance(value, dict) else value[:1] if isinstance(value, list) else ()
-    if isinstance(value, dict) and len(value) > 1 and all(isinstance(part, dict | list) for part in parts):
+    if isinstance(value, dict) and len(value) > 1 and all(isinstance(part, dict | list) for part in value.values()):
         raise ValueError(f"{path} has a list or a map for each column or id; {_REMEDY} does.")
-    return enumerate(
-        value if isinstance(value, list) and any(isinstance(part, dict | list) for part in parts) else [value], 1
-    )
+    has_rows = isinstance(value, list) and all(isinstance(item, dict | list) for item in value)
+    return enumerate(value if has_rows else [value], start=1)
 
 
 def _parsed(text: str, path: Path, line: int) -> Any:
@@ -61,7 +57,5 @@ def _parsed(text: str, path: Path, line: int) -> Any:
     except limits.LimitError:
         raise
     except ValueError as error:
-        line += getattr(error, "lineno", 1) - 1
-        raise ValueError(
-            f"{path}, line {line}, is not JSON ({getattr(error, 'msg', error)}); {_REMEDY} does."
-        ) from None
+        line, cause = line + getattr(error, "lineno", 1) - 1, getattr(error, "msg", error)
+        raise ValueError(f"{path}, line {line}, is not JSON ({cause}); {_REMEDY} does.") from None

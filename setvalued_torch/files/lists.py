@@ -14,7 +14,8 @@ from setvalued_torch.inputs.spelling import parse_number
 Items = dict[str, str]
 """Each number as text, under its class or its position."""
 
-_LIST = re.compile(r"(?:\w+\()?[\[(]*+([^\[\]()]*+)[\])]++(?:,[^\[\]]*+)?")
+_LIST = re.compile(r"(?:(?:tensor|array|c|\w*Vector)\(|\((?=.*,)|(?=\[))\[*+([^\[\]()]*+)[\])]++(?:,[^\[\]]*+)?")
+_CUT_LIST = re.compile(r"[^\]]*\[ ?-?\d*\.\d[\de+-]*,?")
 _SCALAR = re.compile(r"(?:np\.[a-z]+\d+|tensor)\(([^()\[]*)\)")
 
 
@@ -25,7 +26,7 @@ def items_of(value: object) -> Items:
     if isinstance(value, list) and all(isinstance(item, dict) and item.keys() == {"label", "score"} for item in value):
         value = dict(sorted(((str(item["label"]), item["score"]) for item in value), key=lambda pair: pair[0]))
     pairs = value.items() if isinstance(value, dict) else enumerate(value) if isinstance(value, list) else ()
-    return {str(name): repr(number)[:100] for name, number in pairs}
+    return {str(name): str(number)[:100] for name, number in pairs}
 
 
 def items_in(cell: str, path: Path) -> Items:
@@ -36,15 +37,18 @@ def items_in(cell: str, path: Path) -> Items:
     if cell.lstrip("[").startswith("{"):
         with suppress(ValueError):  # It may be any text.
             return items_of(parse_literal(cell, path))
-    match = _LIST.fullmatch(cell) if re.match(r"[\[(]|\w+\(", cell) else None
+    match = _LIST.fullmatch(cell)
     return {str(index): part for index, part in enumerate(match[1].replace(",", " ").split())} if match else {}
 
 
-def are_scores(heading: str, sample: Sequence[Items]) -> bool:
-    """Whether the first rows have numbers that are not all whole, as the tokens of a text are."""
-    if not sample or label_rank(heading) is not None or None in map(parse_number, sample[0].values()):
-        return False
-    return bool(sample[0]) and any(not number.lstrip("-").isdecimal() for items in sample for number in items.values())
+def item_headings(heading: str, sample: Sequence[Items]) -> dict[str, str]:
+    """The heading of each item, if the first rows mostly have numbers that are not all whole, as tokens are."""
+    first = next(filter(None, sample), {})
+    numbers = [text for items in sample for text in items.values() if parse_number(text) is not None]
+    are_scores = 2 * len(numbers) > sum(map(len, sample)) and not all(text.lstrip("-").isdecimal() for text in numbers)
+    if not are_scores or label_rank(heading) is not None or "..." in first.values():
+        return {}
+    return {name: f"{heading}_{name}" if heading and len(first) > 1 else heading for name in first}
 
 
 def plain_labels(cells: list[str], path: Path) -> list[str]:
@@ -75,13 +79,12 @@ class SpreadRows:
         self.headings: list[str] = []
         self.lists: list[range] = []
         for column, heading in enumerate(headings):
-            items = [items_in(cells[column], path) for cells in sample]
-            if not are_scores(heading, items):
-                self.headings.append(heading)
-                continue
-            names = self._names[column] = list(items[0])
-            self.lists.append(range(len(self.headings), len(self.headings) + len(names)))
-            self.headings += [heading and f"{heading}_{name}" for name in names]
+            if items := item_headings(heading, [items_in(cells[column], path) for cells in sample]):
+                self._names[column] = list(items)
+                self.lists.append(range(len(self.headings), len(self.headings) + len(items)))
+            elif sample and _CUT_LIST.fullmatch(sample[0][column]):
+                raise ValueError(f"{path} has lists that its delimiter cuts apart; quote them, or save JSON Lines.")
+            self.headings += items.values() or [heading]
             limits.check_columns(len(self.headings), path)
 
     def spread(self, row: Row) -> Row:

@@ -11,7 +11,7 @@ import numpy as np
 from setvalued_torch.errors import require_extra
 from setvalued_torch.files.cells import SAMPLE_ROWS
 from setvalued_torch.files.columns import BadCell, Columns
-from setvalued_torch.files.lists import are_scores, in_order, items_of
+from setvalued_torch.files.lists import in_order, item_headings, items_of
 from setvalued_torch.files.text_files import check_is_file
 from setvalued_torch.inputs import limits
 from setvalued_torch.inputs.spelling import parse_number
@@ -37,7 +37,7 @@ class ParquetTable:
             for name, column in zip(table.column_names, table.columns, strict=True):
                 if items := _items(name, column):
                     self.lists.append(range(len(spread), len(spread) + len(items)))
-                spread += [(f"{name}_{item}", values) for item, values in items.items()] or [(name, column)]
+                spread += items.items() or [(name, column)]
             self.n_rows, self.n_stored = table.num_rows, len(spread)
             spread += _named_range(table)
             self.headings = ["" if re.fullmatch(r"__index_level_\d+__", name) else name.strip() for name, _ in spread]
@@ -116,24 +116,24 @@ def _named_range(table: Any) -> list[tuple[str, Any]]:
 
 
 def _items(name: str, column: Any) -> dict[str, Any]:
-    """The columns that a column of scores by class spreads into, by class. Empty for any other column."""
+    """The columns that a column of scores by class spreads into, by heading. Empty for any other column."""
     import pyarrow as pa
     import pyarrow.compute as pc
 
     kind = column.type
+    items = item_headings(
+        name, list(map(items_of, column[:SAMPLE_ROWS].to_pylist())) if pa.types.is_nested(kind) else []
+    )
     is_list = pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind)
-    if is_list and pa.types.is_floating(kind.value_type) and not column.null_count:  # The usual case, made quick.
-        lengths = pc.unique(pc.list_value_length(column)).to_pylist()
-        if len(lengths) == 1 and 0 < lengths[0] <= limits.COLUMNS:
-            rows = pc.list_flatten(column).to_numpy().reshape(len(column), -1)
-            return {str(index): pa.chunked_array([rows[:, index]]) for index in range(lengths[0])}
-    sample = list(map(items_of, column[:SAMPLE_ROWS].to_pylist())) if pa.types.is_nested(kind) else []
-    if not are_scores(name, sample) or len(sample[0]) * len(column) > limits.UNPACKED_ARRAY_BYTES // 8:
+    is_plain = is_list and items and pa.types.is_floating(kind.value_type)
+    if is_plain and pc.unique(pc.list_value_length(column)).to_pylist() == [len(items)]:
+        rows = pc.list_flatten(column).to_numpy().reshape(len(column), -1)
+    elif 0 < len(items) * len(column) <= limits.UNPACKED_ARRAY_BYTES // 8:
+        cells = (in_order(items_of(value.as_py()), list(items)) for value in column)
+        rows = np.array([np.array(list(map(parse_number, row)), dtype=float) for row in cells])
+    else:
         return {}
-    names = list(sample[0])
-    cells = (in_order(items_of(value.as_py()), names) for value in column)
-    rows = np.array([np.array(list(map(parse_number, row)), dtype=float) for row in cells])
-    return {item: pa.chunked_array([rows[:, place]]) for place, item in enumerate(names)}
+    return {heading: pa.chunked_array([rows[:, place]]) for place, heading in enumerate(items.values())}
 
 
 def _texts(column: Any) -> list[str]:

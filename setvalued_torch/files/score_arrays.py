@@ -72,7 +72,7 @@ def read_score_arrays(path: Path, reading: ReadingOptions, stored: StoredReading
 def _usual_labels(arrays: dict[str, np.ndarray]) -> str | None:
     """The array `labels`, or else the only one of whole numbers or text that has a usual name for them."""
     named = [name for name, array in arrays.items() if label_rank(name) is not None and array.ndim]
-    named = [name for name in named if arrays[name].dtype.kind != "f" or not (arrays[name] % 1).any()]
+    named = [name for name in named if arrays[name].dtype.kind != "f" or (arrays[name] == np.trunc(arrays[name])).all()]
     return "labels" if "labels" in arrays else named[0] if len(named) == 1 else None
 
 

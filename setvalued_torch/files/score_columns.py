@@ -122,7 +122,7 @@ class ScoreColumns:
     def _without_strays(self, scores: list[int], named: list[int]) -> list[int]:
         """Leave out what is never a label, and yet gets much of the probability. One such column may hide another."""
         places = self._label_places(scores)
-        shares = np.nanmean(probabilities(self._rows(scores), from_logits=True), axis=0)
+        shares = np.nan_to_num(probabilities(self._rows(scores), from_logits=True)).mean(axis=0)
         found = stray_columns(shares, np.bincount(places[places >= 0], minlength=len(scores)))
         if not (strays := self._headed([scores[place] for place in found if scores[place] not in named], _is_bare)):
             self._warn_of_odd_columns(scores, named)

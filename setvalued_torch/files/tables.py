@@ -12,7 +12,7 @@ from setvalued_torch.files.cells import SAMPLE_ROWS, Row, count_index_columns, s
 from setvalued_torch.files.columns import BadCell, Columns, Table
 from setvalued_torch.files.headings import has_role, id_rank
 from setvalued_torch.files.json_rows import is_json, json_rows
-from setvalued_torch.files.lists import SpreadRows, are_scores, items_in
+from setvalued_torch.files.lists import SpreadRows, item_headings, items_in
 from setvalued_torch.files.parquet import ParquetTable, is_parquet
 from setvalued_torch.inputs import limits
 from setvalued_torch.inputs.class_names import index_strings
@@ -148,7 +148,7 @@ def _starts_with_header(head: list[Row], path: Path) -> bool:
         return True
     first, *others = (row.cells[start:] for row in head)
     words = [column for column, cell in enumerate(first) if parse_number(cell) is None]
-    if any(len(items := items_in(first[column], path)) > 1 and are_scores("", [items]) for column in words):
+    if any(item_headings("", [items_in(first[column], path)]) for column in words):
         return False
     if words:
         if any(has_role(first[column]) for column in words):

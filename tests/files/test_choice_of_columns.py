@@ -102,6 +102,12 @@ def test_labels_as_tensors_print_them(written):
     assert_is_the_table(read_scores(saved(table(label=list(map(written, TRUTH)))), "probabilities"))
 
 
+@pytest.mark.parametrize("name", ["scores.csv", "scores.parquet"])
+def test_a_list_of_one_is_the_score_of_the_second_class(name):
+    read = read_scores(saved(pd.DataFrame({"pred": SHARE[:, None].tolist()}), name), "probabilities")
+    np.testing.assert_allclose(read.scores[:, 1], SHARE)
+
+
 def test_of_several_lists_the_labels_or_a_flag_choose():
     features = np.random.default_rng(2).normal(size=(N, 3))
     frame = pd.DataFrame({"features": features.tolist(), "raw": LOGITS.tolist(), "shares": CHANCES.tolist()})
@@ -118,6 +124,10 @@ def test_of_several_lists_the_labels_or_a_flag_choose():
         ("a.csv", 'logits\n"[0.5, 1]"\n"[0.5, 1, 2]"', "line 3: '3 items for 2 classes'"),
         ("a.csv", 'id,logits\n1,"[0.5, 1]"\n2,', "line 3: a cell is empty"),
         ("a.csv", "id,logits\n1,[0.5 0.1 ... 0.3 0.2]", r"cut short with \.\.\."),
+        ("a.csv", "[0.5, 0.1, 0.3, 0.2]\n[0.5, 0.1, 0.3, 0.2]", "delimiter cuts apart; quote them"),
+        ("a.csv", "a,b\n0.1,0.5\n0.3,0.5\n0.2,(0.5)", r"line 4: '\(0\.5\)' is not a plain number"),
+        ("a.jsonl", '// scores\n{"logits": [0.5, 1]}', "line 1, is not JSON"),
+        ("a.jsonl", '{"logits": null, "x": 0.5}\n{"logits": [0.5, 1], "x": 0.5}', "line 1: a cell is empty"),
         ("a.jsonl", '{"logits": [0.5, 1]}\n{"logits": [0.5, null]}', "line 2: 'null' is not a plain number"),
         ("a.jsonl", '{"logits": [0.5, 1]}\n{"logits": [0.5, 1]}\n{"logits": [0.', "line 3, is not JSON"),
         ("a.jsonl", '{"logits": [0.5, 1]}\n' * 60 + '{"logits": [0.5, 1], "label": 1}', "line 61.* key 'label'"),

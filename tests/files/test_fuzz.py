@@ -14,6 +14,7 @@ import torch
 
 import setvalued_torch as sv
 from setvalued_torch.files.label_files import read_labels_by_name
+from setvalued_torch.inputs.arrays import NEW_CLASS
 from tests.files.reading import CLASSES, IDS, SCORES, TRUTH, WORDS, npz, read_scores, saved, table
 
 CASES = int(os.environ.get("SETVALUED_FUZZ_CASES", 40))
@@ -48,9 +49,8 @@ def damaged_bytes(content, random):
 
 
 def damaged_table(frame, random):
-    rows = [list(frame), *frame.astype(str).to_numpy().tolist()][
-        random.random() < 0.2 : random.choice([2, 3, *[99] * 6])
-    ]
+    cells = frame.map(lambda cell: f'"{cell}"' if isinstance(cell, list) else str(cell))
+    rows = [list(frame), *cells.to_numpy().tolist()][random.random() < 0.2 : random.choice([2, 3, *[99] * 6])]
     for _ in range(random.choice([0, 1, 1, 2, 3])):
         column, token = random.randrange(len(frame.columns)), random.choice(TOKENS)
         cells = random.choice([[], [token], [token], [token, "1"]])
@@ -98,6 +98,12 @@ def torch_file(random):
 
 
 def table_file(frame, random):
+    if random.random() < 0.3:
+        numbers = frame.select_dtypes("float")
+        frame = frame.drop(columns=list(numbers)).assign(scores=numbers.to_numpy().tolist())
+    if random.random() < 0.2:
+        content = frame.to_json(orient="records", lines=random.random() < 0.7).encode()
+        return random.choice(["fuzz.jsonl", "fuzz.json"]), damaged_bytes(content, random)
     if random.random() < 0.75:
         return random.choice(["fuzz.csv", "fuzz.txt"]), damaged_table(frame, random)
     name = random.choice(["fuzz.parquet", "fuzz.parquet", "fuzz.csv.gz", "fuzz.csv.zip", "fuzz.csv.bz2"])
@@ -163,7 +169,7 @@ def check(reader, seed):
     assert read.scores.amax(1).isfinite().all(), seed
     assert all(part is None or len(part) == n_rows for part in (read.labels, read.files, read.strata)), seed
     assert all(part is None or len(part) == n_classes for part in (read.class_names, read.class_counts)), seed
-    assert read.labels is None or set(read.labels.tolist()) <= {-100, *range(n_classes)}, seed
+    assert read.labels is None or set(read.labels.tolist()) <= {-100, NEW_CLASS, *range(n_classes)}, seed
     return True
 
 

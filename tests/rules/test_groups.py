@@ -186,7 +186,9 @@ def test_equal_difficulties_keep_the_bound():
         labels = (best + (random.random(200) < 0.05)) % 3
         rule = sv.RAPS(0.1, per_difficulty=5, from_logits=False).fit(np.eye(3)[best], labels)
         errors.append(1 - rule(new_scores, noise=noise)[range(4000), new_labels].double().mean())
-    assert np.mean(errors) == pytest.approx(12 / 129, abs=0.005)  # Tuning and the edges leave 128 rows, and 12 may miss.
+    assert np.mean(errors) == pytest.approx(
+        12 / 129, abs=0.005
+    )  # Tuning and the edges leave 128 rows, and 12 may miss.
 
 
 def test_a_delta_that_has_no_effect_warns():
