@@ -109,10 +109,20 @@ def _verdict(
         return None
     by_example = rule.fit_spec.layout.unit == "example"
     examples = np.unique(require_groups(file), return_inverse=True)[1] if by_example else None
+    unlabelled = 0
+    if labels is not None and file.is_blank is not None and not rule.fit_spec.loss.needs_labels:
+        labels, unlabelled = (
+            labels.masked_fill(file.is_blank, 0),
+            int(file.is_blank.sum()),
+        )  # Any class makes them count.
     verdict = rule.judge(prediction, labels, strata=strata, examples=examples, calibration_rows=rows)
     if rows is not None and rule.fitted.state.target.rows is not None:
         notice("the calibration knows its number of rows, so --calibration-rows was not used.")
     assumed = [text.spelt(flag_for) if isinstance(text, Message) else text for text in verdict.assumed]
+    if unlabelled:
+        assumed.append(
+            f"The verdict also counts the {unlabelled:,} rows without a label, which the other figures leave out."
+        )
     if rule.fit_spec.layout.unit is None and has_grouped_rows(file):
         assumed.append("Rows were taken as independent. If those of one group are alike, a false alarm is likelier.")
     return replace(verdict, assumed=tuple(assumed))

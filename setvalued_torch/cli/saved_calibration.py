@@ -17,7 +17,7 @@ from setvalued_torch.files.score_file import ScoreFile, read_scores
 from setvalued_torch.images.provenance import require_same_network
 from setvalued_torch.inputs.classes import Classes
 from setvalued_torch.inputs.named_values import names_in
-from setvalued_torch.inputs.spelling import listed
+from setvalued_torch.inputs.spelling import are_whole_numbers, listed
 from setvalued_torch.wrapper.classifier import SetValuedClassifier
 from setvalued_torch.wrapper.fingerprint import disagree
 from setvalued_torch.wrapper.weights_check import known_fingerprint
@@ -98,7 +98,8 @@ class SavedCalibration:
         numbers = numbering_among(numbers if isinstance(numbers, list) else rule.class_names or ())
         classes = Classes(self.class_names)
         if len(reading.headings) == len(classes) and reading.headings != numbers:
-            classes = Classes(self.class_names, *Classes.headed(reading.headings).spellings)
+            numbered = filter(are_whole_numbers, Classes.headed(reading.headings).spellings)
+            classes = Classes(self.class_names, reading.headings, *numbered)
         return ClassList(classes, self.path, numbers, scored if scored in classes.names else None, reading)
 
     def _stratum_places(self, names: Sequence[str]) -> Tensor:

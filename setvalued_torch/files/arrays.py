@@ -64,10 +64,7 @@ def label_vector(array: np.ndarray, n_rows: int, path: Path) -> np.ndarray:
                 "multi-label and soft targets do not fit; save the class of each row."
             )
         return indices.numpy()
-    vector = vector_of(array, n_rows, "labels", "rows", path)
-    if vector.dtype.kind not in "biufU":
-        raise ValueError(f"{path}: labels must be whole numbers or class names, not {vector.dtype}.")
-    return vector
+    return vector_of(array, n_rows, "labels", "rows", path)
 
 
 def texts_of(array: np.ndarray, what: str, path: Path) -> list[str]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from setvalued_torch.errors import InputWarning, warn
 from setvalued_torch.files.class_order import ClassList
+from setvalued_torch.files.headings import class_in
 from setvalued_torch.files.raw_scores import RawScores, refuse_rows
 from setvalued_torch.inputs.classes import Classes, Column
 from setvalued_torch.inputs.labels import counted_labels, label_number
@@ -54,16 +55,20 @@ def add_second_column(
             place = 1 if higher is None else higher
         elif higher not in (None, place):  # For example, prob_1 scores 'fraud', which sorts before 'normal'.
             names.reverse()
-        raw.scored_class = names[place]
     elif place is None:
         if given and fitted:
             _check_renaming(names, fitted, path)
         place = names.index(usual.scored) if usual and usual.scored else 1
     if raw.kind == "probabilities" and len(column) >= _ROWS_TO_TELL and column.min() >= 0.5:
         _doubt_confidence(column, None if labels is None or is_told else _rows_of(names[1 - place], labels), path)
+    at_the_fit = fitted.reading.headings if fitted and named is None else []
+    if len(at_the_fit) == 1 and raw.stored.headings != at_the_fit and any(map(class_in, raw.stored.headings)):
+        text = f"{path}: took {own.names[0]!r} for the score of {names[place]!r}; the fit had {at_the_fit[0]!r}."
+        warn(f"{text} If that is wrong, head the column with its class.", InputWarning)
     other = np.zeros_like(column) if raw.kind == "logits" else 1 - column
     raw.scores = np.column_stack([other, column] if place else [column, other])
     raw.classes = Classes(None if names == ["0", "1"] else names)
+    raw.scored_class = names[place] if raw.classes or not place else None
     raw.notes.append(f"two classes, with the one column as the score of {names[place]!r}")
 
 
@@ -128,6 +133,10 @@ def _check_column(column: np.ndarray, kind: str, n_classes: int, has_labels: boo
     if kind == "logits" and len(column) > 2 and not (column % 1).any():
         raise ValueError(f"{path} has one column of whole numbers, like labels; give a file of scores.")
     if kind == "probabilities":
-        refuse_rows((column < 0) | (column > 1), "is not between 0 and 1; if these are logits, give --logits", path)
+        refuse_rows(
+            (column < 0) | (column > 1),
+            "is not between 0 and 1; divide percentages by 100, or give --logits for logits",
+            path,
+        )
         if not has_labels and len(column) > 2 and sums_to_one(column[None])[0]:
             warn(f"{path}: took each number for a row with two classes. {one_row}.", InputWarning)

@@ -153,13 +153,10 @@ def _without_preamble(head: list[Row], path: Path) -> list[Row]:
     if any(parse_number(row.cells[0]) is not None for row in head[:first]):
         return head
     # A header that lacks one heading, or a first row that lacks one cell, must get its error.
-    if first and 1 < widths[first - 1] == fewest - 1 and _numbers_in(head[first]) == _numbers_in(head[-1]):
+    next_kinds, last_kinds = ([parse_number(cell) is None for cell in head[row].cells] for row in (first, -1))
+    if first and 1 < widths[first - 1] == fewest - 1 and next_kinds == last_kinds:
         return head
     if first:
         lines = f"line {head[0].line}" if first == 1 else f"lines {head[0].line} to {head[first - 1].line}"
         warn(f"{path}, {lines}: skipped {head[0].cells[0][:80]!r} as a title above the table.", InputWarning)
     return head[first:]
-
-
-def _numbers_in(row: Row) -> list[bool]:
-    return [parse_number(cell) is not None for cell in row.cells]

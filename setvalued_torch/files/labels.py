@@ -108,9 +108,10 @@ class LabelReader:
         )
         if self._is_judged and list(by_way) == ["names"] and labels.accept_new_classes():
             return by_way
-        remedy = "Mend it, or list each column's class for --class-names; if the classifier lacks it, drop its rows."
-        remedy += " If the labels are positions, give --numeric-labels columns." * ("columns" in labels.ways)
-        raise ValueError(f"{self._source}: the label {labels.fault(blamed, remedy)}")
+        remedy = "Mend it, or list each column's class for --class-names" + ", or drop its rows" * (not self._is_judged)
+        remedy += ", or give --numeric-labels columns if the labels are positions" * ("columns" in labels.ways)
+        if_new = "; to count a new class's rows as misses, give it a name in place of the number" * self._is_judged
+        raise ValueError(f"{self._source}: the label {labels.fault(blamed, remedy + '.', if_new)}")
 
     def _beats(self, ours: np.ndarray, theirs: np.ndarray) -> bool:
         return beats(ours == self._best, theirs == self._best)

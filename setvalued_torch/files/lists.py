@@ -9,6 +9,7 @@ from setvalued_torch.files.cells import Row
 from setvalued_torch.files.headings import label_rank
 from setvalued_torch.files.text_files import parse_literal
 from setvalued_torch.inputs import limits
+from setvalued_torch.inputs.class_names import natural_key
 from setvalued_torch.inputs.spelling import parse_number
 
 Items = dict[str, str]
@@ -16,7 +17,7 @@ Items = dict[str, str]
 
 _LIST = re.compile(r"(?:(?:tensor|array|c|\w*Vector)\(|\((?=.*,)|(?=\[))\[*+([^\[\]()]*+)[\])]++(?:,[^\[\]]*+)?")
 _CUT_LIST = re.compile(r"[^\]]*\[ ?-?\d*\.\d[\de+-]*,?")
-_SCALAR = re.compile(r"(?:np\.[a-z]+\d+|tensor)\(([^()\[]*)\)")
+_SCALAR = re.compile(r"(?:np\.\w+|tensor)\(([^()\[]*)\)")
 
 
 def items_of(value: object) -> Items:
@@ -24,7 +25,9 @@ def items_of(value: object) -> Items:
     if isinstance(value, dict) and value.keys() >= {"type", "values"}:
         value = None if value.get("indices") is not None else value["values"]  # Only features are sparse.
     if isinstance(value, list) and all(isinstance(item, dict) and item.keys() == {"label", "score"} for item in value):
-        value = dict(sorted(((str(item["label"]), item["score"]) for item in value), key=lambda pair: pair[0]))
+        value = dict(
+            sorted(((str(item["label"]), item["score"]) for item in value), key=lambda pair: natural_key(pair[0]))
+        )
     pairs = value.items() if isinstance(value, dict) else enumerate(value) if isinstance(value, list) else ()
     return {str(name): str(number)[:100] for name, number in pairs}
 

@@ -14,6 +14,7 @@ from setvalued_torch.files.columns import BadCell, Columns
 from setvalued_torch.files.lists import in_order, item_headings, items_of
 from setvalued_torch.files.text_files import check_is_file
 from setvalued_torch.inputs import limits
+from setvalued_torch.inputs.classes import text_of
 from setvalued_torch.inputs.spelling import parse_number
 
 
@@ -142,13 +143,9 @@ def _texts(column: Any) -> list[str]:
     if pa.types.is_nested(column.type):  # An image or a list of tokens is of no use here, and may be large.
         return [f"({column.type})"] * len(column)
     if not pa.types.is_dictionary(column.type):
-        return list(map(_text, column.to_pylist()))
+        return [text_of(value).strip() for value in column.to_pylist()]
     texts: list[str] = []
     for chunk in column.chunks:
-        words = list(map(_text, chunk.dictionary.to_pylist()))
+        words = [text_of(value).strip() for value in chunk.dictionary.to_pylist()]
         texts += ["" if index is None else words[index] for index in chunk.indices.to_pylist()]
     return texts
-
-
-def _text(value: object) -> str:
-    return value.decode("utf-8", "replace") if isinstance(value, bytes) else "" if value is None else str(value).strip()

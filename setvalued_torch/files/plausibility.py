@@ -34,7 +34,8 @@ def refuse_swapped_classes(raw: RawScores, labels: np.ndarray, path: Path) -> No
     if len(names) == 2 and raw.classes and beats(1 - labels == (best := raw.scores.argmax(axis=1)), labels == best):
         raise ValueError(
             f"{path}: the scores fit the labels far better if {names[0]!r} is the class 1 or True. If it is, give "
-            f"--score-columns {shlex.quote(','.join(names[::-1]))}; if not, give --numeric-labels columns."
+            f"--score-columns {shlex.quote(','.join(names[::-1]))}; if not, give --numeric-labels columns. "
+            "If only one of the two is a score, name that one alone."
         )
 
 

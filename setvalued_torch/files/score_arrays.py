@@ -79,7 +79,8 @@ def _usual_labels(arrays: dict[str, np.ndarray]) -> str | None:
 def _flatten_examples(arrays: dict[str, np.ndarray], scores: str, labels: str | None) -> None:
     """Make a row of each token, if the shape of the labels shows that the classes come last and nowhere else."""
     shape = arrays[scores].shape
-    if len(shape) == 3 and labels in arrays and arrays[labels].shape == shape[:2] and shape[1] != shape[2]:
+    by_token = [name for name, array in arrays.items() if array.shape == shape[:2]]  # Another may mark the padding.
+    if len(shape) == 3 and labels and by_token == [labels] and shape[1] != shape[2]:
         arrays[scores], arrays[labels] = arrays[scores].reshape(shape[0] * shape[1], shape[2]), arrays[labels].ravel()
         arrays.setdefault("groups", np.arange(shape[0]).repeat(shape[1]))
 

@@ -12,7 +12,7 @@ from setvalued_torch.files.table_layout import TableLayout
 from setvalued_torch.inputs.classes import Classes
 from setvalued_torch.inputs.labels import counted_labels
 from setvalued_torch.inputs.patterns import Pattern, patterns_for
-from setvalued_torch.inputs.plausibility import beats, probabilities, shuffled, spread_rows, stray_columns
+from setvalued_torch.inputs.plausibility import beats, differ, probabilities, shuffled, spread_rows, stray_columns
 from setvalued_torch.inputs.spelling import listed, parse_number
 from setvalued_torch.inputs.sums import share_summing_to_one, summing_to_one
 
@@ -84,7 +84,7 @@ class ScoreColumns:
     def _by_group(self, candidates: list[int]) -> list[int]:
         """The one pattern of headings, or else the one column of lists, whose values make sense as scores."""
         by_names = (self._patterns(names, candidates) for names in (self._known.names, self._label_texts))
-        lists: list[_Group] = [(list(columns), []) for columns in self._layout.lists if set(columns) & set(candidates)]
+        lists: list[_Group] = [(columns, []) for columns in self._layout.lists if set(columns) & set(candidates)]
         for groups in (*by_names, lists):
             found = [scores for group, named in groups if (scores := self._scores_in(group, named, candidates))]
             found = [scores for scores in found if scores[0] in self._plain] or found
@@ -120,22 +120,26 @@ class ScoreColumns:
         return scores if is_sound and (self._kind != "logits" or np.ptp(self._rows(scores).argmax(axis=1))) else []
 
     def _without_strays(self, scores: list[int], named: list[int]) -> list[int]:
-        """Leave out what is never a label, and yet gets much of the probability. One such column may hide another."""
-        places = self._label_places(scores)
-        shares = np.nan_to_num(probabilities(self._rows(scores), from_logits=True)).mean(axis=0)
+        """Leave out what is never a label, gets much of the probability, and has other values than a class would."""
+        places, rows = self._label_places(scores), self._rows(scores)
+        shares = np.nan_to_num(probabilities(rows, from_logits=True)).mean(axis=0)
         found = stray_columns(shares, np.bincount(places[places >= 0], minlength=len(scores)))
-        if not (strays := self._headed([scores[place] for place in found if scores[place] not in named], _is_bare)):
-            self._warn_of_odd_columns(scores, named)
-            return scores
-        self.notes.append(f"no row is labelled {listed(self._titles(strays))} (if that is a class, {ASK})")
-        return self._without_strays([column for column in scores if column not in strays], named)
+        usual = rows[np.isin(scores, named) & (np.arange(len(scores)) != places[self._sampled, None])]
+        strays = [scores[place] for place in found if scores[place] not in named and differ(rows[:, place], usual)]
+        if strays and _is_bare(self._headings[named[0]]):  # One such column may hide another.
+            self.notes.append(f"no row is labelled {listed(self._titles(strays))} (if that is a class, {ASK})")
+            return self._without_strays([column for column in scores if column not in strays], named)
+        if 0 < len(unnamed := self._titles(sorted(set(scores) - set(named)))) <= 3:
+            self.notes.append(f"took {listed(unnamed)} for a class that has no row (if it is none, {ASK})")
+        return scores
 
     def _remaining_logits(self, plain: list[int]) -> list[int]:
         others = self._headed(plain, lambda heading: not mentions(heading, "probabilities"))
         scores = others if len(others) > 1 else plain or self._lone_score()
         names = [name for heading in self._titles(scores) if (name := class_in(heading))]
         unheaded = self._headed(sorted(set(self._layout.candidates) - set(scores)), lambda heading: not heading)
-        if len(set(names)) < len(names) or any(columns[0] in scores for columns in self._layout.lists):
+        parts = [*self._headed(scores, is_score), *(column for columns in self._layout.lists for column in columns)]
+        if len(set(names)) < len(names) or (len(scores) > 1 and not set(parts).isdisjoint(scores)):
             raise self._ambiguity(scores)
         if filled := [column for column in unheaded if not np.isnan(self._columns.values(column)).all()]:
             raise ValueError(
@@ -144,17 +148,17 @@ class ScoreColumns:
             )
         if unheaded:
             self._warn(f"left out {listed(self._titles(unheaded))}, which is empty. If that is right, {ASK}")
-        self._warn_of_odd_columns(scores, [])
+        self._warn_of_odd_columns(scores)
         return scores
 
-    def _warn_of_odd_columns(self, logits: list[int], named: list[int]) -> None:
+    def _warn_of_odd_columns(self, logits: list[int]) -> None:
         """Nothing vouches for such a column, and it is headed unlike the others, or alone is never negative."""
         odd = self._headed(logits, _is_bare)
         if len(logits) - len(odd) < 2:
             is_telling = self._is_often_negative and len(self._sample) >= 5 * _ROWS_TO_TELL
             odd = [column for column in odd if is_telling and not (self._rows([column]) < 0).any()]
             odd *= len(odd) <= min(2, len(logits) - 2) and not any(Pattern.shared_by(self._titles(logits)))
-        if titles := self._titles(sorted(set(odd) - set(named))):
+        if titles := self._titles(odd):
             self._warn(f"took {listed(titles)} for a class, though it is unlike the others. If it is none, {ASK}")
 
     def _has_other_role(self, column: int) -> bool:

@@ -15,7 +15,6 @@ from setvalued_torch.files.score_columns import ASK, ScoreColumns
 from setvalued_torch.files.table_layout import TableLayout
 from setvalued_torch.files.tables import TextTable, open_table
 from setvalued_torch.files.text_files import format_suffix
-from setvalued_torch.inputs import limits
 from setvalued_torch.inputs.class_names import index_strings
 from setvalued_torch.inputs.classes import Classes
 from setvalued_torch.inputs.patterns import Pattern
@@ -44,7 +43,9 @@ def read_score_table(
     if not chosen:
         raise _no_scores(table, path)
     if faults := [columns.faults[column] for column in chosen if column in columns.faults]:
-        raise ValueError(f"{min(faults).message}; mend it. If that column holds no scores, {ASK}.")
+        raise ValueError(
+            f"{min(faults).message}; mend it, and drop any line above the header. If that is no score, {ASK}."
+        )
 
     roles = layout.roles(columns, chosen)
     texts = {role: columns.texts[column] for role, column in roles.items()}
@@ -53,7 +54,7 @@ def read_score_table(
     headings = [layout.headings[column] for column in chosen]
     classes = classes_headed(headings, is_bare=isinstance(table, TextTable) and not unused and not table.lists)
     like_scores = list(filter(Pattern.shared_by(headings).fits, (layout.headings[column] for column in unused)))
-    told = {role: layout.headings[column] for role, column in layout.flagged.items() if layout.headings[column]}
+    told = {role: layout.headings[column] for role, column in roles.items() if layout.headings[column]}
     return RawScores(
         kind=kind,
         scores=as_matrix(columns.matrix(chosen), path),
@@ -63,7 +64,7 @@ def read_score_table(
         labels=plain_labels(texts["labels"], path) if with_labels and "labels" in texts else None,
         ids=texts.get("ids"),
         row_numbers=columns.texts[0] if layout.index_columns else None,
-        arrays={role: _text_array(texts[role], path) for role in ("groups", "strata") if role in texts},
+        arrays={role: np.array(texts[role], dtype=object) for role in ("groups", "strata") if role in texts},
         unused=[layout.title(column) for column in unused],
         spare={layout.title(column): columns.texts[column] for column in unused if column in columns.texts},
         notes=[
@@ -91,13 +92,6 @@ def _no_scores(table: Table, path: Path) -> ValueError:
         f"{path} has no column of scores among {found}; give each class a column of numbers. If one column is the "
         "score of the second of two classes, whichever was predicted, name it with --score-columns."
     )
-
-
-def _text_array(cells: list[str], path: Path) -> np.ndarray:
-    """The cells as an array. NumPy pads every text to the longest, so the size is checked first."""
-    padded = 4 * len(cells) * max(map(len, cells))
-    limits.check_expansion(padded, path.stat().st_size, path)
-    return np.array(cells)
 
 
 @np.errstate(all="ignore")

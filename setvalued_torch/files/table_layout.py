@@ -24,7 +24,6 @@ class TableLayout:
     """What the flags, the calibration, the headings and the first rows tell.
 
     Attributes:
-        flagged: The columns of labels, ids, strata and groups that a flag names, now or at the fit.
         scores: The columns of --score-columns, if it was given.
         stored_scores: Else those with the headings of the fit, if the table has them all.
         candidates, textual: The columns that may hold scores and are read as numbers; and those to read as text.
@@ -33,28 +32,30 @@ class TableLayout:
     def __init__(
         self, table: Table, reading: ReadingOptions, stored: StoredReading, path: Path, *, with_labels: bool
     ) -> None:
-        self.headings, self.lists, self.path, self._with_labels = table.headings, table.lists, path, with_labels
+        self.headings, self.path, self._with_labels = table.headings, path, with_labels
         has_header, everything = any(self.headings), range(len(self.headings))
         self.index_columns = range(count_index_columns([self.headings] * has_header + table.sample))
         self._cells, self._by_heading = list(zip(*table.sample, strict=True)), Classes(self.headings)
-        self.flagged = self._flagged_columns(reading)
+        self._flagged = self._flagged_columns(reading)
         self.scores = None
         if reading.score_columns is not None:
             wanted = many_columns(reading.score_columns, self.headings[: table.n_stored], path)
-            self.scores = [column for column in wanted if column not in self.flagged.values()]
+            self.scores = [column for column in wanted if column not in self._flagged.values()]
             if not self.scores:
                 raise ValueError(f"--score-columns {reading.score_columns} takes only labels or ids from {path}.")
+        is_outranked = any(words.means(heading, "true label") for heading in self.headings)
         for role, heading in stored.roles.items():
-            column = self._by_heading.index(heading)
-            if column is not None and column not in (*self.flagged.values(), *(self.scores or ())):
-                self.flagged.setdefault(role, column)
+            column = None if is_outranked and words.means(heading, "label") else self._by_heading.index(heading)
+            if column is not None and column not in (*self._flagged.values(), *(self.scores or ())):
+                self._flagged.setdefault(role, column)
 
-        self._prose = {column for column in everything if _is_prose(self._cells[column])}
+        self._prose = {column for column in everything if _is_prose(self._cells[column])}.difference(*table.lists)
         unheaded = [column for column in everything if has_header and not self.headings[column]]
-        taken = {*self.flagged.values(), *self.index_columns}
+        taken = {*self._flagged.values(), *self.index_columns}
         self._indexes = [column for column in unheaded if column in (0, everything[-1]) and column not in taken]
         taken |= {*self._prose, *self._indexes, *(column for column in everything if self._is_never_a_class(column))}
         self.candidates = [column for column in range(table.n_stored) if column not in taken]
+        self.lists = [sorted(set(columns) & set(self.candidates)) for columns in table.lists]
         found = {self._by_heading.index(heading) for heading in stored.headings if heading}
         self.has_stored_headings = bool(stored.headings) and len(found & set(self.candidates)) == len(stored.headings)
         is_as_stored = self.has_stored_headings and reading.kind in (None, stored.kind) and not self.scores
@@ -64,7 +65,7 @@ class TableLayout:
         spare = [column for column in everything if self._is_word_or_count(column)]
         spare = spare if len(spare) <= _MOST_SPARE_COLUMNS else [column for column in spare if column in self._prose]
         with_role = (column for column in everything if words.has_role(self.headings[column]))
-        self.textual = sorted({0, *self.flagged.values(), *self._indexes, *with_role, *spare})
+        self.textual = sorted({0, *self._flagged.values(), *self._indexes, *with_role, *spare})
 
     def title(self, column: int) -> str:
         return self.headings[column] or f"column {column + 1}"
@@ -78,16 +79,16 @@ class TableLayout:
             column: words.label_rank(self.headings[column]) for column in filter(self._is_word_or_count, self.textual)
         }
         headed = sorted((rank, column) for column, rank in ranks.items() if rank is not None)
-        column = self.flagged.get("labels", headed[0][1] if headed else None)
+        column = self._flagged.get("labels", headed[0][1] if headed else None)
         return Column.of(
             [""] * len(columns.numbers) if column is None else plain_labels(columns.texts[column], self.path)
         )
 
     def roles(self, columns: Columns, scores: list[int]) -> dict[str, int]:
         """The columns of labels, ids, groups and strata, among those that hold no scores."""
-        taken = {*scores, *self.flagged.values(), *self.index_columns}
+        taken = {*scores, *self._flagged.values(), *self.index_columns}
         free = [column for column in self.textual if column not in taken]
-        roles: dict[str, int | None] = dict(self.flagged)
+        roles: dict[str, int | None] = dict(self._flagged)
         if "labels" not in roles and self._with_labels:
             roles["labels"] = words.label_column_among(self.headings, free, columns.texts.__getitem__, self.path)
         if "ids" not in roles:

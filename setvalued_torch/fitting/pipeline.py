@@ -22,7 +22,10 @@ from setvalued_torch.kernels.cpu.threads import are_worthwhile, rows_of_a_task
 from setvalued_torch.kernels.paths import is_for_cpu_loops
 
 EXAMPLES_OF_A_RANK = 2**40  # so that no two ranks give an example the same number
-_MIXED_STRATA = "Some batches name their strata and others number them; give every row a name, or every row a number."
+_MIXED_STRATA = (
+    "Some batches name their strata and others number them; "
+    "give every row a name, or every row a number from 0 that is below per_stratum."
+)
 Result = TypeVar("Result", covariant=True)
 
 

@@ -179,6 +179,7 @@ class InputLayout:
         if frames.is_table(scores):
             table = frames.table_of(scores, known)
             scores, names = table.values, table.classes
+            class_count(as_tensor("scores", scores), self.dim)
             table.check_rows(noise=beside.noise, strata=beside.strata)
             if labels is not None and needs_labels:
                 table.check_rows(labels=labels)

@@ -36,7 +36,7 @@ def in_class_order(names: ClassNames | None, classes: int) -> Sequence[Any]:
     return [by_key[str(index)] for index in range(classes)]
 
 
-def _natural(name: str) -> list[Any]:
+def natural_key(name: str) -> list[Any]:
     """Runs of digits compare as numbers, so type2 comes before type10."""
     parts = re.split(r"([0-9]+)", name.lower())
     return [(len(part.lstrip("0")), part.lstrip("0")) if odd % 2 else part for odd, part in enumerate(parts)]
@@ -45,7 +45,7 @@ def _natural(name: str) -> list[Any]:
 _KEYS: dict[str, Callable[[str], Any]] = {
     "as text (10 before 2, as torchvision's ImageFolder does)": str,
     "as numbers (2 before 10)": float,
-    "naturally (2 before 10, whatever the case, as timm does)": _natural,
+    "naturally (2 before 10, whatever the case, as timm does)": natural_key,
     "as text, whatever the case": str.casefold,
 }
 

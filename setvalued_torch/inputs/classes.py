@@ -37,7 +37,7 @@ class Column(NamedTuple):
         if array.dtype.kind in "biufU":
             distinct, positions = np.unique(array, return_inverse=True)
             return cls([str(value) for value in distinct], positions.reshape(array.shape))
-        texts = [_text(value) for value in array.ravel().tolist()]
+        texts = [text_of(value) for value in array.ravel().tolist()]
         place_of = {text: place for place, text in enumerate(sorted(set(texts)))}
         return cls(list(place_of), np.array([place_of[text] for text in texts], np.int64).reshape(array.shape))
 
@@ -62,7 +62,7 @@ def are_text(values: Any) -> bool:
     return isinstance(values, Iterable) and not isinstance(values, Iterator) and any(map(are_text, values))
 
 
-def _text(value: Any) -> str:
+def text_of(value: Any) -> str:
     value = value.item() if getattr(value, "ndim", None) == 0 else value
     return "" if value is None else value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
@@ -126,7 +126,9 @@ class Classes:
         if self.find(name):
             return f"could be any of {listed([self.names[index] for index in self.find(name)])}; spell it exactly"
         nearest = get_close_matches(name[:80], [each[:80] for each in self.names], n=1)
-        return f"is not one of {listed(self.names)}" + (f"; the nearest is {nearest[0]!r}" if nearest else "")
+        return f"is not one of {listed(self.names) or 'the classes'}" + (
+            f"; the nearest is {nearest[0]!r}" if nearest else ""
+        )
 
     def places_in(self, other: "Classes") -> list[int | None]:
         """Where each of these classes is among the others. None where it is not, or where its name is not unique."""

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from setvalued_torch.errors import InputWarning, LabelWarning, warn
-from setvalued_torch.inputs.arrays import NEW_CLASS
+from setvalued_torch.inputs.arrays import NEW_CLASS, as_tensor, one_hot_indices
 from setvalued_torch.inputs.classes import Classes, Column, are_text
+from setvalued_torch.inputs.frames import is_table
 from setvalued_torch.inputs.spelling import is_blank, listed, parse_number, parse_whole_number
 
 IGNORE_INDEX = -100
@@ -37,6 +38,7 @@ class LabelReadings:
         words = (text for text in counted_labels(self._column) if parse_number(text) is None)
         self._classes = classes = classes.around(next(words, ""))
         self._numbers = [label_number(text) for text in self._column.texts]
+        self.are_truths = {"True", "False"}.issuperset(counted_labels(self._column))
         self.are_named_by_numbers = classes.are_numbers and classes.names != Classes(range(count)).names
         named, positions = [], []
         for text, number in zip(self._column.texts, self._numbers, strict=True):
@@ -67,12 +69,13 @@ class LabelReadings:
             return False
         warn(
             f"{self._column.rows_with(unknown).sum():,} rows count as misses, since no set can hold their labels "
-            f"({listed(unknown)}): {unknown[0][:80]!r} {classes.why_not(unknown[0])}. If it is misspelt, mend it.",
+            f"({listed(unknown)}): {unknown[0][:80]!r} {classes.why_not(unknown[0])}. If it is misspelt, mend it; "
+            "if it stands for no label, leave it blank.",
             LabelWarning,
         )
         return True
 
-    def fault(self, way: str, remedy_for_names: str) -> str:
+    def fault(self, way: str, remedy_for_names: str, remedy_for_numbers: str = "") -> str:
         """What to say of the first unknown label, after the word "label"."""
         label, count = self.unknown(way)[0], self._count
         start = f"{label[:80]!r} in row {self._column.first_row(label)} (counted from 0)"
@@ -80,7 +83,11 @@ class LabelReadings:
             return f"{start} {fault}."
         if parse_number(label) is not None and not (way == "names" and self._classes):
             counts_from_one = parse_number(label) == count and 0 not in self._numbers
-            remedy = "if they are counted from 1, subtract 1" if counts_from_one else "mend it, or leave it blank"
+            remedy = (
+                "if they are counted from 1, subtract 1"
+                if counts_from_one
+                else f"mend it, or leave it blank if the class is not known{remedy_for_numbers}"
+            )
             return f"{start} is not one of the {count} classes, which are numbered 0 to {count - 1}; {remedy}."
         cause = self._classes.why_not(label) if self._classes else "is a name, but the classes have none"
         return f"{start} {cause}. {remedy_for_names}"
@@ -103,8 +110,11 @@ def label_indices(
     be positions, but only if `is_whole` says that these are all the labels, since one batch of a stream must not be
     read differently from the others. With `allows_new`, a name that is no class gets `NEW_CLASS`.
     """
-    classes, is_truth = Classes.headed(names), "bool" in str(getattr(labels, "dtype", np.asarray(labels[:1]).dtype))
+    classes = Classes.headed(names)
+    if (one_hot := _from_one_hot(labels, classes)) is not None:
+        return one_hot
     readings = LabelReadings(labels, classes, len(names), [ignore_index])
+    is_truth = readings.are_truths
     ways = ["names", "columns"] if is_whole or is_truth or not classes.have_numbers else ["names"]
     ways = ways if classes.are_numbers or is_truth or are_text(labels) else ["columns"]
     ways = [way for way in ways if way in readings.ways] or ["names"]
@@ -116,6 +126,15 @@ def label_indices(
     if blank := np.count_nonzero(indices == BLANK):
         warn(f"Left out {blank:,} rows that have no label.", InputWarning)
     return np.where((indices == BLANK) | (indices == IGNORED), ignore_index, indices)
+
+
+def _from_one_hot(labels: Any, classes: Classes) -> np.ndarray | None:
+    """A table of them goes by its headings, since pandas.get_dummies sorts those."""
+    if getattr(labels, "shape", ())[1:] != (len(classes),) or (not is_table(labels) and are_text(labels)):
+        return None
+    order = classes.order_in(Classes.headed(list(labels.columns))) if is_table(labels) else None
+    indices = one_hot_indices(as_tensor("labels", labels).cpu()[:, order or slice(None)], dim=1)
+    return None if indices is None else indices.numpy()
 
 
 def as_labelled(names: list[Any], labels: Any) -> list[Any]:

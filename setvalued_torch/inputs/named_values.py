@@ -28,8 +28,8 @@ def names_in(metadata: Any) -> Names:
         metadata.get(key) if isinstance(metadata, Mapping) else None for key in ("class_names", "stratum_names")
     )
     try:
-        classes = list(in_class_order(classes, len(classes))) if isinstance(classes, list | tuple | dict) else None
-    except ValueError:
+        classes = None if classes is None or isinstance(classes, str) else list(in_class_order(classes, len(classes)))
+    except (ValueError, TypeError):
         classes = None
     return Names(classes or None, list(map(str, strata)) if isinstance(strata, list | tuple) else None)
 

@@ -21,6 +21,7 @@ _FLAWLESS_ROWS = 200
 _CLOSE_CALLS = 12
 _DEVIATIONS = 3
 _OVERCONFIDENCE = 3  # Scores may claim this many times the skill that they have.
+_FEW_COLUMNS = 3
 _MUCH_PROBABILITY = 0.03
 _TOO_MANY_EXPECTED = 12
 _GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
@@ -74,7 +75,7 @@ class ScoreWatch:
         self._has_padding = self._has_padding or _has_padding(scores)
         if labels is None:
             is_first = self._n_rows == n_new > 0
-            if self._n_kept or (is_first and scores[0].argmax() == 0):  # Only ranks can show, and they start so.
+            if self._n_kept or (is_first and _may_be_sorted(_on_host(scores, slice(1)))):  # Only ranks can show.
                 self._keep(_on_host(scores, slice(self._room())))
             return
         if self._is_flawless:  # Every row is looked at until the first mistake, which sound data shows at once.
@@ -115,18 +116,17 @@ class ScoreWatch:
     @np.errstate(all="ignore")
     def ranks(self) -> str | None:
         """Common classes may come first in every row too, but they keep their distance. Sorted values do not."""
-        if self._n_kept < FEWEST_ROWS // 2 or any(rows[:FEWEST_ROWS].argmax(axis=1).any() for rows in self._kept):
+        if self._n_kept < FEWEST_ROWS // 2 or not _may_be_sorted(self._kept[0][:_ROWS_AT_ONCE]):
             return None
         rows = np.concatenate(self._kept)
-        gaps = -np.diff(rows if self._from_logits else np.log(rows))
+        gaps = np.diff(rows if self._from_logits else np.log(rows))
+        gaps, trend = (-gaps, "fall") if (gaps < 0).any() else (gaps, "rise")
         if (gaps < 0).any() or not len(gaps := gaps[np.isfinite(gaps) & (gaps > 0)]):
             return None
         close = gaps[gaps < np.median(gaps) / 8]
         if len(close) < len(gaps) / 25 or len(np.unique(close)) < _CLOSE_CALLS:
             return None
-        return (
-            f"The scores fall from left to right in every row, as ranks do and classes do not. {self._remedies.ranks}"
-        )
+        return f"The scores {trend} from left to right in every row, as ranks do. {self._remedies.ranks}"
 
     def _padding(self) -> str | None:
         text = (
@@ -138,8 +138,9 @@ class ScoreWatch:
         counts = np.bincount(self._labels, minlength=self._n_classes)
         if 0 <= self._ignore_index < self._n_classes:
             counts[self._ignore_index] = len(self._labels)  # It is never a label here, and that is no surprise.
-        wins = np.bincount(self._best[counts[self._best] == 0], minlength=1)
-        if wins.max() < max(_DEVIATIONS, _MUCH_PROBABILITY / 2 * len(self._best)):
+        wins = np.bincount(self._best[counts[self._best] == 0], minlength=1).max()
+        are_few_absent = 0 < np.count_nonzero(counts == 0) <= _FEW_COLUMNS
+        if not are_few_absent and wins < max(_FEW_COLUMNS, _MUCH_PROBABILITY / 2 * len(self._best)):
             return None
         shares = self._probabilities().mean(axis=0)
         if not (stray := stray_columns(shares, counts)):
@@ -236,6 +237,12 @@ def stray_columns(shares: np.ndarray, counts: np.ndarray) -> list[int]:
     ).tolist()
 
 
+def differ(ours: np.ndarray, theirs: np.ndarray) -> bool:
+    """Whether the quartiles of two sets of values lie further apart than those of two classes' logits would."""
+    own, other = (np.nanquantile(values, [0.25, 0.5, 0.75]) for values in (ours, theirs))
+    return bool(abs(own - other).max() > (other[2] - other[0]) / 2)
+
+
 def _sample_size(n_rows: int, n_classes: int) -> int:
     """Rows may come sorted by class, so the sample keeps growing: for 1,000 classes, to 900 of 50,000 rows."""
     first = min(max(128, 2**13 // n_classes), 1024)
@@ -247,6 +254,11 @@ def _on_host(scores: Tensor, rows: np.ndarray | slice) -> np.ndarray:
     if scores.is_cpu and scores.dtype in (torch.float32, torch.float64):
         return scores.numpy(force=True)[rows]
     return scores[rows].float().numpy(force=True)
+
+
+def _may_be_sorted(rows: np.ndarray) -> bool:
+    best = rows.max(axis=1)
+    return bool((rows[:, 0] == best).all() or (rows[:, -1] == best).all())
 
 
 def _has_padding(scores: Tensor) -> bool:

@@ -8,7 +8,7 @@ from functools import lru_cache
 Words = tuple[str, ...]
 
 _SHOWN = 8
-_BLANKS = {"", "nan", "na", "n/a", "<na>", "null", "?"}
+_BLANKS = {"", "nan", "na", "n/a", "<na>", "#n/a", "null", "\\n", "?"}
 # A number, a run of letters, or a symbol that tells classes apart, as in C++, A- and <=50K. The rest only separates.
 _WORD = re.compile(
     r"(?:(?<![^\W_])-)?\d+(?:\.\d+)?"

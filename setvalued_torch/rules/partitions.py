@@ -9,15 +9,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from setvalued_torch.errors import GuaranteeWarning, Message, warn
+from setvalued_torch.errors import GuaranteeWarning, InputWarning, Message, warn
 from setvalued_torch.fitting.random_draws import generator_for, random_share
 from setvalued_torch.fitting.state import AsNumber, eager_number, stored
 from setvalued_torch.fitting.state_encoding import ROOM, ROOM_BY_CLASS, ROOM_BY_GROUP
 from setvalued_torch.inputs.arguments import flag
 from setvalued_torch.inputs.arrays import refuse_unknown_strata, strata_by_row
 from setvalued_torch.inputs.batch import Batch, Block, InputLayout
+from setvalued_torch.inputs.class_names import index_strings
 from setvalued_torch.inputs.classes import Classes, are_text
 from setvalued_torch.inputs.named_values import Names, are_stratum_names, stratum_indices
+from setvalued_torch.inputs.spelling import listed
 from setvalued_torch.kernels.blocks import block_at, is_plain_cpu, is_traced, map_blocks
 from setvalued_torch.kernels.recipe import Recipe
 from setvalued_torch.kernels.sets import row_difficulty
@@ -169,7 +171,15 @@ class ByStratum(Partition):
         return by_row
 
     def _are_names(self, strata: Any) -> bool:
-        return are_stratum_names(strata, self.per_stratum) if self.stratum_names else are_text(strata)
+        if not (names := self.stratum_names):
+            return are_text(strata)
+        if are_stratum_names(strata, self.per_stratum):
+            return True
+        places = [] if isinstance(strata, Tensor) else index_strings(len(names))
+        if names != places and not set(names).isdisjoint(places):
+            text = f"These strata are taken as places among {listed(names)}, counted from 0."
+            warn(f"{text} If they are those names, pass them as text; if not, as a tensor.", InputWarning)
+        return False
 
     def key(self, block: Block, from_logits: bool) -> Tensor:
         return block.beside.strata.int()

@@ -35,15 +35,16 @@ def refuse_lone_batch(loader: Iterable[Any]) -> None:
 @contextmanager
 def expecting_batches(loader: Iterable[Any], labels: Any) -> Iterator[None]:
     """Around the first call of the network. A data set may hold whole batches, but it usually holds single samples."""
-    if not isinstance(loader, Dataset) and (isinstance(loader, Sequence) or not hasattr(loader, "__getitem__")):
-        yield
-        return
+    is_data_set = isinstance(loader, Dataset) or (hasattr(loader, "__getitem__") and not isinstance(loader, Sequence))
+    has_one_label = isinstance(labels, int | float | str) or getattr(labels, "ndim", None) == 0
     advice = f"The loader is a {type(loader).__name__}. If it gives single samples, pass DataLoader(it, batch_size=64)."
-    if labels is not None and np.ndim(labels) == 0:
+    if is_data_set and has_one_label:
         raise ValueError(f"A batch has one label, and no dimension for its samples. {advice}")
     try:
         yield
     except (ValueError, RuntimeError, TypeError, IndexError, AssertionError) as error:
+        if not (is_data_set or has_one_label):
+            raise
         raise ValueError(f"The network refused the first batch ({error}). {advice}") from error
 
 

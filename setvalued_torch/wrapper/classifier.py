@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from setvalued_torch import _version_1
 from setvalued_torch._public import public
-from setvalued_torch.errors import NotFittedError
+from setvalued_torch.errors import InputWarning, NotFittedError, warn
 from setvalued_torch.evaluation.prediction import Prediction
 from setvalued_torch.fitting.compiled_checks import is_compiled, require_equal
 from setvalued_torch.fitting.pipeline import PendingFit
@@ -21,6 +21,7 @@ from setvalued_torch.fitting.state_buffer import STATE_VERSION, Snapshot, fits_l
 from setvalued_torch.fitting.state_encoding import ROOM, as_bits, framed, has_values
 from setvalued_torch.inputs.arguments import flag, not_allowed, number, whole
 from setvalued_torch.inputs.arrays import Array, row_shape
+from setvalued_torch.inputs.classes import Classes
 from setvalued_torch.inputs.named_values import names_in
 from setvalued_torch.kernels.blocks import is_traced
 from setvalued_torch.rules.calibration_file import read_calibration, write_calibration
@@ -47,6 +48,10 @@ from setvalued_torch.wrapper.tokens import may_be_padded, real_rows, real_tokens
 from setvalued_torch.wrapper.weights_check import WeightsWatch, known_fingerprint, note_origin
 
 _STALE = "The temperature is not the one that the threshold was fitted at; call calibrate(loader) first."
+_REORDERED = (
+    "The table has its columns in another order than metadata['class_names'], which it replaces. Tensors and arrays "
+    "are now taken in the table's order; to keep the other, select the columns in it."
+)
 
 
 class _FitInUse(NamedTuple):
@@ -139,9 +144,8 @@ class SetValuedClassifier(nn.Module):
         with self._pinned(fit):
             if is_table_of_logits(output, self.select_logits):
                 return self._on_table(self._sets, fit, output, beside_rows(noise, strata))
-            sets = self._sets(
-                fit, self._kinds(rule).scores_in(output, self.select_logits), **beside_rows(noise, strata)
-            )
+            scores = self._kinds(rule).scores_in(output, self.select_logits, named if inputs is None else inputs)
+            sets = self._sets(fit, scores, **beside_rows(noise, strata))
         if rule.fit_spec.padding_can_mislead and not is_traced() and not rule.mask_guard.padded_ndim:
             real = real_tokens_of_call(network, inputs, more, named)
             if may_be_padded(real, sets.numel() // sets.shape[rule.dim]):
@@ -160,7 +164,11 @@ class SetValuedClassifier(nn.Module):
         with self._pinned(fit):
             if is_table_of_logits(output, self.select_logits):
                 return self._on_table(self._prediction, fit, output, beside_rows(noise, strata))
-            scores = self._kinds(fit.rule).scores_in(output, self.select_logits).detach()
+            scores = (
+                self._kinds(fit.rule)
+                .scores_in(output, self.select_logits, named if inputs is None else inputs)
+                .detach()
+            )
             prediction = self._prediction(fit, scores, **beside_rows(noise, strata))
         real, rows = real_tokens_of_call(network, inputs, tuple(rest), named), row_shape(scores, fit.rule.dim)
         probe = None if rest or (named and inputs is not None) else partial(self._rows_for, fit.rule)
@@ -199,7 +207,8 @@ class SetValuedClassifier(nn.Module):
                 ranks=ranks,
                 progress=progress,
             )
-            with closing(PendingFit(solver, names_in(self.metadata | {"class_names": self.class_names}))) as fit:
+            told = names_in({"class_names": rule.class_names} | self.metadata)
+            with closing(PendingFit(solver, told)) as fit:
                 is_one_batch = isinstance(loader, list) and len(loader) == 1
                 add_batches(fit, batches, self._kinds(rule), is_one_batch=is_one_batch)
                 scaling, state = fit.solve(ranks)
@@ -208,7 +217,9 @@ class SetValuedClassifier(nn.Module):
         state = replace(state, class_names=fit.class_names or kept_names)
         self._store_fit(replace(scaling, fits_temperature=fits), state, fingerprint)
         if fit.class_names and set(map(str, self.class_names)) == set(map(str, fit.class_names)):
-            self.metadata.pop("class_names", None)  # it may list them in the order of an earlier table
+            is_reordered = Classes(told.classes).names != Classes(fit.class_names).names
+            if self.metadata.pop("class_names", None) is not None and is_reordered:
+                warn(_REORDERED, InputWarning)
         return self
 
     def save_calibration(self, path: str | os.PathLike[str]) -> None:
@@ -339,4 +350,6 @@ class SetValuedClassifier(nn.Module):
 
     def _kinds(self, rule: Rule) -> ScoreKinds:
         gives_logits = rule.from_logits if self._gives_logits is None else self._gives_logits
-        return ScoreKinds(gives_logits, rule.from_logits, rule.dim)
+        scored = self.metadata.get("scored_class")
+        is_first = scored is not None and scored == (self.metadata.get("class_names") or ["0"])[0]
+        return ScoreKinds(gives_logits, rule.from_logits, rule.dim, is_first)

@@ -61,7 +61,7 @@ def scored_batches(
             inputs = on_device_of(network, inputs)
             with nullcontext() if position else expecting_batches(loader, labels):
                 output = lockstep(inputs) if lockstep else call_network(call, inputs, (), {})
-            logits = kinds.scores_in(output, select_logits).detach()
+            logits = kinds.scores_in(output, select_logits, inputs).detach()
             class_count(logits, kinds.dim)
             rows = logits.movedim(kinds.dim, -1)
             duplicates.add(rows)

@@ -12,6 +12,7 @@ from setvalued_torch.inputs import frames
 from setvalued_torch.inputs.arrays import as_tensor, row_shape
 from setvalued_torch.inputs.batch import Batch, InputLayout, RawBatch, refuse_negative_probabilities
 from setvalued_torch.kernels.arithmetic import logits_of, probabilities_of
+from setvalued_torch.wrapper.batches import shape_of
 
 Selector = str | int | Callable[[Any], Tensor]
 
@@ -96,13 +97,18 @@ class ScoreKinds(NamedTuple):
     gives_logits: bool
     takes_logits: bool
     dim: int
+    scores_class_0: bool = False
+    """Whether a single column is the score of the first class, as a calibration from the command line may say."""
 
-    def scores_in(self, output: Any, select: Selector | None) -> Tensor:
-        """The network's scores, with a column for each class. A binary head's one column is that of class 1."""
+    def scores_in(self, output: Any, select: Selector | None, inputs: Any) -> Tensor:
+        """The network's scores, with a column for each class. A binary head has one column, or squeezes it away."""
         scores = logits_in(output, select)
+        if scores.ndim == 1 and self.dim in (1, -1) and len(given := shape_of(inputs)) > 1 and given[0] == len(scores):
+            scores = scores[:, None]
         if scores.ndim < 2 or not -scores.ndim <= self.dim < scores.ndim or scores.shape[self.dim] != 1:
             return scores
-        return torch.cat([torch.zeros_like(scores) if self.gives_logits else 1 - scores, scores], self.dim)
+        other = torch.zeros_like(scores) if self.gives_logits else 1 - scores
+        return torch.cat([scores, other] if self.scores_class_0 else [other, scores], self.dim)
 
     def rows_in(self, output: Any, select: Selector | None) -> tuple[int, ...]:
         return row_shape(logits_in(output, select), self.dim)

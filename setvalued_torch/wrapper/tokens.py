@@ -116,15 +116,24 @@ def _layouts(real: Tensor, given: Shape, rows: Shape) -> dict[str, Tensor | None
     return layouts | {"unrelated": None}
 
 
-def _likeliest(layouts: dict[str, Any], ignored: Tensor | None, inputs: Any, probe: Probe | None) -> str:
-    """The first layout whose padding has only ignored labels; or else the first that the shapes prove or allow."""
-    for name, counted in layouts.items():
-        is_comparable = counted is not None and ignored is not None and ignored.shape == counted.shape
-        if is_comparable and (counted | ignored).all():
-            return name
-    if _is_square(layouts) and not torch.equal(real := layouts["as the mask"], real.T):
-        return "time first" if _is_time_first(inputs, len(real), probe) else "as the mask"
-    return next(iter(layouts))
+def _likeliest(layouts: dict[str, Any], ignored: Any, inputs: Any, probe: Probe | None) -> str:
+    """The layout that the shapes prove; else the first whose padding has only ignored labels; else the first."""
+    masks = {name: mask for name, mask in layouts.items() if mask is not None and ignored is not None}
+    labelled = next(
+        (name for name, mask in masks.items() if mask.shape == ignored.shape and (mask | ignored).all()), None
+    )
+    if not _is_square(layouts) or torch.equal(real := layouts["as the mask"], real.T):
+        return labelled or next(iter(layouts))
+    proven = _proven_layout(inputs, len(real), probe)
+    if proven and labelled and proven != labelled:
+        raise ValueError("The labels and the network's output have texts and time in opposite orders; transpose one.")
+    if not (proven or labelled):
+        warn(
+            f"This batch has {len(real)} texts of {len(real)} tokens, and the network's output was taken to have the "
+            "texts first, as the mask has. If it has time first, transpose it with select_logits=.",
+            InputWarning,
+        )
+    return proven or labelled or "as the mask"
 
 
 def _is_square(layouts: dict[str, Tensor | None]) -> bool:
@@ -132,7 +141,7 @@ def _is_square(layouts: dict[str, Tensor | None]) -> bool:
     return "as the mask" in layouts and "time first" in layouts
 
 
-def _is_time_first(inputs: Any, length: int, probe: Probe | None) -> bool:
+def _proven_layout(inputs: Any, length: int, probe: Probe | None) -> str | None:
     """Run the network on fewer texts, and see which dimension shrinks. Its tokens may come with time first too."""
     texts = min(2, length - 1)
 
@@ -145,13 +154,8 @@ def _is_time_first(inputs: Any, length: int, probe: Probe | None) -> bool:
         with suppress(RuntimeError, ValueError, IndexError, AssertionError):  # how networks refuse a shape
             rows = probe({name: fewer(name, part, dim) for name, part in parts} or fewer("", inputs, dim))  # type: ignore[misc]
             if rows in ((texts, length), (length, texts)):
-                return rows[0] == length
-    warn(
-        f"This batch has {length} texts of {length} tokens, and the network's output was taken to have the texts "
-        "first, as the mask has. If it has time first, transpose it with select_logits=, or use another batch size.",
-        InputWarning,
-    )
-    return False
+                return "time first" if rows[0] == length else "as the mask"
+    return None
 
 
 def _labels_mark_padding(real: Tensor, rows: Shape, ignored: Tensor | None) -> bool:

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
 import setvalued_torch as sv
 from setvalued_torch.cli.main import main
@@ -118,6 +119,50 @@ def test_the_rows_of_a_new_class_are_misses(run, flags, table, new):
     assert "250 rows count as misses" in printed.err
     assert json.loads(printed.out)["error"] == pytest.approx(0.25 + 0.75 * known["error"])
     assert f"{new}" in run(f"fit scores.csv --probabilities {ERROR}", status=1).err
+
+
+def test_a_new_class_by_number_stops_with_advice_that_works(run):
+    run(f"fit {npz(probabilities=THREE, labels=OF_THREE)} {ERROR}")
+    later = pd.DataFrame(THREE).assign(label=[3] * 250 + OF_THREE[250:].tolist())
+    assert "give it a name" in run(f"evaluate fitted.json {saved(later)} --probabilities", status=1).err
+    printed = run(f"evaluate fitted.json {saved(later.replace({'label': {3: 'new'}}))} --probabilities", status=3)
+    assert "250 rows count as misses" in printed.err
+
+
+def test_a_size_is_judged_on_rows_without_labels_too(run):
+    run(f"fit {saved(CLEAN)} --probabilities --rule average-size --size 1.5 -o fitted.json")
+    hard_ones = saved(CLEAN.assign(label=CLEAN["label"].where(THREE.max(1) < 0.7)))
+    verdict = json.loads(run(f"evaluate fitted.json {hard_ones} --json").out)["verdict"]
+    assert (verdict["rows"], verdict["value"]) == (1000, 1.5)
+
+
+def test_the_labels_stay_in_their_column(run):
+    table = CLEAN.rename(columns={"label": "truth"})
+    run(f"fit {saved(table)} --probabilities {ERROR}")
+    printed = run(f"evaluate fitted.json {saved(table.assign(label=NAMES[THREE.argmax(1)]))} --json")
+    assert json.loads(printed.out)["error"] == pytest.approx(0.1, abs=0.002)
+
+
+@pytest.mark.parametrize(("heading", "names"), [("prob_fraud", ["fraud", "normal"]), ("p0", [0, 1])])
+def test_one_column_keeps_its_class_in_python(run, heading, names):
+    run(f"fit {saved(pd.DataFrame({heading: TWO[:, 0], 'label': np.array(names)[OF_TWO]}))} --probabilities {ERROR}")
+    model = sv.SetValuedClassifier.from_calibration(torch.nn.Identity(), "fitted.json")
+    assert model(torch.tensor([[0.99]])).tolist() == [[True, False]]
+    other = saved(pd.DataFrame({"prob_not_fraud": [0.01]}))
+    assert f"the fit had {heading!r}" in run(f"predict fitted.json {other} --probabilities").err
+
+
+def test_classes_that_share_a_word_are_not_other_classes(run):
+    run(f"fit {saved(pd.DataFrame(TWO, columns=['red fox', 'grey fox']).assign(label=OF_TWO))} --probabilities {ERROR}")
+    wolves = saved(pd.DataFrame(TWO, columns=["red wolf", "grey wolf"]))
+    assert "only scores.csv has" in run(f"predict fitted.json {wolves} --probabilities", status=1).err
+
+
+def test_strata_that_are_named_by_small_numbers_warn_in_python(run):
+    run(f"fit {saved(CLEAN.assign(strata=[1, 2] * 500))} --probabilities --per-stratum {ERROR}")
+    rule = sv.Rule.from_calibration("fitted.json")
+    with pytest.warns(sv.InputWarning, match="pass them as text"):
+        assert torch.equal(rule(THREE, strata=1), rule(THREE, strata="2"))
 
 
 def test_labels_mean_what_they_meant_at_the_fit(run):

@@ -57,11 +57,42 @@ def test_a_symbol_can_tell_classes_apart(names):
     )
 
 
-@pytest.mark.parametrize("features", [{"longitude": 2 + 3 * NOISE}, {"income": 1e4 * SHARE, "longitude": 2 + NOISE}])
+@pytest.mark.parametrize(
+    "features", [{"longitude": 2 + 3 * NOISE}, {"quality_score": 1e4 * SHARE, "longitude": 2 + NOISE}]
+)
 def test_a_feature_beside_logits_is_left_out_aloud(features):
     notes = []
     assert_is_the_table(read_scores(saved(table("logits", label=WORDS, **features)), "logits", report=notes.append))
     assert "no row is labelled longitude" in notes[0]
+
+
+def test_a_common_class_that_is_never_a_label_stays_with_a_warning():
+    frame = table("logits", label=WORDS)[TRUTH < 2].assign(fox=LOGITS[TRUTH < 2, 2] + 0.5)
+    with pytest.warns(sv.LabelWarning, match="none is labelled fox"):
+        assert read_scores(saved(pd.concat([frame] * 2)), "logits").class_names == CLASSES
+
+
+def test_a_copy_of_the_true_logit_is_doubted():
+    with pytest.warns(sv.LabelWarning, match="none is labelled true"):
+        read_scores(saved(table("logits", "logit_{name}", logit_true=LOGITS[range(N), TRUTH], label=WORDS)), "logits")
+
+
+def test_a_binary_logit_beside_a_feature_asks():
+    with pytest.raises(ValueError, match=r"several sets.*\(bmi, score\).*--score-columns"):
+        read_scores(saved(pd.DataFrame({"bmi": NOISE, "score": LOGITS[:, 0]})), "logits")
+
+
+def test_pairs_of_label_and_score_are_sorted_by_number():
+    pairs = [{"label": f"LABEL_{number}", "score": (number + 1) / 78} for number in range(12)][::-1]
+    read = read_scores(text(json.dumps({"out": pairs}), "a.jsonl"), "probabilities")
+    assert (read.scores[0] * 78).round().tolist() == list(range(1, 13))
+
+
+def test_tokens_beside_a_mask_are_not_flattened():
+    tokens = {"logits": LOGITS.reshape(20, 10, 3), "labels": TRUTH.reshape(20, 10)}
+    assert_is_the_table(read_scores(npz(**tokens)))
+    with pytest.raises(ValueError, match="a row for each pixel or token"):
+        read_scores(npz(**tokens, attention_mask=np.ones((20, 10))))
 
 
 def test_a_rare_class_that_is_never_a_label_stays():
@@ -87,6 +118,7 @@ def test_probabilities_and_their_logarithms_are_told_by_their_sum(labels):
         lambda row: f"tensor({row}, device='cuda:0', grad_fn=<SelectBackward0>)",
         lambda row: f"c({str(row)[1:-1]})",
         lambda row: str([row]),
+        lambda row: str(dict(zip(np.array(CLASSES), np.array(row), strict=True))),
         lambda row: str(dict(zip(CLASSES, row, strict=True))),
     ],
 )
@@ -191,7 +223,7 @@ def test_the_likeliest_labels_come_first():
 @pytest.mark.parametrize(
     ("arrays", "message"),
     [
-        ({"logits": LOGITS, "labels": [3, *TRUTH[1:]]}, r"'3' in row 0 .* mend it, or leave it blank\.$"),
+        ({"logits": LOGITS, "labels": [3, *TRUTH[1:]]}, r"'3' in row 0 .* leave it blank if the class is not known\.$"),
         ({"probabilities": np.r_[CHANCES, [[0, 0, 0]]]}, r"row 200 .* sums to 0, .* mend or remove it \(1 such"),
         ({"probabilities": np.r_[CHANCES, [[-1, 1, 1]]]}, "row 200 .* negative .* mend or remove it"),
     ],

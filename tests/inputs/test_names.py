@@ -34,6 +34,8 @@ THRESHOLD = sv.AverageError(0.1).fit(LOGITS, LABELS).threshold
         (NAMES, LABELS.numpy().astype(str)),
         (NAMES, torch.eye(3)[LABELS]),
         (NAMES, pd.get_dummies(LABELS.numpy())),
+        (NAMES, pd.get_dummies(WORDS, prefix="label")),
+        ([2, 0, 1], torch.eye(3)[LABELS]),
     ],
 )
 def test_labels_as_the_commands_take_them(columns, labels):
@@ -99,10 +101,11 @@ def test_a_rule_remembers_its_strata_and_counts(tmp_path):
         assert each.judge(expected, LABELS, strata=SITES) == by_number.judge(expected, LABELS, strata=STRATA)
 
 
-def test_the_wrapper_takes_names_from_its_metadata():
+@pytest.mark.parametrize("names", [dict(enumerate(NAMES)), np.array(NAMES), TABLE.columns])
+def test_the_wrapper_takes_names_from_its_metadata(names):
     rule = sv.AverageError(0.1, per_stratum=3, class_counts=WORDS.value_counts())
     model = sv.SetValuedClassifier(nn.Identity(), rule, "fit")
-    model.metadata["class_names"] = dict(enumerate(NAMES))
+    model.metadata["class_names"] = names
     model.calibrate(DataLoader(list(zip(LOGITS, WORDS, SITES.tolist(), strict=True)), 64), progress=False)
     rule = sv.AverageError(0.1, per_stratum=3, class_counts=LABELS.bincount())
     expected = sv.SetValuedClassifier(nn.Identity(), rule, "fit").calibrate([(LOGITS, LABELS, STRATA)], progress=False)
@@ -128,6 +131,13 @@ def test_the_wrapper_takes_names_from_its_metadata():
 def test_a_name_that_does_not_fit_is_named(mistake, message):
     with pytest.raises(ValueError, match=message):
         mistake()
+
+
+def test_a_table_that_replaces_the_order_of_the_names_warns():
+    model = sv.SetValuedClassifier(nn.Identity(), sv.AverageError(0.1))
+    model.metadata["class_names"] = NAMES[::-1]
+    with pytest.warns(sv.InputWarning, match="another order than metadata"):
+        model.calibrate([(TABLE, WORDS)], progress=False)
 
 
 def test_groups_with_too_few_rows_are_named():

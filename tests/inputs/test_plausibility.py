@@ -35,6 +35,7 @@ MISTAKES = {
     "no better than chance": (LOGITS, LABELS.sort().values),
     "none is labelled class 5": (torch.cat([LOGITS, 2 + 3 * LOGITS[:, :1].roll(1, 0)], dim=1), LABELS),
     "as ranks do": (LOGITS.sort(descending=True).values, LABELS),
+    "rise from left to right": (LOGITS.sort().values, LABELS),
     "right on all 300 rows. Were they training rows": (9 * torch.eye(5)[LABELS[:300]] + LOGITS[:300] / 9, LABELS[:300]),
     "like padding": (torch.cat([LOGITS, torch.full((5, 5), -100.0)]), torch.cat([LABELS, LABELS[:5]])),
 }
@@ -48,7 +49,7 @@ def test_each_mistake_gets_one_warning_on_each_route(route, message):
     assert [message in str(each.message) for each in caught if issubclass(each.category, sv.InputWarning)] == [True]
 
 
-@pytest.mark.parametrize("message", ["as ranks do", "like padding"])
+@pytest.mark.parametrize("message", ["as ranks do", "rise from left to right", "like padding"])
 def test_a_fit_without_labels_is_checked_too(message):
     with pytest.warns(sv.ScoreKindWarning, match=message):
         sv.AverageSize(2).fit(MISTAKES[message][0])

@@ -254,6 +254,12 @@ def test_one_column_is_two_classes(shape, dim, from_logits):
         assert torch.equal(sets.movedim(dim, -1).reshape(-1, 2), expected(both + torch.tensor([0, 0.01])))
 
 
+def test_a_squeezed_column_is_two_classes():
+    model = sv.SetValuedClassifier(nn.Flatten(0), sv.PointwiseError(0.1))
+    assert model(torch.tensor([[-5.0], [0.0], [5.0]])).tolist() == [[True, False], [True, True], [False, True]]
+
+
+@pytest.mark.filterwarnings("ignore:The scores rise")
 def test_a_sigmoid_that_is_taken_for_a_logit_warns():
     with pytest.warns(sv.ScoreKindWarning, match="all lie between 0 and 1"):
         sv.SetValuedClassifier(nn.Sigmoid(), sv.AverageSize(1.5)).calibrate([LOGITS[:, :1]], progress=False)

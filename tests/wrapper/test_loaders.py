@@ -216,6 +216,12 @@ def test_the_mean_size_holds_whatever_the_batch_size(batch_size, time_first):
     assert torch.equal(model.predict(batches[0]).real, first if time_first == "never" else first.T)
 
 
+def test_a_square_batch_whose_labels_are_not_laid_out_as_the_output_stops():
+    batch = {"input_ids": TOKENS[:, :3], "attention_mask": MASK[:, :3], "labels": (MASK[:, :3] - 1) * 100}
+    with pytest.raises(ValueError, match="opposite orders"):
+        calibrated(Text(lambda rows, _: rows.transpose(0, 1)), [batch])
+
+
 def test_a_square_batch_that_cannot_be_told_gets_a_warning():
     network = Text(lambda rows, _: rows.view(3, 3, 2))
     with pytest.warns(sv.InputWarning, match="3 texts of 3 tokens"):
@@ -227,6 +233,11 @@ def test_a_data_set_in_place_of_a_loader_is_named(labels):
     network = nn.Sequential(nn.Conv2d(3, 2, 1), nn.BatchNorm2d(2))
     with pytest.raises(ValueError, match=r"TensorDataset.*DataLoader"):
         calibrated(network, data.TensorDataset(torch.ones(4, 3, 8, 8), *labels))
+
+
+def test_a_list_of_samples_is_named():
+    with pytest.raises(ValueError, match="DataLoader"):
+        calibrated(nn.BatchNorm2d(3), [(torch.ones(3, 8, 8), 1)] * 4)
 
 
 def test_a_data_set_of_whole_batches_is_a_loader():
