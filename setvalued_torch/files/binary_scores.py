@@ -9,7 +9,7 @@ import numpy as np
 
 from setvalued_torch.errors import InputWarning, warn
 from setvalued_torch.files.class_order import ClassList
-from setvalued_torch.files.headings import class_in
+from setvalued_torch.files.headings import class_in, is_score
 from setvalued_torch.files.raw_scores import RawScores, refuse_rows
 from setvalued_torch.inputs.classes import Classes, Column
 from setvalued_torch.inputs.labels import counted_labels, label_number
@@ -24,18 +24,12 @@ _ROWS_TO_TELL = 20
 
 @np.errstate(all="ignore")
 def add_second_column(
-    raw: RawScores,
-    given: ClassList | None,
-    fitted: ClassList | None,
-    labels: Column | None,
-    path: Path,
-    *,
-    is_told: bool,
+    raw: RawScores, given: ClassList | None, fitted: ClassList | None, labels: Column | None, path: Path, is_told: bool
 ) -> None:
     """Add the other class's column to `raw`.
 
     The one column is taken for the second class's, as in scikit-learn, unless its heading, the labels or the
-    calibration show otherwise.
+    calibration show otherwise. `is_told` says whether a flag or the calibration chose that column.
     """
     column, own = raw.scores[:, 0], raw.classes
     known = next((each.classes.names for each in (given, fitted) if each and each.classes), None)
@@ -61,9 +55,9 @@ def add_second_column(
         place = names.index(usual.scored) if usual and usual.scored else 1
     if raw.kind == "probabilities" and len(column) >= _ROWS_TO_TELL and column.min() >= 0.5:
         _doubt_confidence(column, None if labels is None or is_told else _rows_of(names[1 - place], labels), path)
-    at_the_fit = fitted.reading.headings if fitted and named is None else []
-    if len(at_the_fit) == 1 and raw.stored.headings != at_the_fit and any(map(class_in, raw.stored.headings)):
-        text = f"{path}: took {own.names[0]!r} for the score of {names[place]!r}; the fit had {at_the_fit[0]!r}."
+    now, before = raw.stored.headings, fitted.reading.headings if fitted and named is None else []
+    if len(now) == len(before) == 1 and now != before and class_in(now[0]) and not is_score(now[0]):
+        text = f"{path}: took {now[0]!r} for the score of {names[place]!r}; the fit had {before[0]!r}."
         warn(f"{text} If that is wrong, head the column with its class.", InputWarning)
     other = np.zeros_like(column) if raw.kind == "logits" else 1 - column
     raw.scores = np.column_stack([other, column] if place else [column, other])
@@ -133,10 +127,7 @@ def _check_column(column: np.ndarray, kind: str, n_classes: int, has_labels: boo
     if kind == "logits" and len(column) > 2 and not (column % 1).any():
         raise ValueError(f"{path} has one column of whole numbers, like labels; give a file of scores.")
     if kind == "probabilities":
-        refuse_rows(
-            (column < 0) | (column > 1),
-            "is not between 0 and 1; divide percentages by 100, or give --logits for logits",
-            path,
-        )
+        remedy = "divide percentages by 100, or give --logits for logits"
+        refuse_rows((column < 0) | (column > 1), f"is not between 0 and 1; {remedy}", path)
         if not has_labels and len(column) > 2 and sums_to_one(column[None])[0]:
             warn(f"{path}: took each number for a row with two classes. {one_row}.", InputWarning)

@@ -138,7 +138,8 @@ class ScoreColumns:
         scores = others if len(others) > 1 else plain or self._lone_score()
         names = [name for heading in self._titles(scores) if (name := class_in(heading))]
         unheaded = self._headed(sorted(set(self._layout.candidates) - set(scores)), lambda heading: not heading)
-        parts = [*self._headed(scores, is_score), *(column for columns in self._layout.lists for column in columns)]
+        lone = [] if any(Pattern.shared_by(self._titles(scores))) else self._headed(scores, is_score)
+        parts = [*lone, *(column for columns in self._layout.lists for column in columns)]
         if len(set(names)) < len(names) or (len(scores) > 1 and not set(parts).isdisjoint(scores)):
             raise self._ambiguity(scores)
         if filled := [column for column in unheaded if not np.isnan(self._columns.values(column)).all()]:
