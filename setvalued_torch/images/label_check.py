@@ -26,7 +26,7 @@ class LabelCheck:
 
     def __init__(self, rows: DatasetRows, guess: Sequence[str] | None) -> None:
         self._rows, self._guess = rows, guess
-        self._watch = ScoreWatch(from_logits=True, needs_new_rows=False)
+        self._watch = ScoreWatch(from_logits=True, is_training=True)
         self._chance = 1 / len(rows.class_names)
         self._totals = Counter(rows.labels)
         self._seen: Counter[int] = Counter()

@@ -44,7 +44,7 @@ IN_PYTHON = Remedies()
 class ScoreWatch:
     """Watches scores and their labels as they arrive, in bounded memory.
 
-    Without `needs_new_rows`, a classifier that makes no mistake raises no doubt.
+    With `is_training`, a classifier that knows nothing yet, or makes no mistake any more, raises no doubt.
 
     >>> watch, truth = ScoreWatch(from_logits=False), torch.arange(60) % 9
     >>> watch.add(torch.eye(10)[truth], truth + 1)
@@ -57,12 +57,12 @@ class ScoreWatch:
         from_logits: bool,
         ignore_index: int = -100,
         *,
-        needs_new_rows: bool = True,
+        is_training: bool = False,
         remedies: Remedies = IN_PYTHON,
     ) -> None:
         self._from_logits, self._ignore_index, self._remedies = from_logits, ignore_index, remedies
         self._n_rows = self._n_classes = 0
-        self._is_flawless = needs_new_rows
+        self._is_training, self._is_flawless = is_training, not is_training
         self._labels = self._best = np.empty(0, dtype=np.int64)
         self._kept: list[np.ndarray] = []
         """The whole rows at the start of the sample."""
@@ -108,6 +108,8 @@ class ScoreWatch:
     def about_labels(self, class_names: Sequence[str] | None) -> str | None:
         if len(self._labels) == 0:
             return None
+        if self._is_training:
+            return self.order(class_names)
         return self.order(class_names) or self._stray(class_names) or self._chance() or self._flawless()
 
     def order(self, class_names: Sequence[str] | None) -> str | None:
@@ -215,8 +217,8 @@ def is_no_better_than_chance(chances: np.ndarray, labels: np.ndarray, overconfid
     """
     centred = chances - chances.mean(axis=0)
     shares = np.bincount(labels, minlength=chances.shape[1]) / len(labels)
-    variances = np.square(centred).mean(axis=0)
-    gain, claimed = centred[np.arange(len(labels)), labels].mean(), variances.sum()
+    gain, variances = centred[np.arange(len(labels)), labels].mean(), np.square(centred).mean(axis=0)
+    claimed = np.sort(np.square(centred).sum(axis=1))[:-2].mean()  # One or two odd rows claim nothing.
     deviation = math.sqrt(max(variances @ shares - (centred @ shares).var(), 0) / len(labels))
     margin = 2.5 * deviation
     return bool(shares.max() < 1 and deviation > 0 and gain < margin and gain + margin < claimed / overconfidence)

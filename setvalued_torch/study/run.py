@@ -3,6 +3,7 @@
 from dataclasses import replace
 from pathlib import Path
 
+from setvalued_torch.errors import LabelWarning, warn
 from setvalued_torch.files.outputs import refuse_overwriting
 from setvalued_torch.files.reading_options import ReadingOptions
 from setvalued_torch.files.score_file import read_scores
@@ -11,6 +12,8 @@ from setvalued_torch.study.findings import ScoreSource, run_experiments
 from setvalued_torch.study.outputs import output_paths, write_study
 from setvalued_torch.study.rule_flags import fit_messages
 from setvalued_torch.study.settings import StudySettings
+
+_NEAR_CHANCE = 0.03
 
 
 def run_study(scores: Path, output: Path, settings: StudySettings, reading: ReadingOptions | None = None) -> Path:
@@ -24,6 +27,7 @@ def run_study(scores: Path, output: Path, settings: StudySettings, reading: Read
     if settings.train_size is None and type(train_size) is int and train_size > 0:
         settings = replace(settings, train_size=train_size)
 
+    about_labels = about_labels or _accuracy_caution((fitting, measuring))
     with fit_messages() as about_temperature:
         data = StudyData(fitting, measuring, settings)
     findings = run_experiments(data, source)
@@ -37,6 +41,15 @@ def _read_halves(scores: Path, reading: ReadingOptions | None, seed: int) -> tup
     """The halves are copies, so the file's own rows are freed on return."""
     file = read_scores(scores, reading)
     return ScoreSource(scores.name, file.class_names, file.provenance), file.doubt, *split_halves(file, seed)
+
+
+def _accuracy_caution(halves: tuple[Half, Half]) -> str | None:
+    """The reader says nothing of a classifier that knows how little it knows, but no rule can be compared on one."""
+    hits = sum(int((half.scores.numpy().argmax(1) == half.labels.numpy()).sum()) for half in halves)
+    if (top1 := hits / sum(map(len, halves))) >= 1 / halves[0].n_classes + _NEAR_CHANCE:
+        return None
+    warn(text := f"Top-1 accuracy is {top1:.1%}, near chance. Check that the labels follow the columns.", LabelWarning)
+    return text
 
 
 def _class_caution(median_rows: float, error: float) -> str | None:

@@ -44,7 +44,7 @@ class _Accuracy:
             raise ValueError(f"k={self.k:g} exceeds the {classes} classes; lower it, or check dim.")
 
     def watches(self, first: Batch) -> list[Watch]:
-        return [ScoreWatch(self.layout.from_logits, self.layout.ignore_index, needs_new_rows=False)]
+        return [ScoreWatch(self.layout.from_logits, self.layout.ignore_index, is_training=True)]
 
     def solve(self, sample: Sample) -> float:
         recipe = Recipe(self.layout.from_logits)

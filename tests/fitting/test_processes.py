@@ -102,10 +102,19 @@ def under_ddp(rank):
     return int(inner.predict(LOGITS).sets.sum()), same
 
 
+def by_named_strata(rows, sync):
+    """Each rank meets the strata in an order of its own, and one has no rows."""
+    rule, names = sv.AverageError(0.1, per_stratum=3), ["nice", "lyon", "paris"]
+    for part in rows.split(100) if len(rows) else []:
+        rule.update(LOGITS[part], LABELS[part], strata=[names[row // 250] for row in part.tolist()])
+    return numbers(rule.finalize(sync=sync))
+
+
 def scenarios(rank, _):
     return {
         "alone": rank == 0 and (calibrated(sv.AverageSize(2), 50), sv.FBeta().update(LOGITS).finalize().threshold),
         "failures": failures(rank),
+        "named": by_named_strata(torch.arange(700).flip(0).split((300, 0, 400))[rank], sync=True),
         "pooled": {
             (name, split): pooled(new(), rank, SHARES[split]) for name, new in FITTABLES.items() for split in SHARES
         },
@@ -163,3 +172,7 @@ def test_ranks_do_not_exchange_logits(ranks):
 
 def test_distributed_data_parallel_inside_or_outside_the_wrapper(ranks):
     assert [seen["ddp"] for seen in ranks] == [(1400, True)] * RANKS
+
+
+def test_the_ranks_agree_on_the_names_of_strata(ranks):
+    assert [seen["named"] for seen in ranks] == [by_named_strata(torch.arange(700), sync=False)] * RANKS

@@ -7,6 +7,7 @@ pytestmark = pytest.mark.slow
 START = """
 import sys, warnings, torch, setvalued_torch as sv
 logits = torch.randn(300, 50, generator=torch.Generator().manual_seed(0))
+labels = logits.softmax(1).multinomial(1, generator=torch.Generator().manual_seed(0))
 
 def top_k_is_right(_=None):
     return torch.equal(sv.TopK(3)(logits), logits >= logits.topk(3).values[:, -1:])
@@ -37,7 +38,7 @@ def test_first_need_comes_late_from_many_threads_and_with_nothing_writable(packa
 from concurrent.futures import ThreadPoolExecutor
 import atexit
 for rule in (sv.Penalized(0.1), sv.AverageError(0.1), sv.AverageSize(2)):
-    rule.fit(logits, logits.argmax(1))(logits)
+    rule.fit(logits, labels)(logits)
 print("numba" in sys.modules)
 print(all(ThreadPoolExecutor(8).map(top_k_is_right, range(8))))
 torch.set_num_threads(2)
@@ -64,7 +65,7 @@ def test_without_numba_there_is_one_warning_and_the_same_sets(fault, printed):
 {fault}
 with warnings.catch_warnings(record=True) as caught:
     warnings.simplefilter("always")
-    print(top_k_is_right(), top_k_is_right(), sv.APS(0.1).fit(logits, logits.argmax(1))(logits).any().item())
+    print(top_k_is_right(), top_k_is_right(), sv.APS(0.1).fit(logits, labels)(logits).any().item())
 print([each.category is sv.SetupWarning and "SETVALUED_KERNELS=portable" in str(each.message) for each in caught])
 """
     assert printed(program) == ["True", "True", "True", "[True]"]

@@ -117,6 +117,7 @@ def test_samples_that_are_left_out_are_told_of(options, message):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:This DataLoader will create")
+@pytest.mark.filterwarnings("ignore:These logits all lie between")
 def test_workers_that_each_give_the_whole_stream_are_told_of():
     with pytest.warns(sv.GuaranteeWarning, match="2 workers gave the same batches"):
         numbers_seen(DataLoader(Stream(), 6, num_workers=2))

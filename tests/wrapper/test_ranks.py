@@ -187,6 +187,7 @@ def test_every_sample_counts_once(name, ranks):
     assert warned == warned_too == []
 
 
+@pytest.mark.filterwarnings("ignore::setvalued_torch.LabelWarning")  # the network is untrained
 def test_a_model_and_a_loader_prepared_by_accelerate(ranks):
     logits = new_network().eval()(LOGITS)
     rule = sv.AverageError(0.3).fit(logits[:89], LABELS[:89])

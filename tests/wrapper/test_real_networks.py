@@ -85,6 +85,7 @@ def test_a_hugging_face_image_classifier():
     assert set(named) <= set("abc")
 
 
+@pytest.mark.filterwarnings("ignore::setvalued_torch.LabelWarning")  # the network is untrained
 def test_torchvision_segmentation_with_ignore_index_255():
     network = torchvision.models.segmentation.lraspp_mobilenet_v3_large(weights_backbone=None, num_classes=5)
     images = torch.randn(4, 3, 48, 64)
