@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
-from typing import Any, Generic, Protocol, Self, TypeVar, cast
+from typing import Any, Protocol, Self, cast
 
 import torch
 from torch import Tensor
@@ -26,7 +26,6 @@ _MIXED_STRATA = (
     "Some batches name their strata and others number them; "
     "give every row a name, or every row a number from 0 that is below per_stratum."
 )
-Result = TypeVar("Result", covariant=True)
 
 
 class Watch(Protocol):
@@ -36,7 +35,7 @@ class Watch(Protocol):
     def suspicion(self, class_names: Any = None) -> Doubt | None: ...
 
 
-class Solver(Protocol[Result]):
+class Solver[Result](Protocol):
     """What a fit asks of a rule, a scaling, or both together."""
 
     @property
@@ -63,7 +62,7 @@ class Solver(Protocol[Result]):
     def solve(self, sample: Sample) -> Result: ...
 
 
-class PendingFit(Generic[Result]):
+class PendingFit[Result]:
     """The batches that have come since the last fit. The names that it is `told` serve where the batches have none."""
 
     def __init__(self, solver: Solver[Result], told: Names = UNNAMED) -> None:

@@ -2,12 +2,10 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import torch.distributed as dist
-
-Value = TypeVar("Value")
 
 
 def has_peers() -> bool:
@@ -26,7 +24,7 @@ class Ranks:
         self.rank = dist.get_rank(group) if self.is_shared else 0
         self._group = group
 
-    def gather(self, value: Value) -> list[Value]:
+    def gather[Value](self, value: Value) -> list[Value]:
         """Every rank's value, in rank order."""
         if not self.is_shared:
             return [value]

@@ -6,7 +6,7 @@ import zlib
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import replace
-from typing import Any, Generic, NamedTuple, Protocol, Self, TypeVar
+from typing import Any, NamedTuple, Protocol, Self
 
 import torch
 from torch import Tensor, nn
@@ -25,7 +25,6 @@ from setvalued_torch.fitting.state_encoding import (
 from setvalued_torch.kernels.blocks import is_traced
 
 STATE_VERSION = 3
-Fitted = TypeVar("Fitted", bound=State)
 
 _DAMAGED = (
     "The fitted state is damaged, as happens when an EMA or a weight average mixes two fits, or when a checkpoint "
@@ -46,7 +45,7 @@ def fits_locked() -> AbstractContextManager[Any]:
     return nullcontext() if is_traced() else _changing
 
 
-class StateSpec(Protocol[Fitted]):
+class StateSpec[Fitted: State](Protocol):
     """What a `StateBuffer` asks of a rule's or a scaling's spec."""
 
     @property
@@ -68,7 +67,7 @@ class StateSpec(Protocol[Fitted]):
         """What a call needs, or None before the fit."""
 
 
-class Snapshot(NamedTuple, Generic[Fitted]):
+class Snapshot[Fitted: State](NamedTuple):
     """One fit, whole. It is never changed, only replaced."""
 
     content: bytes
@@ -99,7 +98,7 @@ class _Pin:
             _pinned.read = self._outer
 
 
-class StateBuffer(nn.Module, Generic[Fitted]):
+class StateBuffer[Fitted: State](nn.Module):
     """Holds one fit as a buffer of bits, and keeps a `Snapshot` of it on the host in step with that buffer.
 
     `settings` must be equal for a saved state to mean the same here, and `defaults` stand in for those it lacks.

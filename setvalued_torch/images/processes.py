@@ -4,11 +4,9 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import timedelta
-from typing import Any, TypeVar
+from typing import Any
 
 import torch.distributed as dist
-
-T = TypeVar("T")
 
 
 @contextmanager
@@ -34,7 +32,7 @@ def count() -> int:
     return dist.get_world_size() if _has_peers() else 1
 
 
-def gather(value: T) -> list[T]:
+def gather[T](value: T) -> list[T]:
     """Wait for every process, and return their values in the order of their ranks."""
     values: list[Any] = [value] * count()
     if _has_peers():

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -12,7 +11,6 @@ CPU_BLOCK_ROWS = 30_000  # with few classes, the temporaries that hold a number 
 ACCELERATOR_BLOCK_ENTRIES = 2**23  # large enough for the work to outlast the launch of its kernels
 
 Index = tuple[int | slice, ...]
-Result = TypeVar("Result")
 
 
 def block_rows(rows: Tensor) -> int:
@@ -43,7 +41,7 @@ def block_at(rows: Tensor, index: Index) -> Tensor:
     return block if block.ndim == 2 else block.reshape(-1, rows.shape[-1])
 
 
-def map_blocks(work: Callable[[Index], Result], rows: Tensor) -> list[Result]:
+def map_blocks[Result](work: Callable[[Index], Result], rows: Tensor) -> list[Result]:
     return [work(index) for index in block_indices(rows)]
 
 

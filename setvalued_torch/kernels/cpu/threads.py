@@ -10,7 +10,6 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -23,8 +22,6 @@ WORTH_A_TASK = 2**18  # scores in one task; on fewer, the threads mostly wait fo
 FEWEST_TASKS = 16  # so that the threads end at about the same time
 PARTS_OF_A_BLOCK = 2  # `block_rows` sizes a block for the cache of all cores, so a thread takes smaller ones
 
-Item = TypeVar("Item")
-Result = TypeVar("Result")
 
 _this_thread = threading.local()
 
@@ -65,7 +62,7 @@ def each_block(work: Callable[[Index, slice], None], rows: Tensor, threaded: boo
         _finish(tasks)
 
 
-def in_order(work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+def in_order[Item, Result](work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
     """`map` on as many threads as torch would use. They also advance `items`, one at a time and a few ahead."""
     (workers, count), numbered, drawing = _own_workers(), enumerate(items), threading.Lock()
 
@@ -90,14 +87,14 @@ def in_order(work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[
     yield from (work(item) for _, item in numbered)  # whatever no worker took
 
 
-def _submitted(workers: ThreadPoolExecutor | None, task: Callable[[], Result]) -> Future[Result] | None:
+def _submitted[Result](workers: ThreadPoolExecutor | None, task: Callable[[], Result]) -> Future[Result] | None:
     try:
         return workers.submit(task) if workers else None
     except RuntimeError:  # the interpreter is shutting down
         return None
 
 
-def _finish(tasks: Iterable[Future[Result]]) -> None:
+def _finish[Result](tasks: Iterable[Future[Result]]) -> None:
     """After an error or an interrupt, no thread may go on reading the caller's rows."""
     wait([task for task in tasks if not task.cancel()])
 
