@@ -10,10 +10,11 @@ from torch import Tensor
 from setvalued_torch.errors import NotFittedError
 from setvalued_torch.fitting.state_encoding import content_of, has_values, version_of
 
-# Each writes to `seen`, which also keeps the compiler from dropping a call that has no result.
-_library = torch.library.Library("setvalued_state", "DEF")
-_library.define("unchanged(Tensor bits, Tensor(a!) seen) -> ()")
-_library.define("equal(Tensor first, Tensor second, Tensor(a!) seen, str message) -> ()")
+# Each writes to `seen`, which also keeps the compiler from dropping a call that has no result. The tag keeps them out
+# of CUDA graphs, whose replays run no Python.
+_library, _tags = torch.library.Library("setvalued_state", "DEF"), [torch.Tag.cudagraph_unsafe]
+_library.define("unchanged(Tensor bits, Tensor(a!) seen) -> ()", tags=_tags)
+_library.define("equal(Tensor first, Tensor second, Tensor(a!) seen, str message) -> ()", tags=_tags)
 require_unchanged, require_equal = torch.ops.setvalued_state.unchanged, torch.ops.setvalued_state.equal
 owners: WeakValueDictionary[int, Any] = WeakValueDictionary()
 """Each `StateBuffer` by its id, since only tensors and numbers pass through a graph."""

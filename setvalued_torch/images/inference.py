@@ -1,13 +1,13 @@
-"""Run a network over batches of images, on the device that suits it."""
+"""Run a network over batches of images."""
 
 import hashlib
-import os
+import math
 import sys
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -17,6 +17,13 @@ from tqdm import tqdm
 
 from setvalued_torch.images import processes
 from setvalued_torch.images.decoding import decode
+from setvalued_torch.images.devices import (
+    choose_device,
+    default_batch_size,
+    default_workers,
+    exact_float32,
+    workers_that_fit,
+)
 from setvalued_torch.images.network import Network
 from setvalued_torch.images.preprocessing import Preprocessing
 from setvalued_torch.images.provenance import CHECKPOINT_CHOICES
@@ -136,11 +143,14 @@ class Runner:
         """Yield the index, the key and the logits of each batch. The logits are None if they are already stored."""
         while self._notes:
             print_note(self._notes.pop(0))
+        workers = workers_that_fit(self.workers, batches.size * 3 * math.prod(batches.preprocessing.size))
+        if workers < self.workers:
+            print_note(f"shared memory has room for {workers} of {self.workers} workers; in Docker, raise --shm-size.")
         loader = DataLoader(
             batches,
             batch_size=None,
             sampler=indices,
-            num_workers=self.workers,
+            num_workers=workers,
             pin_memory=self.device.type == "cuda",
             generator=torch.Generator(),
         )
@@ -159,8 +169,8 @@ class Runner:
         try:
             with (
                 torch.inference_mode(),
-                torch.autocast(self.device.type, self._dtype, enabled=reduced),
-                exact_convolutions(),
+                torch.autocast(self.device.type, self._dtype) if reduced else nullcontext(),
+                exact_float32(),
             ):
                 inputs = self.network.preprocessing.normalize(pixels.to(self.device, non_blocking=True))
                 logits = self.network.module(inputs).float().cpu().numpy()
@@ -210,48 +220,3 @@ def _digest(module: torch.nn.Module) -> str:
         digest.update(name.encode())
         digest.update(tensor.cpu().contiguous().numpy().data)
     return digest.hexdigest()
-
-
-def choose_device(name: str | None) -> torch.device:
-    """The device named, else CUDA, MPS or the CPU. Under torchrun each process takes its own GPU."""
-    if name is None:
-        name = "cuda" if torch.cuda.is_available() else "mps" if torch.backends.mps.is_available() else "cpu"
-    try:
-        device = torch.device(name)
-    except RuntimeError:
-        raise ValueError(f"{name!r} is not a device; give cpu, cuda, cuda:1, mps or the like.") from None
-    if device.type == "cpu":
-        return device
-
-    accelerator = torch.accelerator.current_accelerator(check_available=True)
-    present = torch.accelerator.device_count() if accelerator and accelerator.type == device.type else 0
-    if (device.index or 0) >= present:
-        raise ValueError(f"PyTorch sees {present} {device.type} device(s), so not {name}; leave out --device.")
-    if device.index is None:
-        return torch.device(device.type, int(os.environ.get("LOCAL_RANK", "0")) % present)
-    return device
-
-
-@contextmanager
-def exact_convolutions() -> Iterator[None]:
-    """Make convolutions float32 and repeatable. By default cuDNN rounds to TF32, and its results may vary."""
-    # cudnn.flags() would be simpler, but it raises in a program that has set fp32_precision.
-    cudnn: Any = torch.backends.cudnn
-    before = cudnn.benchmark, cudnn.deterministic, cudnn.conv.fp32_precision
-    cudnn.benchmark, cudnn.deterministic, cudnn.conv.fp32_precision = False, True, "ieee"
-    try:
-        yield
-    finally:
-        cudnn.benchmark, cudnn.deterministic, cudnn.conv.fp32_precision = before
-
-
-def default_batch_size(device: torch.device) -> int:
-    # A CPU is fastest while a layer's activations stay in its cache.
-    return 8 if device.type == "cpu" else 64
-
-
-def default_workers(device: torch.device) -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    cores = max(1, cores // int(os.environ.get("LOCAL_WORLD_SIZE", "1")))
-    # On a CPU, workers take cores from the network, which has ten times as much to do. With few cores, use none.
-    return cores // 8 if device.type == "cpu" else min(cores, 12)

@@ -56,8 +56,8 @@ class TemperatureSpec(ScalingSpec):
     def ready(self, state: ScalingState, as_number: AsNumber) -> Scale | None:
         if math.isnan(state.temperature):  # a wrapper is still to fit it
             return None
-        temperature = as_number(state.temperature)
-        return Scale(temperature, mark=temperature)
+        # Two tensors, since a CUDA graph takes in the first, and a check outside it reads the second.
+        return Scale(as_number(state.temperature), mark=as_number(state.temperature))
 
 
 def best_temperature(sample: Sample, from_logits: bool) -> float:

@@ -1,9 +1,10 @@
 from functools import partial
+from types import SimpleNamespace
 
 import pytest
 import torch
 
-from setvalued_torch.images.inference import choose_device, exact_convolutions
+from setvalued_torch.images.devices import choose_device, exact_float32, workers_that_fit
 
 
 @pytest.fixture
@@ -38,10 +39,29 @@ def test_a_missing_device_is_explained(machine, name, cause):
 
 
 @pytest.mark.parametrize("precision", ["tf32", "ieee"])
-def test_exact_convolutions_give_the_callers_settings_back(request, precision):
-    cudnn = torch.backends.cudnn
-    request.addfinalizer(partial(setattr, cudnn.conv, "fp32_precision", cudnn.conv.fp32_precision))
-    cudnn.conv.fp32_precision = precision
-    with exact_convolutions():
-        assert (cudnn.deterministic, cudnn.conv.fp32_precision) == (True, "ieee")
-    assert (cudnn.deterministic, cudnn.conv.fp32_precision) == (False, precision)
+def test_exact_float32_gives_the_callers_settings_back(request, precision):
+    cudnn, operations = torch.backends.cudnn, [torch.backends.cudnn.conv, torch.backends.cuda.matmul]
+    for operation in operations:
+        request.addfinalizer(partial(setattr, operation, "fp32_precision", operation.fp32_precision))
+        operation.fp32_precision = precision
+    with exact_float32():
+        assert [cudnn.deterministic, *(each.fp32_precision for each in operations)] == [True, "ieee", "ieee"]
+    assert [cudnn.deterministic, *(each.fp32_precision for each in operations)] == [False, precision, precision]
+
+
+@pytest.mark.cuda
+@pytest.mark.filterwarnings("ignore:.*TF32")
+def test_a_matrix_product_is_not_rounded_to_tf32(request):
+    request.addfinalizer(partial(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision()))
+    torch.set_float32_matmul_precision("high")
+    matrix = torch.full((256, 256), 1 + 2**-16, device="cuda")
+    with exact_float32():
+        assert torch.equal(matrix @ torch.eye(256, device="cuda"), matrix)
+
+
+@pytest.mark.parametrize(("megabytes", "processes", "workers"), [(64, 1, 2), (64, 2, 0), (8, 1, 0), (1024, 1, 12)])
+def test_no_more_workers_start_than_shared_memory_holds(monkeypatch, tmp_path, megabytes, processes, workers):
+    monkeypatch.setattr("setvalued_torch.images.devices.SHARED_MEMORY", tmp_path)
+    monkeypatch.setattr("shutil.disk_usage", lambda _: SimpleNamespace(free=megabytes * 2**20))
+    monkeypatch.setenv("LOCAL_WORLD_SIZE", str(processes))
+    assert workers_that_fit(12, 64 * 3 * 224 * 224) == workers

@@ -47,6 +47,8 @@ def by_row(values: Tensor, dtype: torch.dtype, device: torch.device) -> Tensor:
         if any(stride and length > 1 for stride, length in zip(values.stride(), values.shape, strict=True)):
             raise ValueError(f"A CUDA graph cannot read strata or noise from the host; move them to {device} first.")
         return torch.full(values.shape, values[(0,) * values.ndim].item(), dtype=dtype, device=device)
+    if values.is_pinned():  # the device would read it later, when the caller may have refilled it
+        values = torch.empty(values.shape, dtype=dtype, device="cpu").copy_(values)
     return values.to(device, dtype, non_blocking=True).contiguous()
 
 

@@ -98,9 +98,10 @@ def _has_passed(trial: Callable[..., bool], form: Hashable, scores: Tensor, dim:
                 passed_forms.add(key)
             else:
                 failed_devices.add(device)
+                remedy = "Triton needs gcc or clang, so install one" if "C compiler" in fault else "Please report this"
                 warn(
                     f"The Triton kernel for {trial.__name__} {fault}. The slower portable kernels serve {device} "
-                    "instead. Please report this; SETVALUED_KERNELS=portable chooses them with no warning.",
+                    f"instead. {remedy}; SETVALUED_KERNELS=portable chooses them with no warning.",
                     SetupWarning,
                 )
     return device not in failed_devices

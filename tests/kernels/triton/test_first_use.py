@@ -92,7 +92,7 @@ def failing_with(error):
 
 def test_a_kernel_that_does_not_compile_is_warned_of_once(device, monkeypatch):
     monkeypatch.setattr(Kernel, "launch", failing_with(RuntimeError("Failed to find C compiler")))
-    with pytest.warns(sv.SetupWarning, match="could not be compiled or run .*C compiler"):
+    with pytest.warns(sv.SetupWarning, match="could not be compiled or run .*C compiler.* needs gcc or clang"):
         assert torch.equal(sv.TopK(3)(LOGITS.to(device)).cpu(), TOP_THREE)
     assert torch.equal(sv.TopK(3)(LOGITS.to(device)).cpu(), TOP_THREE)
 

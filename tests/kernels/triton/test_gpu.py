@@ -74,3 +74,33 @@ def test_another_stream(rows):
 def test_a_device_that_is_not_the_current_one(rows):
     rule = sv.AverageError(0.3, per_class=True).fit(*rows)
     assert torch.equal(rule(rows[0].to("cuda:1")).cpu(), rule(rows[0]).cpu())
+
+
+def test_pinned_strata_may_be_refilled_at_once(rows):
+    strata = torch.arange(500) % 2
+    rule, buffer = sv.AverageError(0.3, per_stratum=2).fit(*rows, strata=strata), strata.pin_memory()
+    expected = rule(rows[0], strata=strata)
+    torch.cuda._sleep(10**8)  # so that the device is still busy when the buffer changes
+    sets = rule(rows[0], strata=buffer)
+    buffer.copy_(1 - strata)
+    assert torch.equal(sets, expected)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::Warning:torch")
+@pytest.mark.parametrize("mode", ["default", "reduce-overhead", "max-autotune"])
+def test_a_compiled_model_follows_a_new_fit(rows, mode):
+    torch.compiler.reset()
+    network = torch.nn.Sequential(torch.nn.ReLU(), torch.nn.Hardtanh(0, 5))
+    model = sv.SetValuedClassifier(network, sv.AverageError(0.2), temperature="fit").cuda().eval()
+    compiled, (logits, labels) = torch.compile(model, mode=mode, fullgraph=True), rows
+    for count in (500, 100):
+        model.calibrate([(logits[:count], labels[:count])])
+        for _ in range(3):  # a warm-up, the recording and a replay
+            assert torch.equal(compiled(logits), model(logits))
+
+
+def test_labels_are_checked_against_scores_on_the_device():
+    logits, labels = draw(5000, scale=5.0)
+    with pytest.warns(sv.LabelWarning, match="no better than chance"):
+        sv.AverageError(0.1).fit(logits.cuda(), labels.roll(1).cuda())
