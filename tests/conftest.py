@@ -13,6 +13,10 @@ from tests.catalogue import use_portable_kernels
 settings.register_profile("quick", derandomize=True, max_examples=40, deadline=None, database=None)
 settings.load_profile("quick")
 
+# Mirrors of the Hugging Face Hub advise a timeout of decades, which its HTTP client cannot pass to the system.
+if int(os.environ.get("HF_HUB_ETAG_TIMEOUT") or 0) > 3600:
+    os.environ["HF_HUB_ETAG_TIMEOUT"] = "3600"
+
 
 def pytest_collection_modifyitems(config, items):
     """With several workers, start the files of slow tests first, so that none ends long after all the others."""

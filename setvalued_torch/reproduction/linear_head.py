@@ -33,8 +33,8 @@ def fit_head(features: np.ndarray, labels: np.ndarray) -> Callable[[np.ndarray],
     from sklearn.pipeline import make_pipeline
     from sklearn.preprocessing import StandardScaler
 
-    # A logit sums over all standardised features, so C falls with their number, to keep the logits of one scale.
-    regression = LogisticRegression(C=100 / features.shape[1], max_iter=1000)
+    # A logit sums over all standardised features, so the penalty grows with their number, to keep the logits of one scale.
+    regression = LogisticRegression(alpha=features.shape[1] / 100, max_iter=1000)
     model = make_pipeline(StandardScaler(), regression).fit(features, labels)
 
     def logits(features: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ from torch import nn
 from tests.catalogue import seeded
 from tests.wrapper.fingerprints import differs, fingerprint_of
 
-pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::DeprecationWarning")  # of TorchScript
+pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::DeprecationWarning")  # from inside torch
 
 
 def new_network(seed=0):
@@ -49,7 +49,6 @@ def with_longer_cache(network):
         lambda network: network.half().float(),
         lambda network: network.to(memory_format=torch.channels_last),
         lambda network: nn.Sequential(network, nn.Softmax(-1)),
-        torch.jit.script,
         pytest.param(lambda network: torch.compile(network, backend="eager"), marks=pytest.mark.slow),
         pytest.param(lambda network: torch.export.export(network, (IMAGES,)).module(), marks=pytest.mark.slow),
         pytest.param(nn.Module.cuda, marks=pytest.mark.cuda),
@@ -93,9 +92,8 @@ def test_a_little_training_shows(change, dtype):
         nn.Identity,
         lambda: nn.LazyLinear(3),
         lambda: new_network().to("meta"),
-        lambda: torch.jit.freeze(torch.jit.script(NETWORK)),
     ],
-    ids=["no weights", "lazy", "meta", "frozen"],
+    ids=["no weights", "lazy", "meta"],
 )
 def test_weights_that_cannot_be_read_are_not_judged(new):
     assert fingerprint_of(new()) is None

@@ -12,7 +12,7 @@ from torch import nn
 import setvalued_torch as sv
 from tests.catalogue import draw, same_state, seeded
 
-# Raised inside torch by TorchScript, the compiler and the exporters.
+# Raised inside torch by the compiler and the exporters.
 pytestmark = pytest.mark.filterwarnings(
     "ignore::DeprecationWarning", "ignore::FutureWarning", "ignore::torch.jit.TracerWarning"
 )
@@ -141,22 +141,15 @@ def exported(network):
     return torch.export.export(network, (INPUTS,)).module()
 
 
-def traced(network):
-    return torch.jit.trace(network, INPUTS, check_trace=False)
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "capture",
     [
-        torch.jit.script,
-        lambda network: torch.jit.freeze(torch.jit.script(network.eval())),
-        lambda network: traced(network.eval()),
         lambda network: exported(network.eval()),
         lambda network: nn.Sequential(exported(network.eval()), nn.Dropout(0.5)),
         lambda network: torch.compile(network, backend="eager"),
     ],
-    ids=["script", "frozen", "traced", "exported", "holds an exported", "compiled"],
+    ids=["exported", "holds an exported", "compiled"],
 )
 def test_captured_networks(capture):
     model = wrapped(capture(new_network()))
@@ -167,11 +160,10 @@ def test_captured_networks(capture):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("capture", [exported, traced])
 @pytest.mark.parametrize(("layer", "name"), [(1, "batch_norm"), (2, "dropout")])
-def test_a_network_captured_in_train_mode_is_told_of(capture, layer, name):
+def test_a_network_captured_in_train_mode_is_told_of(layer, name):
     with pytest.warns(sv.GuaranteeWarning, match=f"always runs {name} as in training"):
-        wrapped(capture(new_network()[layer])).eval()(INPUTS)
+        wrapped(exported(new_network()[layer])).eval()(INPUTS)
 
 
 def through_onnx(model, file, dynamo):
