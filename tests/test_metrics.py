@@ -143,6 +143,7 @@ def test_mistakes_are_named(mistake, message):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:::lightning", "ignore:::torchmetrics")
+@pytest.mark.filterwarnings("ignore:.*no better than chance")  # the sanity check meets an untrained network
 def test_inside_a_lightning_trainer(tmp_path):
     import lightning
 

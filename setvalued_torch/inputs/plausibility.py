@@ -21,6 +21,7 @@ _FLAWLESS_ROWS = 200
 _CLOSE_CALLS = 12
 _DEVIATIONS = 3
 _OVERCONFIDENCE = 3  # Scores may claim this many times the skill that they have.
+_ODD_ROWS = 2  # So many of the most confident rows make no claim for the classifier.
 _FEW_COLUMNS = 3
 _MUCH_PROBABILITY = 0.03
 _TOO_MANY_EXPECTED = 12
@@ -32,7 +33,7 @@ _KEPT_ENTRIES = 2**16
 class Remedies(NamedTuple):
     """What settles each doubt. These are for Python, and the commands have their own."""
 
-    chance: str = "Check that the labels have the order of the rows, and count the classes as the columns do."
+    chance: str = "If the network is trained, check that the labels follow the order of the rows and of the columns."
     stray: str = "If that is no class, drop it from the scores; if it is one, these rows are not a fair sample."
     ranks: str = "Pass a column for each class, not the values of topk or sort."
     flawless: str = "Pass held-out rows, with their true labels."
@@ -219,14 +220,18 @@ def is_no_better_than_chance(chances: np.ndarray, labels: np.ndarray, overconfid
     """Whether the true label's probability is no higher than under shuffled labels, though it would have shown.
 
     A weak classifier and a few rows both pass, since the probabilities themselves then predict no clear gain.
+    Labels that do far worse than chance never pass.
     """
-    centred = chances - chances.mean(axis=0)
+    if len(labels) <= _ODD_ROWS:
+        return False
+    usual = np.square(chances - chances.mean(axis=0)).sum(axis=1).argsort()[:-_ODD_ROWS]
+    centred, labels = chances[usual] - chances[usual].mean(axis=0), labels[usual]
     shares = np.bincount(labels, minlength=chances.shape[1]) / len(labels)
     gain, variances = centred[np.arange(len(labels)), labels].mean(), np.square(centred).mean(axis=0)
-    claimed = np.sort(np.square(centred).sum(axis=1))[:-2].mean()  # One or two odd rows claim nothing.
     deviation = math.sqrt(max(variances @ shares - (centred @ shares).var(), 0) / len(labels))
     margin = 2.5 * deviation
-    return bool(shares.max() < 1 and deviation > 0 and gain < margin and gain + margin < claimed / overconfidence)
+    would_have_shown = max(gain, 0) + margin < variances.sum() / overconfidence
+    return bool(shares.max() < 1 and deviation > 0 and gain < (margin if would_have_shown else -2 * margin))
 
 
 def stray_columns(shares: np.ndarray, counts: np.ndarray) -> list[int]:
