@@ -1,8 +1,8 @@
 """Make a trained classifier answer with a set of labels, under a bound on error or on size."""
 
-import importlib
 from typing import TYPE_CHECKING
 
+from setvalued_torch._forks import import_before_forks
 from setvalued_torch._version_1 import keep_old_paths as _keep_old_paths
 
 __version__ = "0.2.0"
@@ -78,7 +78,7 @@ else:
     def __getattr__(name: str) -> object:
         if name not in _MODULE_OF:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        return getattr(importlib.import_module(f"{__name__}.{_MODULE_OF[name]}"), name)
+        return getattr(import_before_forks(f"{__name__}.{_MODULE_OF[name]}"), name)
 
     def __dir__() -> list[str]:
         return [*__all__, "__version__"]

@@ -23,12 +23,37 @@ def printed(package, in_new_process):
     return lambda program, **variables: in_new_process(START + program, **variables).split()
 
 
-def test_a_second_start_loads_the_cache_and_a_damaged_one_does_no_harm(package, printed):
+def zeroed(content):
+    return content[:2000] + bytes(2000) + content[4000:]
+
+
+@pytest.mark.parametrize(
+    ("files", "damaged"), [("*.nbc", lambda content: content[:100]), ("*.nbc", zeroed), ("*.nbi", lambda _: bytes(99))]
+)
+def test_a_second_start_loads_the_cache_and_a_damaged_one_is_mended(package, printed, files, damaged):
     program = "print(top_k_is_right(), cache_hits())"
-    assert [printed(program) for _ in range(2)] == [["True", "0"], ["True", "1"]]
-    for file in package.rglob("*.nbc"):
-        file.write_bytes(file.read_bytes()[:100])
     assert printed(program) == ["True", "0"]
+    for file in package.rglob(files):
+        file.write_bytes(damaged(file.read_bytes()))
+    assert [printed(program) for _ in range(2)] == [["True", "0"], ["True", "1"]]
+
+
+@pytest.mark.parametrize("importing", ["setvalued_torch.rules.rule", "numba", "numba.core.compiler_lock"])
+def test_a_child_answers_that_was_forked_during_the_first_call(printed, importing):
+    program = f"""
+import os, signal, threading, time
+warnings.simplefilter("ignore", DeprecationWarning)  # of a fork beside threads
+thread = threading.Thread(target=top_k_is_right)
+thread.start()
+while "{importing}" not in sys.modules:
+    time.sleep(0.0005)
+if (child := os.fork()) == 0:
+    signal.alarm(60)
+    os._exit(0 if top_k_is_right() else 1)
+thread.join()
+print(os.waitpid(child, 0)[1])
+"""
+    assert printed(program) == ["0"]
 
 
 def test_first_need_comes_late_from_many_threads_and_with_nothing_writable(package, printed):

@@ -6,13 +6,13 @@ first need, and if it fails, the portable path takes over.
 """
 
 import functools
-import importlib
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from setvalued_torch._forks import import_before_forks
 from setvalued_torch.errors import SetupWarning, warn
 from setvalued_torch.kernels import portable
 from setvalued_torch.kernels.arithmetic import widened
@@ -105,6 +105,6 @@ def _compiled(module: str, name: str, *arguments: Any) -> Any:
 @functools.cache
 def _loaded(module: str, name: str) -> Callable[..., Any]:
     try:
-        return getattr(importlib.import_module(f"{__name__}.{module}"), name)
+        return getattr(import_before_forks(f"{__name__}.{module}"), name)
     except Exception as error:  # a NumPy that it refuses, a library that is missing, no executable memory
         raise CompilerError(f"Numba cannot be loaded ({error})") from error

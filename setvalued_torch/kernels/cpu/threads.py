@@ -14,6 +14,7 @@ from concurrent.futures import Future, ThreadPoolExecutor, wait
 import torch
 from torch import Tensor
 
+from setvalued_torch._forks import import_before_forks
 from setvalued_torch.kernels.blocks import Index, block_indices, block_rows
 
 MOST_THREADS = 8  # more would mostly wait for the GIL, which each needs between blocks
@@ -21,7 +22,7 @@ WORTH_THREADS = 5_000_000  # scores; on fewer, torch's own threads are quicker, 
 WORTH_A_TASK = 2**18  # scores in one task; on fewer, the threads mostly wait for the GIL
 FEWEST_TASKS = 16  # so that the threads end at about the same time
 PARTS_OF_A_BLOCK = 2  # `block_rows` sizes a block for the cache of all cores, so a thread takes smaller ones
-
+LIMITED_BY_THREAD = ["libgomp", "libiomp", "libomp"]  # in MSVC's OpenMP, a limit is for the whole process
 
 _this_thread = threading.local()
 
@@ -132,11 +133,9 @@ def _workers(threads: int) -> ThreadPoolExecutor | None:
 def _become_worker(all_started: threading.Barrier) -> None:
     """Run torch serially in this thread alone. Otherwise each worker's softmax would start threads of its own."""
     all_started.wait()
-    from threadpoolctl import threadpool_limits
-
     _this_thread.is_worker = True
     torch.get_num_threads()  # torch sets a thread's count on its first use, which would undo ours
-    threadpool_limits(1, "openmp")
+    import_before_forks("threadpoolctl").ThreadpoolController().select(prefix=LIMITED_BY_THREAD).limit(limits=1)
 
 
 if hasattr(os, "register_at_fork"):

@@ -8,12 +8,12 @@ On the device, a kernel opens a few `rows`, and makes a first pass over them for
 """
 
 import functools
-import importlib
 from types import ModuleType
 
 import torch
 from torch import Tensor
 
+from setvalued_torch._forks import import_before_forks
 from setvalued_torch.errors import SetupWarning, warn
 
 
@@ -35,7 +35,7 @@ def _has_memory(tensor: Tensor) -> bool:
 @functools.cache
 def _path() -> ModuleType | None:
     try:
-        return importlib.import_module("setvalued_torch.kernels.triton.path")
+        return import_before_forks("setvalued_torch.kernels.triton.path")
     except Exception as error:
         if not (isinstance(error, ModuleNotFoundError) and error.name == "triton"):
             warn(
