@@ -10,6 +10,7 @@ from setvalued_torch import __version__
 from setvalued_torch.cli import demo, evaluate, fit, logits, predict, reproduce, study
 from setvalued_torch.cli.messages import printing_warnings, report, warn_of_coverage
 from setvalued_torch.errors import NotFittedError
+from setvalued_torch.inputs.atomic import NO_ROOM, write_error
 
 # Each module has add_parser(commands), and imports torch only once it runs, so that --help is instant.
 # Its run(args) may return an exit status.
@@ -42,14 +43,23 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with printing_warnings():
             warn_of_coverage(getattr(args, "error", None))
-            return args.run(args) or 0
-    except BrokenPipeError:
-        # The pipe was closed, as `head` does. Discard the output, or Python fails again when it flushes at exit.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            status = args.run(args) or 0
+            sys.stdout.flush()
+            return status
+    except BrokenPipeError:  # The pipe was closed, as `head` does.
+        _discard_output()
         return 141
     except (ValueError, OSError, ModuleNotFoundError, NotFittedError) as error:
+        if isinstance(error, OSError) and error.errno in NO_ROOM and error.filename is None:
+            _discard_output()
+            error = write_error(error, "standard output")  # Every other write names its file.
         report("error", error)
         return 1
     except KeyboardInterrupt:
         print("setvalued: interrupted", file=sys.stderr)
         return 130
+
+
+def _discard_output() -> None:
+    """Otherwise Python fails again when it flushes at exit."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -1,6 +1,7 @@
 """`setvalued reproduce`: from a data set to the paper's figures and a report, as a config file says."""
 
 import argparse
+import math
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ from setvalued_torch.cli.shared_flags import add_network_arguments, network_sett
 from setvalued_torch.cli.study import add_study_arguments
 from setvalued_torch.errors import require_extra
 from setvalued_torch.reproduction.config import Experiment, read_config, shipped_configs
+from setvalued_torch.study.settings import LEAST_ROWS
 
 
 def add_parser(commands: argparse._SubParsersAction) -> None:
@@ -48,7 +50,10 @@ def _flags_for(settings: Any, args: argparse.Namespace) -> dict[str, Any]:
 
 def run(args: argparse.Namespace) -> None:
     experiment = resolve_experiment(args)
-    require_extra("matplotlib", "The study")  # Now, rather than after an hour of inference.
+    # What would stop the study stops the run now, rather than after an hour of inference.
+    require_extra("matplotlib", "The study")
+    if (experiment.limit or math.inf) < 2 * LEAST_ROWS:
+        raise ValueError(f"the study needs at least {2 * LEAST_ROWS} images, not {experiment.limit}; raise --limit.")
 
     from setvalued_torch.reproduction.datasets import write_logits
     from setvalued_torch.study.run import run_study

@@ -4,6 +4,8 @@ import math
 from collections.abc import Iterable
 from pathlib import Path
 
+from setvalued_torch.inputs.atomic import destination
+
 # With this mark Excel reads UTF-8, and pandas skips it.
 CSV_ENCODING = "utf-8-sig"
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
@@ -19,5 +21,6 @@ def csv_cell(value: object) -> object:
 
 
 def refuse_overwriting(output: Path, inputs: Iterable[Path | None]) -> None:
-    if output.exists() and any(path and path.exists() and path.samefile(output) for path in inputs):
+    final = destination(output)
+    if final.exists() and any(path and path.exists() and path.samefile(final) for path in inputs):
         raise ValueError(f"{output} is also an input, and would be lost; give another --output.")

@@ -5,6 +5,7 @@ done its share, the first one joins them into the output and removes the folder.
 """
 
 import hashlib
+import io
 import json
 import shutil
 from collections.abc import Iterable, Mapping, Sequence
@@ -16,7 +17,7 @@ from setvalued_torch.files.logits_file import DatasetRows, read_provenance, writ
 from setvalued_torch.images import processes
 from setvalued_torch.images.inference import ImageBatches, Runner, print_note
 from setvalued_torch.images.label_check import LabelCheck, note_on_guess
-from setvalued_torch.inputs.atomic import atomic_path
+from setvalued_torch.inputs.atomic import atomic_path, destination, put_in_place
 from setvalued_torch.wrapper.fingerprint import fingerprint_of
 
 
@@ -35,7 +36,7 @@ def write_resumably(
     With `refuse_chance`, labels that do not suit the logits stop the run. `guess` has the names of the network's
     outputs, if their order was assumed rather than given.
     """
-    output = output.resolve()
+    output = destination(output)
     output.parent.mkdir(parents=True, exist_ok=True)
     partial = output.with_name(f"{output.name}.partial")
     batches = runner.batches(folder, rows.files, frozenset(path.stem for path in partial.glob("*.npy")))
@@ -51,8 +52,9 @@ def write_resumably(
         for index, key, logits in runner.run(batches, share):
             keys[index] = key
             if logits is not None:
+                np.save(content := io.BytesIO(), logits)  # NumPy's own writes hide why they fail.
                 with atomic_path(partial / f"{key}.npy") as draft:
-                    np.save(draft, logits)
+                    draft.write_bytes(content.getvalue())
             if refuse_chance:
                 check.add(_load_batch(partial, key) if logits is None else logits, rows.labels[batches.span(index)])
         all_keys = _gather_keys(keys)
@@ -64,7 +66,7 @@ def write_resumably(
             provenance["images_sha256"] = _digest(all_keys)
             provenance["fingerprint"] = fingerprint_of(runner.network.module)
             write_logits_file(whole, (_load_batch(partial, key) for key in all_keys), rows, provenance)
-            whole.replace(output)
+            put_in_place(whole, output)
 
     processes.gather(None)  # No process returns before the file is whole.
     if processes.rank() == 0 and partial.exists():

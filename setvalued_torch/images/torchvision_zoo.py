@@ -5,7 +5,7 @@ import re
 from dataclasses import replace
 from pathlib import Path
 
-from torch import nn
+from torch import hub, nn
 from torchvision import models
 
 from setvalued_torch.errors import InputWarning, warn
@@ -48,6 +48,7 @@ def from_torchvision(
     preprocessing = timms or (recorded or _preprocessing_of(weights)).adjusted(settings)
 
     if checkpoint is None:
+        _check_cached(weights)
         with explaining_failed_download(name, weights.url):
             module = models.get_model(name, weights=weights)
         return Network(module, preprocessing, name, weights.name, True, N_CLASSES)
@@ -112,6 +113,16 @@ def _with_usual_names(state: State) -> State:
         numbered = re.compile(rf"^{re.escape(prefix)}([014-7])(?=\.)")
         names = [numbered.sub(lambda part: part[0][:-1] + _RESNET_PARTS[part[1]], name) for name in names]
     return dict(zip(names, state.values(), strict=True))
+
+
+def _check_cached(weights: models.WeightsEnum) -> None:
+    """torch checks a file when it downloads it, and trusts it from then on."""
+    cached = Path(hub.get_dir(), "checkpoints", Path(weights.url).name)
+    if cached.exists() and not _recognize(cached, [weights]):
+        raise ValueError(
+            f"{cached} is damaged, or holds other weights than {weights.name}. Remove it, so that it is downloaded "
+            "again; pass weights of your own with --weights FILE."
+        )
 
 
 def _recognize(checkpoint: Path, choices: list[models.WeightsEnum]) -> models.WeightsEnum | None:

@@ -22,6 +22,7 @@ _CLOSE_CALLS = 12
 _DEVIATIONS = 3
 _OVERCONFIDENCE = 3  # Scores may claim this many times the skill that they have.
 _ODD_ROWS = 2  # So many of the most confident rows make no claim for the classifier.
+_ROUNDING = 1e-12  # Equal rows differ from their mean by less.
 _FEW_COLUMNS = 3
 _MUCH_PROBABILITY = 0.03
 _TOO_MANY_EXPECTED = 12
@@ -102,7 +103,7 @@ class ScoreWatch:
 
     def _keep(self, rows: np.ndarray) -> None:
         if len(rows := rows[: self._room()]):
-            self._kept.append(rows.copy())
+            self._kept = [*self._kept, rows.copy()]
             self._n_kept += len(rows)
 
     def suspicion(self, class_names: Sequence[str] | None = None) -> Doubt | None:
@@ -231,7 +232,7 @@ def is_no_better_than_chance(chances: np.ndarray, labels: np.ndarray, overconfid
     deviation = math.sqrt(max(variances @ shares - (centred @ shares).var(), 0) / len(labels))
     margin = 2.5 * deviation
     would_have_shown = max(gain, 0) + margin < variances.sum() / overconfidence
-    return bool(shares.max() < 1 and deviation > 0 and gain < (margin if would_have_shown else -2 * margin))
+    return bool(shares.max() < 1 and deviation > _ROUNDING and gain < (margin if would_have_shown else -2 * margin))
 
 
 def stray_columns(shares: np.ndarray, counts: np.ndarray) -> list[int]:

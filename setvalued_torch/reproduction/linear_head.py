@@ -33,7 +33,7 @@ def fit_head(features: np.ndarray, labels: np.ndarray) -> Callable[[np.ndarray],
     from sklearn.pipeline import make_pipeline
     from sklearn.preprocessing import StandardScaler
 
-    # A logit sums over all standardised features, so the penalty grows with their number, to keep the logits of one scale.
+    # A logit sums over all standardised features, so the penalty grows with their number, to keep one scale.
     regression = LogisticRegression(alpha=features.shape[1] / 100, max_iter=1000)
     model = make_pipeline(StandardScaler(), regression).fit(features, labels)
 

@@ -18,9 +18,8 @@ from setvalued_torch.rules.average import AverageError
 from setvalued_torch.rules.guarantee import Guarantee
 from setvalued_torch.rules.partitions import difficulty_levels
 from setvalued_torch.scaling.temperature import TemperatureScaling
-from setvalued_torch.study.settings import StudySettings
+from setvalued_torch.study.settings import LEAST_ROWS, StudySettings
 
-_LEAST_ROWS = 10
 LEVELS = 5
 
 
@@ -63,10 +62,10 @@ def split_halves(file: ScoreFile, seed: int) -> tuple[Half, Half]:
     labels = file.require_labels("The study")
     labelled = np.flatnonzero(labels.numpy() != IGNORE_INDEX)
     first, second = split_rows(labelled if file.groups is None else file.groups[labelled], seed)
-    if min(len(first), len(second)) < _LEAST_ROWS:
+    if min(len(first), len(second)) < LEAST_ROWS:
         raise ValueError(
             f"{file.path} splits into {len(first)} and {len(second)} labelled rows; the study needs at "
-            f"least {_LEAST_ROWS} in each half, so give more rows{'' if file.groups is None else ' or groups'}."
+            f"least {LEAST_ROWS} in each half, so give more rows{'' if file.groups is None else ' or groups'}."
         )
 
     n_strata = None if file.strata is None else len(file.stratum_names or range(int(file.strata.max()) + 1))

@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 from setvalued_torch import __version__
 from setvalued_torch.evaluation.canvas import STYLE
 from setvalued_torch.files.outputs import CSV_ENCODING, csv_cell
-from setvalued_torch.inputs.atomic import atomic_path
+from setvalued_torch.inputs.atomic import atomic_path, naming_errors
 from setvalued_torch.study.figures import FigureName, FigureSpec, figure_specs
 from setvalued_torch.study.findings import Findings
 
@@ -48,7 +48,8 @@ def write_study(findings: Findings, cautions: list[str], output: Path) -> Path:
             pngs[spec.name] = png.read_bytes()
         _write_table(draft("comparison.csv"), findings.comparison)
         draft("summary.json").write_text(_summary_json(findings, cautions), encoding="utf-8")
-        report.write_text(_report_html(findings, cautions, listed, pngs), encoding="utf-8", errors="replace")
+        with naming_errors(report, output / "report.html"):  # Otherwise the latest draft would take the blame.
+            report.write_text(_report_html(findings, cautions, listed, pngs), encoding="utf-8", errors="replace")
 
     if FigureName.VOTES not in pngs:  # A votes figure left by an earlier run would be taken for this run's.
         for suffix in _SUFFIXES:

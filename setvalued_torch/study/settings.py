@@ -3,6 +3,8 @@
 import math
 from dataclasses import dataclass
 
+LEAST_ROWS = 10  # in each half
+
 
 @dataclass(frozen=True)
 class StudySettings:
