@@ -1,6 +1,7 @@
 """Every fit goes through these steps: check each batch, keep what is needed, pool the ranks, solve."""
 
 from collections.abc import Callable, Iterator
+from copy import copy
 from dataclasses import replace
 from functools import partial
 from typing import Any, Protocol, Self, cast
@@ -29,7 +30,7 @@ _MIXED_STRATA = (
 
 
 class Watch(Protocol):
-    """Looks at the rows as they pass, for a mistake that no single row shows."""
+    """Looks at the rows as they pass, for a mistake that no single row shows. `add` changes no shallow copy."""
 
     def add(self, scores: Tensor, labels: Any) -> None: ...
     def suspicion(self, class_names: Any = None) -> Doubt | None: ...
@@ -84,13 +85,16 @@ class PendingFit[Result]:
 
         With `defers_errors`, a bad batch raises in `solve`, as a rank that raised alone would leave the others waiting.
         """
+        before = dict(vars(self))
         try:
+            self._watches = list(map(copy, self._watches))
             batch, strata = self._checked(given, is_whole=False)
+            self._count(batch, strata)
             summary = self.solver.summary
             self._spill.add(lambda index: _to_spill(self._block(batch, index, is_new=True), summary), batch.rows)
-            self._count(batch, strata)
-        except (ValueError, OSError) as error:
-            if not defers_errors:
+        except BaseException as error:
+            vars(self).update(before)  # a batch that fails leaves no trace, so it can be sent again
+            if not (defers_errors and isinstance(error, ValueError | OSError)):
                 raise
             self.failure = self.failure or error.with_traceback(None)
 

@@ -1,11 +1,12 @@
 """Blocks of rows that can be read again and again, in bounded memory."""
 
 import contextlib
+import io
 import tempfile
 import threading
 import weakref
 from collections.abc import Callable, Iterator
-from typing import IO, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,38 +19,44 @@ Tensors = tuple[Tensor | None, ...]
 """One block. The first dimension of each tensor runs over the same rows."""
 
 
-class _InFile(NamedTuple):
+class _Written(NamedTuple):
+    store: Any
+    """The host's memory, or the file."""
     offset: int
     shape: torch.Size
     dtype: torch.dtype
     device: torch.device
 
 
-_Place = _InFile | int
-"""In the file, or the index of a tensor that stayed on its device."""
+_Place = _Written | int
+"""Written as bytes, or the index of a tensor that stayed on its device."""
 
 
 class Spill:
-    """Copies of the blocks it is given. Those from a device stay there while they are within the budget.
+    """Copies of the blocks it is given: on their device, then on the host, and beyond both budgets in a file.
 
-    The file has no name, so not even a killed process leaves it behind.
+    No block ever moves, so a full disk cannot harm those that came before. The file has no name, so not even a
+    killed process leaves it behind.
     """
 
     def __init__(self) -> None:
-        self._file = tempfile.SpooledTemporaryFile(MEMORY_BUDGET)  # noqa: SIM115 - it lives until close()
         self._on_devices: list[Tensor] = []
         self._device_bytes = 0
+        self._stores: list[Any] = [io.BytesIO()]
         self._blocks: list[list[_Place | None]] = []
-        self._writing = threading.Lock()
-        self.close = weakref.finalize(self, _release, self._file, self._on_devices)
+        self._lock = threading.Lock()
+        self.close = weakref.finalize(self, _release, self._stores, self._on_devices)
 
     def add(self, block_at: Callable[[Index], Tensors], rows: Tensor) -> None:
         """Add a block for each index of `rows`, or none if one fails."""
         before = len(self._on_devices), self._device_bytes
+        ends = {store: store.seek(0, io.SEEK_END) for store in self._stores}
         try:
             self._blocks += map_blocks(lambda index: self._store(block_at(index)), rows)
         except BaseException:
             self._on_devices[before[0] :], self._device_bytes = [], before[1]
+            for store in self._stores:
+                store.truncate(ends.get(store, 0))
             raise
 
     def append(self, block: Tensors) -> None:
@@ -67,36 +74,42 @@ class Spill:
 
     def _keep(self, tensor: Tensor) -> _Place:
         if not tensor.is_cpu and self._device_bytes + tensor.nbytes <= MEMORY_BUDGET:
-            with self._writing, contextlib.suppress(torch.OutOfMemoryError):  # if the device is full, use the host
+            with contextlib.suppress(torch.OutOfMemoryError):  # if the device is full, use the host
                 self._on_devices.append(tensor.detach().clone(memory_format=torch.contiguous_format))
                 self._device_bytes += tensor.nbytes
                 return len(self._on_devices) - 1
         return self._write(tensor)
 
-    def _write(self, tensor: Tensor) -> _InFile:
+    def _write(self, tensor: Tensor) -> _Written:
         content = _bytes_of(tensor.cpu().contiguous())
         try:
-            with self._writing:
-                offset = self._file.seek(0, 2)
-                self._file.write(content)
+            if len(self._stores) == 1 and self._stores[0].seek(0, io.SEEK_END) + len(content) > MEMORY_BUDGET:
+                self._stores.append(tempfile.TemporaryFile(buffering=0))  # noqa: SIM115 - it lives until close()
+            store = self._stores[-1]
+            offset = store.seek(0, io.SEEK_END)
+            while content:  # with no buffer, a failure shows at once, but a write may take only a part
+                content = content[store.write(content) :]
         except OSError as error:
             raise OSError(
                 f"Calibration rows could not be written to {tempfile.gettempdir()}: {error}. "
                 "Free some space there, or point TMPDIR at a larger disk."
             ) from error
-        return _InFile(offset, tensor.shape, tensor.dtype, tensor.device)
+        return _Written(store, offset, tensor.shape, tensor.dtype, tensor.device)
 
     def _read(self, place: _Place) -> Tensor:
         if isinstance(place, int):
             return self._on_devices[place].clone()  # as from the file, the reader gets a copy of its own
         tensor = torch.empty(place.shape, dtype=place.dtype, device="cpu")
-        self._file.seek(place.offset)
-        self._file.readinto(_bytes_of(tensor))
+        with self._lock:
+            place.store.seek(place.offset)
+            if place.store.readinto(_bytes_of(tensor)) != tensor.nbytes:
+                raise OSError(f"Calibration rows in {tempfile.gettempdir()} were cut short; give them all again.")
         return tensor.to(place.device)  # so that the fit computes where prediction will
 
 
-def _release(file: IO[bytes], on_devices: list[Tensor]) -> None:
-    file.close()
+def _release(stores: list[Any], on_devices: list[Tensor]) -> None:
+    for store in stores:
+        store.close()
     on_devices.clear()
 
 

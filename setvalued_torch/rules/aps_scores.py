@@ -135,7 +135,7 @@ class RepeatWatch:
     def add(self, scores: Tensor, labels: Any) -> None:
         if len(self._digests) < MOST_ROWS:
             wanted = min(MOST_ROWS // 4, max(32, ENTRIES_PER_BLOCK // scores.shape[1]))
-            self._digests += row_digests(scores[:: -(-len(scores) // wanted)]).tolist()
+            self._digests = self._digests + row_digests(scores[:: -(-len(scores) // wanted)]).tolist()
 
     def suspicion(self, class_names: Any = None) -> Doubt | None:
         rows, counts = len(self._digests), np.unique(self._digests, return_counts=True)[1]

@@ -9,6 +9,7 @@ import torch
 import setvalued_torch as sv
 from setvalued_torch.fitting import selection, spill
 from tests.catalogue import RULES, draw, same_state, seeded
+from tests.full_disk import files_limited_to
 
 FITTABLES = RULES | {"temperature": sv.TemperatureScaling}
 every_fittable = pytest.mark.parametrize("new", FITTABLES.values(), ids=FITTABLES)
@@ -136,3 +137,20 @@ def test_batches_may_differ_in_precision_and_in_having_noise():
     forwards, backwards = sv.APS(0.1).update(*first).update(*second), sv.APS(0.1).update(*second).update(*first)
     assert forwards.finalize().threshold == backwards.finalize().threshold
     assert forwards(logits).gather(1, labels[:, None]).float().mean() == pytest.approx(0.9, abs=0.04)
+
+
+@pytest.mark.parametrize("room", [0, 1000, 30_000])
+@pytest.mark.parametrize("new", [RULES["average-size"], RULES["aps"]], ids=["whole rows", "summaries"])
+def test_a_batch_that_met_a_full_disk_can_be_sent_again(new, room, spilled_files):
+    (logits, labels), rule = draw(4000), new()
+    rule.update(logits[:40], labels[:40])
+    with files_limited_to(room), pytest.raises(OSError, match="Free some space"):
+        rule.update(logits[40:], labels[40:])
+    assert same_state(rule.update(logits[40:], labels[40:]).finalize(), new().fit(logits, labels))
+
+
+def test_rows_that_were_cut_short_are_not_made_up(spilled_files):
+    rule = sv.AverageSize(2).update(draw(500)[0])
+    rule._pending._spill._stores[-1].truncate(100)
+    with pytest.raises(OSError, match="cut short"):
+        rule.finalize()
