@@ -3,6 +3,7 @@
 import json
 from functools import partial
 from pathlib import Path
+from unittest.mock import ANY
 
 import numpy as np
 import pytest
@@ -82,7 +83,7 @@ def test_version_2_is_written_with_all_that_it_had(name, opened, tmp_path):
     folder = FROZEN / "released_v2"
     opened(folder, name).save_calibration(tmp_path / "again.json")
     before = json.loads((folder / f"{name}.json").read_text())
-    assert json.loads((tmp_path / "again.json").read_text()) == before | {"version": 3}
+    assert json.loads((tmp_path / "again.json").read_text()) == before | {"version": 3, "checksum": ANY}
 
 
 @pytest.mark.parametrize("release", RELEASES)

@@ -2,8 +2,10 @@
 
 import asyncio
 import copy
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import pandas as pd
 import pytest
@@ -51,24 +53,54 @@ def test_a_calibration_while_the_network_runs_does_not_reach_that_call(answer):
     assert torch.equal(answer(model), new)
 
 
-def test_calls_beside_a_thread_that_calibrates_give_one_fit_or_the_other():
-    model, is_done = calibrated(OLD), threading.Event()
-    expected = {int(calibrated(batches)(LOGITS[:200]).sum()) for batches in (OLD, NEW)}
+def through_file(model, path):
+    model.save_calibration(path)
+    return sv.SetValuedClassifier.from_calibration(Interrupted(), path)
 
-    def serve():
-        sizes = {int(model(LOGITS[:200]).sum())}
-        while not is_done.is_set():
-            sizes.add(int(model(LOGITS[:200]).sum()))
+
+def through_state_dict(model, _):
+    other = sv.SetValuedClassifier(Interrupted(), sv.AverageError(0.1), "fit")
+    other.load_state_dict(model.state_dict())
+    return other
+
+
+@pytest.mark.parametrize(
+    "copied",
+    [lambda model, _: model, through_file, through_state_dict, lambda model, _: copy.deepcopy(model)],
+    ids=["calls", "files", "state_dicts", "copies"],
+)
+@pytest.mark.parametrize("swap", ["calibrate", "load_state_dict"])
+def test_four_serving_threads_see_only_whole_fits(swap, copied, tmp_path, request):
+    request.addfinalizer(partial(sys.setswitchinterval, sys.getswitchinterval()))
+    sys.setswitchinterval(1e-5)
+    model, is_done, rows = calibrated(OLD), threading.Event(), LOGITS[:200]
+    fits = [(batches, calibrated(batches)) for batches in (NEW, OLD)]
+
+    def serve(name):
+        sizes = set()
+        while not (sizes and is_done.is_set()):
+            sizes.add(int(copied(model, tmp_path / name)(rows).sum()))
         return sizes
 
-    with ThreadPoolExecutor(1) as pool:
-        served = pool.submit(serve)
+    with ThreadPoolExecutor(4) as pool:
+        served = pool.map(serve, "abcd")
         try:
-            for batches in [NEW, OLD] * 10:
-                model.calibrate(batches, progress=False)
+            for batches, other in fits * 30:
+                if swap == "calibrate":
+                    model.calibrate(batches, progress=False)
+                else:
+                    model.load_state_dict(other.state_dict())
         finally:
             is_done.set()
-    assert served.result() <= expected
+    assert set().union(*served) <= {int(other(rows).sum()) for _, other in fits}
+
+
+def test_a_state_dict_that_is_refused_changes_neither_half():
+    model = calibrated(OLD)
+    other = sv.SetValuedClassifier(Interrupted(), sv.AverageError(0.2), "fit").calibrate(NEW, progress=False)
+    with pytest.raises(RuntimeError, match="same arguments"):
+        model.load_state_dict(other.state_dict())
+    assert torch.equal(model(LOGITS), calibrated(OLD)(LOGITS))
 
 
 def test_a_compiled_call_with_a_graph_break_refuses_a_mixed_fit():

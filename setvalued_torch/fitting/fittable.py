@@ -141,9 +141,14 @@ class Fittable(nn.Module):
         self._pending = stored["fit"] and self._new_fit().resume(stored["fit"])
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
-        if document := _version_1.taken_from(state_dict, prefix):
-            state_dict[prefix + "fitted.bits"] = as_bits(framed(document), ROOM)
+        upgrade_entries(state_dict, prefix, prefix)
         super()._load_from_state_dict(state_dict, prefix, *rest)
+
+
+def upgrade_entries(state_dict: dict[str, Any], old_prefix: str, prefix: str, **changes: Any) -> None:
+    """Turn a fit as the first release stored it into the buffer of the module at `prefix`."""
+    if document := _version_1.taken_from(state_dict, old_prefix):
+        state_dict[prefix + "fitted.bits"] = as_bits(framed(document | changes), ROOM)
 
 
 def library_class_of(module: Fittable) -> Any:

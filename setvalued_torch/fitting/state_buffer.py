@@ -1,6 +1,5 @@
 """The module that holds a fit: in a buffer, where PyTorch's tools look, and on the host, ready for use."""
 
-import os
 import threading
 import zlib
 from collections.abc import Callable, Iterator, Mapping
@@ -11,6 +10,7 @@ from typing import Any, NamedTuple, Protocol, Self
 import torch
 from torch import Tensor, nn
 
+from setvalued_torch._forks import held_at_forks
 from setvalued_torch.errors import NotFittedError, StaleFitWarning, warn
 from setvalued_torch.fitting.compiled_checks import is_compiled, owners, require_unchanged
 from setvalued_torch.fitting.state import AsNumber, State, eager_number, host_tensor
@@ -35,9 +35,7 @@ _OUTDATED = (
     "averaging does that to a rule that is fitted during validation. Fit again on the final weights."
 )
 
-_changing = threading.RLock()
-if hasattr(os, "register_at_fork"):  # a child process must not inherit the lock while another thread holds it
-    os.register_at_fork(before=_changing.acquire, after_in_parent=_changing.release, after_in_child=_changing.release)
+_changing = held_at_forks(threading.RLock())
 
 
 def fits_locked() -> AbstractContextManager[Any]:
@@ -122,7 +120,7 @@ class StateBuffer[Fitted: State](nn.Module):
         super().__init__()
         self._spec, self._settings, self._defaults, self._unfitted = spec, settings, defaults, unfitted
         self.register_buffer("bits", None)
-        self._install(self._snapshot_of(state), torch.get_default_device())
+        self.install(self._snapshot_of(state), torch.get_default_device())
 
     @property
     def snapshot(self) -> Snapshot[Fitted]:
@@ -153,8 +151,11 @@ class StateBuffer[Fitted: State](nn.Module):
         """Within this block, this thread reads `snapshot`, even if another thread replaces the fit."""
         return nullcontext() if is_traced() else _Pin(self, snapshot)
 
+    def is_pinned(self) -> bool:
+        return _pinned.read[0] is self
+
     def store(self, state: Fitted) -> None:
-        self._install(self._snapshot_of(state), self._device_for_values())
+        self.install(self._snapshot_of(state))
 
     def restore(self, saved: Mapping[str, Any]) -> None:
         self.store(self._spec.blank.with_json(saved))
@@ -181,7 +182,7 @@ class StateBuffer[Fitted: State](nn.Module):
             return self._snapshot
 
     def load(self, content: bytes, device: torch.device | None = None) -> None:
-        self._install(self._read(content), device or self._device_for_values())
+        self.install(self.parsed(content), device)
 
     def train(self, mode: bool = True) -> Self:
         self._current(look_again=True)  # on an accelerator, a write through .data shows in no other way
@@ -220,11 +221,11 @@ class StateBuffer[Fitted: State](nn.Module):
     def _follow(self, bits: Tensor) -> None:
         if (content := content_of(bits)) != self._snapshot.content:
             try:
-                snapshot = self._read(content)._replace(content=content)
+                snapshot = self.parsed(content)._replace(content=content)
             except ValueError as error:
                 snapshot = self._snapshot._replace(content=content, fault=str(error))
             self._adopt(snapshot, bits)
-            self._warn_if_outdated()
+            _warn_if_outdated(snapshot)
         self._buffer_version = BufferVersion(bits, len(content))
 
     def _snapshot_of(self, state: Fitted) -> Snapshot[Fitted]:
@@ -232,7 +233,7 @@ class StateBuffer[Fitted: State](nn.Module):
         content = framed({"version": STATE_VERSION, "settings": self._settings, "state": state.to_json()})
         return Snapshot(content, state, *(self._spec.ready(state, each) for each in (eager_number, host_tensor)))
 
-    def _read(self, content: bytes) -> Snapshot[Fitted]:
+    def parsed(self, content: bytes) -> Snapshot[Fitted]:
         if (document := document_in(content)) is None:  # no error yet, so that training can resume and fit again
             return self._snapshot._replace(content=content, fault=_DAMAGED if self._spec.is_fitted else None)
         if document["version"] > STATE_VERSION:
@@ -245,10 +246,10 @@ class StateBuffer[Fitted: State](nn.Module):
             )
         return self._snapshot_of(self._spec.blank.with_json(document["state"]))
 
-    def _install(self, snapshot: Snapshot[Fitted], device: torch.device) -> None:
+    def install(self, snapshot: Snapshot[Fitted], device: torch.device | None = None) -> None:
         """Put the fit in a new tensor, so that a state_dict taken earlier keeps its fit."""
         with torch.inference_mode(False):
-            bits = as_bits(snapshot.content, self._spec.room).to(device)
+            bits = as_bits(snapshot.content, self._spec.room).to(device or self._device_for_values())
         with _changing:
             self._buffers["bits"] = bits
             self._adopt(snapshot, bits)
@@ -257,7 +258,7 @@ class StateBuffer[Fitted: State](nn.Module):
     def _adopt(self, snapshot: Snapshot[Fitted], bits: Tensor) -> None:
         is_outdated = self.is_captured and snapshot.state.threshold != self._snapshot.state.threshold
         self._snapshot = snapshot
-        if _pinned.read[0] is self:  # a hook or a subclass's forward may fit, load or track, and expects the change
+        if self.is_pinned():  # a hook or a subclass's forward may fit, load or track, and expects the change
             _pinned.read = None, None
         with torch.inference_mode(False):
             self.seen = torch.tensor([zlib.crc32(snapshot.content), len(snapshot.content), -1, id(self)], device="cpu")
@@ -286,15 +287,11 @@ class StateBuffer[Fitted: State](nn.Module):
     def _device_for_values(self) -> torch.device:
         return self.bits.device if has_values(self.bits) else torch.device("cpu")
 
-    def _warn_if_outdated(self) -> None:
-        if self._snapshot.state.is_refitting and self._snapshot.fault is None:
-            warn(_OUTDATED, StaleFitWarning)
-
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         self.for_saving()
         super()._apply(fn, recurse)
         if has_values(self.bits):  # to_empty() and type() would lose the fit
-            self._install(self._snapshot, self.bits.device)
+            self.install(self._snapshot, self.bits.device)
         return self
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
@@ -307,11 +304,29 @@ class StateBuffer[Fitted: State](nn.Module):
     ) -> None:
         _, missing, unexpected, errors = reports
         unexpected += [key for key in state_dict if key.startswith(prefix) and key != prefix + "bits"]
-        if (saved := state_dict.get(prefix + "bits")) is None:
+        if prefix + "bits" not in state_dict:
             missing.append(prefix + "bits")
-        elif not saved.is_meta:
-            try:
-                self.load(content_of(saved), saved.device if metadata.get("assign_to_params_buffers") else None)
-            except ValueError as error:
-                errors.append(str(error))
-            self._warn_if_outdated()
+        load_together({prefix + "bits": self}, state_dict, metadata, errors)
+
+
+def load_together(
+    buffers: dict[str, StateBuffer[Any]], state_dict: dict[str, Any], metadata: dict[str, Any], errors: list[str]
+) -> None:
+    """Load the fits under these keys in one step, or none if one is refused. A second try then finds nothing to do."""
+    saved = {key: state_dict[key] for key in buffers if key in state_dict and not state_dict[key].is_meta}
+    state_dict.update({key: bits.to("meta") for key, bits in saved.items()})
+    try:
+        snapshots = {key: buffers[key].parsed(content_of(bits)) for key, bits in saved.items()}
+    except ValueError as error:
+        errors.append(str(error))
+        return
+    with _changing:
+        for key, snapshot in snapshots.items():
+            buffers[key].install(snapshot, saved[key].device if metadata.get("assign_to_params_buffers") else None)
+    for snapshot in snapshots.values():
+        _warn_if_outdated(snapshot)
+
+
+def _warn_if_outdated(snapshot: Snapshot[Any]) -> None:
+    if snapshot.state.is_refitting and snapshot.fault is None:
+        warn(_OUTDATED, StaleFitWarning)

@@ -3,6 +3,7 @@
 import json
 import math
 import os
+import zlib
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -23,8 +24,9 @@ from setvalued_torch.scaling.vector import VectorSpec
 
 FORMAT = "setvalued_torch calibration"
 VERSION = 3
-_NAMES = ("class_names", "stratum_names")
+_NOT_NUMBERS = ("class_names", "stratum_names", "select_logits")
 _SCALING = ("temperature", "fits_temperature", "weights", "biases", "network")
+_CHECKED = ("rule", "arguments", "fitted", "temperature", "weights", "biases")
 
 
 class Calibration(NamedTuple):
@@ -55,9 +57,9 @@ def write_calibration(
         "fitted": {key: _to_json(fitted[key]) for key in sorted(fitted)},
         "fits_temperature": False,
         **{key: scaling[key] for key in _SCALING if key in scaling},
-        "metadata": metadata,
     }
     try:
+        document |= {"checksum": _checksum(document), "metadata": metadata}
         text = json.dumps(document, indent=2, allow_nan=False)
     except (TypeError, ValueError) as error:
         raise ValueError(f"The metadata is not JSON ({error}); use text, finite numbers, lists and dicts.") from None
@@ -79,15 +81,28 @@ def read_calibration(path: str | os.PathLike[str]) -> Calibration:
     try:
         if version not in range(1, VERSION + 1):
             raise ValueError(f"its version is {version!r}")
-        return _calibration_in(document)
+        calibration = _calibration_in(document)
+        is_edited = "checksum" in document and document["checksum"] != _checksum(document)
     except (KeyError, TypeError, ValueError, AttributeError, OverflowError, NotFittedError) as error:
         cause = f"{error} is missing or unknown" if isinstance(error, KeyError) else str(error).rstrip(".")
         raise ValueError(f"{path} is damaged ({cause}); restore it, or calibrate and save again.") from None
+    if is_edited:
+        raise ValueError(
+            f"{path} was edited after the fit, so its numbers no longer keep the bound that it states. "
+            "Fit again with the new arguments, or restore the file. Only its metadata may be edited."
+        )
+    return calibration
+
+
+def _checksum(document: dict[str, Any]) -> str:
+    """Of what makes up the fit. Tools that rewrite JSON may reorder its keys, or write 1.0 as 1."""
+    fit = json.dumps({key: document[key] for key in _CHECKED if key in document})
+    return f"{zlib.crc32(json.dumps(json.loads(fit, parse_int=float), sort_keys=True).encode()):08x}"
 
 
 def _calibration_in(document: dict[str, Any]) -> Calibration:
     rule = rule_class(document["rule"])(**document["arguments"])
-    saved = {key: value if key in _NAMES else _from_json(value) for key, value in document["fitted"].items()}
+    saved = {key: value if key in _NOT_NUMBERS else _from_json(value) for key, value in document["fitted"].items()}
     if (strata := names_in(document["metadata"]).strata) and len(strata) == rule.fit_spec.strata:
         saved.setdefault("stratum_names", strata)  # version 2 has them only there
     required = ["threshold"] * rule.fit_spec.is_fitted + list(rule.fit_spec.blank.to_json())

@@ -12,6 +12,9 @@ import torch
 from setvalued_torch.fitting.random_draws import example_places
 from setvalued_torch.inputs.arguments import as_typed
 
+_ROUNDING, _TIE_MARGIN = 2**-21, 2**-18  # relative: how far float32 may move a probability, and a safe distance
+_CROWD = 4  # so many values within rounding of each other are one value, and no coincidence
+
 
 @dataclass(frozen=True)
 class Guarantee:
@@ -40,6 +43,16 @@ class Guarantee:
             return Fraction(-1)
         bentkus = _most_misses(examples, self.error, self.delta / math.e)
         return Fraction(max(bentkus, examples * _hoeffding_risk(examples, self.error, self.delta)))
+
+    def threshold(self, conformity: np.ndarray, examples: np.ndarray | None = None) -> float:
+        """The quantile, or just below it if rows share it. Another type or device may round them all down."""
+        quantile = self.quantile(conformity, examples)
+        if not math.isfinite(quantile):
+            return quantile
+        reach = abs(quantile) * _ROUNDING
+        near = conformity[(conformity >= quantile - reach) & (conformity <= quantile + reach)]
+        is_shared = np.count_nonzero(near == quantile) > 1 or len(near) >= _CROWD
+        return float(conformity.dtype.type(quantile - abs(quantile) * _TIE_MARGIN)) if is_shared else quantile
 
     def quantile(self, conformity: np.ndarray, examples: np.ndarray | None = None) -> float:
         """The highest threshold that keeps the promise, on rows or on examples; -inf if there is none."""

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any, Self
 from weakref import WeakSet
 
@@ -19,6 +20,7 @@ from setvalued_torch.inputs.arguments import number
 from setvalued_torch.inputs.arrays import Array, as_tensor
 from setvalued_torch.inputs.batch import InputLayout, RawBatch
 from setvalued_torch.kernels.arithmetic import probabilities_of
+from setvalued_torch.kernels.blocks import is_traced
 from setvalued_torch.kernels.sets import label_sets
 from setvalued_torch.rules import judging, tracking
 from setvalued_torch.rules.answers import Answers, answers_of
@@ -29,7 +31,7 @@ from setvalued_torch.rules.loss import Loss
 from setvalued_torch.rules.mask_guard import MaskGuard
 from setvalued_torch.rules.spec import Ready, RuleSpec, RuleState
 from setvalued_torch.rules.tables import answer_table, beside_rows
-from setvalued_torch.scaling.scaling import ScalingState
+from setvalued_torch.scaling.scaling import ScalingState, scaled_under
 
 
 @public
@@ -77,7 +79,9 @@ class Rule(Fittable):
         if not isinstance(logits, Tensor) and frames.is_table(logits):
             return self.on_table(self.forward, logits, beside_rows(noise, strata))
         fitted: Any = self._modules["fitted"]  # `self.fitted` would take a tenth of a call on one row
-        recipe, classes, _ = fitted.ready()
+        recipe, classes, mark = fitted.ready()
+        if type(mark) is float and mark != 1:
+            self._warn_if_unscaled(logits, mark)
         scores, draws, strata = self._call_reader.read(logits, noise, strata, fitted, classes)
         return label_sets(scores, recipe, self.dim, draws, strata)
 
@@ -92,7 +96,7 @@ class Rule(Fittable):
         probabilities = probabilities_of(rows, self.from_logits).movedim(-1, self.dim)
         if self.fit_spec.strata and strata is not None:
             self.fitted.state.partition.strata_of(strata, scores, self.fit_spec.layout, on_any_device=True)
-        with self.fitted.pinned(self.fitted.snapshot):
+        with self._one_fit(logits):
             sets, names = self(scores, **beside_rows(noise, strata)), self.class_names
         are_numbers = bool(names) and all(isinstance(name, int) for name in names or ())
         return Prediction(sets, probabilities, scores, self.dim, names, _labels_are_names=are_numbers)
@@ -169,8 +173,26 @@ class Rule(Fittable):
     ) -> Any:
         """`answer` for a DataFrame. A wrapper may know `names` that the rule lacks, and may scale `by_class`."""
         order_matters = by_class or self.fit_spec.tells_classes_apart
-        with self.fitted.pinned(self.fitted.snapshot):
+        with self._one_fit(table):
             return answer_table(answer, table, beside, self.class_names or names, self.mask_guard, order_matters)
+
+    def _one_fit(self, logits: Any) -> AbstractContextManager[None]:
+        snapshot = self.fitted.snapshot
+        if snapshot.eager and snapshot.eager.scale_mark not in (None, 1):
+            self._warn_if_unscaled(logits, snapshot.eager.scale_mark)
+        return self.fitted.pinned(snapshot)
+
+    def _warn_if_unscaled(self, logits: Any, mark: float) -> None:
+        """Whoever pinned the fit, as a classifier does, has seen to the scaling."""
+        if is_traced() or self.fitted.is_pinned() or (isinstance(logits, Tensor) and scaled_under.get(logits) == mark):
+            return
+        state = self.fitted.state
+        scaling = f"a temperature of {state.temperature:g}" if state.scale_mark is None else "a vector scaling"
+        warn(
+            f"This rule belongs behind {scaling}, and its bound fails on scores that were not scaled. Call its "
+            "SetValuedClassifier, or pass what that model's scaling(logits) returns, or fit the rule on its own.",
+            GuaranteeWarning,
+        )
 
     def _answers(self, sets: Array | Prediction, labels: Any, loss: Loss, state: RuleState) -> Answers:
         if not isinstance(sets, Prediction):

@@ -20,6 +20,7 @@ from setvalued_torch.rules.conformities import Conformity
 from setvalued_torch.rules.loss import Loss
 from setvalued_torch.rules.part import Bounds, Part
 from setvalued_torch.rules.partitions import Partition
+from setvalued_torch.scaling.scaling import Scale
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,6 +76,8 @@ class RuleState(State):
     """That of the scaling that the threshold was fitted under."""
     scale_mark: float | None = stored(key="scale")
     """The `Scale.mark` of that scaling, if it has more than a temperature."""
+    head: Any = stored(key="select_logits")
+    """The key or position that picked the scores from the network's output, or the name of a function that did."""
 
     @property
     def parts(self) -> tuple[Part, ...]:
@@ -186,6 +189,14 @@ class RuleSpec:
         state = self.target.fit(sample, self)
         return replace(state, classes=sample.classes, temperature=1.0 if self.is_fitted else None)
 
+    def under(self, scale: Scale, state: RuleState) -> RuleState:
+        """The state with the scaling that its sets depend on. The k best labels are a right answer under any."""
+        mark = float(scale.mark) if scale.vectors else None
+        is_changed = (scale.temperature, mark) != (1, None) and "k" not in self._sizes
+        if self.is_fitted or is_changed:
+            return replace(state, temperature=float(scale.temperature), scale_mark=mark)
+        return replace(state, temperature=None, scale_mark=None)
+
     def ready(self, state: RuleState, as_number: AsNumber) -> Ready | None:
         if self.is_fitted and state.is_blank:
             return None
@@ -193,7 +204,7 @@ class RuleSpec:
         for part in state.parts:
             recipe = part.for_calls(recipe, as_number)
         mark = state.temperature if state.scale_mark is None else state.scale_mark
-        return Ready(recipe, state.classes, as_number(mark) if self.is_fitted else None)
+        return Ready(recipe, state.classes, None if mark is None else as_number(mark))
 
     def check_stored(self, state: RuleState) -> None:
         if state.is_blank or not self.is_fitted:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
 from torch import Tensor
+from torch.utils.weak import WeakTensorKeyDictionary
 
 from setvalued_torch.errors import InputWarning, warn
 from setvalued_torch.fitting.fittable import Fittable
@@ -19,12 +20,15 @@ from setvalued_torch.inputs.arrays import Array, as_tensor, class_count
 from setvalued_torch.inputs.batch import Batch, InputLayout
 from setvalued_torch.inputs.named_values import Names
 from setvalued_torch.inputs.plausibility import ScoreWatch
+from setvalued_torch.kernels.blocks import is_traced
 from setvalued_torch.kernels.likelihood import tempered_logits, tempered_scores, weighted_logits
 
 _NAMES_LOST = (
     "These columns are in another order than at the fit. The result keeps their order but not their names, so a "
     "rule cannot match them. Select them in the order of the fit, or let a SetValuedClassifier apply both."
 )
+scaled_under = WeakTensorKeyDictionary()
+"""The `Scale.mark` behind each tensor that a scaling has returned, so that a rule can tell it from raw scores."""
 
 
 class Scale(NamedTuple):
@@ -119,7 +123,11 @@ class Scaling(Fittable):
             if table.is_reordered:
                 warn(_NAMES_LOST, InputWarning)
             return frames.in_own_order(self.forward(table.values), table.order)
-        return self.ready().logits(as_tensor("scores", logits), layout.from_logits, layout.dim)
+        scale = self.ready()
+        scaled = scale.logits(as_tensor("scores", logits), layout.from_logits, layout.dim)
+        if not is_traced():
+            scaled_under[scaled] = scale.mark
+        return scaled
 
     def read_as(self, layout: InputLayout) -> None:
         """Take scores as the rule behind this scaling does."""

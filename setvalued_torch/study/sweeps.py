@@ -77,7 +77,7 @@ def average_error(
 
 def error_threshold(conformity: np.ndarray, error: float, guarantee: str) -> float:
     """The threshold that `AverageError` fits; -inf where the rows are too few, or a cap is too tight."""
-    return Guarantee(guarantee, error, delta=0.05).quantile(conformity)
+    return Guarantee(guarantee, error, delta=0.05).threshold(conformity)
 
 
 def _size_thresholds(contested: Sequence[Tensor], budgets: Iterable[int]) -> dict[int, float]:

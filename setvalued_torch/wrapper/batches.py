@@ -126,10 +126,7 @@ def _inputs_in(batch: Mapping[str, Any], network: nn.Module) -> Any:
 
 
 def signature_of(network: nn.Module) -> inspect.Signature:
-    try:
-        return inspect.signature(getattr(network, "_orig_mod", network).forward)
-    except ValueError:  # TorchScript's methods have no signature
-        return inspect.signature(lambda *_, **__: None)
+    return inspect.signature(getattr(network, "_orig_mod", network).forward)
 
 
 def _binding_error(signature: inspect.Signature, inputs: dict[str, Any]) -> str | None:

@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Callable, Iterable
-from contextlib import AbstractContextManager, closing
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import partial
 from typing import Any, Literal, NamedTuple, Self
@@ -15,14 +15,14 @@ from setvalued_torch._public import public
 from setvalued_torch.errors import InputWarning, NotFittedError, warn
 from setvalued_torch.evaluation.prediction import Prediction
 from setvalued_torch.fitting.compiled_checks import is_compiled, require_equal
-from setvalued_torch.fitting.pipeline import PendingFit
+from setvalued_torch.fitting.fittable import upgrade_entries
 from setvalued_torch.fitting.ranks import Ranks
-from setvalued_torch.fitting.state_buffer import STATE_VERSION, Snapshot, fits_locked
-from setvalued_torch.fitting.state_encoding import ROOM, as_bits, framed, has_values
+from setvalued_torch.fitting.state_buffer import STATE_VERSION, Snapshot, StateBuffer, fits_locked, load_together
+from setvalued_torch.fitting.state_encoding import has_values
 from setvalued_torch.inputs.arguments import flag, not_allowed, number, whole
 from setvalued_torch.inputs.arrays import Array, row_shape
 from setvalued_torch.inputs.classes import Classes
-from setvalued_torch.inputs.named_values import names_in
+from setvalued_torch.inputs.named_values import Names, names_in
 from setvalued_torch.kernels.blocks import is_traced
 from setvalued_torch.rules.calibration_file import read_calibration, write_calibration
 from setvalued_torch.rules.rule import Rule
@@ -32,20 +32,15 @@ from setvalued_torch.scaling.scaling import Scale, Scaling, ScalingState
 from setvalued_torch.scaling.temperature import TemperatureScaling
 from setvalued_torch.scaling.vector import VectorScaling
 from setvalued_torch.wrapper.batches import Unpack, split_off_strata
+from setvalued_torch.wrapper.collection import Collector
 from setvalued_torch.wrapper.distributed import gathering_shards
-from setvalued_torch.wrapper.eval_mode import evaluating, set_mode
+from setvalued_torch.wrapper.eval_mode import in_eval_mode, set_mode, without_ddp
 from setvalued_torch.wrapper.fingerprint import Fingerprint, fingerprint_of
-from setvalued_torch.wrapper.joint_fit import JointFit, add_batches
-from setvalued_torch.wrapper.loaders import scored_batches
-from setvalued_torch.wrapper.network import (
-    ScoreKinds,
-    Selector,
-    call_network,
-    is_table_of_logits,
-    on_device_of,
-)
+from setvalued_torch.wrapper.joint_fit import JointFit
+from setvalued_torch.wrapper.loaders import LoaderPass
+from setvalued_torch.wrapper.network import ScoreReader, Selector, call_network, head_of, on_device_of
 from setvalued_torch.wrapper.tokens import may_be_padded, real_rows, real_tokens_of_call
-from setvalued_torch.wrapper.weights_check import WeightsWatch, known_fingerprint, note_origin
+from setvalued_torch.wrapper.weights_check import WeightsWatch, known_fingerprint, note_origin, warn_of_other_head
 
 _STALE = "The temperature is not the one that the threshold was fitted at; call calibrate(loader) first."
 _REORDERED = (
@@ -84,6 +79,7 @@ class SetValuedClassifier(nn.Module):
     """What the network gives, where that is not what the rule takes."""
     _scores_checked: Scale | None = None
     """The fit that the kind of the network's scores was last checked against."""
+    _is_select_stored = False
 
     def __init__(
         self,
@@ -110,7 +106,6 @@ class SetValuedClassifier(nn.Module):
         else:
             scaling.fitted.amend(fits_temperature=True)
         self.metadata: dict[str, Any] = dict(rule.metadata)
-        self._weights = WeightsWatch()
 
     @property
     def temperature(self) -> float:
@@ -124,7 +119,11 @@ class SetValuedClassifier(nn.Module):
         if (fits := isinstance(value, str)) and value != "fit":
             raise not_allowed("temperature", value, "a number above 0, or 'fit'")
         temperature = math.nan if fits else number("temperature", value)
-        self.scaling.fitted.store(ScalingState(temperature=temperature, fits_temperature=fits))
+        with fits_locked():
+            is_new = not fits and temperature != self.temperature
+            self.scaling.fitted.store(ScalingState(temperature=temperature, fits_temperature=fits))
+            if is_new and not self.rule.fit_spec.is_fitted:  # It has no fit to learn this from.
+                self.rule.fitted.store(self.rule.fit_spec.under(self.scaling.ready(), self.rule.fitted.state))
 
     @property
     def class_names(self) -> Any:
@@ -139,12 +138,12 @@ class SetValuedClassifier(nn.Module):
         fit = self._read_fit()
         rule = fit.rule
         inputs, named, strata = split_off_strata(inputs, named, strata, bool(rule.fit_spec.strata))
-        with evaluating(self.network) as network:
-            output = call_network(network, inputs, more, named)
+        network, reader = without_ddp(self.network), self._reader(rule)
+        output = in_eval_mode(self.network, lambda: call_network(network, inputs, more, named))
         with self._pinned(fit):
-            if is_table_of_logits(output, self.select_logits):
+            if reader.is_table(output):
                 return self._on_table(self._sets, fit, output, beside_rows(noise, strata))
-            scores = self._kinds(rule).scores_in(output, self.select_logits, named if inputs is None else inputs)
+            scores = reader.scores_in(output, named if inputs is None else inputs)
             sets = self._sets(fit, scores, **beside_rows(noise, strata))
         if rule.fit_spec.padding_can_mislead and not is_traced() and not rule.mask_guard.padded_ndim:
             real = real_tokens_of_call(network, inputs, more, named)
@@ -158,17 +157,14 @@ class SetValuedClassifier(nn.Module):
         """The sets with their probabilities. The inputs are moved to the network's device, and a bad row is named."""
         fit = self._read_fit()
         inputs, named, strata = split_off_strata(inputs, named, strata, bool(fit.rule.fit_spec.strata))
-        with evaluating(self.network) as network, gathering_shards(self, network) as call:
-            inputs, named, *rest = on_device_of(network, dict(enumerate((inputs, named, *more)))).values()
-            output = call_network(call, inputs, tuple(rest), named)
+        network, reader = without_ddp(self.network), self._reader(fit.rule)
+        inputs, named, *rest = on_device_of(network, dict(enumerate((inputs, named, *more)))).values()
+        with gathering_shards(self, network) as call:
+            output = in_eval_mode(self.network, lambda: call_network(call, inputs, tuple(rest), named))
         with self._pinned(fit):
-            if is_table_of_logits(output, self.select_logits):
+            if reader.is_table(output):
                 return self._on_table(self._prediction, fit, output, beside_rows(noise, strata))
-            scores = (
-                self._kinds(fit.rule)
-                .scores_in(output, self.select_logits, named if inputs is None else inputs)
-                .detach()
-            )
+            scores = reader.scores_in(output, named if inputs is None else inputs).detach()
             prediction = self._prediction(fit, scores, **beside_rows(noise, strata))
         real, rows = real_tokens_of_call(network, inputs, tuple(rest), named), row_shape(scores, fit.rule.dim)
         probe = None if rest or (named and inputs is not None) else partial(self._rows_for, fit.rule)
@@ -194,39 +190,41 @@ class SetValuedClassifier(nn.Module):
         with ranks.failing_together():
             fixed = None if fits else ScalingState(temperature=self.temperature)
             solver = JointFit(rule.fit_spec, self.scaling.fit_spec, fixed, whole("seed", seed, 0))
-            batches = scored_batches(
-                self.network,
-                loader,
-                classifier=self,
-                unpack=unpack,
-                select_logits=self.select_logits,
-                kinds=self._kinds(rule),
-                ignore_index=rule.ignore_index,
-                needs_labels=solver.needs_labels,
-                needs_strata=bool(rule.fit_spec.strata),
-                ranks=ranks,
-                progress=progress,
-            )
-            told = names_in({"class_names": rule.class_names} | self.metadata)
-            with closing(PendingFit(solver, told)) as fit:
-                is_one_batch = isinstance(loader, list) and len(loader) == 1
-                add_batches(fit, batches, self._kinds(rule), is_one_batch=is_one_batch)
-                scaling, state = fit.solve(ranks)
+            run = LoaderPass(self, rule, self._reader(rule), ranks, unpack, progress)
+            told = self._names()
+            (scaling, state), columns = run.solve(loader, lambda _: solver, told, needs_labels=solver.needs_labels)
             fingerprint = fingerprint_of(self.network) if fits or rule.fit_spec.is_fitted else None
         kept_names = rule.class_names if len(rule.class_names or ()) == state.classes else None
-        state = replace(state, class_names=fit.class_names or kept_names)
+        state = replace(state, class_names=columns or kept_names, head=head_of(self.select_logits))
         self._store_fit(replace(scaling, fits_temperature=fits), state, fingerprint)
-        if fit.class_names and set(map(str, self.class_names)) == set(map(str, fit.class_names)):
-            is_reordered = Classes(told.classes).names != Classes(fit.class_names).names
+        if columns and set(map(str, self.class_names)) == set(map(str, columns)):
+            is_reordered = Classes(told.classes).names != Classes(columns).names
             if self.metadata.pop("class_names", None) is not None and is_reordered:
                 warn(_REORDERED, InputWarning)
         return self
+
+    def collect(
+        self, loader: Iterable[Any], *, sync: bool = False, unpack: Unpack | None = None, progress: bool = True
+    ) -> tuple[Any, ...]:
+        """The network's own scores for `loader`, with no scaling, and their labels: the rows that `calibrate` fits.
+
+        They come on the CPU, a row for each sample, token or pixel that is neither padding nor ignored. The labels are
+        None if the loader has none. With `per_stratum`, the strata come third. With `unit="example"`, the first
+        dimension counts the examples, and `ignore_index` pads the shorter ones.
+        """
+        ranks, rule = Ranks(sync), self.rule
+        with ranks.failing_together():
+            run = LoaderPass(self, rule, self._reader(rule), ranks, unpack, progress)
+            collector = partial(Collector, rule.fit_spec.layout, strata=rule.fit_spec.strata)
+            return run.solve(loader, collector, self._names(), needs_labels=rule.fit_spec.layout.unit == "example")[0]
 
     def save_calibration(self, path: str | os.PathLike[str]) -> None:
         """Write the rule, its threshold, the temperature and a fingerprint of the weights, as JSON."""
         rule = self._read_fit().rule
         with fits_locked():
-            scaling, state = self.scaling.fitted.state, rule.fitted.for_saving().state
+            scaling, scale, state = self.scaling.fitted.state, self.scaling.ready(), rule.fitted.for_saving().state
+        state = state if rule.fit_spec.is_fitted else rule.fit_spec.under(scale, state)
+        state = replace(state, head=head_of(self.select_logits)) if state.head is None else state
         fingerprint = known_fingerprint(scaling, state)
         if not fingerprint and (scaling.fits_temperature or rule.fit_spec.is_fitted):
             fingerprint = fingerprint_of(self.network)
@@ -243,10 +241,13 @@ class SetValuedClassifier(nn.Module):
     ) -> Self:
         """Wrap the network that the file was calibrated with. Other weights get a warning.
 
+        A key or a position that was given as `select_logits` comes from the file; give a function again.
         `from_logits` says whether this network gives logits or probabilities, if the calibration had the other.
         """
         rule, scaling, metadata = read_calibration(path)
         model = cls(network, rule, select_logits=select_logits)
+        if select_logits is None and isinstance(head := rule.fitted.state.head, str | int):
+            model.select_logits, model._is_select_stored = head, True
         if scaling.weights is not None:
             model.scaling = VectorScaling()
         model.scaling.fitted.store(scaling)
@@ -262,31 +263,48 @@ class SetValuedClassifier(nn.Module):
             set_mode(child, mode) if child is self.network else child.train(mode)
         return self
 
+    def state_dict(self, *arguments: Any, **named: Any) -> Any:
+        """The weights and the fit. It leaves out `metadata` with its class names, which `save_calibration` keeps."""
+        with fits_locked():
+            return super().state_dict(*arguments, **named)
+
     def __setattr__(self, name: str, value: Any) -> None:
         # Given a parameter or a module, nn.Module would register it and go past the property's checks.
         (object if name == "temperature" else nn.Module).__setattr__(self, name, value)
         if name in ("scaling", "rule"):
             self._align_scaling()
+        elif name == "select_logits":
+            self._is_select_stored, self._weights = False, WeightsWatch()  # The next call checks it against the fit.
 
     def __getstate__(self) -> dict[str, Any]:
         checks = ("_weights", "_scores_checked")
         plain = {name: value for name, value in super().__getstate__().items() if name not in checks}
-        return plain | {"stored": {"version": STATE_VERSION}}
+        with fits_locked():  # The two modules are pickled one after the other, and a new fit may come between.
+            fits = [buffer.for_saving().content for buffer in self._fits().values()]
+        return plain | {"stored": {"version": STATE_VERSION, "fits": fits}}
 
     def __setstate__(self, plain: dict[str, Any]) -> None:
         plain = dict(plain)
-        scaling = None if plain.pop("stored", None) else _version_1.pickled_wrapper(plain)
+        scaling = None if (stored := plain.pop("stored", {})) else _version_1.pickled_wrapper(plain)
         super().__setstate__(plain | {"_weights": WeightsWatch()})
         if scaling is not None:
             self.scaling = TemperatureScaling().train(self.training)
             self.scaling.fitted.restore(scaling)
             self._modules["rule"] = self._modules.pop("rule")  # the order of today's state_dict
+        for buffer, content in zip(self._fits().values(), stored.get("fits", ()), strict=False):
+            buffer.load(content)
 
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
-        if document := _version_1.taken_from(state_dict, prefix):
-            document["settings"] = {"name": TemperatureScaling.__name__}
-            state_dict[prefix + "scaling.fitted.bits"] = as_bits(framed(document), ROOM)
-        super()._load_from_state_dict(state_dict, prefix, *rest)
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, metadata: Any, *reports: Any) -> None:
+        upgrade_entries(state_dict, prefix, prefix + "scaling.", settings={"name": TemperatureScaling.__name__})
+        upgrade_entries(state_dict, prefix + "rule.", prefix + "rule.")
+        super()._load_from_state_dict(state_dict, prefix, metadata, *reports)
+        load_together(self._fits(prefix), state_dict, metadata, errors=reports[-1])
+
+    def _fits(self, prefix: str = "") -> dict[str, StateBuffer[Any]]:
+        return {f"{prefix}{name}.fitted.bits": getattr(self, name).fitted for name in ("scaling", "rule")}
+
+    def _names(self) -> Names:
+        return names_in({"class_names": self.rule.class_names} | self.metadata)
 
     def _align_scaling(self) -> None:
         scaling, rule = self._modules.get("scaling"), self._modules.get("rule")
@@ -313,43 +331,46 @@ class SetValuedClassifier(nn.Module):
         rule = self.rule
         with fits_locked():
             scaling, rule_snapshot = self.scaling.fitted.read(), rule.fitted.read()
-        if not is_compiled() and rule_snapshot.eager.scale_mark not in (None, scaling.eager.mark):
+        if rule.fit_spec.is_fitted and not is_compiled() and rule_snapshot.eager.scale_mark != scaling.eager.mark:
             raise NotFittedError(_STALE)
         if is_traced():
             return _FitInUse(rule, scaling.traced, rule_snapshot)
         if self._weights.is_due(self.network, scaling.eager):
             self._weights.compare(self.network, scaling.eager, scaling.state, rule_snapshot.state)
+            warn_of_other_head(self.network, self.select_logits, rule_snapshot.state)
         return _FitInUse(rule, scaling.eager, rule_snapshot)
 
     def _pinned(self, fit: _FitInUse) -> AbstractContextManager[None]:
         """Make the rule use the threshold of `fit`. A compiled graph cannot, so it checks the one that it finds."""
-        if is_compiled() and (fitted_under := fit.rule.ready().scale_mark) is not None:
-            require_equal(fit.scale.mark, fitted_under, self.scaling.fitted.seen, _STALE)
+        if is_compiled() and fit.rule.fit_spec.is_fitted:
+            require_equal(fit.scale.mark, fit.rule.ready().scale_mark, self.scaling.fitted.seen, _STALE)
         return fit.rule.fitted.pinned(fit.rule_snapshot)
 
     def _on_table(self, answer: Callable[..., Any], fit: _FitInUse, table: Any, beside: dict[str, Any]) -> Any:
         return fit.rule.on_table(partial(answer, fit), table, beside, self.class_names, bool(fit.scale.vectors))
 
     def _sets(self, fit: _FitInUse, scores: Tensor, **beside: Any) -> Tensor:
-        rule, scale, kinds = fit.rule, fit.scale, self._kinds(fit.rule)
+        rule, scale, reader = fit.rule, fit.scale, self._reader(fit.rule)
         if not is_traced() and scale is not self._scores_checked and has_values(scores):
-            kinds.check(scores)
+            reader.check(scores)
             self._scores_checked = scale
-        return rule(scale.scores(kinds.as_taken(scores), rule.from_logits, rule.dim), **beside)
+        return rule(scale.scores(reader.as_taken(scores), rule.from_logits, rule.dim), **beside)
 
     def _prediction(self, fit: _FitInUse, scores: Tensor, **beside: Any) -> Prediction:
-        rule, scale, kinds = fit.rule, fit.scale, self._kinds(fit.rule)
-        if (scaled := scale.scores(kinds.as_taken(scores), rule.from_logits, rule.dim)) is not scores:
-            kinds.check_before_scaling(scores, is_first=scale is not self._scores_checked)
+        rule, scale, reader = fit.rule, fit.scale, self._reader(fit.rule)
+        if (scaled := scale.scores(reader.as_taken(scores), rule.from_logits, rule.dim)) is not scores:
+            reader.check_before_scaling(scores, is_first=scale is not self._scores_checked)
             self._scores_checked = scale
         return rule.predict(scaled, **beside).with_names(self.class_names)
 
     def _rows_for(self, rule: Rule, inputs: Any) -> tuple[int, ...]:
-        with evaluating(self.network) as network:
-            return self._kinds(rule).rows_in(call_network(network, inputs, (), {}), self.select_logits)
+        output = in_eval_mode(self.network, lambda: call_network(without_ddp(self.network), inputs, (), {}))
+        return self._reader(rule).rows_in(output)
 
-    def _kinds(self, rule: Rule) -> ScoreKinds:
+    def _reader(self, rule: Rule) -> ScoreReader:
         gives_logits = rule.from_logits if self._gives_logits is None else self._gives_logits
         scored = self.metadata.get("scored_class")
         is_first = scored is not None and scored == (self.metadata.get("class_names") or ["0"])[0]
-        return ScoreKinds(gives_logits, rule.from_logits, rule.dim, is_first)
+        return ScoreReader(
+            gives_logits, rule.from_logits, rule.dim, is_first, self.select_logits, self._is_select_stored
+        )

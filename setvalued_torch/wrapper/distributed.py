@@ -16,7 +16,7 @@ from torch.nn.parallel import DistributedDataParallel
 
 from setvalued_torch.errors import GuaranteeWarning, warn
 from setvalued_torch.fitting.ranks import Ranks
-from setvalued_torch.wrapper.eval_mode import evaluating
+from setvalued_torch.wrapper.eval_mode import without_ddp
 from setvalued_torch.wrapper.fingerprint import fingerprint_of, is_plain, is_sharded
 from setvalued_torch.wrapper.network import call_network, on_device_of
 
@@ -25,16 +25,15 @@ _METHOD = "_call_network"
 
 @contextmanager
 def same_on_all_ranks(network: nn.Module, classifier: nn.Module, ranks: Ranks) -> Iterator[nn.Module]:
-    """Yield the module to call: the network in eval mode, with the running statistics of rank 0."""
-    with evaluating(network) as callable_network:
-        own = _take_first_ranks_buffers(network, ranks) if ranks.is_shared else []
-        try:
-            yield callable_network
-        finally:
-            for buffer, values in own:
-                buffer.data.copy_(values)
-            for module in fully_sharded_in(classifier):
-                module.reshard()  # FSDP2 keeps the root's weights whole until a backward pass
+    """Yield the module to call, with the running statistics of rank 0."""
+    own = _take_first_ranks_buffers(network, ranks) if ranks.is_shared else []
+    try:
+        yield without_ddp(network)
+    finally:
+        for buffer, values in own:
+            buffer.data.copy_(values)
+        for module in fully_sharded_in(classifier):
+            module.reshard()  # FSDP2 keeps the root's weights whole until a backward pass
 
 
 def _take_first_ranks_buffers(network: nn.Module, ranks: Ranks) -> list[tuple[Tensor, Tensor]]:

@@ -1,54 +1,75 @@
 """Put a network in eval mode for a call, from any number of threads, and give each submodule its mode back.
 
-A graph that was traced or exported in train mode ignores `train(False)`, so such a network gets a warning.
+A graph that was exported in train mode ignores `train(False)`, so such a network gets a warning.
 """
 
-import os
 import threading
 import weakref
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from typing import Any
 
 import torch
 from torch import fx, nn
 from torch.nn.parallel import DistributedDataParallel
 
+from setvalued_torch._forks import held_at_forks
 from setvalued_torch.errors import GuaranteeWarning, warn
 
 Modes = dict[nn.Module, bool]
 _CHECKED_GRAPHS: weakref.WeakSet[nn.Module] = weakref.WeakSet()
 
 
-@contextmanager
-def evaluating(network: nn.Module) -> Iterator[nn.Module]:
-    """Yield the module to call, with the network in eval mode and gradients off."""
+def in_eval_mode[Result](network: nn.Module, work: Callable[[], Result]) -> Result:
+    """Do the work with the network in eval mode and gradients off.
+
+    This is no context manager, since Ctrl-C can strike between one and its block, and skip the way out.
+    """
     if torch.compiler.is_dynamo_compiling():  # a graph cannot take a lock, and keeps the mode it is traced in
-        modes = {module: _mode_of(module) for module in network.modules()}
+        modes = {module: module.training for module in network.modules()}
         if any(modes.values()):
             _call_train(network, False)
         try:
-            with _without_gradients():
-                yield _without_ddp(network)
+            with nullcontext() if torch.compiler.is_exporting() else torch.no_grad():
+                return work()
         finally:
             _restore(network, modes)
-        return
 
     warn_if_captured_in_training(network)
-    modes = _CALLS.begin(network)
+    modes = {}
+    # An export would record the change of grad mode as an operation in its graph.
+    stops_gradients = torch.is_grad_enabled() and not torch.compiler.is_exporting()
     try:
-        with _without_gradients():
-            yield _without_ddp(network)
-        was_disturbed = [module for module, mode in modes.items() if not mode and getattr(module, "training", False)]
+        _CALLS.begin(network, modes)
+        if stops_gradients:
+            torch.set_grad_enabled(False)
+        result = work()
+        was_disturbed = _any_left_eval_mode(modes)  # Ctrl-C in a loop right here could skip the `finally`
     finally:
-        _CALLS.end(modes)
-        torch.clear_autocast_cache()  # training must not reuse weights that were cast without gradients
+        try:
+            _leave(modes, stops_gradients)
+        except (KeyboardInterrupt, SystemExit):
+            _leave(modes, stops_gradients)
+            raise
     if was_disturbed:
         warn(
             "The network was put in train mode during a call, so these sets may not be those of eval mode. "
             "If another thread trains it, serve a copy.deepcopy of it.",
             GuaranteeWarning,
         )
+    return result
+
+
+def _any_left_eval_mode(modes: Modes) -> bool:
+    return any(module.training for module, mode in modes.items() if not mode)
+
+
+def _leave(modes: Modes, stopped_gradients: bool) -> None:
+    """Safe after any part of the way in, and after any part of itself."""
+    if stopped_gradients:
+        torch.set_grad_enabled(True)
+    _CALLS.end(modes)
+    torch.clear_autocast_cache()  # training must not reuse weights that were cast without gradients
 
 
 def set_mode(network: nn.Module, mode: bool) -> None:
@@ -60,36 +81,30 @@ class _RunningCalls:
     """Keeps a module in eval mode while any call uses it, and restores its mode when the last such call ends."""
 
     def __init__(self) -> None:
-        self.lock = threading.RLock()
+        self.lock = held_at_forks(threading.RLock())
         self._running: dict[int, Modes] = {}
         self._modes_to_restore: Modes = {}
         self._switched: dict[nn.Module, set[nn.Module]] = {}
         self._is_switching = False  # our train() calls reach set_mode if the network holds a classifier
 
-    def begin(self, network: nn.Module) -> Modes:
-        """Switch the network to eval mode, and return the modes that the call runs in.
+    def begin(self, network: nn.Module, modes: Modes) -> None:
+        """Switch the network to eval mode, and fill `modes` with those that the call runs in.
 
         A network that is in eval mode already is recorded too, since another call may have switched it and end first.
         """
         with self.lock:
-            modes = _modes_of(network)
+            self._running[id(modes)] = modes
+            modes |= _modes_of(network)
             if any(modes.values()):
                 self._modes_to_restore = modes | self._modes_to_restore
                 self._switched[network] = set(modes)
-                try:
-                    with self._switching():
-                        _call_train(network, False)
-                except BaseException:
-                    self._restore_idle()
-                    raise
-                modes = _modes_of(network)
-            self._running[id(modes)] = modes
-            return modes
+                self._switch(_call_train, network, False)
+                modes |= _modes_of(network)
 
     def end(self, modes: Modes) -> None:
         with self.lock:
-            del self._running[id(modes)]
-            if self._switched:
+            self._running.pop(id(modes), None)
+            if self._modes_to_restore:
                 self._restore_idle()
 
     def set_mode(self, network: nn.Module, mode: bool) -> None:
@@ -107,35 +122,22 @@ class _RunningCalls:
     def _restore_idle(self) -> None:
         busy = self._modules_in_use()
         free = [network for network, modules in self._switched.items() if modules.isdisjoint(busy)]
-        with self._switching():
-            for network in free:
-                del self._switched[network]
-                _restore(network, self._modes_to_restore)
+        for network in free:
+            self._switch(_restore, network, self._modes_to_restore)
+            del self._switched[network]
         waiting: set[nn.Module] = set().union(*self._switched.values())
         self._modes_to_restore = {module: mode for module, mode in self._modes_to_restore.items() if module in waiting}
 
-    @contextmanager
-    def _switching(self) -> Iterator[None]:
-        before, self._is_switching = self._is_switching, True
+    def _switch(self, change: Callable[..., None], *arguments: Any) -> None:
+        before = self._is_switching
         try:
-            yield
+            self._is_switching = True
+            change(*arguments)
         finally:
             self._is_switching = before
 
 
 _CALLS = _RunningCalls()
-if hasattr(os, "register_at_fork"):  # a child forked while another thread holds the lock could never take it
-    _lock = _CALLS.lock
-    os.register_at_fork(before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release)
-
-
-def _without_gradients() -> AbstractContextManager[Any]:
-    """`no_grad`, except during export, which would record the change of grad mode as an operation in the graph."""
-    return nullcontext() if torch.compiler.is_exporting() else torch.no_grad()
-
-
-def _mode_of(module: nn.Module) -> bool:
-    return getattr(module, "training", False)  # frozen TorchScript has no mode
 
 
 def _modes_of(network: nn.Module) -> Modes:
@@ -144,7 +146,7 @@ def _modes_of(network: nn.Module) -> Modes:
     found: list[nn.Module | None] = [network]
     for module in found:
         if module is not None and module not in modes:
-            modes[module] = getattr(module, "training", False)
+            modes[module] = module.training
             found += module._modules.values()  # noqa: SLF001
     return modes
 
@@ -163,11 +165,11 @@ def _restore(network: nn.Module, modes: Modes) -> None:
     """Parents go first, since `train` also sets their children. A second round repairs modules with two parents."""
     for _ in range(2):
         for module in network.modules():
-            if module in modes and _mode_of(module) != modes[module]:
+            if module in modes and module.training != modes[module]:
                 _call_train(module, modes[module])
 
 
-def _without_ddp(network: nn.Module) -> nn.Module:
+def without_ddp(network: nn.Module) -> nn.Module:
     """DistributedDataParallel's forward waits for the other ranks, which may make fewer calls."""
     uncompiled = getattr(network, "_orig_mod", network)
     return uncompiled.module if isinstance(uncompiled, DistributedDataParallel) else network
@@ -180,20 +182,13 @@ def warn_if_captured_in_training(network: nn.Module) -> None:
     _CHECKED_GRAPHS.add(network)
     if operation := next(_training_operations(network), None):
         warn(
-            f"The network was traced or exported in train mode, and its graph always runs {operation} as in "
+            f"The network was exported in train mode, and its graph always runs {operation} as in "
             "training, so these are not the sets of eval mode. Call .eval() on the original, and capture it again.",
             GuaranteeWarning,
         )
 
 
 def _training_operations(module: nn.Module) -> Iterator[str]:
-    if isinstance(module, torch.jit.ScriptModule):
-        graph = getattr(module, "inlined_graph", None) if hasattr(module, "forward") else None
-        for node in graph.nodes() if graph else ():
-            arguments = [value.toIValue() if _is_constant(value) else value for value in node.inputs()]
-            if _is_training(name := node.kind().removeprefix("aten::"), arguments):
-                yield name
-        return
     if isinstance(module, fx.GraphModule):
         for node in module.graph.nodes:
             namespace, _, name = str(node.target).rpartition(".")[0].partition(".")
@@ -201,10 +196,6 @@ def _training_operations(module: nn.Module) -> Iterator[str]:
                 yield name
     for child in module.children():
         yield from _training_operations(child)
-
-
-def _is_constant(value: torch.Value) -> bool:
-    return value.node().kind() == "prim::Constant"
 
 
 def _is_training(name: str, arguments: list[object]) -> bool:

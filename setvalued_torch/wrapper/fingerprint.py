@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from setvalued_torch.wrapper.eval_mode import evaluating
+from setvalued_torch.wrapper.eval_mode import in_eval_mode
 
 SAMPLED_ENTRIES = 4096
 _HALVES = {"bfloat16": torch.bfloat16, "float16": torch.float16}
@@ -25,13 +25,15 @@ def fingerprint_of(network: nn.Module) -> Fingerprint | None:
     """None if the network has no weights, or if some cannot be read, as when they are sharded or lazy."""
     if is_sharded(network) or not all(map(is_plain, network.parameters())):
         return None
-    with evaluating(network):  # adapters merge their weights in train(False)
-        parameters = _weights_in_use(network)
-        buffers = _stored_buffers(network)
-        if not parameters and not buffers:
-            return None
-        halves = [name for name, half in _HALVES.items() if any(part.dtype == half for part in parameters + buffers)]
-        return {"parameters": _hashes(parameters), "buffers": _hashes(buffers), "halves": halves}
+    return in_eval_mode(network, lambda: _fingerprint(network))  # adapters merge their weights in train(False)
+
+
+def _fingerprint(network: nn.Module) -> Fingerprint | None:
+    parameters, buffers = _weights_in_use(network), _stored_buffers(network)
+    if not parameters and not buffers:
+        return None
+    halves = [name for name, half in _HALVES.items() if any(part.dtype == half for part in parameters + buffers)]
+    return {"parameters": _hashes(parameters), "buffers": _hashes(buffers), "halves": halves}
 
 
 def differs(saved: Any, network: nn.Module) -> bool:
@@ -47,7 +49,7 @@ def disagree(saved: Any, current: Any) -> bool:
         # A float16 and a bfloat16 copy of one network round differently, so only their signs can be compared.
         are_different_casts = saved["halves"] and current["halves"] and saved["halves"] != current["halves"]
         views = ["signs"] if are_different_casts else list(_HALVES)
-        # TorchScript also stores non-persistent buffers, so buffers are compared only if they are equally many.
+        # A captured graph may also store non-persistent buffers, so buffers are compared only if they are equally many.
         kinds = (
             ["parameters", "buffers"] if saved["buffers"]["count"] == current["buffers"]["count"] else ["parameters"]
         )

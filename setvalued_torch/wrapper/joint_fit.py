@@ -1,21 +1,16 @@
 """Fit a scaling and a rule from the same pass over the rows."""
 
-from collections.abc import Callable, Generator
-from contextlib import closing
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
-from torch import Tensor
-
-from setvalued_torch.errors import Message
-from setvalued_torch.fitting.pipeline import PendingFit, Watch
+from setvalued_torch.fitting.pipeline import Watch
 from setvalued_torch.fitting.sample import Columns, Sample, Summary
 from setvalued_torch.fitting.state import eager_number
-from setvalued_torch.inputs.batch import Batch, Block, InputLayout, RawBatch
+from setvalued_torch.inputs.batch import Batch, Block, InputLayout
 from setvalued_torch.inputs.named_values import Names
 from setvalued_torch.rules.spec import RuleSpec, RuleState
 from setvalued_torch.scaling.scaling import Scale, ScalingSpec, ScalingState
-from setvalued_torch.wrapper.network import ScoreKinds
 
 
 @dataclass(frozen=True)
@@ -66,10 +61,7 @@ class JointFit:
             scaling = replace(self.scaling, layout=self.layout).solve(for_scaling)
         scale = self._scale(scaling)
         rule = self.rule.solve(sample if self.summary else sample.map(self._scaled_for_rule(scale)))
-        if self.rule.is_fitted:
-            mark = float(scale.mark) if scale.vectors else None
-            rule = replace(rule, temperature=scaling.temperature, scale_mark=mark)
-        return scaling, rule
+        return scaling, self.rule.under(scale, rule)
 
     def _shares(self, sample: Sample) -> tuple[Sample, Sample]:
         """The rows for the scaling, and those for the rule."""
@@ -94,24 +86,3 @@ class JointFit:
             return self.rule.summary.of_block(scaled) if self.rule.summary else scaled
 
         return kept
-
-
-def add_batches(
-    fit: PendingFit[Any], batches: Generator[RawBatch, None, None], kinds: ScoreKinds, *, is_one_batch: bool
-) -> None:
-    """Add a loader's batches to the fit. An error says which batch a bad row is in."""
-    seen = 0
-    with closing(batches):
-        for position, batch in enumerate(batches):
-            if isinstance(batch.scores, Tensor):
-                batch = batch._replace(scores=kinds.as_taken(batch.scores))
-            elif kinds.gives_logits != kinds.takes_logits:
-                raise ValueError("This rule takes another kind of scores than the table has; make a new one for them.")
-            try:
-                fit.add(batch)
-            except ValueError as error:
-                if is_one_batch:
-                    raise
-                where = f"Batch {position}, which starts at sample {seen}: "
-                raise ValueError(Message.of(error).prefixed(where)) from None
-            seen += batch.samples or len(batch.scores)

@@ -1,18 +1,25 @@
 """One pass of a network over a loader, in which every sample counts once and no padding does."""
 
-from collections.abc import Generator, Iterable, Sized
-from contextlib import nullcontext, suppress
+from collections.abc import Callable, Generator, Iterable, Sized
+from contextlib import closing, nullcontext, suppress
+from dataclasses import dataclass
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from tqdm.auto import tqdm
 
+from setvalued_torch.errors import Message
+from setvalued_torch.fitting.pipeline import PendingFit, Solver
 from setvalued_torch.fitting.ranks import Ranks
+from setvalued_torch.inputs import frames
 from setvalued_torch.inputs.arrays import as_tensor, class_count
 from setvalued_torch.inputs.batch import RawBatch, RowData
 from setvalued_torch.inputs.classes import are_text
+from setvalued_torch.inputs.named_values import Names
+from setvalued_torch.rules.rule import Rule
 from setvalued_torch.wrapper.batches import Unpack, expecting_batches, parts_of, refuse_lone_batch, shape_of
 from setvalued_torch.wrapper.distributed import (
     LockstepCaller,
@@ -22,63 +29,99 @@ from setvalued_torch.wrapper.distributed import (
     same_on_all_ranks,
 )
 from setvalued_torch.wrapper.duplicate_warnings import DuplicateWatch
-from setvalued_torch.wrapper.network import ScoreKinds, Selector, call_network, is_table_of_logits, on_device_of
+from setvalued_torch.wrapper.eval_mode import in_eval_mode
+from setvalued_torch.wrapper.network import ScoreReader, call_network, on_device_of
 from setvalued_torch.wrapper.tokens import Padding, Shape, real_tokens, warn_if_unshifted
 from setvalued_torch.wrapper.unique_samples import UniqueSamples
 
 
-def scored_batches(
-    network: nn.Module,
-    loader: Iterable[Any],
-    *,
-    classifier: nn.Module,
-    unpack: Unpack | None,
-    select_logits: Selector | None,
-    kinds: ScoreKinds,
-    ignore_index: int,
-    needs_labels: bool,
-    needs_strata: bool = False,
-    ranks: Ranks,
-    progress: bool,
-) -> Generator[RawBatch, None, None]:
-    """Yield the scores of each batch, with its labels and strata and a mask of the rows that are not padding.
+@dataclass(frozen=True)
+class LoaderPass:
+    """What a pass needs besides the loader. Every rank must make it."""
 
-    The network stays in eval mode until the generator ends or is closed. Every rank must run the generator.
-    """
-    refuse_lone_batch(loader)
-    batches, padding, has_warned = UniqueSamples(loader, ranks), Padding(ignore_index), False
-    duplicates, is_quiet = DuplicateWatch(batches, ranks), not progress or ranks.rank > 0
-    bar = tqdm(desc="Calibrating", total=_length(loader), leave=False, unit="batch", disable=is_quiet)
-    with same_on_all_ranks(network, classifier, ranks) as network, gathering_shards(classifier, network) as call, bar:
-        needs_lockstep = ranks.is_shared and (forward_communicates(network) or is_fully_sharded(classifier))
-        lockstep = LockstepCaller(call, network, classifier, ranks) if needs_lockstep else None
-        # A call that one rank made alone would leave it waiting for the others.
-        probe = None if lockstep else lambda fewer: kinds.rows_in(call_network(call, fewer, (), {}), select_logits)
+    classifier: Any
+    rule: Rule
+    reader: ScoreReader
+    ranks: Ranks
+    unpack: Unpack | None
+    progress: bool
+
+    def solve[Result](
+        self, loader: Iterable[Any], solver_for: Callable[[bool], Solver[Result]], told: Names, *, needs_labels: bool
+    ) -> tuple[Result, frames.Names | None]:
+        """The result, and the columns if the scores came as tables. `solver_for` learns whether there are labels."""
+
+        def work() -> tuple[Result, frames.Names | None]:
+            with closing(self._scored_batches(loader, needs_labels)) as batches:
+                first = list(islice(batches, 1))
+                solver = solver_for(any(batch.beside.labels is not None for batch in first))
+                every_batch = chain(iter(first), batches)
+                del first  # A language model's batch is large.
+                with closing(PendingFit(solver, told)) as fit:
+                    self._add(fit, every_batch, is_one_batch=isinstance(loader, list) and len(loader) == 1)
+                    return fit.solve(self.ranks), fit.class_names
+
+        return in_eval_mode(self.classifier.network, work)
+
+    def _add(self, fit: PendingFit[Any], batches: Iterable[RawBatch], *, is_one_batch: bool) -> None:
+        """An error says which batch a bad row is in."""
+        seen = 0
         for position, batch in enumerate(batches):
-            inputs, labels, strata = parts_of(batch, network, unpack, needs_strata)
-            _require(labels, needs_labels, "labels", "(inputs, labels)")
-            _require(strata, needs_strata, "strata", "(inputs, labels, strata)")
-            inputs = on_device_of(network, inputs)
-            with nullcontext() if position else expecting_batches(loader, labels):
-                output = lockstep(inputs) if lockstep else call_network(call, inputs, (), {})
-            logits = kinds.scores_in(output, select_logits, inputs).detach()
-            class_count(logits, kinds.dim)
-            rows = logits.movedim(kinds.dim, -1)
-            duplicates.add(rows)
+            if isinstance(batch.scores, Tensor):
+                batch = batch._replace(scores=self.reader.as_taken(batch.scores))
+            elif self.reader.gives_logits != self.reader.takes_logits:
+                raise ValueError("This rule takes another kind of scores than the table has; make a new one for them.")
+            try:
+                fit.add(batch)
+            except ValueError as error:
+                if is_one_batch:
+                    raise
+                where = f"Batch {position}, which starts at sample {seen}: "
+                raise ValueError(Message.of(error).prefixed(where)) from None
+            seen += batch.samples or len(batch.scores)
 
-            given, shape, real = shape_of(inputs), tuple(rows.shape[:-1]), real_tokens(inputs, batch, network)
-            counted = padding.counted(real, inputs, shape, labels, probe)
-            counted = None if counted is None else counted.to(logits.device)
-            has_warned = has_warned or warn_if_unshifted(network, inputs, rows, labels, counted)
-            samples = _sample_count(given, batches.sizes[position : position + 1], real)
-            is_time_first = padding.is_time_first or (bool(given) and samples != given[0])
-            strata = _strata_by_row(strata, shape, real, is_time_first) if needs_strata else None
-            scores = output if is_table_of_logits(output, select_logits) else logits  # its columns may name the classes
-            yield RawBatch(scores, RowData(labels, strata=strata), counted, samples)
-            bar.update()
-        if lockstep:
-            lockstep.finish()
-    duplicates.warn()
+    def _scored_batches(self, loader: Iterable[Any], needs_labels: bool) -> Generator[RawBatch, None, None]:
+        """The scores of each batch, with its labels and strata and a mask of the rows that are not padding."""
+        classifier, network, reader, ranks = self.classifier, self.classifier.network, self.reader, self.ranks
+        needs_strata = bool(self.rule.fit_spec.strata)
+        refuse_lone_batch(loader)
+        batches, padding, has_warned = UniqueSamples(loader, ranks), Padding(self.rule.ignore_index), False
+        duplicates, is_quiet = DuplicateWatch(batches, ranks), not self.progress or ranks.rank > 0
+        bar = tqdm(desc="Calibrating", total=_length(loader), leave=False, unit="batch", disable=is_quiet)
+        with (
+            same_on_all_ranks(network, classifier, ranks) as network,
+            gathering_shards(classifier, network) as call,
+            bar,
+        ):
+            needs_lockstep = ranks.is_shared and (forward_communicates(network) or is_fully_sharded(classifier))
+            lockstep = LockstepCaller(call, network, classifier, ranks) if needs_lockstep else None
+            # A call that one rank made alone would leave it waiting for the others.
+            probe = None if lockstep else lambda fewer: reader.rows_in(call_network(call, fewer, (), {}))
+            for position, batch in enumerate(batches):
+                inputs, labels, strata = parts_of(batch, network, self.unpack, needs_strata)
+                _require(labels, needs_labels, "labels", "(inputs, labels)")
+                _require(strata, needs_strata, "strata", "(inputs, labels, strata)")
+                inputs = on_device_of(network, inputs)
+                with nullcontext() if position else expecting_batches(loader, labels):
+                    output = lockstep(inputs) if lockstep else call_network(call, inputs, (), {})
+                logits = reader.scores_in(output, inputs).detach()
+                class_count(logits, reader.dim)
+                rows = logits.movedim(reader.dim, -1)
+                duplicates.add(rows)
+
+                given, shape, real = shape_of(inputs), tuple(rows.shape[:-1]), real_tokens(inputs, batch, network)
+                counted = padding.counted(real, inputs, shape, labels, probe)
+                counted = None if counted is None else counted.to(logits.device)
+                has_warned = has_warned or warn_if_unshifted(network, inputs, rows, labels, counted)
+                samples = _sample_count(given, batches.sizes[position : position + 1], real)
+                is_time_first = padding.is_time_first or (bool(given) and samples != given[0])
+                strata = _strata_by_row(strata, shape, real, is_time_first) if needs_strata else None
+                scores = output if reader.is_table(output) else logits  # its columns may name the classes
+                yield RawBatch(scores, RowData(labels, strata=strata), counted, samples)
+                bar.update()
+            if lockstep:
+                lockstep.finish()
+        duplicates.warn()
 
 
 def _sample_count(given: Shape, drawn: list[int], real: Tensor | None) -> int | None:

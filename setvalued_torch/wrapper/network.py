@@ -15,6 +15,7 @@ from setvalued_torch.kernels.arithmetic import logits_of, probabilities_of
 from setvalued_torch.wrapper.batches import shape_of
 
 Selector = str | int | Callable[[Any], Tensor]
+Head = str | int | dict[str, str]
 
 LOGITS_KEYS = ("logits", "out")  # Hugging Face; torchvision's segmentation
 
@@ -28,8 +29,9 @@ def call_network(network: Callable[..., Any], inputs: Any, more: tuple[Any, ...]
     return network(*more, **named) if inputs is None else network(inputs, *more, **named)
 
 
-def is_table_of_logits(output: Any, select: Selector | None) -> bool:
-    return select is None and not isinstance(output, Tensor) and frames.is_table(output)
+def head_of(select: Selector | None) -> Head | None:
+    """What a fit stores of `select_logits`. Of a function, that is only its name."""
+    return {"function": getattr(select, "__name__", type(select).__name__)} if callable(select) else select
 
 
 def logits_in(output: Any, select: Selector | None) -> Tensor:
@@ -91,18 +93,24 @@ def _moved_like(weight: Tensor | None, inputs: Any) -> Any:
     return inputs.to(weight.device) if isinstance(inputs, Tensor) else inputs
 
 
-class ScoreKinds(NamedTuple):
-    """Converts between logits and probabilities, where the network gives one kind and the rule takes the other."""
+class ScoreReader(NamedTuple):
+    """Finds the scores in a network's output, and converts them if it gives one kind and the rule takes the other."""
 
     gives_logits: bool
     takes_logits: bool
     dim: int
     scores_class_0: bool = False
     """Whether a single column is the score of the first class, as a calibration from the command line may say."""
+    select: Selector | None = None
+    is_select_stored: bool = False
+    """Whether `select` came from a file. A network that gives bare scores then has no use for it."""
 
-    def scores_in(self, output: Any, select: Selector | None, inputs: Any) -> Tensor:
+    def is_table(self, output: Any) -> bool:
+        return not isinstance(output, Tensor) and frames.is_table(output) and self._selector(output) is None
+
+    def scores_in(self, output: Any, inputs: Any) -> Tensor:
         """The network's scores, with a column for each class. A binary head has one column, or squeezes it away."""
-        scores = logits_in(output, select)
+        scores = logits_in(output, self._selector(output))
         if scores.ndim == 1 and self.dim in (1, -1) and len(given := shape_of(inputs)) > 1 and given[0] == len(scores):
             scores = scores[:, None]
         if scores.ndim < 2 or not -scores.ndim <= self.dim < scores.ndim or scores.shape[self.dim] != 1:
@@ -110,8 +118,8 @@ class ScoreKinds(NamedTuple):
         other = torch.zeros_like(scores) if self.gives_logits else 1 - scores
         return torch.cat([scores, other] if self.scores_class_0 else [other, scores], self.dim)
 
-    def rows_in(self, output: Any, select: Selector | None) -> tuple[int, ...]:
-        return row_shape(logits_in(output, select), self.dim)
+    def rows_in(self, output: Any) -> tuple[int, ...]:
+        return row_shape(logits_in(output, self._selector(output)), self.dim)
 
     def as_taken(self, scores: Tensor) -> Tensor:
         scores = scores.detach() if scores.requires_grad else scores
@@ -134,6 +142,10 @@ class ScoreKinds(NamedTuple):
         """
         if is_first or not self.gives_logits:
             self._as_given(scores).checked()
+
+    def _selector(self, output: Any) -> Selector | None:
+        is_spare = self.is_select_stored and (isinstance(output, Tensor | np.ndarray) or frames.is_table(output))
+        return None if is_spare else self.select
 
     def _as_given(self, scores: Tensor) -> Batch:
         return InputLayout(self.dim, self.gives_logits).batch(RawBatch(scores))

@@ -1,4 +1,4 @@
-"""Remember which weights a fit was made with, and say so when it meets others."""
+"""Remember which weights and which head a fit was made with, and say so when it meets others."""
 
 import json
 import zlib
@@ -14,6 +14,7 @@ from setvalued_torch.fitting.state_encoding import version_of
 from setvalued_torch.rules.spec import RuleState
 from setvalued_torch.scaling.scaling import ScalingState
 from setvalued_torch.wrapper.fingerprint import Fingerprint, differs
+from setvalued_torch.wrapper.network import Selector, head_of
 
 
 def note_origin(scaling: StateBuffer[ScalingState], fingerprint: Fingerprint | None, rule: RuleState) -> None:
@@ -36,6 +37,18 @@ def warn_of_other_weights(network: nn.Module, scaling: ScalingState, rule: RuleS
             StaleFitWarning,
         )
     return are_other
+
+
+def warn_of_other_head(network: nn.Module, select: Selector | None, rule: RuleState) -> None:
+    """Two functions cannot be compared, and a network that passes stored scores on has no heads."""
+    is_same = head_of(select) == rule.head or (callable(select) and rule.head is not None)
+    if rule.head is not None and not is_same and not isinstance(network, nn.Identity):
+        given = "a function" if isinstance(rule.head, dict) else repr(rule.head)
+        warn(
+            f"This calibration was made with {given} as select_logits, and this classifier has {select!r}, so it may "
+            "read another head, for which the bound does not hold. Pass the same select_logits, or calibrate again.",
+            StaleFitWarning,
+        )
 
 
 class WeightsVersion:

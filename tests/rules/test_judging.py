@@ -97,7 +97,7 @@ def test_a_file_without_its_rows_says_what_was_assumed(tmp_path):
     path = tmp_path / "file.json"
     sv.AverageError(0.1).fit(*draw(100, 2)).save_calibration(path)
     document = json.loads(path.read_text())
-    del document["fitted"]["rows"]
+    del document["fitted"]["rows"], document["checksum"]
     path.write_text(json.dumps(document | {"version": 1}))
     rule, answers = sv.Rule.from_calibration(path), sets_with_misses(750, 5000)
     assert rule.judge(*answers).outcome == "broken"

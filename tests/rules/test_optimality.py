@@ -23,7 +23,7 @@ def p(request):
 
 
 def fitted_sets(rule, p):
-    untied = p + np.random.default_rng(0).uniform(0, 1e-9, p.shape)
+    untied = p + 1e-5 * (1 + np.random.default_rng(0).permutation(p.size).reshape(p.shape))  # more than rounding
     points, labels = np.divmod(np.repeat(np.arange(p.size), np.rint(p.ravel() * COPIES).astype(int)), CLASSES)
     return rule.fit(untied[points], labels)(untied).numpy()
 

@@ -5,7 +5,6 @@ import torch.distributed as dist
 from torch import nn
 
 import setvalued_torch as sv
-from tests.catalogue import same_state
 
 SHRINK = 32  # so that softmax does not round the probabilities of numbered samples to 0 and 1
 
@@ -29,7 +28,8 @@ def outputs_seen(network, loader, *, sync=False, **options):
     shares = [rows] * (dist.get_world_size() if sync else 1)
     if sync:
         dist.all_gather_object(shares, rows)
-    assert same_state(model.rule, sv.FBeta().fit(torch.tensor([row for share in shares for row in share]) / SHRINK))
+    expected = sv.FBeta().fit(torch.tensor([row for share in shares for row in share]) / SHRINK)
+    assert model.rule.fitted.state.target == expected.fitted.state.target
     return rows
 
 

@@ -140,7 +140,7 @@ def test_an_unclear_batch_asks_for_unpack(batch):
 def test_casting_the_model_keeps_the_calibration(dtype):
     rows = torch.tensor([[0.9993, 0.0007]] * 9, dtype=torch.float64)
     model = calibrated(sv.AverageError(0.1, from_logits=False), loader=[(rows, [0] * 9)]).to(dtype)
-    assert model.rule.threshold == 0.9993
+    assert model.rule.threshold == 0.9993 * (1 - 2**-18)
     assert model(torch.tensor([[0.99925, 0.00075], [0.99935, 0.00065]]))[:, 0].tolist() == [False, True]
 
 

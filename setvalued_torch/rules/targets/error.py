@@ -72,7 +72,7 @@ class MeanError(Target):
 
     def _for_all(self, rows: Rows, cap: int | None) -> tuple[float, int]:
         """One threshold and its count of rows. Warns or raises where the rows cannot keep the promise."""
-        count, threshold = _independent(rows), self.promise.quantile(rows.conformity, rows.examples)
+        count, threshold = _independent(rows), self.promise.threshold(rows.conformity, rows.examples)
         is_short, units = self.promise.rows_to_cover(count) > count, _units(rows)
         if threshold == -math.inf and (is_short or cap is not None):
             shortage = f"{_PROMISE} needs at least {self.promise.rows_needed()} {units}, and there are {count}"
@@ -90,7 +90,7 @@ class MeanError(Target):
         order = rows.groups.astype(np.min_scalar_type(count)).argsort(kind="stable")  # narrow keys get a radix sort
         parts = [rows.at(index) for index in np.split(order, np.bincount(rows.groups, minlength=count).cumsum()[:-1])]
         promise, counts, units = self.promise, [_independent(part) for part in parts], _units(rows)
-        thresholds = [promise.quantile(part.conformity, part.examples) for part in parts]
+        thresholds = [promise.threshold(part.conformity, part.examples) for part in parts]
         plural, needed = partition.plural, promise.rows_needed()
         if cap is not None and (failed := np.flatnonzero(np.isneginf(thresholds))).size:
             text = (

@@ -1,0 +1,58 @@
+"""Keep the rows of a loader as they are, after the same checks that a fit makes."""
+
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
+
+from setvalued_torch.fitting.pipeline import Watch
+from setvalued_torch.fitting.sample import Sample
+from setvalued_torch.inputs.batch import Batch, InputLayout
+from setvalued_torch.inputs.named_values import UNNAMED, Names
+
+
+@dataclass(frozen=True)
+class Collector:
+    """A `Solver` whose result is the rows of all ranks, on the CPU: scores, labels, and strata if there are any."""
+
+    layout: InputLayout
+    needs_labels: bool
+    strata: int | None
+    names: Names = UNNAMED
+    summary: ClassVar[None] = None
+    calls_user: ClassVar[bool] = False
+
+    def with_names(self, names: Names) -> Self:
+        return replace(self, names=names)
+
+    def check(self, batch: Batch) -> None:
+        """The fit that takes the rows checks that they suit its rule."""
+
+    def watches(self, first: Batch) -> list[Watch]:
+        return []
+
+    def solve(self, sample: Sample) -> tuple[Any, ...]:
+        own = [(scores.cpu(), *beside.map(Tensor.cpu)) for scores, beside in sample]
+        blocks = [block for blocks in sample.ranks.gather(own) for block in blocks]
+        scores, labels, _, strata, examples = (
+            None if parts[0] is None else torch.cat(parts) for parts in zip(*blocks, strict=True)
+        )
+        assert scores is not None
+        if examples is not None:
+            sizes, fill = examples.unique_consecutive(return_counts=True)[1].tolist(), self.layout.ignore_index
+            scores = _by_example(scores, sizes, 0).movedim(-1, 1 if self.layout.dim == 1 else -1)
+            labels, strata = (
+                None if part is None else _by_example(part, sizes, value)
+                for part, value in ((labels, fill), (strata, 0))
+            )
+        if strata is None:
+            return scores, labels
+        names = self.names.strata or ()
+        return scores, labels, np.array(names)[strata.numpy()] if strata.max() < len(names) else strata
+
+
+def _by_example(rows: Tensor, sizes: list[int], padding: int) -> Tensor:
+    return pad_sequence(list(rows.split(sizes)), batch_first=True, padding_value=padding)
