@@ -12,6 +12,7 @@ from typing import Any, Literal
 
 from setvalued_torch.cli.shared_flags import add_score_arguments, reading_options
 from setvalued_torch.files.outputs import refuse_overwriting
+from setvalued_torch.inputs.atomic import destination
 from setvalued_torch.rules.combinations import KEYWORDS, REQUIRED
 from setvalued_torch.study.rule_flags import RULE_CLASSES, flag_defaults, flag_for
 
@@ -59,20 +60,22 @@ def run(args: argparse.Namespace) -> None:
                 f"{flag_for(column)} has no effect without {flag_for(keyword)}; add that, or leave it out."
             )
     refuse_overwriting(args.output, [args.scores, *reading.paths])
-    if args.output.is_file() and args.output.suffix.lower() != ".json":
+    if destination(args.output).is_file() and args.output.suffix.lower() != ".json":
         raise ValueError(f"{args.output} exists, and would be lost; give an --output that ends in .json.")
 
+    from setvalued_torch.cli.fit_report import print_outcomes
     from setvalued_torch.cli.fit_to_scores import describe_fit, fit_calibration, labels_of_fit
     from setvalued_torch.files.score_file import read_scores
     from setvalued_torch.inputs.labels import IGNORE_INDEX
 
     file = read_scores(args.scores, replace(reading, reports_all=True))
-    model = fit_calibration(file, args.rule, keywords, args.scaling or args.temperature, args.seed)
+    model, file = fit_calibration(file, args.rule, keywords, args.scaling or args.temperature, args.seed)
     model.save_calibration(args.output)
     (rows, classes), labels = file.scores.shape, labels_of_fit(file, model.rule, args.scaling or args.temperature)
     rows -= 0 if labels is None else int((labels == IGNORE_INDEX).sum())
     found = [*describe_fit(model), *([f"{args.scaling} scaling"] if args.scaling else [])]
     print(", ".join([f"{args.output}: {args.rule} on {rows:,} rows of {classes:,} classes", *found]))
+    print_outcomes(model, file, labels)
 
 
 def _add_rule_arguments(parser: argparse.ArgumentParser) -> None:

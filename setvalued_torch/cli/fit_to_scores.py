@@ -28,8 +28,11 @@ from setvalued_torch.wrapper.weights_check import note_origin
 
 def fit_calibration(
     file: ScoreFile, rule_name: str, keywords: dict[str, Any], scaling: float | str, seed: int
-) -> sv.SetValuedClassifier:
-    """`keywords` are the rule's, as the flags gave them. `scaling` is a temperature, "fit" or "vector"."""
+) -> tuple[sv.SetValuedClassifier, ScoreFile]:
+    """The fitted model, and the file with its strata numbered as that takes them.
+
+    `keywords` are the rule's, as the flags gave them. `scaling` is a temperature, "fit" or "vector".
+    """
     if "per_stratum" in keywords:
         file, count = _with_strata_for(file, keywords["per_stratum"])
         keywords = keywords | {"per_stratum": count}
@@ -43,18 +46,19 @@ def fit_calibration(
     if rule.needs_labels or isinstance(scaling, str):
         flag = "--scaling vector" if scaling == "vector" else "--temperature fit"
         file.require_labels("This rule" if rule.needs_labels else flag)
-    file = replace(file, labels=labels_of_fit(file, rule, scaling))
 
     _warn_of_groups(file, keywords)
     model.metadata = {"class_names": file.class_names, "provenance": file.provenance, **file.metadata}
     if "per_stratum" in keywords and file.stratum_names:
         model.metadata["stratum_names"] = file.stratum_names
     with labels_checked():
-        model.calibrate(_batches(file, rule), seed=seed, progress=False)
+        model.calibrate(
+            batches_of(replace(file, labels=labels_of_fit(file, rule, scaling)), rule), seed=seed, progress=False
+        )
     fingerprint = file.provenance.get("fingerprint")
     if isinstance(fingerprint, dict) and (rule.fit_spec.is_fitted or isinstance(scaling, str)):
         note_origin(model.scaling.fitted, fingerprint, rule.fitted.state)
-    return model
+    return model, file
 
 
 def labels_of_fit(file: ScoreFile, rule: sv.Rule, scaling: float | str) -> Tensor | None:
@@ -98,7 +102,7 @@ def _with_strata_for(file: ScoreFile, count: int | None) -> tuple[ScoreFile, int
     return file, len(names)
 
 
-def _batches(file: ScoreFile, rule: sv.Rule) -> Iterable[Sequence[Tensor | None]]:
+def batches_of(file: ScoreFile, rule: sv.Rule) -> Iterable[Sequence[Tensor | None]]:
     columns = (file.scores, file.labels, file.strata) if rule.fit_spec.strata else (file.scores, file.labels)
     if rule.fit_spec.layout.unit != "example":
         return [columns]

@@ -41,15 +41,16 @@ def write_page(sets: Iterable[PredictedSet], stream: TextIO, *, origin: str, upr
         mean_size=sum(len(each.labels) for each in sets) / len(sets),
     )
     stream.write(head)
-    for _, file, labels in sets:
+    for _, file, labels, left_out in sets:
         picture = f'<img src="data:image/jpeg;base64,{_thumbnail(Path(str(file)), upright)}" alt="" loading="lazy">'
-        stream.write(f"<figure>{picture}{_set(labels)}<figcaption>{_text(file)}</figcaption></figure>\n")
+        beside = f'<div class="left-out">Best label left out{_list([left_out])}</div>' if left_out else ""
+        stream.write(f"<figure>{picture}{_set(labels)}{beside}<figcaption>{_text(file)}</figcaption></figure>\n")
     stream.write("</main>\n</html>\n")
 
 
 def _set(labels: Sequence[SetMember]) -> str:
     if not labels:
-        return '<p class="empty">Empty set: no label is likely enough.</p>'
+        return '<p class="empty">Empty set: no label reaches the threshold.</p>'
     if len(labels) <= LABELS_IN_VIEW + 1:
         return _list(labels)
     rest = labels[LABELS_IN_VIEW:]

@@ -27,6 +27,8 @@ class PredictedSet(NamedTuple):
     row: int
     file: str | None
     labels: list[SetMember]
+    left_out: SetMember | None = None
+    """The most probable label that is not in the set."""
 
 
 class ScoredRows(NamedTuple):
@@ -40,10 +42,18 @@ class ScoredRows(NamedTuple):
 
 def predicted_sets(model: SetValuedClassifier, scored: ScoredRows, strata: Tensor | None) -> Iterator[PredictedSet]:
     scores, from_logits, files, names = scored
+
+    def member(index: int, probability: float) -> SetMember:
+        return SetMember(index, names[index] if names else None, probability)
+
+    def rows_of(block: Prediction) -> Iterator[tuple[list[SetMember], SetMember | None]]:
+        chances, indices = (part.tolist() for part in block.probabilities.masked_fill(block.sets, -1).max(1))
+        for pairs, index, chance in zip(block.labels(range(scores.shape[1])), indices, chances, strict=True):
+            yield [member(*pair) for pair in pairs], member(index, chance) if chance >= 0 else None
+
     blocks = _predictions(model, scores, from_logits, strata)
-    for row, pairs in enumerate(pairs for block in blocks for pairs in block.labels(range(scores.shape[1]))):
-        labels = [SetMember(index, names[index] if names else None, probability) for index, probability in pairs]
-        yield PredictedSet(row, files[row] if files else None, labels)
+    for row, (labels, left_out) in enumerate(each for block in blocks for each in rows_of(block)):
+        yield PredictedSet(row, files[row] if files else None, labels, left_out)
 
 
 def converted_for_rule(scores: Tensor, from_logits: bool, rule: Rule) -> Tensor:
@@ -67,13 +77,20 @@ def _predictions(
 
 
 def write_text(sets: Iterable[PredictedSet], stream: TextIO) -> None:
-    for row, file, labels in sets:
-        named = (f"{index if name is None else name} ({probability:.3g})" for index, name, probability in labels)
-        print(printable(f"{file or f'row {row}'}: {', '.join(named) or '(empty set)'}"), file=stream)
+    """A label that was left out is shown where a reader would miss it: if the set has none as probable."""
+    for row, file, labels, left_out in sets:
+        line = f"{file or f'row {row}'}: {', '.join(map(_as_text, labels)) or '(empty set)'}"
+        if left_out and (not labels or left_out.probability > labels[0].probability):
+            line += f"; left out: {_as_text(left_out)}"
+        print(printable(line), file=stream)
+
+
+def _as_text(label: SetMember) -> str:
+    return f"{label.class_index if label.name is None else label.name} ({label.probability:.3g})"
 
 
 def write_json_lines(sets: Iterable[PredictedSet], stream: TextIO) -> None:
-    for row, file, labels in sets:
+    for row, file, labels, _ in sets:
         members = [{"class": index, "name": name, "probability": _rounded(chance)} for index, name, chance in labels]
         print(json.dumps({"format_version": FORMAT_VERSION, "row": row, "file": file, "set": members}), file=stream)
 
@@ -81,7 +98,7 @@ def write_json_lines(sets: Iterable[PredictedSet], stream: TextIO) -> None:
 def write_csv(sets: Iterable[PredictedSet], stream: TextIO) -> None:
     """One line for each label of each set. An empty set has a line too, so that no row goes missing."""
     writer = csv.writer(stream, lineterminator="\n")
-    for row, file, labels in sets:
+    for row, file, labels, _ in sets:
         if row == 0:  # The heading waits for the first set, so that an error in the input leaves no output.
             writer.writerow(("row", "file", "size", "class", "name", "probability"))
         start = (row, csv_cell(file), len(labels))

@@ -1,4 +1,5 @@
 import json
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -24,7 +25,7 @@ def _beside_score_files(tmp_path, monkeypatch):
 
 
 def beside_the_summary(capsys):
-    return [line for line in capsys.readouterr().err.splitlines() if " classes" not in line or "; scores: " not in line]
+    return [line for line in capsys.readouterr().err.splitlines() if not re.search(" classes.*; scores: |empty;", line)]
 
 
 def fit(arguments):
@@ -168,3 +169,39 @@ def test_an_unknown_flag_points_at_the_commands_help(capsys):
     with pytest.raises(SystemExit):
         fit("scores.npz --rule aps --eror 0.1")
     assert "--eror 0.1 (see setvalued fit --help)" in capsys.readouterr().err
+
+
+def outcome(rule):
+    sets = rule.fit(LOGITS, LABELS)(LOGITS)
+    result = sv.evaluate(sets, LABELS)
+    return f"error {result.error:.3g}, mean size {result.mean_size:.2f}, {(~sets.any(1)).float().mean():.1%} empty"
+
+
+@pytest.mark.parametrize(
+    ("flags", "rule", "bounds"),
+    [
+        ("average-error --error", sv.AverageError, (0.1, 0.05, 0.2)),
+        ("average-error --error", sv.AverageError, (0.5, 0.25)),
+        ("average-size --size", sv.AverageSize, (2, 1, 4)),
+        ("top-k --k", sv.TopK, (1, 2)),
+        ("f-beta --beta", sv.FBeta, (2,)),
+    ],
+)
+def test_it_prints_what_half_and_twice_the_bound_would_cost(capsys, flags, rule, bounds):
+    assert fit(f"scores.npz --rule {flags} {bounds[0]}") == 0
+    lines = [[part.strip() for part in line.split(":")] for line in capsys.readouterr().out.splitlines()[1:]]
+    titles = ["on these rows", *(f"with {flags.split()[1]} {bound}" for bound in bounds[1:])]
+    assert lines == [[title, outcome(rule(bound))] for title, bound in zip(titles, bounds, strict=True)]
+
+
+def test_a_bound_that_cannot_be_met_and_rows_without_labels(capsys):
+    assert fit("bare.npz --rule average-size --size 1.5 --min-size 1") == 0
+    own, half, _ = capsys.readouterr().out.splitlines()[1:]
+    assert own.split(":")[1].strip() == "mean size 1.50, 0.0% empty"
+    assert half == "  with --size 0.75: out of reach on these rows"
+
+
+@pytest.mark.parametrize(("flags", "is_named"), [("0.5", True), ("0.5 --min-size 1", False), ("0.02", False)])
+def test_many_empty_sets_name_the_floor(capsys, flags, is_named):
+    assert fit(f"scores.npz --rule average-error --error {flags}") == 0
+    assert ("with --min-size 1" in capsys.readouterr().err) == is_named

@@ -55,7 +55,7 @@ def assert_refused(capsys, arguments, message):
 
 def test_text_takes_its_names_from_the_calibration(capsys):
     setvalued("predict fitted.json bare.npz")
-    lines = ["row 0: cat (0.5), =1+1 (0.438)", "row 1: (empty set)", "row 2: émeu, big (0.75)"]
+    lines = ["row 0: cat (0.5), =1+1 (0.438)", "row 1: (empty set); left out: cat (0.375)", "row 2: émeu, big (0.75)"]
     assert capsys.readouterr().out.splitlines() == lines
 
 
@@ -135,7 +135,9 @@ def test_aps_keeps_its_coverage_on_equal_rows(capsys):
     labels = np.random.default_rng(0).choice(3, size=(2, len(rows)), p=rows[0])
     np.savez("equal.npz", probabilities=rows, labels=labels[0])
     setvalued("fit equal.npz --rule aps --error 0.1 -o fitted.json")
-    assert capsys.readouterr().err.endswith("could miss the bound. Answer many rows in each process.\n")
+    errors = capsys.readouterr().err
+    assert "could miss the bound. Answer many rows in each process.\n" in errors
+    assert "chance" not in errors
     sets = classes_of(predicted("fitted.json equal.npz"))
     assert np.mean([label in found for label, found in zip(labels[1], sets, strict=True)]) == pytest.approx(
         0.9, abs=0.01
