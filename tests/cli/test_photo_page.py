@@ -31,8 +31,8 @@ class Page(HTMLParser):
             self.texts.setdefault(self.tags[-1], []).append(text)
 
 
-def page_of(path, labels, origin="a rule", upright=None):
-    write_page([PredictedSet(0, str(path), labels)], stream := io.StringIO(), origin=origin, upright=upright)
+def page_of(path, labels, origin="a rule", upright=None, left_out=None):
+    write_page([PredictedSet(0, str(path), labels, left_out)], stream := io.StringIO(), origin=origin, upright=upright)
     return Page(stream.getvalue())
 
 
@@ -50,6 +50,11 @@ def test_a_long_set_is_folded_and_an_empty_one_says_so(tmp_path):
     page = page_of(path, [SetMember(index, None, 0.05) for index in range(20)])
     assert (page.texts["bdi"], page.texts["summary"]) == (list(map(str, range(20))), ["14 more"])
     assert page_of(path, []).texts["p"][-1].startswith("Empty set")
+
+
+def test_the_best_label_that_was_left_out_is_shown_as_text(tmp_path):
+    page = page_of(save_picture(tmp_path / "a.png"), [], left_out=SetMember(3, MARKUP, 0.999))
+    assert [page.texts[tag] for tag in ("div", "bdi", "span")] == [["Best label left out"], [MARKUP], ["0.999"]]
 
 
 @pytest.mark.parametrize(("upright", "size"), [(None, (320, 240)), (False, (240, 320))])

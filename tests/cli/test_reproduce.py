@@ -33,3 +33,8 @@ def test_missing_data_is_asked_for_and_nothing_is_written(tmp_path, capsys):
     assert main(["reproduce", str(CONFIGS / "imagenet.toml"), "-o", str(tmp_path / "out")]) == 1
     assert capsys.readouterr().err == "setvalued: error: say where the images are, with --data DIR.\n"
     assert list(tmp_path.iterdir()) == []
+
+
+def test_too_few_images_are_refused_before_any_is_read(tmp_path, capsys):
+    assert main(["reproduce", "imagenet", "--data", str(tmp_path / "absent"), "--limit", "16"]) == 1
+    assert "at least 20 images, not 16; raise --limit" in capsys.readouterr().err

@@ -35,6 +35,16 @@ def test_the_default_asks_for_the_papers_weights_and_says_what_to_do_if_that_fai
         load_network(NetworkSettings())
 
 
+@pytest.mark.parametrize("is_whole", [True, False], ids=["other weights", "damaged"])
+def test_a_cached_file_that_is_not_the_published_one_is_named(tmp_path, is_whole):
+    cached = tmp_path / "torch/hub/checkpoints/resnet152-394f9c45.pth"
+    cached.parent.mkdir(parents=True)
+    torch.save({"fc.bias": torch.zeros(1000)}, cached)
+    cached.write_bytes(cached.read_bytes()[: None if is_whole else 100])
+    with pytest.raises(ValueError, match=f"{re.escape(str(cached))} is damaged, or holds other weights"):
+        load_network(NetworkSettings())
+
+
 def test_a_failed_timm_download_says_what_to_do(monkeypatch):
     def fail(*_, **__):
         raise RuntimeError("no network")

@@ -3,6 +3,7 @@
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -44,6 +45,27 @@ def test_torch_is_serial_in_our_threads_alone(use_threads):
         assert torchs_count() == ThreadPoolExecutor(1).submit(torchs_count).result() == 2
     finally:
         torch.set_num_threads(before)
+
+
+def test_an_openmp_whose_limit_is_for_the_whole_process_is_left_alone(monkeypatch):
+    import threadpoolctl
+
+    limited = []
+    libraries = [
+        SimpleNamespace(
+            prefix=prefix,
+            user_api="openmp",
+            num_threads=4,
+            info=dict,
+            set_num_threads=lambda _, own=prefix: limited.append(own),
+        )
+        for prefix in ("libiomp", "vcomp")
+    ]
+    monkeypatch.setattr(
+        threadpoolctl.ThreadpoolController, "_load_libraries", lambda self: self.lib_controllers.extend(libraries)
+    )
+    ThreadPoolExecutor(1).submit(threads._become_worker, threading.Barrier(1)).result()
+    assert limited == ["libiomp"]
 
 
 def test_an_error_stops_the_other_threads(use_threads):
