@@ -1,6 +1,8 @@
 """The callback in the real `Trainer`: train, resume, load the best checkpoint, serve."""
 
+import copy
 import json
+import math
 from pathlib import Path
 
 import pytest
@@ -80,12 +82,12 @@ def logged(trainer, prefix="eval"):
 
 @pytest.mark.parametrize("temperature", [1.0, "fit"])
 def test_each_checkpoint_serves_what_was_logged_for_it_and_the_best_is_kept(tmp_path, temperature):
-    trainer = new_trainer(tmp_path, **BEST)
+    trainer = new_trainer(tmp_path, num_train_epochs=7, **BEST)
     callback = with_callback(trainer, temperature=temperature)
     trainer.train()
     log, best = logged(trainer), trainer.state.best_model_checkpoint
     assert {step: measured(served(tmp_path / f"checkpoint-{step}"), HELD_OUT) for step in log} == log
-    assert measured(served(best), HELD_OUT)[1] == min(size for _, size in log.values()) < log[40][1]
+    assert measured(served(best), HELD_OUT)[1] == min(size for _, size in log.values()) < log[56][1]
     assert measured(callback.classifier, FRESH) == measured(served(best), FRESH)
     assert served(best).class_names == NAMES
 
@@ -125,6 +127,51 @@ def test_several_evaluation_sets_and_early_stopping(tmp_path):
     trainer.train()
     assert list(logged(trainer, "eval_a")) == [8, 16]
     assert measured(served(tmp_path / "checkpoint-16"), FRESH) == logged(trainer, "eval_a")[16]
+
+
+def test_evaluating_other_rows_never_calibrates_on_them(tmp_path):
+    class TrainingMetrics(transformers.TrainerCallback):
+        def on_epoch_end(self, args, state, control, **_):
+            kept = copy.deepcopy(control)
+            trainer.evaluate(TRAIN)
+            return kept
+
+    trainer = new_trainer(tmp_path, callbacks=[TrainingMetrics()], eval_strategy="no", num_train_epochs=1)
+    callback = with_callback(trainer)
+    trainer.train()
+    assert served(tmp_path / "checkpoint-8").rule.fitted.state.target.rows == len(HELD_OUT)
+
+    callback.classifier.calibrate(trainer.get_test_dataloader(FRESH), progress=False)
+    unlabelled = trainer.evaluate([{"input_ids": row["input_ids"]} for row in HELD_OUT])
+    assert callback.classifier.rule.fitted.state.target.rows == len(FRESH)
+    assert unlabelled["eval_set_size"] == measured(callback.classifier, HELD_OUT)[1]
+    assert "eval_set_error" not in unlabelled
+
+
+def test_runs_may_be_given_the_same_rule(tmp_path):
+    rule, trainers = sv.AverageError(0.1), [new_trainer(tmp_path, num_train_epochs=count) for count in (1, 2)]
+    first, _ = [with_callback(trainer, rule) for trainer in trainers]
+    for trainer in trainers:
+        trainer.train()
+    assert measured(first.classifier, HELD_OUT) == logged(trainers[0])[8]
+
+
+def test_a_bound_out_of_reach_does_not_end_the_run(tmp_path):
+    trainer = new_trainer(tmp_path, num_train_epochs=1)
+    with_callback(trainer, sv.AverageError(0.01, max_size=1))
+    with pytest.warns(sv.GuaranteeWarning, match="Step 8 has no calibration"):
+        trainer.train()
+    assert logged(trainer) == {8: (math.inf, math.inf)}
+    assert not (tmp_path / "checkpoint-8/calibration.json").exists()
+
+
+def test_unpack_says_what_the_labels_are(tmp_path):
+    trainer = new_trainer(tmp_path, num_train_epochs=1)
+    callback = with_callback(
+        trainer, unpack=lambda batch: (batch["input_ids"], batch["labels"].where(batch["labels"] > 0, -100))
+    )
+    trainer.train()
+    assert callback.classifier.rule.fitted.state.target.rows == sum(row["labels"] > 0 for row in HELD_OUT)
 
 
 def test_the_largest_sets_are_not_taken_for_the_best(tmp_path):

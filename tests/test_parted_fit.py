@@ -1,6 +1,7 @@
 """A threshold that is parted from its scaling, its head or its arguments says so."""
 
 import json
+from functools import partial
 
 import pandas as pd
 import pytest
@@ -130,9 +131,18 @@ def test_a_file_may_be_reformatted_and_its_metadata_edited(new_rule, tmp_path):
 
 
 @pytest.mark.parametrize("error", [0.2, 0.3, 0.4, 0.5])
-@pytest.mark.parametrize("options", [{}, {"per_class": True}, {"class_counts": range(1, 11)}], ids=str)
+@pytest.mark.parametrize(
+    "new_rule",
+    [
+        sv.AverageError,
+        partial(sv.AverageError, per_class=True),
+        partial(sv.AverageError, class_counts=range(1, 11)),
+        lambda error: sv.AverageSize(5 * error),
+    ],
+    ids=["error", "per class", "class counts", "size"],
+)
 @pytest.mark.filterwarnings("ignore::setvalued_torch.GuaranteeWarning")
-def test_a_tree_gives_the_same_sets_in_any_precision(error, options):
+def test_a_tree_gives_the_same_sets_in_any_precision(error, new_rule):
     from sklearn.datasets import load_digits
     from sklearn.tree import DecisionTreeClassifier
 
@@ -140,5 +150,5 @@ def test_a_tree_gives_the_same_sets_in_any_precision(error, options):
     tree = DecisionTreeClassifier(max_depth=5, random_state=0).fit(pixels[::2], labels[::2])
     logits = torch.tensor(tree.predict_proba(pixels[1::2]) + 1e-9).log()
     for fitted_on in (logits.float(), logits):
-        rule = sv.AverageError(error, **options).fit(fitted_on, labels[1::2])
+        rule = new_rule(error).fit(fitted_on, labels[1::2])
         assert torch.equal(rule(logits.float()), rule(logits))

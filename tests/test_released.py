@@ -83,6 +83,8 @@ def test_version_2_is_written_with_all_that_it_had(name, opened, tmp_path):
     folder = FROZEN / "released_v2"
     opened(folder, name).save_calibration(tmp_path / "again.json")
     before = json.loads((folder / f"{name}.json").read_text())
+    if name in ("penalized", "pointwise-error"):
+        before["fitted"]["temperature"] = before["temperature"]
     assert json.loads((tmp_path / "again.json").read_text()) == before | {"version": 3, "checksum": ANY}
 
 

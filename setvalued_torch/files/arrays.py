@@ -132,7 +132,7 @@ def _load_torch(file: IO[bytes], path: Path) -> dict[str, np.ndarray]:
         raise _unjoined(path)
     elif not isinstance(content, Mapping):
         content = {UNNAMED: content}
-    return {str(name): _as_array(value, path) for name, value in content.items()}
+    return {str(name): _as_array(value, path) for name, value in content.items() if value is not None}
 
 
 def _dense_bytes(value: object, known: dict[int, int]) -> int:

@@ -19,6 +19,7 @@ MOST_GATHERED = 2**20  # values that the ranks exchange for the last step
 DIGIT_BITS = 16
 FIRST_VALUES = 2**19
 PART = 2**15  # values; the temporaries of so many stay in the cache
+TIE_MARGIN = 2**-18  # relative; a threshold stays so far below tied values, which rounding could otherwise all drop
 
 
 class Candidates:
@@ -71,7 +72,7 @@ class Cut(NamedTuple):
 
     admitted: int
     threshold: float
-    """The least of them. If there are none, a number above every value."""
+    """The least of them, or just below it if several tie there. If there are none, a number above every value."""
 
 
 def cut_in_memory(blocks: Sequence[Tensor], budget: int) -> Cut:
@@ -98,15 +99,26 @@ def cut_at(sample: Sample, recipe: Recipe, budget: Callable[[int], int], share: 
         if not above <= allowed < above + count:
             continue
         first_out = _largest(candidates, allowed - above + 1, count, ranks)
-        passed, least = 0, math.inf
+        passed, lowest = 0, np.empty(0)
         for values in candidates:
             admitted = values[np.flatnonzero(values > first_out)]
-            passed, least = passed + len(admitted), min(least, admitted.min(initial=math.inf))
+            passed, lowest = passed + len(admitted), _two_least(np.concatenate([lowest, admitted]))
         if passed := ranks.sum(passed):
-            return Cut(above + passed, float(min(ranks.gather(least))))
+            return Cut(above + passed, _clear_of_ties(_two_least(ranks.concatenate([lowest])), first_out))
         if above == 0:
             return Cut(0, float(np.nextafter(np.float32(first_out), np.float32(math.inf))))
     raise AssertionError("the last bracket holds every value")
+
+
+def _two_least(values: np.ndarray) -> np.ndarray:
+    return np.partition(values, 1)[:2] if len(values) > 1 else values
+
+
+def _clear_of_ties(lowest: np.ndarray, first_out: float) -> float:
+    """The threshold for the two least values that pass. It stays as far from the next, or the size could overflow."""
+    least = float(lowest[0])
+    is_tied = len(lowest) > 1 and lowest[1] == least and first_out < least * (1 - 2 * TIE_MARGIN) < math.inf
+    return least * (1 - TIE_MARGIN) if is_tied else least
 
 
 def _brackets(first: np.ndarray, share: float, entries: int, ranks: Ranks) -> Iterator[tuple[float, float]]:

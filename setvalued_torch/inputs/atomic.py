@@ -40,6 +40,8 @@ def destination(target: str | os.PathLike[str]) -> Path:
             raise IsADirectoryError(f"{target} is a folder; give the name of a file to write.")
         if is_open_stream or (path.exists() and not path.is_file()):
             raise OSError(f"{target} is a device or a pipe; give the name of an ordinary file to write.")
+        if file := next(filter(Path.is_file, path.parents), None):
+            raise NotADirectoryError(f"{file} is a file, so it cannot hold {path.name}; give another folder.")
         if any(map(Path.is_symlink, path.parents)):  # only a loop is left of them
             break
         if not path.is_symlink():

@@ -10,9 +10,10 @@ import numpy as np
 import torch
 
 from setvalued_torch.fitting.random_draws import example_places
+from setvalued_torch.fitting.selection import TIE_MARGIN
 from setvalued_torch.inputs.arguments import as_typed
 
-_ROUNDING, _TIE_MARGIN = 2**-21, 2**-18  # relative: how far float32 may move a probability, and a safe distance
+_ROUNDING = 2**-21  # relative: how far float32 may move a probability
 _CROWD = 4  # so many values within rounding of each other are one value, and no coincidence
 
 
@@ -52,7 +53,7 @@ class Guarantee:
         reach = abs(quantile) * _ROUNDING
         near = conformity[(conformity >= quantile - reach) & (conformity <= quantile + reach)]
         is_shared = np.count_nonzero(near == quantile) > 1 or len(near) >= _CROWD
-        return float(conformity.dtype.type(quantile - abs(quantile) * _TIE_MARGIN)) if is_shared else quantile
+        return float(conformity.dtype.type(quantile - abs(quantile) * TIE_MARGIN)) if is_shared else quantile
 
     def quantile(self, conformity: np.ndarray, examples: np.ndarray | None = None) -> float:
         """The highest threshold that keeps the promise, on rows or on examples; -inf if there is none."""

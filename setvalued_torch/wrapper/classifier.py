@@ -122,8 +122,8 @@ class SetValuedClassifier(nn.Module):
         with fits_locked():
             is_new = not fits and temperature != self.temperature
             self.scaling.fitted.store(ScalingState(temperature=temperature, fits_temperature=fits))
-            if is_new and not self.rule.fit_spec.is_fitted:  # It has no fit to learn this from.
-                self.rule.fitted.store(self.rule.fit_spec.under(self.scaling.ready(), self.rule.fitted.state))
+            if is_new:
+                self._tell_rule_of_scaling()
 
     @property
     def class_names(self) -> Any:
@@ -252,6 +252,7 @@ class SetValuedClassifier(nn.Module):
             model.scaling = VectorScaling()
         model.scaling.fitted.store(scaling)
         note_origin(model.scaling.fitted, scaling.network, rule.fitted.state)
+        model._tell_rule_of_scaling()
         model.metadata = metadata
         model._gives_logits = None if from_logits is None else flag("from_logits", from_logits)
         model._read_fit()
@@ -305,6 +306,11 @@ class SetValuedClassifier(nn.Module):
 
     def _names(self) -> Names:
         return names_in({"class_names": self.rule.class_names} | self.metadata)
+
+    def _tell_rule_of_scaling(self) -> None:
+        """A rule with a fitted threshold learns of it from `calibrate` alone."""
+        if not (rule := self.rule).fit_spec.is_fitted:
+            rule.fitted.store(rule.fit_spec.under(self.scaling.ready(), rule.fitted.state))
 
     def _align_scaling(self) -> None:
         scaling, rule = self._modules.get("scaling"), self._modules.get("rule")

@@ -51,7 +51,7 @@ class Collector:
         if strata is None:
             return scores, labels
         names = self.names.strata or ()
-        return scores, labels, np.array(names)[strata.numpy()] if strata.max() < len(names) else strata
+        return scores, labels, np.array(names)[strata.numpy()].tolist() if strata.max() < len(names) else strata
 
 
 def _by_example(rows: Tensor, sizes: list[int], padding: int) -> Tensor:

@@ -43,6 +43,7 @@ def test_a_file_keeps_its_mode_and_a_link_stays_one(mode):
         ("nodir/../scores.npz", "also an input"),
         ("loop", "loop of links"),
         ("loop/out.json", "loop of links"),
+        ("scores.npz/out.json", "is a file, so it cannot hold"),
         ("nodir/..", "is a folder"),
         ("/dev/fd/{log}", "a device or a pipe"),
         ("stream", "a device or a pipe"),

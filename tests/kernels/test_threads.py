@@ -54,6 +54,7 @@ def test_an_openmp_whose_limit_is_for_the_whole_process_is_left_alone(monkeypatc
     libraries = [
         SimpleNamespace(
             prefix=prefix,
+            filepath=prefix,
             user_api="openmp",
             num_threads=4,
             info=dict,

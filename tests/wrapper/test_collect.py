@@ -7,6 +7,7 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 import setvalued_torch as sv
+from setvalued_torch.cli.main import main
 from tests.catalogue import draw, every_rule, same_state
 
 LOGITS, LABELS = draw(600)
@@ -73,7 +74,7 @@ def test_pixels(unit):
 )
 def test_strata_come_third(strata):
     *_, found = assert_refits_alike(lambda: sv.AverageError(0.2, per_stratum=2), [(LOGITS, LABELS, strata)])
-    assert found.tolist() == strata.tolist()
+    assert list(found) == strata.tolist()
 
 
 def test_a_bad_row_and_an_empty_loader_are_named():
@@ -82,3 +83,25 @@ def test_a_bad_row_and_an_empty_loader_are_named():
         model.collect([LOGITS, LOGITS * torch.nan], progress=False)
     with pytest.raises(ValueError, match="no rows"):
         model.collect([], progress=False)
+
+
+@pytest.mark.parametrize(
+    ("rule", "batch", "flags"),
+    [
+        (sv.AverageSize(2), (LOGITS,), "average-size --size 2"),
+        (sv.APS(0.2, per_stratum=2), (LOGITS, LABELS, ["south", "north"] * 300), "aps --error 0.2 --per-stratum"),
+    ],
+)
+def test_the_commands_take_what_was_collected(rule, batch, flags, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    model = wrapped(rule)
+    torch.save(
+        dict(zip(("logits", "labels", "strata"), model.collect([batch], progress=False), strict=False)), "rows.pt"
+    )
+    assert main(f"fit rows.pt -o fitted.json --rule {flags}".split()) == 0
+    assert same_state(sv.Rule.from_calibration("fitted.json"), model.calibrate([batch], progress=False).rule)
+
+
+def test_named_strata_of_examples():
+    batches = [batch | {"strata": ["south", "north"] * 15} for batch in texts()]
+    assert_refits_alike(lambda: sv.AverageError(0.2, unit="example", per_stratum=2), batches, Tagger())
