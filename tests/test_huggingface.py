@@ -80,14 +80,20 @@ def logged(trainer, prefix="eval"):
     return {entry["step"]: (entry[f"{prefix}_set_error"], entry[f"{prefix}_set_size"]) for entry in entries}
 
 
+class BadLastEpoch(transformers.TrainerCallback):
+    def on_epoch_end(self, args, state, control, model, **_):
+        if state.global_step == state.max_steps:
+            model.classifier.weight.data.add_(torch.randn(4, 16, generator=seeded(0)))
+
+
 @pytest.mark.parametrize("temperature", [1.0, "fit"])
 def test_each_checkpoint_serves_what_was_logged_for_it_and_the_best_is_kept(tmp_path, temperature):
-    trainer = new_trainer(tmp_path, num_train_epochs=7, **BEST)
+    trainer = new_trainer(tmp_path, callbacks=[BadLastEpoch()], **BEST)
     callback = with_callback(trainer, temperature=temperature)
     trainer.train()
     log, best = logged(trainer), trainer.state.best_model_checkpoint
     assert {step: measured(served(tmp_path / f"checkpoint-{step}"), HELD_OUT) for step in log} == log
-    assert measured(served(best), HELD_OUT)[1] == min(size for _, size in log.values()) < log[56][1]
+    assert measured(served(best), HELD_OUT)[1] == min(size for _, size in log.values()) < log[40][1]
     assert measured(callback.classifier, FRESH) == measured(served(best), FRESH)
     assert served(best).class_names == NAMES
 

@@ -21,7 +21,7 @@ QUIET = {"logger": False, "enable_progress_bar": False, "enable_model_summary": 
 def _module_class():
     page = (Path(__file__).parents[2] / "docs/training.md").read_text()
     names = {each.__name__: each for each in (torch, DataLoader, MetricCollection, SetError, SetSize)} | {"sv": sv}
-    exec(re.search(r"^import lightning\n.*?(?=^```)", page, re.MULTILINE | re.DOTALL)[0], names)
+    exec(re.search(r"^import contextlib\n\nimport lightning\n.*?(?=^```)", page, re.MULTILINE | re.DOTALL)[0], names)
     return names["Module"]
 
 
