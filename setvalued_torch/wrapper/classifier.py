@@ -294,12 +294,14 @@ class SetValuedClassifier(nn.Module):
             self._modules["rule"] = self._modules.pop("rule")  # the order of today's state_dict
         for buffer, content in zip(self._fits().values(), stored.get("fits", ()), strict=False):
             buffer.load(content)
+        self._tell_rule_of_scaling()
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, metadata: Any, *reports: Any) -> None:
         upgrade_entries(state_dict, prefix, prefix + "scaling.", settings={"name": TemperatureScaling.__name__})
         upgrade_entries(state_dict, prefix + "rule.", prefix + "rule.")
         super()._load_from_state_dict(state_dict, prefix, metadata, *reports)
         load_together(self._fits(prefix), state_dict, metadata, errors=reports[-1])
+        self._tell_rule_of_scaling()  # Earlier releases did not.
 
     def _fits(self, prefix: str = "") -> dict[str, StateBuffer[Any]]:
         return {f"{prefix}{name}.fitted.bits": getattr(self, name).fitted for name in ("scaling", "rule")}
@@ -309,8 +311,10 @@ class SetValuedClassifier(nn.Module):
 
     def _tell_rule_of_scaling(self) -> None:
         """A rule with a fitted threshold learns of it from `calibrate` alone."""
-        if not (rule := self.rule).fit_spec.is_fitted:
-            rule.fitted.store(rule.fit_spec.under(self.scaling.ready(), rule.fitted.state))
+        rule, scale = self.rule, self.scaling.fitted.snapshot.eager
+        if scale and not rule.fit_spec.is_fitted:
+            state = rule.fit_spec.under(scale, rule.fitted.state)
+            rule.fitted.amend(temperature=state.temperature, scale_mark=state.scale_mark)
 
     def _align_scaling(self) -> None:
         scaling, rule = self._modules.get("scaling"), self._modules.get("rule")

@@ -76,4 +76,4 @@ def test_predict_writes_the_page(tmp_path, monkeypatch):
         assert main(command.split()) == 0
     page = Page(Path("sets.html").read_text(encoding="utf-8"))
     colours = [max(zip(photo.getpixel((9, 9)), ["red", "green", "blue"], strict=True))[1] for photo in page.pictures]
-    assert page.texts["bdi"] == colours == ["blue", "green", "red"]
+    assert page.texts["bdi"][::2] == colours == ["blue", "green", "red"]

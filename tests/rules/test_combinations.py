@@ -79,8 +79,13 @@ def assert_error_is_met_and_no_more(rule, defined, labels):
     groups, usable = defined.groups()
     missed = [~defined.sets(slack)[range(ROWS), labels] for slack in (SLACK, -SLACK)]
     own_groups, thresholds = groups[range(ROWS), labels], np.atleast_1d(stored_fit(rule)["threshold"])
+    own, own_threshold = defined.conformity[range(ROWS), labels], thresholds[own_groups]
+    with np.errstate(invalid="ignore"):
+        just_above = np.isclose(own_threshold, own - abs(own) * 2**-18, rtol=1e-9, atol=0)
     for group in np.unique(own_groups[usable]):
         rows = usable & (own_groups == group)
+        if np.count_nonzero(tied := rows & just_above) > 1:  # the threshold keeps its distance from ties
+            missed[1] |= tied
         units = np.arange(ROWS)[rows] // (LENGTH if rule.unit == "example" else 1)
         count, sizes = len(np.unique(units)), np.bincount(units)[units]
         least, most = (sum(Fraction(1, int(size)) for size in sizes[each[rows]]) for each in missed)
