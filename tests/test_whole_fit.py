@@ -153,3 +153,11 @@ def test_a_subclass_may_have_attributes_of_common_names():
     copied = copy.deepcopy(rule.fit(LOGITS))
     assert copied.spec == {"site": "a"}
     assert torch.equal(copied.predict(LOGITS).sets, sv.AverageSize(2).fit(LOGITS)(LOGITS))
+
+
+def test_the_checks_of_a_compiled_fit_stay_out_of_cuda_graphs():
+    """A replay runs no Python, and Inductor cannot hand one host tensor both to a graph and to a check."""
+    for check in (torch.ops.setvalued_state.unchanged, torch.ops.setvalued_state.equal):
+        assert torch.Tag.cudagraph_unsafe in check.default.tags
+    scale = calibrated(OLD).scaling.fitted.read().traced
+    assert scale.mark.data_ptr() != scale.temperature.data_ptr()

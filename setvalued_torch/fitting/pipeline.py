@@ -18,9 +18,9 @@ from setvalued_torch.inputs.arrays import BINARY_VECTOR, warn_of_pixels
 from setvalued_torch.inputs.batch import Batch, Block, InputLayout, RawBatch, RowData
 from setvalued_torch.inputs.classes import Classes
 from setvalued_torch.inputs.named_values import UNNAMED, Names, are_stratum_names, checked_strata, strata_so_far
-from setvalued_torch.kernels.blocks import FUSED_BLOCK_ENTRIES, Index, block_indices
+from setvalued_torch.kernels.blocks import Index, block_indices
 from setvalued_torch.kernels.cpu.threads import are_worthwhile, rows_of_a_task
-from setvalued_torch.kernels.paths import is_for_cpu_loops, is_for_triton
+from setvalued_torch.kernels.paths import is_for_cpu_loops
 
 EXAMPLES_OF_A_RANK = 2**40  # so that no two ranks give an example the same number
 _MIXED_STRATA = (
@@ -102,7 +102,11 @@ class PendingFit[Result]:
         """Take these rows as the whole sample, without a copy. Each block is checked when it is first read."""
         batch, strata = self._checked(given, is_whole=True)
         self._count(batch, strata)
-        indices, checked = block_indices(batch.rows, self._rows_in_place(batch)), set()
+        rows, checked = batch.rows, set()
+        needs_no_copy = (
+            batch.from_logits and batch.counted is None and rows.is_contiguous() and rows.dtype == torch.float32
+        )
+        indices = block_indices(rows, rows_of_a_task(rows) if needs_no_copy and self._suits_threads() else None)
 
         def read() -> Iterator[Block]:
             for position, index in enumerate(indices):
@@ -246,15 +250,6 @@ class PendingFit[Result]:
         self.count, self.examples = self.count + batch.size, self.examples + len(batch.rows)
         self.classes, self.class_names = batch.rows.shape[-1], batch.class_names
         self._batches, self._is_on_cpu = self._batches + 1, self._is_on_cpu and is_for_cpu_loops(batch.rows)
-
-    def _rows_in_place(self, batch: Batch) -> int | None:
-        """How many rows make a block that needs no copy, so that its size costs no memory. None for other blocks."""
-        rows = batch.rows
-        if not (batch.from_logits and batch.counted is None and rows.is_contiguous()):
-            return None
-        if self.solver.summary and not self.solver.calls_user and is_for_triton(rows):
-            return FUSED_BLOCK_ENTRIES // rows.shape[-1]
-        return rows_of_a_task(rows) if rows.dtype == torch.float32 and self._suits_threads() else None
 
     def _suits_threads(self) -> bool:
         entries = self.count * (self.classes or 0)

@@ -88,14 +88,9 @@ class ScoreWatch:
             return
         # Picking most of the rows out would cost more than reading them all.
         chosen = spread_rows(count, n_new, len(self._best)) if 2 * count < n_new else slice(None)
-        if scores.is_cpu:
-            rows = _on_host(scores, chosen)
-            best, given = rows.argmax(axis=1), labels.numpy()[chosen]
-        else:  # Only what is kept goes to the host.
-            index = chosen if isinstance(chosen, slice) else torch.from_numpy(chosen).to(scores.device)
-            best, given = torch.stack([(sample := scores[index]).argmax(dim=1), labels[index]]).cpu().numpy()
-            rows = _on_host(sample, slice(self._room()))
-        self._best, self._labels = np.concatenate([self._best, best]), np.concatenate([self._labels, given])
+        rows = _on_host(scores, chosen)
+        self._best = np.concatenate([self._best, rows.argmax(axis=1)])
+        self._labels = np.concatenate([self._labels, labels.cpu().numpy()[chosen]])
         self._keep(rows)
 
     def _room(self) -> int:

@@ -9,7 +9,6 @@ from torch import Tensor
 CPU_BLOCK_ENTRIES = 2**20  # small enough for a block and its temporaries to stay in the cache
 CPU_BLOCK_ROWS = 30_000  # with few classes, the temporaries that hold a number for each row take the most room
 ACCELERATOR_BLOCK_ENTRIES = 2**23  # large enough for the work to outlast the launch of its kernels
-FUSED_BLOCK_ENTRIES = 2**27  # for kernels that read a block in place, and keep only a few numbers of each row
 
 Index = tuple[int | slice, ...]
 

@@ -51,9 +51,5 @@ def path_for(scores: Tensor) -> Path:
     return portable
 
 
-def is_for_triton(scores: Tensor) -> bool:
-    return path_for(scores) not in (cpu, portable)
-
-
 def is_for_cpu_loops(scores: Tensor) -> bool:
     return scores.is_cpu and path_for(scores) is cpu

@@ -2,7 +2,7 @@
 
 import inspect
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -27,11 +27,9 @@ class Kernel:
     """`triton.jit`, without a new compile for each integer that is 1 or a multiple of 16, or for each alignment."""
 
     def __init__(self, function: Callable[..., None]) -> None:
-        kinds = {name: parameter.annotation for name, parameter in inspect.signature(function).parameters.items()}
-        self.function: Any = triton.jit(function, do_not_specialize=[n for n in kinds if kinds[n] is not tl.constexpr])
-        self._tensors = [place for place, kind in enumerate(kinds.values()) if kind is Block]
-        self._constants = [place for place, kind in enumerate(kinds.values()) if kind is tl.constexpr]
-        self._compiled: dict[Hashable, Any] = {}
+        parameters = inspect.signature(function).parameters.values()
+        variables = [parameter.name for parameter in parameters if parameter.annotation is not tl.constexpr]
+        self.function: Any = triton.jit(function, do_not_specialize=variables)
 
     def launch(self, device: torch.device, programs: int, warps: int, *arguments: Any) -> None:
         if not programs:
@@ -40,14 +38,8 @@ class Kernel:
             with _interpreting, np.errstate(all="ignore"):
                 self.function[(programs,)](*arguments)
             return
-        # Triton's own lookup examines every argument, which takes longer than the kernel does on a batch.
-        dtypes = [None if arguments[place] is None else arguments[place].dtype for place in self._tensors]
-        form = (device, warps, *dtypes, *[arguments[place] for place in self._constants])
-        with torch.cuda.device(device.index):  # Triton uses the current device, wherever the tensors are
-            if (compiled := self._compiled.get(form)) is None:
-                chosen = options(warps, is_nvidia=torch.version.hip is None)
-                compiled = self._compiled[form] = self.function.warmup(*arguments, grid=(programs,), **chosen)
-            compiled[programs, 1, 1](*arguments)
+        with torch.cuda.device(device):  # Triton uses the current device, wherever the tensors are
+            self.function[(programs,)](*arguments, **options(warps, is_nvidia=torch.version.hip is None))
 
 
 def options(warps: int, is_nvidia: bool) -> dict[str, int]:
@@ -61,7 +53,7 @@ def is_capturing(device: torch.device) -> bool:
     """Whether a CUDA graph is being recorded."""
     if device.type != "cuda":
         return False
-    with torch.cuda.device(device.index):
+    with torch.cuda.device(device):
         return torch.cuda.is_current_stream_capturing()
 
 

@@ -15,6 +15,7 @@ from setvalued_torch.kernels.paths import path_for
 from setvalued_torch.kernels.recipe import Recipe
 from setvalued_torch.kernels.triton import device_copies, fits, path
 from setvalued_torch.kernels.triton import sets as fused_sets
+from setvalued_torch.kernels.triton.device_copies import by_row
 from setvalued_torch.kernels.triton.launch import Kernel
 from setvalued_torch.kernels.triton.layout import device_tile, layout_of
 from setvalued_torch.kernels.triton.trials import HardRows
@@ -174,3 +175,11 @@ def test_a_broken_triton_is_warned_of_once(monkeypatch):
     with pytest.warns(sv.SetupWarning, match="Triton could not be loaded"):
         assert path_for(LOGITS) is portable
     assert torch.equal(sv.TopK(3)(LOGITS), TOP_THREE)
+
+
+def test_pinned_values_are_read_before_the_call_returns(monkeypatch):
+    monkeypatch.setattr(torch.Tensor, "is_pinned", lambda _: True)
+    strata = torch.arange(4)
+    sent = by_row(strata, torch.int64, torch.device("cpu"))
+    strata.zero_()
+    assert sent.tolist() == [0, 1, 2, 3]
