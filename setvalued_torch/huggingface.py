@@ -13,6 +13,7 @@ from transformers import Trainer, TrainerCallback, TrainerState
 from setvalued_torch.errors import GuaranteeWarning, InfeasibleError, warn
 from setvalued_torch.evaluation.evaluation import evaluate
 from setvalued_torch.fitting.ranks import has_peers
+from setvalued_torch.inputs.class_names import in_class_order
 from setvalued_torch.rules.rule import Rule
 from setvalued_torch.wrapper.batches import Unpack
 from setvalued_torch.wrapper.classifier import SetValuedClassifier
@@ -122,5 +123,5 @@ def _model_of(trainer: Trainer) -> nn.Module:
 def _class_names(model: Any) -> list[str] | None:
     """None for the placeholders that a configuration has by default."""
     by_number = getattr(getattr(model, "config", None), "id2label", None) or {}
-    names = [by_number[number] for number in sorted(by_number, key=int)]
+    names = list(in_class_order(by_number, len(by_number)))
     return None if names == [f"LABEL_{number}" for number in range(len(names))] else names

@@ -6,7 +6,6 @@ A hash is used because `torch.Generator` can be neither compiled nor exported, a
 
 import functools
 import math
-import os
 import threading
 from typing import NamedTuple
 
@@ -15,6 +14,7 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 
+from setvalued_torch._forks import held_at_forks
 from setvalued_torch.kernels.arithmetic import Numbers, exact_sum, widened
 from setvalued_torch.kernels.blocks import is_for_onnx, is_plain_cpu, is_traced
 
@@ -30,16 +30,7 @@ class Draw(NamedTuple):
     start: int | Tensor
 
 
-_counting = threading.Lock()
-
-
-def _unlock_in_child() -> None:
-    global _counting  # the thread that held it does not exist in a forked child
-    _counting = threading.Lock()
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_unlock_in_child)
+_counting = held_at_forks(threading.Lock())
 
 
 def next_draw(seed: int, counter: Tensor, count: int) -> Draw:

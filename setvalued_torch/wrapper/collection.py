@@ -42,12 +42,11 @@ class Collector:
         )
         assert scores is not None
         if examples is not None:
-            sizes, fill = examples.unique_consecutive(return_counts=True)[1].tolist(), self.layout.ignore_index
+            assert labels is not None  # They mark the padding.
+            sizes = examples.unique_consecutive(return_counts=True)[1].tolist()
             scores = _by_example(scores, sizes, 0).movedim(-1, 1 if self.layout.dim == 1 else -1)
-            labels, strata = (
-                None if part is None else _by_example(part, sizes, value)
-                for part, value in ((labels, fill), (strata, 0))
-            )
+            labels = _by_example(labels, sizes, self.layout.ignore_index)
+            strata = None if strata is None else _by_example(strata, sizes, 0)
         if strata is None:
             return scores, labels
         names = self.names.strata or ()

@@ -41,14 +41,14 @@ def warn_of_other_weights(network: nn.Module, scaling: ScalingState, rule: RuleS
 
 def warn_of_other_head(network: nn.Module, select: Selector | None, rule: RuleState) -> None:
     """Two functions cannot be compared, and a network that passes stored scores on has no heads."""
-    is_same = head_of(select) == rule.head or (callable(select) and rule.head is not None)
-    if rule.head is not None and not is_same and not isinstance(network, nn.Identity):
-        given = "a function" if isinstance(rule.head, dict) else repr(rule.head)
-        warn(
-            f"This calibration was made with {given} as select_logits, and this classifier has {select!r}, so it may "
-            "read another head, for which the bound does not hold. Pass the same select_logits, or calibrate again.",
-            StaleFitWarning,
-        )
+    if rule.head in (None, head_of(select)) or callable(select) or isinstance(network, nn.Identity):
+        return
+    given = "a function" if isinstance(rule.head, dict) else repr(rule.head)
+    warn(
+        f"This calibration was made with {given} as select_logits, and this classifier has {select!r}, so it may "
+        "read another head, for which the bound does not hold. Pass the same select_logits, or calibrate again.",
+        StaleFitWarning,
+    )
 
 
 class WeightsVersion:
