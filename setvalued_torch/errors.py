@@ -73,41 +73,118 @@ def _filled(template: str, values: dict[str, Any], spelling: Spelling) -> str:
 
 
 class InfeasibleError(ValueError):
-    """No sets can meet all the bounds of a rule on the rows that it was given."""
+    """Raised by a fit if no sets meet all of the rule's bounds. The message names the best that can be had.
+
+    Example:
+        >>> import setvalued_torch as sv
+        >>> sv.AverageError(0.1, max_size=1).fit([[2.0, 0.0]] * 20, [0] * 15 + [1] * 5)
+        Traceback (most recent call last):
+        setvalued_torch.errors.InfeasibleError: ...
+    """
 
 
 class NotFittedError(RuntimeError):
-    """A result was asked for before the fit that it needs, or after that fit went stale."""
+    """Raised if sets are asked for without a fit that they could come from.
+
+    Either there was no fit yet, or the scaling has changed since, or an average of weights has mixed several fits.
+
+    Example:
+        >>> import setvalued_torch as sv
+        >>> sv.AverageError(0.1)([2.0, 0.0])
+        Traceback (most recent call last):
+        setvalued_torch.errors.NotFittedError: AverageError has no threshold yet; ...
+    """
 
 
 @public
 class InputWarning(UserWarning):
-    """Something that was passed, or a file, may not have been read as it was meant. Check it, or say how to read it."""
+    """An argument or a file may not have been read as you meant it. Check it, or say how to read it.
+
+    Like every warning of this package, it can be silenced or made an error by its class. The checks of a network's
+    weights and of the kind of its scores warn only once, so a program that catches such an error gets an answer from
+    its next call.
+
+    Example:
+        >>> import warnings
+        >>> import setvalued_torch as sv
+        >>> with warnings.catch_warnings(action="error", category=sv.InputWarning):  # also covers its two subclasses
+        ...     sv.TopK(1).predict([[0.75, 0.125, 0.125]] * 10)
+        Traceback (most recent call last):
+        setvalued_torch.ScoreKindWarning: ...
+    """
 
 
 @public
 class ScoreKindWarning(InputWarning):
-    """The scores look like something else than was declared: probabilities for logits, ranks, or padding."""
+    """The scores look like something else: probabilities given as logits, sorted values, or padding.
+
+    Set `from_logits`, or pass other scores.
+
+    Example:
+        >>> import warnings
+        >>> import setvalued_torch as sv
+        >>> with warnings.catch_warnings(action="error", category=sv.ScoreKindWarning):
+        ...     sv.TopK(1).predict([[0.75, 0.125, 0.125]] * 10)  # from_logits=False is missing
+        Traceback (most recent call last):
+        setvalued_torch.ScoreKindWarning: ...
+    """
 
 
 @public
 class LabelWarning(InputWarning):
-    """The labels do not seem to belong to the scores. Check how they are numbered and ordered."""
+    """The labels do not seem to belong to the scores. Check their numbering and order, and that the rows are held out.
+
+    Example:
+        >>> import warnings
+        >>> import setvalued_torch as sv
+        >>> with warnings.catch_warnings(action="error", category=sv.LabelWarning):
+        ...     sv.AverageError(0.1).fit([[3.0, 0.0], [0.0, 3.0]] * 100, [1, 0] * 100)  # the classes are swapped
+        Traceback (most recent call last):
+        setvalued_torch.LabelWarning: ...
+    """
 
 
 @public
 class GuaranteeWarning(UserWarning):
-    """The bound may not hold, or holds only with poor sets. Change the calibration rows or the rule's arguments."""
+    """The bound may not hold, or holds only with poor sets. Change the calibration rows or the rule's arguments.
+
+    Example:
+        >>> import warnings
+        >>> import setvalued_torch as sv
+        >>> with warnings.catch_warnings(action="error", category=sv.GuaranteeWarning):
+        ...     sv.AverageError(0.01).fit([[2.0, 0.0], [0.0, 2.0]], [0, 1])  # too few rows for so small an error
+        Traceback (most recent call last):
+        setvalued_torch.GuaranteeWarning: ...
+    """
 
 
 @public
 class StaleFitWarning(UserWarning):
-    """The fit was made for other weights or other inputs than those in use. Calibrate again."""
+    """The fit was made for other weights or other inputs than those in use. Calibrate again.
+
+    Example:
+        >>> import warnings, torch
+        >>> import setvalued_torch as sv
+        >>> model = sv.SetValuedClassifier(torch.nn.Linear(3, 3), sv.AverageSize(2))
+        >>> model.calibrate([torch.eye(3)], progress=False).save_calibration("calibration.json")
+        >>> with warnings.catch_warnings(action="error", category=sv.StaleFitWarning):
+        ...     sv.SetValuedClassifier.from_calibration(torch.nn.Linear(3, 3), "calibration.json")  # new weights
+        Traceback (most recent call last):
+        setvalued_torch.StaleFitWarning: ...
+    """
 
 
 @public
 class SetupWarning(UserWarning):
-    """The sets are right, but the installation or a tool needs attention, as when slower kernels have to run."""
+    """The sets are right, but the installation or a tool needs attention, as when slower kernels have to run.
+
+    Example:
+        >>> import warnings
+        >>> import setvalued_torch as sv
+        >>> with warnings.catch_warnings(action="ignore", category=sv.SetupWarning):  # accept slower kernels quietly
+        ...     sv.TopK(1)([2.0, 0.0])
+        tensor([ True, False])
+    """
 
 
 class Doubt(NamedTuple):

@@ -27,12 +27,34 @@ _ERROR, _SIZE = "set_error", "set_size"
 
 
 class CalibrationCallback(TrainerCallback):
-    """Calibrates `rule` at each evaluation, logs how its sets do, and saves the calibration with each checkpoint.
+    """A callback for Hugging Face's `Trainer`, which calibrates a rule at each evaluation and for each checkpoint.
 
-    The logs gain `eval_set_error` and `eval_set_size`, and each checkpoint gains `calibration.json`. The rows to
-    calibrate on are `dataset`, or else the trainer's `eval_dataset`; `unpack` is that of `calibrate`. Other keywords,
-    such as `temperature="fit"`, go to `classifier`, a `SetValuedClassifier` with a copy of the rule. When training
-    ends, it is calibrated for the final weights.
+    The logs gain `eval_set_error` and `eval_set_size`. Each checkpoint gains `calibration.json`, with the class names
+    of the model's `id2label`.
+
+    Args:
+        trainer: The trainer that you add the callback to.
+        rule: The rule to calibrate. The callback works on a copy.
+        dataset: The rows to calibrate on. By default they are the trainer's `eval_dataset`.
+        unpack: As for `SetValuedClassifier.calibrate`.
+        options: Further keywords for `SetValuedClassifier`, such as `temperature="fit"`.
+
+    Attributes:
+        classifier: The `SetValuedClassifier`. When training ends, it is calibrated for the final weights.
+
+    Example:
+        >>> import transformers
+        >>> import setvalued_torch as sv
+        >>> from setvalued_torch.huggingface import CalibrationCallback
+        >>> name = "distilbert/distilbert-base-uncased-finetuned-sst-2-english"
+        >>> tokenizer = transformers.AutoTokenizer.from_pretrained(name)
+        >>> network = transformers.AutoModelForSequenceClassification.from_pretrained(name)
+        >>> held_out = [{**tokenizer("A joy."), "label": 1}, {**tokenizer("Dull."), "label": 0}]
+        >>> arguments = transformers.TrainingArguments("run", use_cpu=True)
+        >>> trainer = transformers.Trainer(network, arguments, eval_dataset=held_out, processing_class=tokenizer)
+        >>> trainer.add_callback(CalibrationCallback(trainer, sv.AverageSize(1.5)))
+        >>> trainer.evaluate()["eval_set_size"]
+        1.5
     """
 
     def __init__(

@@ -72,7 +72,12 @@ class _MeanOverSets(PlottedMetric):
             self.add_state(name, torch.zeros(counters, dtype=torch.int64), dist_reduce_fx="sum")
 
     def plot(self, val: Tensor | Sequence[Tensor] | None = None, ax: Any = None) -> tuple[Any, Any]:
-        """Draw `compute()`, one result, or a list of results over time. Return the figure and the axes."""
+        """Draw the metric, and return the matplotlib figure and axes.
+
+        Args:
+            val: One result, or a list of results over time. By default it is that of `compute()`.
+            ax: The axes to draw on. By default there is a new figure.
+        """
         if self.average != "none":
             return super().plot(val, ax)
         names = self.stratum_names or index_strings(len(self.rows))
@@ -81,7 +86,13 @@ class _MeanOverSets(PlottedMetric):
         )
 
     def update(self, sets: Array | Prediction, labels: Array, strata: Array | None = None) -> None:
-        """A metric that does not count by stratum ignores `strata`, so that a collection can mix the two kinds."""
+        """Count a batch of sets.
+
+        Args:
+            sets, labels: A bool mask or a `Prediction`, and the true class of each row.
+            strata: The group of each row. A metric that does not count by stratum ignores it, so that a
+                `MetricCollection` can mix the two kinds.
+        """
         outcomes = set_outcomes(sets, labels, self.dim, self.ignore_index)
         if self.num_classes not in (None, outcomes.classes):
             raise ValueError(
@@ -127,14 +138,29 @@ def _checked_strata(count: int | None, names: Sequence[str] | None) -> tuple[int
 
 
 class SetCoverage(_MeanOverSets):
-    """The share of rows whose set holds the true label.
+    """A torchmetrics metric: the share of sets that hold the true label.
 
-    `average` is over rows (`"micro"`), over the classes that occur (`"macro"`), the worst of those classes
-    (`"worst"`), or `"none"` for a tensor by class. All but the first need `num_classes`. With `num_strata` or
-    `stratum_names` in its place, they are over the strata, which each batch then gives as `evaluate` takes them.
+    It is exact over an epoch, whatever the batches, and `compute` pools all processes. Without rows it is NaN.
 
-    >>> SetCoverage()([[True, False], [True, False]], [0, 1])
-    tensor(0.5000)
+    Args:
+        num_classes: The number of classes, to count each true class separately.
+        average: `"micro"` for the mean over rows, `"macro"` for the mean over the classes or strata that occur,
+            `"worst"` for the worst of those, or `"none"` for a tensor of all. The last three need `num_classes`,
+            `num_strata` or `stratum_names`.
+        num_strata, stratum_names: The number or the names of your own groups, such as sites, to count by these in
+            place of classes. Each `update` then needs `strata`.
+        dim, ignore_index: How to read the sets and labels, as for `Rule`.
+        kwargs: The keywords of `torchmetrics.Metric`, such as `sync_on_compute`.
+
+    Methods:
+        update, plot
+
+    Example:
+        >>> from setvalued_torch.metrics import SetCoverage
+        >>> metric = SetCoverage()
+        >>> metric.update([[True, False], [True, False]], [0, 1])
+        >>> metric.compute()
+        tensor(0.5000)
     """
 
     higher_is_better = True
@@ -144,12 +170,18 @@ class SetCoverage(_MeanOverSets):
 
 
 class SetError(_MeanOverSets):
-    """The share of rows whose set lacks the true label. The arguments are those of `SetCoverage`.
+    """A torchmetrics metric: the share of sets that miss the true label. It is used as `SetCoverage` is.
 
-    >>> SetError(2, "none")([[True, False], [True, False]], [0, 1])
-    tensor([0., 1.])
-    >>> SetError(average="none", stratum_names=["fr", "en"])([[True, False]] * 3, [0, 1, 1], strata=["en", "en", "fr"])
-    tensor([1.0000, 0.5000])
+    Args:
+        num_classes, average, num_strata, stratum_names, dim, ignore_index, kwargs: As for `SetCoverage`.
+
+    Example:
+        >>> from setvalued_torch.metrics import SetError
+        >>> SetError(2, "none")([[True, False], [True, False]], [0, 1])
+        tensor([0., 1.])
+        >>> by_language = SetError(average="none", stratum_names=["fr", "en"])
+        >>> by_language([[True, False]] * 3, [0, 1, 1], strata=["en", "en", "fr"])
+        tensor([1.0000, 0.5000])
     """
 
     higher_is_better = False
@@ -159,10 +191,15 @@ class SetError(_MeanOverSets):
 
 
 class SetSize(_MeanOverSets):
-    """The mean number of labels in a set. The arguments are those of `SetCoverage`.
+    """A torchmetrics metric: the mean number of labels in a set. It is used as `SetCoverage` is.
 
-    >>> SetSize()([[True, True], [True, False]], [0, 1])
-    tensor(1.5000)
+    Args:
+        num_classes, average, num_strata, stratum_names, dim, ignore_index, kwargs: As for `SetCoverage`.
+
+    Example:
+        >>> from setvalued_torch.metrics import SetSize
+        >>> SetSize()([[True, True], [True, False]], [0, 1])
+        tensor(1.5000)
     """
 
     higher_is_better = False

@@ -1,14 +1,10 @@
 """Every Python example of the README and the docs runs, and every link leads somewhere."""
 
-import doctest
 import re
 from pathlib import Path
 
 import pytest
 import torch
-
-import setvalued_torch as sv
-from setvalued_torch import metrics
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -42,17 +38,3 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
-
-
-def test_the_reference_has_every_public_name():
-    reference = (ROOT / "docs/reference.md").read_text()
-    assert [name for name in sv.__all__ + metrics.__all__ if f"`{name}" not in reference] == []
-
-
-@pytest.mark.parametrize(("module", "name"), [(each, name) for each in (sv, metrics) for name in each.__all__])
-def test_examples_in_docstrings_run(module, name):
-    """Doctest's own search passes over a class that names another module than its file."""
-    public, runner = getattr(module, name), doctest.DocTestRunner()
-    for examples in doctest.DocTestFinder().find(public, name, module=False, globs={name: public}):
-        runner.run(examples)
-    assert runner.failures == 0

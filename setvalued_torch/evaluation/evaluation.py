@@ -28,22 +28,43 @@ _MOST_STRATA_LISTED = 20
 @public
 @dataclass(frozen=True, eq=False, repr=False)
 class Evaluation:
-    """Counts of rows, and the figures that follow from them. Tensors are on the CPU.
+    """The error and the size of some sets, as `evaluate` returns them: overall, and by class, set size and stratum.
 
-    A class or a stratum with no rows, or a size that no set has, is NaN in a tensor and left out of a summary.
-    Where no strata were given, the members about them are None.
+    It prints as a short report, and shows as a table in a notebook. Its tensors are on the CPU. A class, stratum or
+    size that has no rows is NaN in a tensor of errors or sizes, and is left out of the summaries.
+
+    Attributes:
+        count: The number of rows that were measured.
+        error, coverage: The share of sets that miss the true label, and the share that hold it.
+        mean_size, empty_share: The mean number of labels in a set, and the share of sets that have none.
+        class_count, class_error, class_size: The rows, error and mean size of each true class. Labels that name no
+            class of the classifier share one more entry, at the end.
+        worst_class_coverage, mean_class_coverage: The lowest and the mean of the classes' coverages.
+        coverage_gap: The mean distance of a class's coverage from 1 − `target_error`, or without one from `coverage`.
+        target_error: The value that `evaluate` was given.
+        size_counts, coverage_by_size: The number of sets with 0, 1, 2, ... labels, and the coverage among them.
+        stratum_names: The strata's numbers, or their sorted names. It is None if no strata were given.
+        stratum_count, stratum_error, stratum_size: The rows, error and mean size of each stratum, or None.
+
+    Methods:
+        error_interval, f_beta, plot
+
+    Example:
+        >>> import setvalued_torch as sv
+        >>> result = sv.evaluate([[True, False], [True, True], [False, True], [True, False]], [0, 1, 0, 0])
+        >>> result.coverage, result.size_counts.tolist()
+        (0.75, [0, 3, 1])
+        >>> [round(end, 2) for end in result.error_interval()]
+        [0.05, 0.7]
     """
 
     class_count: Tensor
-    """The rows of each true class. Labels that name no class of the classifier share one more entry, at the end."""
     size_counts: Tensor
-    """How many sets have 0, 1, ..., L labels."""
     target_error: float | None
     _class_hits: Tensor
     _class_labels: Tensor
     _size_hits: Tensor
     stratum_names: list[Any] | None = None
-    """The strata in the order of the `stratum_` tensors: 0, 1, 2 and so on, or their names, sorted."""
     stratum_count: Tensor | None = None
     _stratum_hits: Tensor | None = None
     _stratum_labels: Tensor | None = None
@@ -105,16 +126,28 @@ class Evaluation:
         return self._by_size().coverage
 
     def f_beta(self, beta: float = 1.0) -> float:
-        """(1 + β²) · coverage / (β² + mean size)."""
+        """The F-beta score of the sets: (1 + β²) · coverage / (β² + mean size).
+
+        Args:
+            beta: How much a miss matters against size.
+        """
         weight = number("beta", beta) ** 2
         return (1 + weight) * self.coverage / (weight + self.mean_size)
 
     def error_interval(self, confidence: float = 0.95) -> tuple[float, float]:
-        """Wilson's interval for the error of these sets on new rows. It takes the rows to be independent."""
+        """Wilson's interval for the error that such sets have on new rows. It assumes that the rows are independent.
+
+        Args:
+            confidence: The chance that the interval holds the true error.
+        """
         return wilson_interval(self.error, self.count, number("confidence", confidence, below=1))
 
     def plot(self, class_names: ClassNames | None = None) -> "Figure":
-        """Draw the set sizes, and the error by size, by class and by stratum, in a new pyplot figure."""
+        """Draw the set sizes, and the error by size, class and stratum, in a new matplotlib figure.
+
+        Args:
+            class_names: The names to show, as a list in class order or a mapping from class numbers.
+        """
         require_extra("matplotlib", "A plot")
         from setvalued_torch.evaluation import canvas, drawing
 
@@ -194,17 +227,25 @@ def evaluate(
     dim: int = -1,
     ignore_index: int = -100,
 ) -> Evaluation:
-    """Measure a mask of sets against the true labels. `target_error` is what `coverage_gap` is taken from.
+    """Measure sets against the true labels, and return an `Evaluation`. It warns if they do no better than chance.
 
-    In place of a mask, a `Prediction` lets the labels be names. A name that is no class then counts as a miss.
-    `strata` are numbers from 0, or names: one for each row, or one for each example of the first dimension.
+    Args:
+        sets: A bool mask, or a `Prediction`.
+        labels: The true class of each row. Beside a `Prediction` they may be names. A name that is not one of the
+            classifier's classes then counts as a miss, with a warning.
+        strata: Groups to report on separately, such as sites, as numbers from 0 or names. Give one for each row, or
+            one for each entry of the first dimension.
+        target_error: The error that you aimed at, from which `coverage_gap` is measured.
+        dim, ignore_index: How to read the sets and labels, as for `Rule`.
 
-    >>> sets, labels = [[True, False], [True, True], [False, True], [True, False]], [0, 1, 0, 0]
-    >>> result = evaluate(sets, labels, strata=["ward", "ward", "home", "home"])
-    >>> result.error, result.mean_size
-    (0.25, 1.25)
-    >>> result.stratum_names, result.stratum_error.tolist()
-    (['home', 'ward'], [0.5, 0.0])
+    Example:
+        >>> import setvalued_torch as sv
+        >>> sets, labels = [[True, False], [True, True], [False, True], [True, False]], [0, 1, 0, 0]
+        >>> result = sv.evaluate(sets, labels, strata=["ward", "ward", "home", "home"])
+        >>> result.error, result.mean_size
+        (0.25, 1.25)
+        >>> result.stratum_names, result.stratum_error.tolist()
+        (['home', 'ward'], [0.5, 0.0])
     """
     if target_error is not None:
         target_error = number("target_error", target_error, zero=True, below=1)

@@ -23,9 +23,21 @@ def plot_reliability(
     from_logits: bool = True,
     ignore_index: int = -100,
 ) -> "Figure":
-    """Draw accuracy against the best label's probability, and the rows in each bin, in a new pyplot figure.
+    """Draw how often the likeliest label is right against its probability, and return the matplotlib figure.
 
-    To compare several scores for the same rows, name them: `{"raw": logits, "scaled": scaling(logits)}`.
+    A classifier whose probabilities are right lies on the diagonal. Plots need the `experiments` extra.
+
+    Args:
+        logits: The scores. To compare several scores of the same rows, pass a dict of them by name.
+        labels: The true class of each row.
+        bins: The number of equal ranges of probability.
+        dim, from_logits, ignore_index: How to read the scores and labels, as for `Rule`.
+
+    Example:
+        >>> import setvalued_torch as sv
+        >>> logits, labels = [[4.0, 0.0]] * 4, [0, 0, 0, 1]
+        >>> scaled = sv.TemperatureScaling().fit(logits, labels)(logits)
+        >>> sv.plot_reliability({"raw": logits, "scaled": scaled}, labels).savefig("reliability.png")
     """
     require_extra("matplotlib", "A plot")
     from setvalued_torch.evaluation import canvas, drawing
@@ -49,10 +61,21 @@ def plot_error_size(
     from_logits: bool = True,
     ignore_index: int = -100,
 ) -> "Figure":
-    """Draw the mean size that each error costs on these rows, in a new pyplot figure.
+    """Draw the mean set size that each error costs on these rows, and return the matplotlib figure.
 
-    The curves are those of `TopK`, of `PointwiseError`, and of one threshold on the probabilities, which is what
-    `AverageSize` and `AverageError` fit. `marks` adds a point for each named result of `evaluate`.
+    There is a curve for `TopK`, one for `PointwiseError`, and one for a single threshold on the probabilities, which
+    is what `AverageSize` and `AverageError` fit. Plots need the `experiments` extra.
+
+    Args:
+        logits, labels: The scores, and the true class of each row.
+        marks: Results of `evaluate` by name. Each is drawn as a point.
+        dim, from_logits, ignore_index: How to read the scores and labels, as for `Rule`.
+
+    Example:
+        >>> import setvalued_torch as sv
+        >>> logits, labels = [[2.0, 1.0, 0.0]] * 4, [0, 0, 1, 2]
+        >>> marks = {"top 2": sv.evaluate(sv.TopK(2)(logits), labels)}
+        >>> sv.plot_error_size(logits, labels, marks).savefig("error-size.png")
     """
     require_extra("matplotlib", "A plot")
     from setvalued_torch.evaluation import canvas, drawing

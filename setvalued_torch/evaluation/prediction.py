@@ -16,7 +16,25 @@ from setvalued_torch.inputs.labels import label_indices
 @public
 @dataclass(frozen=True, eq=False)
 class Prediction:
-    """The sets as a mask, and the probabilities behind them, both in the shape of the scores."""
+    """Sets together with the probabilities behind them, as `predict` returns them.
+
+    Attributes:
+        sets: The bool mask, in the shape of the scores.
+        probabilities: The probability of every label, in the same shape.
+        scores: What the rule was given, after any temperature or scaling.
+        class_names: The names of the classes, or None if they are not known.
+
+    Methods:
+        labels
+
+    Example:
+        >>> import setvalued_torch as sv
+        >>> prediction = sv.TopK(2, from_logits=False).predict([[0.25, 0.125, 0.625]])
+        >>> prediction.sets
+        tensor([[ True, False,  True]])
+        >>> prediction.labels(["cat", "dog", "fox"])
+        [[('fox', 0.625), ('cat', 0.25)]]
+    """
 
     sets: Tensor
     probabilities: Tensor
@@ -87,13 +105,12 @@ class Prediction:
         return np.argsort([*self._order, len(self._order)])[columns] if self._order else columns
 
     def labels(self, class_names: Any = None, *, keep_shape: bool = False) -> list[Any]:
-        """For each row, its (label, probability) pairs, best first. A label is a name if any is known, or an index.
+        """For each row, the labels in its set as (label, probability) pairs, likeliest first.
 
-        Tokens and pixels come as one flat list of rows. With `keep_shape`, they are nested as the batch is.
-
-        >>> import setvalued_torch as sv
-        >>> sv.TopK(2, from_logits=False).predict([[0.25, 0.125, 0.625]]).labels(["cat", "dog", "fox"])
-        [[('fox', 0.625), ('cat', 0.25)]]
+        Args:
+            class_names: A list in class order, or a mapping such as Hugging Face's `id2label`. By default, the
+                prediction's own names are used, or class numbers if it has none.
+            keep_shape: For tokens or pixels, nest the rows as the batch is nested, in place of one flat list.
         """
         *shape, classes = self.sets.movedim(self._dim, -1).shape
         names = in_class_order(self._class_names if class_names is None else class_names, classes)

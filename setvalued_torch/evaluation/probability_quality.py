@@ -51,10 +51,20 @@ def expected_calibration_error(
     from_logits: bool = True,
     ignore_index: int = -100,
 ) -> float:
-    """The mean over rows of |accuracy − confidence|, within equal bins (a, b] of the best label's probability.
+    """How far the probability of the likeliest label is from how often that label is right. 0 is best.
 
-    >>> expected_calibration_error([[0.75, 0.25]] * 2, [0, 1], from_logits=False)
-    0.25
+    The rows are sorted into bins by that probability. The result is the distance between a bin's accuracy and its
+    mean probability, averaged over the rows.
+
+    Args:
+        logits, labels: The scores, and the true class of each row.
+        bins: The number of equal ranges of probability. Each includes its upper end.
+        dim, from_logits, ignore_index: How to read the scores and labels, as for `Rule`.
+
+    Example:
+        >>> import setvalued_torch as sv
+        >>> sv.expected_calibration_error([[0.75, 0.25]] * 2, [0, 1], from_logits=False)
+        0.25
     """
     return reliability_of(labelled_blocks(logits, labels, dim, from_logits, ignore_index), bins, from_logits).error
 
@@ -62,10 +72,16 @@ def expected_calibration_error(
 def negative_log_likelihood(
     logits: Array, labels: Array, *, dim: int = -1, from_logits: bool = True, ignore_index: int = -100
 ) -> float:
-    """The mean of −log p(true label), in nats. It is infinite if a true label has probability 0.
+    """The mean of −log(probability of the true label), in nats. It is infinite if a true label has probability 0.
 
-    >>> round(negative_log_likelihood([[0.0, 0.0]], [1]), 4)
-    0.6931
+    Args:
+        logits, labels: The scores, and the true class of each row.
+        dim, from_logits, ignore_index: How to read the scores and labels, as for `Rule`.
+
+    Example:
+        >>> import setvalued_torch as sv
+        >>> round(sv.negative_log_likelihood([[0.0, 0.0]], [1]), 4)
+        0.6931
     """
     total, rows = 0.0, 0
     for scores, indices in labelled_blocks(logits, labels, dim, from_logits, ignore_index):

@@ -17,28 +17,41 @@ _WORDS = {
 @public
 @dataclass(frozen=True, repr=False)
 class Verdict:
-    """What `Rule.judge` finds. It prints as a sentence."""
+    """Whether a rule's bound still holds on new rows, as `Rule.judge` returns it. It prints as a sentence.
+
+    Attributes:
+        outcome: `"within"` if the rows do not show the bound to be exceeded. `"luck"` if they do, but by no more than
+            a fit on a limited sample explains. Otherwise `"broken"`, which unchanged data give at most 1 % of the time.
+        bounded, bound: What the rule bounds, which is `"error"` or `"size"`, and the number that it was given.
+        value, interval: The mean error or size of the new rows, and its 95 % interval.
+        p_value: The chance of so high a value if the data have not changed.
+        rows, calibration_rows: How many rows were judged, and how many the fit had, or None if the rule needs no fit.
+            For a rule with `unit="example"`, both count examples.
+        assumed: Sentences that say what the test had to assume.
+        groups: If each class, stratum or level of difficulty has its own threshold, a verdict on each of those that
+            have new rows. The most suspect comes first.
+        group: In the verdict on one group, its name, such as `"stratum 3"`.
+
+    Example:
+        >>> import setvalued_torch as sv
+        >>> logits = [[2.0, 0.0], [0.0, 2.0]] * 50
+        >>> rule = sv.AverageError(0.1).fit(logits, [0, 1] * 48 + [1, 0] * 2)  # the likeliest label errs in 4 %
+        >>> verdict = rule.judge(rule(logits), [0, 1] * 35 + [1, 0] * 15)  # and later in 30 %
+        >>> verdict.outcome, verdict.value
+        ('broken', 0.3)
+    """
 
     outcome: Outcome
-    """With no shift in the data, it is "broken" at most 1 % of the time."""
     bounded: str
-    """What the rule bounds: "error" or "size"."""
     bound: float
     value: float
-    """The mean error or size of the new rows."""
     interval: tuple[float, float]
-    """Where the true value lies, at 95 %."""
     p_value: float
-    """The chance of so high a value with no shift."""
     rows: int
     calibration_rows: int | None
-    """Both count examples, for a rule with `unit="example"`. None for a rule that needs no fit."""
     assumed: tuple[str, ...] = ()
-    """Sentences on what had to be assumed."""
     group: str | None = None
-    """Such as "stratum 3", in the verdict on one group."""
     groups: tuple["Verdict", ...] = ()
-    """For a rule with a threshold for each group, those that have new rows, the most suspect first."""
 
     def __repr__(self) -> str:
         figures, words = (

@@ -50,7 +50,13 @@ class Fittable(nn.Module):
     def fit(
         self, logits: Array, labels: Array | None = None, noise: Array | None = None, strata: Array | int | None = None
     ) -> Self:
-        """Fit to these rows alone. If that fails, the previous fit stays."""
+        """Fit on these rows alone, and return the fitted object. If the fit fails, the previous one stays in force.
+
+        Args:
+            logits: The scores of rows that the network was not trained on.
+            labels: The true class of each row, as a number from 0, one-hot, or a name if the classes have names.
+            noise, strata: As for `Rule.forward`. A scaling takes neither.
+        """
         with closing(self._new_fit()) as fit:
             fit.borrow(RawBatch(logits, RowData(labels, noise, strata)))
             self.store(replace(fit.solve(Ranks(sync=False)), class_names=fit.class_names))
@@ -59,7 +65,14 @@ class Fittable(nn.Module):
     def update(
         self, logits: Array, labels: Array | None = None, noise: Array | None = None, strata: Array | int | None = None
     ) -> Self:
-        """Add a batch to the next `finalize`. With several processes, a bad batch raises there, on all."""
+        """Add a batch of rows to the fit that `finalize` will make.
+
+        An update that fails changes nothing, so the batch can be sent again. In a job with several processes, a bad
+        batch raises its error in `finalize`, so that all processes stop together.
+
+        Args:
+            logits, labels, noise, strata: As for `Rule.fit`.
+        """
         fit = self._pending = self._pending or self._new_fit()
         is_first = fit.count == 0
         fit.add(RawBatch(logits, RowData(labels, noise, strata)), defers_errors=has_peers())
@@ -68,7 +81,11 @@ class Fittable(nn.Module):
         return self
 
     def finalize(self, sync: bool = False) -> Self:
-        """Fit to the batches given to `update`, and let go of them. `sync` pools the batches of all ranks."""
+        """Fit on all batches given to `update`, and forget them. The result is that of `fit` on the same rows.
+
+        Args:
+            sync: Pool the batches of all processes of a distributed job. All of them must make the call.
+        """
         ranks, self._pending = Ranks(sync), self._pending or self._new_fit()
         try:
             with ranks.failing_together():

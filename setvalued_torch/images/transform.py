@@ -25,16 +25,22 @@ if TYPE_CHECKING:
 def image_transform(
     calibration: str | os.PathLike[str] | SetValuedClassifier,
 ) -> Callable[["Picture"], Tensor]:
-    """The steps by which `setvalued logits` fed the network that a calibration was fitted on.
+    """The preprocessing that the command `setvalued logits` gave the images of a calibration.
 
-    The bound holds only for images that are prepared in the same way.
+    The calibration's bound holds only for images that are prepared in the same way.
 
     Args:
-        calibration: The file that `setvalued fit` made from such logits, or a classifier loaded from it.
+        calibration: The file that `setvalued fit` made from those logits, or a classifier loaded from that file.
 
     Returns:
         A function from a Pillow image, or from an image file's path, bytes or open file, to a float tensor of shape
         (3, height, width). It turns photos upright as the command did, and can be pickled for a loader's workers.
+
+    Example:
+        >>> import setvalued_torch as sv
+        >>> transform = sv.image_transform("photos.json")  # from `setvalued logits` and then `setvalued fit`
+        >>> transform("photo.jpg").shape
+        torch.Size([3, 224, 224])
     """
     from setvalued_torch.images.preprocessing import Preprocessing
 

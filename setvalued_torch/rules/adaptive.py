@@ -14,20 +14,32 @@ from setvalued_torch.rules.targets.error import MeanError
 
 @public
 class APS(Rule):
-    """Sets that grow with a row's doubt, at a mean error of at most `error`. The fit needs labels.
+    """Adaptive prediction sets: the likeliest labels up to a fitted total probability, with a bound on the mean error.
 
-    A label's score is the mass ranked above it plus u times its own probability, with one uniform u for
-    each row, and the set holds the labels whose score is at most `threshold`. The rule draws u from its
-    own `seed`, unless `noise=` gives it. `randomized=False` fixes u = 1, which makes far larger sets.
-    The other keywords are those of `AverageError`.
+    The fit needs labels. A label's score is the probability of all likelier labels, plus a random share of its own.
+    The set holds the labels whose score is at most the threshold. Misses are spread over easy and hard inputs, so
+    sets are larger than those of `AverageError`, and an easy input sometimes gets an empty set.
 
-    >>> rows = [[0.5, 0.375, 0.125]] * 3
-    >>> rule = APS(0.25, from_logits=False).fit(rows, [0, 0, 1], noise=[0.5, 0.5, 0.5])
-    >>> rule.threshold
-    0.6875
-    >>> rule(rows[:2], noise=[0.25, 0.75])
-    tensor([[ True,  True, False],
-            [ True, False, False]])
+    Args:
+        error: The share of sets that may miss the true label.
+        guarantee, delta, per_class, per_stratum, per_difficulty, unit, min_size: As for `AverageError`.
+        randomized: False counts all of a label's own probability. Sets are then repeatable, but can be far larger.
+            To have small sets that are repeatable, pass `noise=` to each call instead.
+        seed: The seed of the rule's random numbers, of which it draws one for each row.
+        dim, from_logits, ignore_index: How to read the scores and labels, as for `Rule`.
+
+    Attributes:
+        threshold: The highest score that gets a label into a set, or a tensor with one for each group.
+
+    Example:
+        >>> import setvalued_torch as sv
+        >>> rows = [[0.5, 0.375, 0.125]] * 3
+        >>> rule = sv.APS(0.25, from_logits=False).fit(rows, [0, 0, 1], noise=[0.5, 0.5, 0.5])
+        >>> rule.threshold
+        0.6875
+        >>> rule(rows[:2], noise=[0.25, 0.75])
+        tensor([[ True,  True, False],
+                [ True, False, False]])
     """
 
     randomized: bool
@@ -68,14 +80,25 @@ class APS(Rule):
 
 @public
 class RAPS(APS):
-    """`APS` with `penalty` · max(0, rank − `k_reg`) added to each score, which cuts the long tails.
+    """`APS` with a penalty on labels far down the ranking, which gives smaller sets at the same mean error.
 
-    Ranks start at 1. Whichever of the two is left out is tuned for small sets, on a random fifth of the
-    calibration rows that the threshold then does not use.
+    If you leave out `penalty` or `k_reg`, the fit tunes it for small sets. That uses up a random fifth of the
+    calibration rows. Afterwards, the attributes of those names hold the tuned values.
 
-    >>> rows = [[0.5, 0.375, 0.125]] * 3
-    >>> RAPS(0.25, penalty=0.5, k_reg=1, randomized=False, from_logits=False).fit(rows, [0, 0, 1]).threshold
-    1.375
+    Args:
+        error: The share of sets that may miss the true label.
+        penalty: What is added to a label's score for each rank beyond `k_reg`. The likeliest label has rank 1.
+        k_reg: How many of the likeliest labels carry no penalty.
+        guarantee, delta, per_class, per_stratum, per_difficulty, unit, min_size: As for `AverageError`.
+        randomized, seed: As for `APS`.
+        dim, from_logits, ignore_index: How to read the scores and labels, as for `Rule`.
+
+    Example:
+        >>> import setvalued_torch as sv
+        >>> rows = [[0.5, 0.375, 0.125]] * 3
+        >>> rule = sv.RAPS(0.25, penalty=0.5, k_reg=1, randomized=False, from_logits=False).fit(rows, [0, 0, 1])
+        >>> rule.threshold, rule(rows[0])
+        (1.375, tensor([ True,  True, False]))
     """
 
     def __init__(

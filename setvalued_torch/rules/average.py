@@ -20,25 +20,48 @@ from setvalued_torch.rules.targets.size import MeanSize
 
 @public
 class AverageError(Rule):
-    """The least mean size among sets whose error is at most `error`. The fit needs labels.
+    """The smallest sets that miss the true label in at most a share `error` of the inputs.
 
-    On n rows, θ is the highest threshold that covers m of them:
+    A set holds every label whose probability reaches a threshold, and the fit chooses that threshold on labelled
+    rows. The bound holds however wrong the probabilities are, as long as new inputs are like those rows. It is a bound
+    on the mean: hard inputs get more than their share of the misses.
 
-    - `"plugin"`: m = ⌈n(1 − error)⌉, as in the paper. It promises nothing.
-    - `"marginal"`: m = ⌈(n + 1)(1 − error)⌉. The expected error on new rows is within the bound.
-    - `"pac"`: a larger m, so that the error is within the bound with probability 1 − `delta`.
+    Give at most one of `per_class`, `per_stratum` and `per_difficulty`. Each group then needs as many rows as a whole
+    fit would. A fit on too few rows puts every label in the sets, and warns of how many rows it needs.
 
-    The promise can hold within groups, each with a θ of its own: `per_class`; `per_stratum`, for the groups that
-    `strata=` numbers in every fit and call; or `per_difficulty`, for levels that the rule finds itself.
-    `unit="example"` makes it hold for images of pixels or texts of tokens, which the first dimension counts.
+    Args:
+        error: The share of sets that may miss the true label, such as 0.05.
+        guarantee: What is promised for new rows. With `"marginal"`, the error is within the bound on average over
+            calibrations. With `"pac"`, it is within the bound for your own calibration, with probability 1 − `delta`.
+            `"plugin"`, the paper's estimate, meets the bound on the calibration rows and promises nothing more.
+        delta: The chance that a `"pac"` guarantee fails. Setting it with another guarantee gets a warning.
+        per_class: Keep the bound within each true class, with a threshold for each.
+        per_stratum: Keep the bound within each of this many groups of your own, such as sites or languages. Such a
+            group is called a stratum. Every fit and call then needs `strata=`.
+        per_difficulty: Sort the inputs into this many levels by how sure the classifier is, and keep the bound
+            within each level.
+        unit: `"example"` if the first dimension counts images or texts whose pixels or tokens are the rows. The
+            bound is then on the missed share of an example's rows, averaged over examples. `"row"` states that all
+            rows are independent, which silences the warning that `"pac"` gives for pixels or tokens.
+        min_size: The fewest labels in any set. By default a set may be empty.
+        max_size: The most labels in any set. If that puts `error` out of reach, the fit raises `InfeasibleError`.
+        max_pointwise_error: The most probability that any one set may leave out. It cannot go with `max_size`.
+        class_counts: The number of training rows of each class, all above 0: a list in class order, or a mapping or
+            Series by class. Probabilities are divided by each class's share, which favours rare classes. It cannot go
+            with `per_class` or `conformity`.
+        conformity: Your own function from probabilities, classes last, to the values that are compared with the
+            threshold. Such a rule can be saved as a `state_dict`, but not as a calibration file.
+        dim, from_logits, ignore_index: How to read the scores and labels, as for `Rule`.
 
-    θ is compared with a label's probability, with that over the class's share of `class_counts`, or with your own
-    `conformity` function of the probabilities. `min_size`, `max_size` and `max_pointwise_error` bound every single
-    set, and the fit accounts for them.
-
-    >>> rows = [[0.875, 0.125], [0.75, 0.25], [0.625, 0.375]]
-    >>> AverageError(0.25, from_logits=False).fit(rows, [0, 0, 1]).threshold
-    0.375
+    Example:
+        >>> import setvalued_torch as sv
+        >>> held_out, labels = [[0.875, 0.125], [0.75, 0.25], [0.625, 0.375]], [0, 0, 1]
+        >>> rule = sv.AverageError(0.25, from_logits=False).fit(held_out, labels)
+        >>> rule.threshold
+        0.375
+        >>> rule([[0.5, 0.5], [0.75, 0.25]])
+        tensor([[ True,  True],
+                [ True, False]])
     """
 
     def __init__(
@@ -73,17 +96,23 @@ class AverageError(Rule):
 
 @public
 class AverageSize(Rule):
-    """The least error among sets whose mean size is at most `size`. The fit needs no labels.
+    """The sets with the fewest misses among those that hold at most `size` labels on average.
 
-    On n rows, θ is the least probability admitted by the largest sets that hold ⌊n · size⌋ labels or fewer.
-    Each set also has at least `min_size` labels, and either at most `max_size` labels or a point-wise error
-    of at most `max_pointwise_error`; the fit accounts for them. With `class_counts`, each probability is
-    divided by its class's share of them, which favours rare classes.
+    Easy inputs get few labels, and hard ones many. The fit needs no labels: it lowers a threshold on the probabilities
+    until the sets of the calibration rows reach the mean size. New rows like them have about the same mean size.
 
-    >>> rows = [[0.9, 0.06, 0.04], [0.4, 0.35, 0.25]]
-    >>> AverageSize(2, from_logits=False).fit(rows)(rows)
-    tensor([[ True, False, False],
-            [ True,  True,  True]])
+    Args:
+        size: The mean number of labels in a set, such as 2 or 1.5.
+        min_size, max_size, max_pointwise_error: Bounds on every single set, as for `AverageError`.
+        class_counts: The training rows of each class, to favour rare classes, as for `AverageError`.
+        dim, from_logits, ignore_index: How to read the scores and labels, as for `Rule`.
+
+    Example:
+        >>> import setvalued_torch as sv
+        >>> rows = [[0.9, 0.06, 0.04], [0.4, 0.35, 0.25]]
+        >>> sv.AverageSize(2, from_logits=False).fit(rows)(rows)
+        tensor([[ True, False, False],
+                [ True,  True,  True]])
     """
 
     def __init__(
@@ -106,12 +135,19 @@ class AverageSize(Rule):
 
 @public
 class FBeta(Rule):
-    """The best F_β = (1 + β²)(1 − error) / (β² + mean size). The fit needs no labels.
+    """The sets with the best F-beta score, which is (1 + β²)(1 − error) / (β² + mean size).
 
-    θ is the root of β²θ = mean over rows of Σ (p − θ)₊. A larger `beta` buys coverage with size.
+    The fit needs no labels, since it trusts the probabilities. The rule bounds neither the error nor the size, and it
+    often gives empty sets.
 
-    >>> FBeta(1.0, from_logits=False).fit([[0.75, 0.125, 0.125]]).threshold
-    0.375
+    Args:
+        beta: How much a miss matters against size. A larger value gives larger sets that miss less.
+        dim, from_logits, ignore_index: How to read the scores and labels, as for `Rule`.
+
+    Example:
+        >>> import setvalued_torch as sv
+        >>> sv.FBeta(1.0, from_logits=False).fit([[0.75, 0.125, 0.125]]).threshold
+        0.375
     """
 
     def __init__(self, beta: float = 1.0, *, dim: int = -1, from_logits: bool = True, ignore_index: int = -100) -> None:

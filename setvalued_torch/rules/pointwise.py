@@ -9,10 +9,16 @@ from setvalued_torch.rules.targets.fixed import FixedMass, FixedSize, FixedThres
 
 @public
 class TopK(Rule):
-    """The `k` best labels: the least error among sets of at most `k` labels each.
+    """The `k` likeliest labels of every input. It needs no fit.
 
-    >>> TopK(2)([1.0, 2.0, 5.0, 4.0, 5.0])
-    tensor([False, False,  True, False,  True])
+    Args:
+        k: The number of labels in every set. Among equal scores, the lower class number comes first.
+        dim, from_logits, ignore_index: How to read the scores and labels, as for `Rule`.
+
+    Example:
+        >>> import setvalued_torch as sv
+        >>> sv.TopK(2)([1.0, 2.0, 5.0, 4.0, 5.0])
+        tensor([False, False,  True, False,  True])
     """
 
     def __init__(self, k: int, *, dim: int = -1, from_logits: bool = True, ignore_index: int = -100) -> None:
@@ -21,10 +27,18 @@ class TopK(Rule):
 
 @public
 class Penalized(Rule):
-    """The labels with p ≥ `cost`: the least value of error + cost · size.
+    """Every label whose probability is at least `cost`. It needs no fit.
 
-    >>> Penalized(0.25, from_logits=False)([0.5, 0.3, 0.2])
-    tensor([ True,  True, False])
+    If the probabilities are right, these sets minimise error + cost · size. Neither of the two is bounded.
+
+    Args:
+        cost: What one more label in a set costs, where a miss costs 1.
+        dim, from_logits, ignore_index: How to read the scores and labels, as for `Rule`.
+
+    Example:
+        >>> import setvalued_torch as sv
+        >>> sv.Penalized(0.25, from_logits=False)([0.5, 0.3, 0.2])
+        tensor([ True,  True, False])
     """
 
     def __init__(self, cost: float, *, dim: int = -1, from_logits: bool = True, ignore_index: int = -100) -> None:
@@ -33,13 +47,21 @@ class Penalized(Rule):
 
 @public
 class PointwiseError(Rule):
-    """The fewest best labels, one at least, whose probabilities sum to 1 − (`error` − `offset`) or more.
+    """The fewest labels, and at least one, whose probabilities add up to 1 − `error`. It needs no fit.
 
-    The bound holds as far as the probabilities are right. The paper's `offset` for their error is √(L/n),
-    with L classes and n training rows.
+    This bounds the error of every single input, but only as far as the probabilities are right. They seldom are, so
+    fit a temperature too. With many classes, the sets can be large.
 
-    >>> PointwiseError(0.2, from_logits=False)([0.5, 0.3, 0.2])
-    tensor([ True,  True, False])
+    Args:
+        error: The most probability that a set may leave out.
+        offset: A safety margin for wrong probabilities, which is subtracted from `error`. The paper uses √(L/n), for
+            L classes and n training rows.
+        dim, from_logits, ignore_index: How to read the scores and labels, as for `Rule`.
+
+    Example:
+        >>> import setvalued_torch as sv
+        >>> sv.PointwiseError(0.2, from_logits=False)([0.5, 0.3, 0.2])
+        tensor([ True,  True, False])
     """
 
     def __init__(

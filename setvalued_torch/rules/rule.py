@@ -36,7 +36,37 @@ from setvalued_torch.scaling.scaling import ScalingState, scaled_under
 
 @public
 class Rule(Fittable):
-    """Turns scores into label sets. Every rule is an `nn.Module` with these methods."""
+    """The base class of all rules. A rule turns a classifier's scores into a set of labels for each row.
+
+    A row is one input's scores, with a number for each class. Scores and labels may be tensors, NumPy arrays or lists,
+    and scores may also be a DataFrame. Make a rule from a subclass, such as `AverageError` or `TopK`. It is an
+    `nn.Module`, and its arguments become read-only attributes. Every rule takes the three keywords below.
+
+    Args:
+        dim: The dimension of the scores that runs over the classes, such as 1 for a segmentation network.
+        from_logits: False if the scores are probabilities. Each row must then sum to 1, within 0.02.
+        ignore_index: Rows with this label, such as padding, are left out.
+
+    Attributes:
+        threshold: The lowest probability that gets a label into a set. It is a tensor if each group of rows has
+            its own, and None for a rule without one, such as `TopK`.
+        class_names: The columns of the DataFrame that the rule was fitted on, or the names in its calibration file.
+        metadata: A dict for your own JSON values, which is saved in the calibration file.
+
+    Methods:
+        fit, forward, predict, update, finalize, reset, judge, track, save_calibration, from_calibration
+
+    Example:
+        >>> import setvalued_torch as sv
+        >>> held_out, labels = [[0.875, 0.125], [0.75, 0.25], [0.625, 0.375]], [0, 0, 1]
+        >>> rule = sv.AverageError(0.25, from_logits=False).fit(held_out, labels)
+        >>> rule([[0.5, 0.5], [0.125, 0.875]])
+        tensor([[ True,  True],
+                [False,  True]])
+        >>> rule.save_calibration("calibration.json")
+        >>> sv.Rule.from_calibration("calibration.json").threshold
+        0.375
+    """
 
     fit_spec: RuleSpec
     fitted: StateBuffer[RuleState]
@@ -59,7 +89,7 @@ class Rule(Fittable):
 
     @property
     def threshold(self) -> Any:
-        """θ as a float, or as a tensor with one for each group; None if the rule has none."""
+        """The threshold as a float, or as a tensor with one for each group; None if the rule has none."""
         threshold = self.ready().recipe.threshold
         return threshold.clone() if isinstance(threshold, Tensor) else threshold
 
@@ -70,11 +100,17 @@ class Rule(Fittable):
         return names and list(names)
 
     def forward(self, logits: Array, noise: Array | None = None, strata: Array | int | str | None = None) -> Tensor:
-        """A bool mask with the shape and device of `logits`. A row with NaN or +inf gets the full set.
+        """Make the sets. Call it as `rule(logits)`.
 
-        With `noise`, one number in [0, 1] for each row, the sets of APS and RAPS are repeatable. A rule with
-        `per_stratum` needs `strata`, by name or by number: one for each row, one for each example of the first
-        dimension, or one for all.
+        Args:
+            logits: The scores. A row with NaN or +inf gets the set of all labels.
+            noise: For `APS` and `RAPS`, a number from 0 to 1 for each row, in place of the rule's own random numbers.
+            strata: For a rule with `per_stratum`, the group of each row, as a number from 0 or a name. Give one for
+                each row, one for each entry of the first dimension, or one for all. An unknown stratum raises an
+                error. On an accelerator or in a compiled graph, where it is not checked, its row gets all labels.
+
+        Returns:
+            A bool mask with the shape and device of `logits`, which is True for the labels in each set.
         """
         if not isinstance(logits, Tensor) and frames.is_table(logits):
             return self.on_table(self.forward, logits, beside_rows(noise, strata))
@@ -86,7 +122,14 @@ class Rule(Fittable):
         return label_sets(scores, recipe, self.dim, draws, strata)
 
     def predict(self, logits: Array, noise: Array | None = None, strata: Array | int | str | None = None) -> Prediction:
-        """The sets with their probabilities. Unlike a call, this checks every value and names a bad row."""
+        """Make the sets, and return them as a `Prediction`, which also has probabilities and ranked labels.
+
+        Unlike a plain call, this checks every value. A row with NaN raises an error that names the row, and logits
+        that look like probabilities get a warning.
+
+        Args:
+            logits, noise, strata: As for `Rule.forward`.
+        """
         if frames.is_table(logits):
             if self.from_logits and self.class_names is None:
                 frames.warn_of_whole_columns(frames.values_of(logits), frames.column_names(logits))
@@ -102,11 +145,22 @@ class Rule(Fittable):
         return Prediction(sets, probabilities, scores, self.dim, names, _labels_are_names=are_numbers)
 
     def track(self, sets: Array | Prediction, labels: Any = None, rate: float = 0.05, *, sync: bool = False) -> Self:
-        """Move the threshold so that the running error, or mean size, stays at the bound whatever the data do.
+        """Move the threshold a little, so that the error or mean size stays at the bound in the long run.
 
-        `sets` are those that were given out. A size needs no labels. A higher `rate` follows a change sooner and
-        wanders more; if labels come n rows late, keep it under 10 / n. With `sync`, all ranks call this together
-        and take the same step.
+        It works for an `AverageError` or an `AverageSize` that has a single threshold and no `conformity` function.
+        One call moves the threshold no further than 64 rows would, so that a large batch cannot overshoot. A tracked
+        threshold follows the network as it changes, so changed weights no longer get a warning.
+
+        You get a warning if tracking cannot reach the bound. That happens if `max_size` is too small, if too many
+        true labels have probability 0, or if batches differ in size and the large ones miss more often.
+
+        Args:
+            sets: The sets that were given out, even if the threshold has moved since. For padded texts, pass the
+                `Prediction`, which knows which tokens are padding.
+            labels: The true labels. A bound on the size needs none.
+            rate: The size of a step. A higher rate follows a change sooner, and wanders more. If labels arrive n rows
+                late, keep it under 10 / n, or the sets swing between too small and too large.
+            sync: Take the same step in all processes of a distributed job. All of them must make the call.
         """
         ranks = Ranks(sync)
         with ranks.failing_together():
@@ -131,18 +185,29 @@ class Rule(Fittable):
         examples: Array | None = None,
         calibration_rows: int | None = None,
     ) -> Verdict:
-        """Whether new rows show the bound to be broken. A size needs no labels.
+        """Test whether new rows show the rule's bound to be broken, and return a `Verdict`.
 
-        With `per_difficulty`, `sets` is the result of `predict`. `calibration_rows` is for a fit that does not
-        know how many rows its threshold had, as in the files of the first release. With `unit="example"`,
-        `examples` can number the example of each row, so that flat rows need no padding.
+        `Penalized` and `FBeta` have no bound, so they cannot be judged.
+
+        Args:
+            sets: The rule's sets for the new rows, as a mask or a `Prediction`. With `per_difficulty`, or with labels
+                that are names, it must be the `Prediction`.
+            labels: The true labels. A bound on the size needs none.
+            strata: The group of each row, for a rule with `per_stratum`.
+            examples: For a rule with `unit="example"`, the number of the image or text that each row belongs to.
+                With it, the rows can come as one flat batch without padding.
+            calibration_rows: How many rows the threshold was fitted on. Only files of release 0.1.0 lack this number.
         """
         loss, state = judging.loss_of(self.fit_spec), self.fitted.read().state
         answers = self._answers(sets, labels, loss, state)
         return judging.verdict_on(answers, self.fit_spec, state, strata, examples, calibration_rows)
 
     def save_calibration(self, path: str | os.PathLike[str]) -> None:
-        """Write the rule, its fit and `metadata`, a dict of your own, as JSON."""
+        """Save the rule, its fit and its `metadata`.
+
+        Args:
+            path: The JSON file to write.
+        """
         self.ready()
         state = self.fitted.for_saving().state
         scaling = ScalingState(temperature=state.temperature or 1.0, network=state.network)
@@ -150,7 +215,14 @@ class Rule(Fittable):
 
     @classmethod
     def from_calibration(cls, path: str | os.PathLike[str]) -> Self:
-        """The fitted rule in a file from `save_calibration` or `setvalued fit`."""
+        """Load a fitted rule.
+
+        If the calibration includes a temperature or a vector scaling, load it with
+        `SetValuedClassifier.from_calibration`, which applies it. `torch.nn.Identity()` can stand for the network.
+
+        Args:
+            path: A file that `save_calibration` or the command `setvalued fit` wrote.
+        """
         rule, scaling, metadata = read_calibration(path)
         if not isinstance(rule, cls):
             raise ValueError(f"{path} holds {rule!r}; open it with Rule.from_calibration.")

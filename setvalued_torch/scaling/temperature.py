@@ -22,12 +22,25 @@ NARROWEST_BRACKET = 1e-5
 
 @public
 class TemperatureScaling(Scaling):
-    """Divides logits by the T that minimises the negative log-likelihood of labelled rows.
+    """Corrects a network that is too sure, or not sure enough, by dividing its logits by one number.
 
-    A call returns logits, in float32 at least: `logits / T`, or `log(p) / T` with `from_logits=False`.
+    The fit finds the number, called the temperature, that makes the true labels most likely. A call returns logits,
+    in float32 at least, even if it is given probabilities. It has `fit`, `update`, `finalize` and `reset` as a `Rule`
+    does. To put it between a network and a rule, give `SetValuedClassifier` the argument `temperature="fit"`.
 
-    >>> round(TemperatureScaling().fit([[4.0, 0.0]] * 4, [0, 0, 0, 1]).temperature, 4)
-    3.641
+    Args:
+        temperature: The value to use until a fit replaces it. Above 1, it makes the probabilities less sure.
+        dim, from_logits, ignore_index: How to read the scores and labels, as for `Rule`.
+
+    Attributes:
+        temperature: The value in use.
+
+    Example:
+        >>> import setvalued_torch as sv
+        >>> logits, labels = [[4.0, 0.0]] * 4, [0, 0, 0, 1]  # 98 % sure, but right in 75 % of the rows
+        >>> scaling = sv.TemperatureScaling().fit(logits, labels)
+        >>> round(scaling.temperature, 3), scaling([4.0, 0.0]).softmax(-1)
+        (3.641, tensor([0.7500, 0.2500]))
     """
 
     def __init__(

@@ -25,15 +25,24 @@ NOTABLE_HARM = 0.01  # a share of the loss
 
 @public
 class VectorScaling(Scaling):
-    """A temperature, and then a weight and a bias for each class, for a network that favours some classes.
+    """Corrects a network that favours some classes, with a temperature and then a weight and a bias for each class.
 
-    A call returns the logits `weights * log_softmax(logits / temperature) + biases`. A penalty keeps the weights
-    near 1 and the biases near 0 unless there are many rows for each class. Where they would mostly fit noise, they
-    stay exactly there.
+    A call returns the logits `weights * log_softmax(logits / temperature) + biases`. The fit keeps the weights near 1
+    and the biases near 0 unless there are many rows for each class, so there is nothing to tune. If they would mostly
+    fit noise, only the temperature is used. It has `fit`, `update`, `finalize` and `reset` as a `Rule` does.
 
-    >>> logits, labels = [[2.0, 0.0]] * 400 + [[4.0, 0.0]] * 400, [1, 1, 1, 0] * 100 + [0, 0, 0, 1] * 100
-    >>> VectorScaling().fit(logits, labels)([[2.0, 0.0], [4.0, 0.0]]).argmax(-1)
-    tensor([1, 0])
+    Args:
+        dim, from_logits, ignore_index: How to read the scores and labels, as for `Rule`.
+
+    Attributes:
+        temperature: The fitted temperature.
+        weights, biases: The fitted tensors, with an entry for each class.
+
+    Example:
+        >>> import setvalued_torch as sv
+        >>> logits, labels = [[2.0, 0.0]] * 400 + [[4.0, 0.0]] * 400, [1, 1, 1, 0] * 100 + [0, 0, 0, 1] * 100
+        >>> sv.VectorScaling().fit(logits, labels)([[2.0, 0.0], [4.0, 0.0]]).argmax(-1)
+        tensor([1, 0])
     """
 
     def __init__(self, *, dim: int = -1, from_logits: bool = True, ignore_index: int = -100) -> None:

@@ -55,12 +55,23 @@ class _Accuracy:
 
 @public_metric
 class AverageKAccuracy(PlottedMetric):
-    """The coverage of `AverageSize(k)`, fitted on the very logits that it is measured on.
+    """A torchmetrics metric: how often the true label is in the set, when sets hold `k` labels on average.
 
-    The rows wait in a temporary file once they outgrow memory, and ranks exchange counts, not logits.
+    It takes logits, and fits `AverageSize(k)` on the very rows that it measures. Pl@ntNet-300K ranks models in this
+    way. The metric keeps the epoch's logits, in a temporary file once they outgrow memory. So `merge_state` works, but
+    `persistent(True)` is refused, since they may not fit in a checkpoint.
 
-    >>> AverageKAccuracy(2)([[9.0, 0.0, 0.0], [1.0, 0.9, 0.8]], [0, 2])
-    tensor(1.)
+    Args:
+        k: The mean number of labels in a set.
+        dim, from_logits, ignore_index: How to read the scores and labels, as for `Rule`.
+        kwargs: The keywords of `torchmetrics.Metric`, such as `sync_on_compute`.
+
+    Example:
+        >>> from setvalued_torch.metrics import AverageKAccuracy
+        >>> metric = AverageKAccuracy(2)
+        >>> metric.update([[9.0, 0.0, 0.0], [1.0, 0.9, 0.8]], [0, 2])
+        >>> metric.compute()
+        tensor(1.)
     """
 
     is_differentiable = False

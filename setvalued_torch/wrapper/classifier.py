@@ -59,19 +59,39 @@ class _FitInUse(NamedTuple):
 
 @public
 class SetValuedClassifier(nn.Module):
-    """Makes `network` answer with the label sets of `rule`, always as it does in eval mode.
+    """A network and a rule as one `nn.Module`, which takes the network's inputs and answers with sets of labels.
 
-    `temperature` is a number, or `"fit"` to have `calibrate` fit it. A `scaling`, such as
-    `VectorScaling()`, takes its place, and `calibrate` fits that. `select_logits` is the key, attribute,
-    position or function that finds the logits in the network's output, where that is not plain to see.
-    `metadata` is a dict of your own, such as `class_names`, that travels in the calibration file.
+    The network always runs in eval mode, and each of its layers gets its own mode back afterwards. It may return a
+    tensor, an object with `.logits`, a dict with `"logits"` or `"out"`, or a tuple or dict with one tensor besides a
+    loss. A single logit for each input, as `BCEWithLogitsLoss` trains it, counts as the score of class 1 of two.
 
-    >>> import torch, setvalued_torch as sv
-    >>> logits = torch.tensor([[4.0, 0.0, 0.0], [1.0, 0.9, 0.8]])
-    >>> model = SetValuedClassifier(torch.nn.Identity(), sv.AverageSize(2)).calibrate([logits], progress=False)
-    >>> model(logits)
-    tensor([[ True, False, False],
-            [ True,  True,  True]])
+    Args:
+        network: Your trained classifier.
+        rule: The rule that makes the sets, such as `AverageError(0.05)`.
+        temperature: A number that the logits are divided by, or `"fit"` to have `calibrate` find the best one.
+        scaling: A correction to use in place of the temperature, such as `VectorScaling()`. `calibrate` fits it, and
+            it takes the rule's `dim` and `from_logits`.
+        select_logits: Where the logits are, if the network returns something else than the above: a key, an
+            attribute's name, a position, or a function of the output.
+
+    Attributes:
+        network, scaling, rule: The three parts, in the order that a call runs them.
+        temperature: The temperature in use, or NaN until it is fitted. If you change it or the scaling, a fitted rule
+            raises `NotFittedError` until you calibrate again.
+        metadata: A dict for your own JSON values. It is saved in the calibration file, but not in the `state_dict`.
+        class_names: The names under `metadata["class_names"]`, or else those that the rule has.
+
+    Methods:
+        calibrate, forward, predict, collect, save_calibration, from_calibration
+
+    Example:
+        >>> import torch
+        >>> import setvalued_torch as sv
+        >>> network, inputs = torch.nn.Identity(), torch.tensor([[4.0, 0.0, 0.0], [1.0, 0.9, 0.8]])
+        >>> model = sv.SetValuedClassifier(network, sv.AverageSize(2)).calibrate([inputs], progress=False)
+        >>> model(inputs)
+        tensor([[ True, False, False],
+                [ True,  True,  True]])
     """
 
     scaling: Scaling
@@ -134,7 +154,12 @@ class SetValuedClassifier(nn.Module):
     def forward(
         self, inputs: Any = None, *more: Any, noise: Array | None = None, strata: Any = None, **named: Any
     ) -> Tensor:
-        """The sets as a bool mask. `noise` and `strata` go to a rule that takes them, and all else to the network."""
+        """Run the network, and return the sets as a bool mask in the shape of its logits. Call it as `model(inputs)`.
+
+        Args:
+            inputs, more, named: The network's arguments. A dict of inputs, such as a tokenizer's, goes in by keyword.
+            noise, strata: As for `Rule.forward`. They go to a rule that takes them.
+        """
         fit = self._read_fit()
         rule = fit.rule
         inputs, named, strata = split_off_strata(inputs, named, strata, bool(rule.fit_spec.strata))
@@ -154,7 +179,11 @@ class SetValuedClassifier(nn.Module):
     def predict(
         self, inputs: Any = None, *more: Any, noise: Array | None = None, strata: Any = None, **named: Any
     ) -> Prediction:
-        """The sets with their probabilities. The inputs are moved to the network's device, and a bad row is named."""
+        """Move the inputs to the network's device, run it, and return a `Prediction`. A row with NaN raises an error.
+
+        Args:
+            inputs, more, named, noise, strata: As for `SetValuedClassifier.forward`.
+        """
         fit = self._read_fit()
         inputs, named, strata = split_off_strata(inputs, named, strata, bool(fit.rule.fit_spec.strata))
         network, reader = without_ddp(self.network), self._reader(fit.rule)
@@ -179,12 +208,18 @@ class SetValuedClassifier(nn.Module):
         seed: int = 0,
         progress: bool = True,
     ) -> Self:
-        """Fit the scaling, if asked to, and the rule, in one pass of the network over `loader`.
+        """Fit the rule, and any temperature or scaling that is to be fitted, in one pass over held-out data.
 
-        A batch is inputs, (inputs, labels), (inputs, labels, strata), or a dict with `labels` and `strata`;
-        `unpack` makes such a tuple or dict of any other. A rule with a guarantee and a fitted scaling each get a
-        random half of the rows, drawn from `seed`. `sync` pools the rows of all ranks. If anything fails, the
-        previous calibration stays.
+        A guarantee on the error needs rows that the scaling has not seen. So if both are fitted, each gets a random
+        half of the rows. If anything fails, the previous calibration stays in force. It returns the classifier.
+
+        Args:
+            loader: Batches that the network was not trained on. A batch is inputs alone, `(inputs, labels)`,
+                `(inputs, labels, strata)`, or a dict of inputs with `"labels"` or `"label"` and perhaps `"strata"`.
+            sync: Pool the rows of all processes of a distributed job. All of them must make the call.
+            unpack: A function that turns any other kind of batch into such a tuple or dict.
+            seed: The seed of the random split into halves.
+            progress: Whether to show a progress bar.
         """
         ranks, rule, fits = Ranks(sync), self.rule, bool(self.scaling.fitted.state.fits_temperature)
         with ranks.failing_together():
@@ -206,11 +241,17 @@ class SetValuedClassifier(nn.Module):
     def collect(
         self, loader: Iterable[Any], *, sync: bool = False, unpack: Unpack | None = None, progress: bool = True
     ) -> tuple[Any, ...]:
-        """The network's own scores for `loader`, with no scaling, and their labels: the rows that `calibrate` fits.
+        """Run the network over held-out data, and return its scores and the labels, to fit any rule on later.
 
-        They come on the CPU, a row for each sample, token or pixel that is neither padding nor ignored. The labels are
-        None if the loader has none. With `per_stratum`, the strata come third. With `unit="example"`, the first
-        dimension counts the examples, and `ignore_index` pads the shorter ones.
+        Args:
+            loader, unpack, progress: As for `SetValuedClassifier.calibrate`.
+            sync: Give every process of a distributed job the rows of all.
+
+        Returns:
+            `(logits, labels)` on the CPU, with no temperature or scaling applied. There is a row for each input, token
+            or pixel that is neither padding nor ignored. The labels are None if the loader has none. If the rule has
+            `per_stratum`, the strata come third. If it has `unit="example"`, the first dimension counts the examples,
+            and the shorter ones are padded with `ignore_index`.
         """
         ranks, rule = Ranks(sync), self.rule
         with ranks.failing_together():
@@ -219,7 +260,11 @@ class SetValuedClassifier(nn.Module):
             return run.solve(loader, collector, self._names(), needs_labels=rule.fit_spec.layout.unit == "example")[0]
 
     def save_calibration(self, path: str | os.PathLike[str]) -> None:
-        """Write the rule, its threshold, the temperature and a fingerprint of the weights, as JSON."""
+        """Save the rule, its fit, the scaling and `metadata`. Of the weights, only a fingerprint is saved.
+
+        Args:
+            path: The JSON file to write.
+        """
         rule = self._read_fit().rule
         with fits_locked():
             scaling, scale, state = self.scaling.fitted.state, self.scaling.ready(), rule.fitted.for_saving().state
@@ -239,10 +284,14 @@ class SetValuedClassifier(nn.Module):
         select_logits: Selector | None = None,
         from_logits: bool | None = None,
     ) -> Self:
-        """Wrap the network that the file was calibrated with. Other weights get a warning.
+        """Wrap a network with a saved calibration.
 
-        A key or a position that was given as `select_logits` comes from the file; give a function again.
-        `from_logits` says whether this network gives logits or probabilities, if the calibration had the other.
+        Args:
+            network: The network that was calibrated. If its weights differ from those, you get a `StaleFitWarning`.
+            path: A file that `save_calibration` or the command `setvalued fit` wrote.
+            select_logits: The file remembers a key or a position, but cannot store a function. Pass that again here.
+            from_logits: Whether this network gives logits. Set it if the calibration was fitted on probabilities and
+                the network gives logits, or the other way round.
         """
         rule, scaling, metadata = read_calibration(path)
         model = cls(network, rule, select_logits=select_logits)
