@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 # The files start in the order that tests/conftest.py gives them, slowest first.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 8 --dist loadfile --no-loadscope-reorder
 
-.PHONY: demo quick test gpu lint
+.PHONY: demo quick test docs gpu lint
 
 demo: $(VENV)/.experiments
 	@$(BIN)/setvalued demo
@@ -15,6 +15,9 @@ quick: lint
 
 test: lint
 	$(PYTEST)
+
+docs: $(VENV)/.docs
+	$(BIN)/python scripts/build_site.py
 
 gpu: $(VENV)/.dev
 	$(BIN)/python scripts/check_gpu.py
@@ -37,7 +40,11 @@ $(VENV)/.experiments: pyproject.toml | $(BIN)/python
 	$(call install,experiments)
 	@touch $@
 
-$(VENV)/.dev: EXTRAS := experiments,dev
+$(VENV)/.docs: pyproject.toml | $(BIN)/python
+	$(call install,docs)
+	@touch $@
+
+$(VENV)/.dev: EXTRAS := experiments,dev,docs
 $(VENV)/.dev: pyproject.toml | $(BIN)/python
 	$(call install,$(EXTRAS))
-	@touch $@ $(VENV)/.experiments
+	@touch $@ $(VENV)/.experiments $(VENV)/.docs

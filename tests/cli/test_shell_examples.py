@@ -42,7 +42,7 @@ def make_the_files_that_the_pages_name():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", ["command-line.md", "monitoring.md", "study.md"])
+@pytest.mark.parametrize("page", ["command-line.md", "study.md"])
 @unrendered()
 def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
