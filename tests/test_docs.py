@@ -62,4 +62,4 @@ def test_a_broken_link_fails_the_build(link, tmp_path, capfd):
     with (root / "docs/limits.md").open("a") as page:
         page.write(f"\n[broken]({link})\n")
     assert build(root, tmp_path / "built") != 0
-    assert "nowhere" in "".join(capfd.readouterr())
+    assert "does not exist" in "".join(capfd.readouterr())

@@ -21,7 +21,7 @@ LOGITS, FIT, PREDICT, TORCHRUN = map(shlex.split, "".join(re.findall(r"```sh\n(.
 @pytest.mark.slow
 def test_the_commands_python_and_torchrun_agree(capsys):
     torch.save(seeded_model("resnet18", num_classes=3).state_dict(), "best.pt")
-    colour_folders(Path("photos"), 12)
+    colour_folders(Path("photos"), 51)  # The guide's error of 0.02 needs 49.
     save_picture(Path("new_photos/0.png"))
     for command in (LOGITS, FIT, PREDICT):
         assert main(command[1:]) == 0
@@ -36,6 +36,6 @@ def test_the_commands_python_and_torchrun_agree(capsys):
 
     alone = read_arrays(Path("photos.npz").rename("alone.npz"))
     (summary,) = torchrun(*TORCHRUN[1:]).splitlines()
-    assert summary.startswith("photos.npz: 12 images")
-    assert alone["logits"].shape == (12, 3)
+    assert summary.startswith("photos.npz: 51 images")
+    assert alone["logits"].shape == (51, 3)
     np.testing.assert_allclose(read_arrays("photos.npz")["logits"], alone["logits"], atol=1e-3)
