@@ -42,8 +42,8 @@ INTRODUCTION = """\
 # Python reference
 
 This page has every public name, in the words that `help()` shows. A name that is not here is internal. A wrong
-argument, score, label or file raises `ValueError`. See also [what the functions take as input](inputs.md), and
-[how the rules are defined](mathematics.md).
+argument, score, label or file raises `ValueError`, or `TypeError` for the wrong kind of object. See also
+[what the functions take as input](inputs.md), and [how the rules are defined](mathematics.md).
 """
 
 

@@ -9,33 +9,36 @@ import pytest
 import torch
 
 from setvalued_torch.cli.main import main
-from tests.pictures import colour_folders, read_arrays, save_picture, seeded_model
+from tests.pictures import read_arrays
 from tests.torchrun import torchrun
 
 DOCS = Path(__file__).parents[2] / "docs"
 PAGES = "".join((DOCS / name).read_text(encoding="utf-8") for name in ("guide/my-photos.md", "photos.md"))
-# A new command on these pages fails here until it has a test.
+# A new example on these pages fails here until it has a test.
 LOGITS, FIT, PREDICT, TORCHRUN = map(shlex.split, "".join(re.findall(r"```sh\n(.*?)```", PAGES, re.S)).splitlines())
+MAKE_THE_FILES, PROGRAM = re.findall(r"```python\n(.*?)```", PAGES, re.S)
 
 
 @pytest.mark.slow
 def test_the_commands_python_and_torchrun_agree(capsys):
-    torch.save(seeded_model("resnet18", num_classes=3).state_dict(), "best.pt")
-    colour_folders(Path("photos"), 51)  # The guide's error of 0.02 needs 49.
-    save_picture(Path("new_photos/0.png"))
+    with torch.random.fork_rng(devices=[]):
+        exec(MAKE_THE_FILES, {})
     for command in (LOGITS, FIT, PREDICT):
         assert main(command[1:]) == 0
-    printed = re.findall(r"(\w+) \(([\d.e-]+)\)", capsys.readouterr().out.splitlines()[-1])
+    lines = re.findall(r"^(new_photos/\S+): (.*)", capsys.readouterr().out, re.M)
 
     namespace = {}
     with torch.random.fork_rng(devices=[]):
-        exec(re.findall(r"```python\n(.*?)```", PAGES, re.S)[-1], namespace)
-    (labels,) = namespace["prediction"].labels(["blue", "green", "red"])
-    assert printed
-    assert [(name, pytest.approx(float(chance), rel=0.01)) for name, chance in printed] == labels
+        exec(PROGRAM, namespace)
+    assert len(lines) == 5
+    for photo, answer in lines:
+        (labels,) = namespace["model"].predict(namespace["transform"](photo)[None]).labels()
+        printed = re.findall(r"(\w+) \(([\d.e-]+)\)", answer)
+        assert printed
+        assert [(name, pytest.approx(float(chance), rel=0.01)) for name, chance in printed] == labels
 
     alone = read_arrays(Path("photos.npz").rename("alone.npz"))
     (summary,) = torchrun(*TORCHRUN[1:]).splitlines()
-    assert summary.startswith("photos.npz: 51 images")
-    assert alone["logits"].shape == (51, 3)
+    assert summary.startswith("photos.npz: 472 images")
+    assert alone["logits"].shape == (472, 3)
     np.testing.assert_allclose(read_arrays("photos.npz")["logits"], alone["logits"], atol=1e-3)
