@@ -8,7 +8,7 @@ from typing import Any
 
 from setvalued_torch.cli.logits import add_folder_arguments, describe, is_first_process
 from setvalued_torch.cli.shared_flags import add_network_arguments, network_settings
-from setvalued_torch.cli.study import add_study_arguments
+from setvalued_torch.cli.study import add_study_arguments, summary_beside
 from setvalued_torch.errors import require_extra
 from setvalued_torch.reproduction.config import Experiment, read_config, shipped_configs
 from setvalued_torch.study.settings import LEAST_ROWS
@@ -62,4 +62,8 @@ def run(args: argparse.Namespace) -> None:
     provenance = write_logits(experiment, logits)
     if is_first_process():
         print(describe(logits, provenance), flush=True)
-        print(f"Report: {run_study(logits, experiment.output, experiment.study)}")
+        report = run_study(logits, experiment.output, experiment.study, command=args.command_line)
+        for claim in summary_beside(report)["claims"]:
+            where = f", on {claim['dataset']}" if claim["dataset"] else ""
+            print(f"{claim['verdict']:<13}Figure {claim['figure']}{where}: {claim['claim']}")
+        print(f"Report: {report}")

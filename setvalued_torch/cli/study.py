@@ -4,6 +4,7 @@ import argparse
 import json
 from dataclasses import fields
 from pathlib import Path
+from typing import Any
 
 from setvalued_torch.cli.shared_flags import add_score_arguments, reading_options
 from setvalued_torch.errors import require_extra
@@ -27,16 +28,24 @@ def add_parser(commands: argparse._SubParsersAction) -> None:
 def add_study_arguments(parser: argparse.ArgumentParser) -> None:
     """One flag for each field of `StudySettings`. Each defaults to None, so that a config can fill it."""
     group = parser.add_argument_group("study")
-    group.add_argument("--error", type=float, help="the error bound to compare rules at (default: 0.05)")
+    group.add_argument(
+        "--error",
+        type=float,
+        help="the error bound to compare rules at (default: 0.05, less for an accurate classifier)",
+    )
     group.add_argument("--size", type=float, help="the size bound to compare at (default: 5, less with few classes)")
     group.add_argument(
         "--zoom",
         type=float,
         metavar="ERROR",
-        help="the largest error that the close-up figures show; lower it for a very accurate classifier (default: 0.2)",
+        help="the largest error that the close-up figures show (default: 0.2, less for an accurate classifier)",
     )
     group.add_argument("--train-size", type=int, metavar="N", help="training examples, for the offset sqrt(L/N)")
     group.add_argument("--seed", type=int, help="seeds the halves, the draws and APS (default: 0)")
+
+
+def summary_beside(report: Path) -> Any:
+    return json.loads(report.with_name("summary.json").read_bytes())
 
 
 def run(args: argparse.Namespace) -> None:
@@ -46,7 +55,7 @@ def run(args: argparse.Namespace) -> None:
 
     from setvalued_torch.study.run import run_study
 
-    report = run_study(args.scores, args.output, settings, reading_options(args))
-    for advice in json.loads(report.with_name("summary.json").read_bytes())["advice"]:
-        print(f"{advice['want']}: {advice['fit_flags'] or 'too few rows'}\n    {advice['reason']}")
+    report = run_study(args.scores, args.output, settings, reading_options(args), args.command_line)
+    for advice in summary_beside(report)["advice"]:
+        print(f"{advice['want']}: {advice['fit_flags'] or 'no advice'}\n    {advice['reason']}")
     print(f"Report: {report}")

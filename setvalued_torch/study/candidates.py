@@ -23,7 +23,7 @@ NO_BOUND = "No bound"
 PER_DIFFICULTY, PER_STRATUM = "average error, per difficulty", "average error, per stratum"
 COUNTED_ERROR, COUNTED_SIZE = "average error, class counts", "average size, class counts"
 OVER_GROUPS, VECTOR_SCALED = "average error, over groups", "average error, vector scaling"
-GUARANTEED = (sweeps.AVERAGE_ERROR, sweeps.CAPPED_ERROR, "APS", "RAPS")
+BEST_LABEL, F_BETA = "the best label alone", "F-beta"
 _COST = 0.05
 
 
@@ -77,7 +77,8 @@ def candidates(data: StudyData) -> list[Candidate]:
         ),
         *with_counts,
         Candidate(NO_BOUND, "penalized", Penalized(_COST, from_logits=logits), ScoreScaling.TEMPERATURE),
-        Candidate(NO_BOUND, "F-beta", FBeta(from_logits=logits), ScoreScaling.TEMPERATURE),
+        Candidate(NO_BOUND, F_BETA, FBeta(from_logits=logits), ScoreScaling.TEMPERATURE),
+        Candidate(NO_BOUND, BEST_LABEL, TopK(1, from_logits=logits)),
     ]
 
 

@@ -4,27 +4,20 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+from torch import Tensor
 
-from setvalued_torch.evaluation.probability_quality import BINS, Reliability, binned
-from setvalued_torch.study.data import StudyData
-from setvalued_torch.study.pointwise import RAW, TEMPERED
+from setvalued_torch.evaluation.probability_quality import Reliability, binned
+from setvalued_torch.kernels.blocks import map_blocks
+from setvalued_torch.kernels.sets import label_ranks
+from setvalued_torch.study.data import RAW, TEMPERED, StudyData
 
 _IMAGENET_VALIDATION_ROWS = 50_000
 # torchvision's figures for ResNet-152: top-1 and top-5.
 _PUBLISHED = {"IMAGENET1K_V1": (0.78312, 0.94046), "IMAGENET1K_V2": (0.82284, 0.96002)}
 
 
-class ReliabilityBin(NamedTuple):
-    variant: str
-    low: float
-    high: float
-    rows: int
-    confidence: float
-    accuracy: float
-
-
 class ClassifierQuality(NamedTuple):
-    """Accuracy is over both halves, and calibration error over the measuring half."""
+    """Accuracy is over all rows, and calibration error over the measured ones."""
 
     top1: float
     top5: float
@@ -36,14 +29,25 @@ class ClassifierQuality(NamedTuple):
 
 
 def reliability(data: StudyData) -> dict[str, Reliability]:
-    rankings = {RAW: data.raw.measuring, TEMPERED: data.tempered.measuring}
-    return {variant: binned(ranking.confidence, ranking.ranks == 1) for variant, ranking in rankings.items()}
+    is_right = data.stacked(lambda split: split.raw.ranks == 1)
+    confidences = {
+        RAW: data.stacked(lambda split: split.raw.confidence),
+        TEMPERED: data.stacked(lambda split: split.tempered.confidence),
+    }
+    repeats = len(is_right) / data.measured_rows  # A row counts once, however many splits have measured it.
+    return {
+        variant: Reliability(*np.divide(binned(confidence, is_right), repeats))
+        for variant, confidence in confidences.items()
+    }
 
 
-def classifier_quality(
-    data: StudyData, bins: Mapping[str, Reliability], provenance: Mapping[str, Any]
-) -> ClassifierQuality:
-    ranks = np.concatenate([ranking.ranks for ranking in data.raw])
+def true_label_ranks(scores: Tensor, labels: Tensor) -> np.ndarray:
+    return np.concatenate(map_blocks(lambda rows: label_ranks(scores[rows], labels[rows]), scores))
+
+
+def classifier_quality(data: StudyData, provenance: Mapping[str, Any]) -> ClassifierQuality:
+    ranks = np.append(true_label_ranks(data.fitting.scores, data.fitting.labels), data.splits[0].raw.ranks)
+    bins = reliability(data)
     run = (provenance.get("model"), provenance.get("dataset"), len(ranks))
     is_full_run = run == ("resnet152", "ImageNet", _IMAGENET_VALIDATION_ROWS)
     published = _PUBLISHED.get(str(provenance.get("weights"))) if is_full_run else None
@@ -57,12 +61,3 @@ def classifier_quality(
         bins[RAW].error,
         bins[TEMPERED].error,
     )
-
-
-def reliability_table(variants: Mapping[str, Reliability]) -> list[ReliabilityBin]:
-    return [
-        ReliabilityBin(variant, place / BINS, (place + 1) / BINS, int(rows), confidence / rows, hits / rows)
-        for variant, bins in variants.items()
-        for place, (rows, confidence, hits) in enumerate(np.transpose(bins).tolist())
-        if rows
-    ]

@@ -1,27 +1,45 @@
 """Run all the experiments, and keep only their numbers."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from setvalued_torch.evaluation.probability_quality import Reliability
-from setvalued_torch.evaluation.ranking import log_spaced_sizes
-from setvalued_torch.study import claims, sweeps, tradeoffs
 from setvalued_torch.study.advice import Advice, advise
-from setvalued_torch.study.classifier_quality import ClassifierQuality, classifier_quality, reliability
+from setvalued_torch.study.classifier_quality import ClassifierQuality, classifier_quality
 from setvalued_torch.study.comparison import ComparisonRow, compare_rules
 from setvalued_torch.study.data import StudyData
-from setvalued_torch.study.pointwise import PointwiseResult, TrueError, pointwise_experiment, true_errors
-from setvalued_torch.study.sample_size import SampleSizeResult, sample_size_experiment
+from setvalued_torch.study.experiment import Claim, Experiment
+from setvalued_torch.study.experiments import (
+    by_class,
+    error_bound,
+    plane,
+    pointwise,
+    reliability,
+    sample_size,
+    size_bound,
+    votes,
+)
+
+VOTES = "1-pointwise-votes"
+EXPERIMENTS: dict[str, Callable[[StudyData], Experiment]] = {
+    "0-reliability": reliability.run,
+    "1-pointwise-bound": pointwise.run,
+    VOTES: votes.run,
+    "2-sample-size": sample_size.run,
+    "3-error-by-size-bound": size_bound.run,
+    "4-size-by-error-bound": error_bound.run,
+    "5-error-size-plane": plane.run,
+    "6-class-histograms": by_class.run,
+}
+"""In the report's order, each under the name of its files."""
 
 
 class ScoreSource(NamedTuple):
-    """The score file's name, and what it records about its classes and its origin."""
+    """The score file's name, what it records about its origin, and the command that studied it."""
 
     name: str
-    class_names: list[str] | None
     provenance: dict[str, Any]
+    command: str | None
 
 
 class Setup(NamedTuple):
@@ -41,6 +59,7 @@ class Setup(NamedTuple):
     strata: int | None
     fitting_groups: int | None
     has_class_counts: bool
+    splits: int
 
 
 @dataclass(frozen=True)
@@ -48,59 +67,44 @@ class Findings:
     source: ScoreSource
     setup: Setup
     quality: ClassifierQuality
-    reliability: dict[str, Reliability]
     comparison: list[ComparisonRow]
     advice: list[Advice]
-    claims: list[claims.Claim]
-    pointwise: PointwiseResult
-    true_errors: list[TrueError]
-    sample_size: list[SampleSizeResult]
-    error_by_size_bound: list[sweeps.SweepPoint]
-    size_by_error_bound: list[sweeps.SweepPoint]
-    plane: list[sweeps.SweepPoint]
-    by_class: list[tradeoffs.ClassPoint]
+    experiments: dict[str, Experiment]
+    true_errors: list[votes.TrueError]
+
+    @property
+    def claims(self) -> list[Claim]:
+        return [claim for experiment in self.experiments.values() for claim in experiment.claims]
 
 
 def run_experiments(data: StudyData, source: ScoreSource) -> Findings:
-    setup, bins = _setup(data), reliability(data)
-    quality = classifier_quality(data, bins, source.provenance)
-    pointwise, reached = pointwise_experiment(data), sample_size_experiment(data)
-    by_size_bound, by_error_bound = tradeoffs.error_by_size_bound(data), tradeoffs.size_by_error_bound(data)
-    curves, by_class = tradeoffs.plane_curves(data), tradeoffs.class_tradeoffs(data, source.class_names)
-    ks = log_spaced_sizes(data.n_classes)
-    verdicts = [
-        claims.average_size_beats_top_k(sweeps.top_k(data, ks), sweeps.average_size(data, ks)),
-        claims.temperature_helps(pointwise, setup.median_rows_per_class, data.temperature),
-        claims.size_settles_faster(reached),
-    ]
-    by_votes = true_errors(data)
-    data.free_rankings()  # What follows fits the library's own rules, and needs the memory.
-    comparison = compare_rules(data)
+    dataset, comparison = source.provenance.get("dataset"), compare_rules(data)
+    experiments = {name: _for_dataset(run(data), dataset) for name, run in EXPERIMENTS.items()}
     return Findings(
         source=source,
-        setup=setup,
-        quality=quality,
-        reliability=bins,
+        setup=_setup(data),
+        quality=classifier_quality(data, source.provenance),
         comparison=comparison,
         advice=advise(data, comparison),
-        claims=verdicts,
-        pointwise=pointwise,
-        true_errors=by_votes,
-        sample_size=reached,
-        error_by_size_bound=by_size_bound,
-        size_by_error_bound=by_error_bound,
-        plane=curves + tradeoffs.plane_marks(data, comparison),
-        by_class=by_class,
+        experiments={name: experiment for name, experiment in experiments.items() if experiment.rows},
+        true_errors=votes.true_errors(data),
     )
 
 
+def _for_dataset(experiment: Experiment, dataset: object) -> Experiment:
+    """Where the paper tells what it saw on this very data set, leave out what it saw on the others."""
+    claims = [claim._replace(figure=experiment.figure) for claim in experiment.claims]
+    if dataset and any(claim.dataset == dataset for claim in claims):
+        claims = [claim for claim in claims if claim.dataset in (dataset, None)]
+    return experiment._replace(claims=claims)
+
+
 def _setup(data: StudyData) -> Setup:
-    class_counts = data.raw.measuring.class_counts()
     return Setup(
         classes=data.n_classes,
         fitting_rows=len(data.fitting),
         measuring_rows=len(data.measuring),
-        median_rows_per_class=float(np.median(class_counts[class_counts > 0])),
+        median_rows_per_class=data.median_rows_per_class,
         seed=data.seed,
         error=data.error,
         size=data.size,
@@ -111,4 +115,5 @@ def _setup(data: StudyData) -> Setup:
         strata=data.fitting.n_strata,
         fitting_groups=data.fitting.n_groups,
         has_class_counts=data.fitting.class_counts is not None,
+        splits=len(data.splits),
     )

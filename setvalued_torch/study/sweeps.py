@@ -14,7 +14,7 @@ from setvalued_torch.kernels.blocks import map_blocks
 from setvalued_torch.kernels.recipe import Recipe
 from setvalued_torch.kernels.sets import contested_conformity, label_conformity
 from setvalued_torch.rules.guarantee import Guarantee
-from setvalued_torch.study.data import StudyData
+from setvalued_torch.study.data import Split, StudyData
 
 AVERAGE_SIZE, AVERAGE_ERROR = "average size", "average error"
 HYBRID_SIZE, HYBRID_ERROR = "hybrid size", "hybrid error"
@@ -31,48 +31,63 @@ class SweepPoint(NamedTuple):
 
 
 class Sweep(NamedTuple):
-    """The size of every measured set at each of the bounds that can be met."""
+    """Whether each measured set misses its label, and its size, with a column for each bound that can be met."""
 
     rule: str
     bounds: Sequence[float]
-    ranking: Ranking
+    misses: np.ndarray
     sizes: np.ndarray
 
-    def misses(self) -> np.ndarray:
-        return self.ranking.misses(self.sizes)
-
     def points(self) -> list[SweepPoint]:
-        reached = zip(self.bounds, self.misses().mean(0).tolist(), self.sizes.mean(0).tolist(), strict=True)
+        reached = zip(self.bounds, self.misses.mean(0).tolist(), self.sizes.mean(0).tolist(), strict=True)
         return [SweepPoint(self.rule, *numbers) for numbers in reached]
 
 
 def top_k(data: StudyData, ks: Sequence[int]) -> Sweep:
-    return Sweep(TOP_K, ks, data.raw.measuring, data.raw.measuring.top_k_sizes(ks))
+    sizes = np.broadcast_to(ks, (len(data.labels), len(ks)))
+    return Sweep(TOP_K, ks, data.stacked(lambda split: split.raw.ranks)[:, None] > sizes, sizes)
 
 
-def pointwise_error(data: StudyData, errors: Sequence[float]) -> Sweep:
-    return Sweep(POINTWISE_ERROR, errors, data.tempered.measuring, data.tempered.measuring.pointwise_sizes(errors))
+def pointwise_error(data: StudyData, errors: Sequence[float], offset: float = 0.0, tempered: bool = True) -> Sweep:
+    rankings = [split.tempered if tempered else split.raw for split in data.splits]
+    return _sweep(POINTWISE_ERROR, errors, rankings, [ranking.pointwise_sizes(errors, offset) for ranking in rankings])
 
 
 def average_size(data: StudyData, sizes: Sequence[float], cap: int | None = None, floor: float | None = None) -> Sweep:
     """`AverageSize(size, max_size=cap, max_pointwise_error=floor)` for each size that the floors allow."""
-    scores, recipe = _fitting_scores(data, cap, floor)
-    contested, floors = zip(*map_blocks(lambda rows: contested_conformity(scores[rows], recipe), scores), strict=True)
-    budgets = {size: math.floor(len(scores) * as_typed(size)) - sum(floors) for size in sizes}
-    by_budget = _size_thresholds(contested, {budget for budget in budgets.values() if budget >= 0})
-    thresholds = {size: by_budget[budget] for size, budget in budgets.items() if budget >= 0}
-    return _sweep(data, HYBRID_SIZE if cap else FLOORED_SIZE if floor else AVERAGE_SIZE, thresholds, recipe)
+    recipe = Recipe(data.from_logits, pointwise_error=floor, max_size=cap)
+
+    def thresholds_of(split: Split) -> dict[float, float]:
+        scores = _fitting_scores(split, recipe)
+        blocks = map_blocks(lambda rows: contested_conformity(scores[rows], recipe), scores)
+        contested, floors = zip(*blocks, strict=True)
+        budgets = {size: math.floor(len(scores) * as_typed(size)) - sum(floors) for size in sizes}
+        by_budget = _size_thresholds(contested, {budget for budget in budgets.values() if budget >= 0})
+        return {size: by_budget[budget] for size, budget in budgets.items() if budget >= 0}
+
+    rule = HYBRID_SIZE if cap else FLOORED_SIZE if floor else AVERAGE_SIZE
+    return _threshold_sweep(data, rule, [thresholds_of(split) for split in data.splits], recipe)
 
 
 def average_error(
     data: StudyData, errors: Sequence[float], cap: int | None = None, floor: float | None = None
 ) -> Sweep:
     """`AverageError` with the paper's plugin threshold, for each error that the cap allows."""
-    (scores, recipe), labels = _fitting_scores(data, cap, floor), data.fitting.labels
-    conformity = np.concatenate(map_blocks(lambda rows: label_conformity(scores[rows], labels[rows], recipe), scores))
-    thresholds = {error: error_threshold(conformity, error, "plugin") for error in errors}
-    feasible = {error: threshold for error, threshold in thresholds.items() if threshold > -math.inf}
-    return _sweep(data, CAPPED_ERROR if cap else HYBRID_ERROR if floor else AVERAGE_ERROR, feasible, recipe)
+    recipe = Recipe(data.from_logits, pointwise_error=floor, max_size=cap)
+
+    def thresholds_of(split: Split) -> dict[float, float]:
+        conformity = fitting_conformity(split, recipe)
+        thresholds = {error: error_threshold(conformity, error, "plugin") for error in errors}
+        return {error: threshold for error, threshold in thresholds.items() if threshold > -math.inf}
+
+    rule = CAPPED_ERROR if cap else HYBRID_ERROR if floor else AVERAGE_ERROR
+    return _threshold_sweep(data, rule, [thresholds_of(split) for split in data.splits], recipe)
+
+
+def fitting_conformity(split: Split, recipe: Recipe) -> np.ndarray:
+    """The conformity of each true label of the fitting half."""
+    scores, labels = _fitting_scores(split, recipe), split.fitting.labels
+    return np.concatenate(map_blocks(lambda rows: label_conformity(scores[rows], labels[rows], recipe), scores))
 
 
 def error_threshold(conformity: np.ndarray, error: float, guarantee: str) -> float:
@@ -96,15 +111,21 @@ def _size_thresholds(contested: Sequence[Tensor], budgets: Iterable[int]) -> dic
     return thresholds
 
 
-def _fitting_scores(data: StudyData, cap: int | None, floor: float | None) -> tuple[Tensor, Recipe]:
+def _fitting_scores(split: Split, recipe: Recipe) -> Tensor:
     """A point-wise floor trusts the probabilities, so a rule that has one gets the scores after the temperature."""
-    recipe = Recipe(data.from_logits, pointwise_error=floor, max_size=cap)
-    return data.scores(data.fitting, tempered=floor is not None), recipe
+    return split.scores(split.fitting, tempered=recipe.pointwise_error is not None)
 
 
-def _sweep(data: StudyData, rule: str, threshold_at: dict[float, float], recipe: Recipe) -> Sweep:
+def _threshold_sweep(data: StudyData, rule: str, thresholds: list[dict[float, float]], recipe: Recipe) -> Sweep:
+    """`thresholds` has those of each split, by bound. A bound that some split cannot meet is left out."""
+    bounds = [bound for bound in thresholds[0] if all(bound in of_split for of_split in thresholds)]
     floor = recipe.pointwise_error
-    ranking = (data.raw if floor is None else data.tempered).measuring
-    floors = None if floor is None else ranking.pointwise_sizes([floor])
-    sizes = ranking.threshold_sizes(list(threshold_at.values()), floors, recipe.max_size)
-    return Sweep(rule, list(threshold_at), ranking, sizes)
+    rankings, sizes = [split.raw if floor is None else split.tempered for split in data.splits], []
+    for ranking, threshold_at in zip(rankings, thresholds, strict=True):
+        floors = None if floor is None else ranking.pointwise_sizes([floor])
+        sizes.append(ranking.threshold_sizes([threshold_at[bound] for bound in bounds], floors, recipe.max_size))
+    return _sweep(rule, bounds, rankings, sizes)
+
+
+def _sweep(rule: str, bounds: Sequence[float], rankings: list[Ranking], sizes: list[np.ndarray]) -> Sweep:
+    return Sweep(rule, bounds, np.concatenate(list(map(Ranking.misses, rankings, sizes))), np.concatenate(sizes))
