@@ -56,7 +56,7 @@ def count_splits(rows: int, classes: int, error: float) -> int:
     """How many splits it takes to see enough misses at this error. More than one come in pairs.
 
     >>> count_splits(500, 1000, 0.05), count_splits(10_000, 100, 0.05), count_splits(50_000, 1000, 0.001)
-    (20, 1, 1)
+    (16, 1, 1)
     """
     wanted = math.ceil(_ENOUGH_MISSES / max(1, error * rows / 2))
     affordable = min(MOST_SPLITS, _MOST_ROWS // rows, _MOST_SCORES // (rows * classes))

@@ -1,7 +1,9 @@
 import base64
+import html
 import json
 import re
 import shutil
+from contextlib import chdir
 from functools import cache
 from pathlib import Path
 
@@ -14,8 +16,8 @@ from PIL import Image
 
 from setvalued_torch import SetValuedClassifier, evaluate
 from setvalued_torch.cli.main import main
-from tests.study.made_up import calibrated
-from tests.study.runs import halves, only, study_of, study_of_arrays, unrendered
+from tests.study.made_up import calibrated, noise
+from tests.study.runs import at_most_splits, halves, only, study_of, study_of_arrays, unrendered
 
 pytestmark = pytest.mark.slow
 FROZEN = Path(__file__).parents[1] / "frozen"
@@ -42,13 +44,14 @@ def study(tmp_path_factory):
     """The folder of the one study whose pictures are rendered."""
     folder = tmp_path_factory.mktemp("study")
     logits, labels = calibrated(800)
-    provenance = json.dumps({"model": "<script>alert(1)</script>", "train_size": 80_000})
+    provenance = json.dumps({"model": "<script>alert(1)</script>", "train_size": 80_000, "model_options": {"a": [1]}})
     votes = np.eye(8)[labels] + 1
     more = {"strata": np.array(NAMES[:2] * 400), "groups": np.arange(800) // 3, "class_counts": np.arange(8) + 5}
     np.savez(
         folder / "a&b.npz", logits=logits, labels=labels, class_names=NAMES, votes=votes, provenance=provenance, **more
     )
-    assert main(["study", str(folder / "a&b.npz"), "-o", str(folder)]) == 0
+    with at_most_splits(1), chdir(folder):
+        assert main(["study", "a&b.npz", "-o", "."]) == 0
     return folder
 
 
@@ -79,6 +82,15 @@ def test_the_report_shows_what_the_summary_holds(study):
     assert re.findall(r'class="verdict [^>]*>([^<]*)', page) == [claim["verdict"] for claim in summary["claims"]]
 
 
+def test_the_report_says_how_it_was_made_and_names_the_papers_figures(study):
+    page, summary = html.unescape((study / "report.html").read_text(encoding="utf-8")), summary_in(study)
+    assert summary["command"] == "setvalued study 'a&b.npz' -o ."
+    for text in (summary["command"], f"torch {torch.__version__}", "<td>seed</td><td>0</td>", "arXiv:2102.12318, 2021"):
+        assert text in page
+    assert "<td>model options</td><td>a: 1</td>" in page
+    assert re.findall(r"figure (\d) of the paper", page) == list("345678")
+
+
 def test_users_text_stays_text(study):
     page = (study / "report.html").read_text(encoding="utf-8")
     assert "<script" not in page
@@ -102,10 +114,11 @@ def test_the_formats_are_those_of_the_frozen_samples_and_extend_the_first(study)
         return json.loads((FROZEN / f"study_{name}.json").read_text())
 
     summary, headers = summary_in(study), {path.name: list(pd.read_csv(path)) for path in study.glob("*.csv")}
-    assert summary["format_version"] == frozen("summary_v2")["format_version"]
-    assert keys_of(summary) == keys_of(frozen("summary_v2")) > keys_of(frozen("summary_v1"))
-    assert headers == frozen("columns_v2")
-    for name, columns in frozen("columns_v1").items():
+    assert summary["format_version"] == frozen("summary_v3")["format_version"]
+    assert keys_of(summary) == keys_of(frozen("summary_v3")) > keys_of(frozen("summary_v2"))
+    assert keys_of(summary) > keys_of(frozen("summary_v1"))
+    assert headers == frozen("columns_v3")
+    for name, columns in [*frozen("columns_v1").items(), *frozen("columns_v2").items()]:
         assert headers[name][: len(columns)] == columns
     assert [advice["want"] for advice in summary["advice"][:4]] == [a["want"] for a in frozen("summary_v1")["advice"]]
 
@@ -118,7 +131,7 @@ def test_the_flags_in_the_table_give_its_numbers(study, tmp_path, monkeypatch):
     fitting, measuring = ({name: array[rows] for name, array in arrays.items()} for rows in halves(arrays["groups"]))
     np.savez("half.npz", class_counts=counts, **fitting)
     table = summary_in(study)["comparison"]
-    assert len(table) == 24
+    assert len(table) == 25
     for row in table:
         failed = main(["fit", "half.npz", "-o", "fitted.json", *row["fit_flags"].split()])
         assert bool(failed) == (row["error"] is None)
@@ -131,6 +144,7 @@ def test_the_flags_in_the_table_give_its_numbers(study, tmp_path, monkeypatch):
 
 
 @unrendered()
+@at_most_splits(2)
 def test_a_second_run_leaves_nothing_of_the_first(study, tmp_path, capsys):
     folder = shutil.copytree(study, tmp_path / "again")
     logits, labels = calibrated(800)
@@ -145,6 +159,7 @@ def test_a_second_run_leaves_nothing_of_the_first(study, tmp_path, capsys):
 
 
 @unrendered()
+@at_most_splits(2)
 def test_a_failure_while_writing_changes_no_file(study, monkeypatch):
     def full_disk(*_, **__):
         raise OSError("No space left on device")
@@ -167,6 +182,7 @@ def test_a_failure_while_writing_changes_no_file(study, monkeypatch):
 )
 @pytest.mark.filterwarnings("default::setvalued_torch.LabelWarning")
 @unrendered(laid_out=True)
+@at_most_splits(2)
 def test_odd_scores_get_a_report_with_a_caution(tmp_path, capsys, arrays, caution):
     np.savez(tmp_path / "scores.npz", **arrays)
     assert main(["study", str(tmp_path / "scores.npz"), "-o", str(tmp_path)]) == 0, capsys.readouterr().err
@@ -175,6 +191,7 @@ def test_odd_scores_get_a_report_with_a_caution(tmp_path, capsys, arrays, cautio
 
 @pytest.mark.filterwarnings("always::setvalued_torch.LabelWarning")
 @unrendered()
+@at_most_splits(2)
 def test_shifted_labels_are_named_once_on_the_terminal_and_once_in_the_report(tmp_path, capsys):
     logits, labels = calibrated(300)
     np.savez(tmp_path / "scores.npz", logits=np.column_stack([np.full(300, -9), 3 * logits]), labels=labels)
@@ -210,28 +227,48 @@ def test_a_mistake_gets_one_line_and_no_output(tmp_path, monkeypatch, capsys, ar
 
 @pytest.fixture(scope="module")
 def real_study(data_dir, tmp_path_factory):
-    return cache(lambda name: study_of(data_dir / "scores" / f"{name}.npz", tmp_path_factory.mktemp(name)))
+    @cache
+    def study(name):
+        flags = "--train-size 50000" * name.startswith("cifar")
+        return study_of(data_dir / "scores" / f"{name}.npz", tmp_path_factory.mktemp(name), flags)
+
+    return study
+
+
+def verdicts_in_the_docs(heading):
+    """A column of the page's table of verdicts."""
+    lines = re.search(r"^\| figure \| the paper saw \| noise.*?\n\n", PAGE, re.MULTILINE | re.DOTALL)[0].strip()
+    headings, _, *rows = ([cell.strip() for cell in line.split("|")] for line in lines.splitlines())
+    return [row[headings.index(heading)].replace("–", "cannot tell") for row in rows]
+
+
+@pytest.mark.filterwarnings("ignore::setvalued_torch.LabelWarning")
+def test_the_verdicts_on_noise_in_the_docs_are_current(tmp_path):
+    logits, labels = noise(10_000, 10)
+    study = study_of_arrays(tmp_path, logits=logits, labels=labels)
+    assert [claim.verdict for claim in study.claims] == verdicts_in_the_docs("noise")
 
 
 @pytest.mark.parametrize(
-    ("name", "verdicts"),
+    ("name", "heading"),
     [
-        ("20news", ["fails", "fails", "holds"]),
-        ("agnews_gpt2", ["cannot tell", "cannot tell", "holds"]),
-        ("mmlu_llama", ["holds", "cannot tell", "holds"]),
-        ("cifar10", ["holds", "holds", "holds"]),
-        ("cifar100_repvgg", ["holds", "holds", "holds"]),
-        ("imagenet_resnet50", ["cannot tell", "cannot tell", "holds"]),
-        ("mnist", ["cannot tell", "cannot tell", "holds"]),
+        ("20news", "20 Newsgroups"),
+        ("agnews_gpt2", "AG News"),
+        ("mmlu_llama", "MMLU"),
+        ("cifar10", "CIFAR-10"),
+        ("cifar100_repvgg", "CIFAR-100"),
+        ("imagenet_resnet50", "ImageNet"),
+        ("mnist", "MNIST"),
     ],
 )
-def test_every_shared_score_file(real_study, name, verdicts):
+def test_every_shared_score_file(real_study, name, heading):
     study = real_study(name)
-    assert [claim.verdict for claim in study.claims] == verdicts
+    assert [claim.verdict for claim in study.claims] == verdicts_in_the_docs(heading)
     assert (study.folder / "1-pointwise-votes.png").exists() == (name == "cifar10")
-    noise = np.sqrt(2 * 0.05 * 0.95 / study.setup.measuring_rows)  # Both halves add theirs.
+    bound = study.setup.error
+    spread = np.sqrt(2 * bound * (1 - bound) / study.setup.measuring_rows)  # Both halves add theirs.
     for rule in ("average error", "APS", "RAPS"):
-        assert only(study.comparison, rule=rule).error <= 0.05 + 3 * noise
+        assert only(study.comparison, rule=rule).error <= bound + 3 * spread
 
 
 def test_the_table_in_the_docs_is_current(real_study, cifar100, tmp_path):

@@ -1,6 +1,7 @@
 import gzip
 import hashlib
 import struct
+from unittest import mock
 from urllib.request import urlretrieve
 
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 import torch
 from torchvision import datasets
 
+from setvalued_torch.reproduction import mnist_network
 from setvalued_torch.reproduction.mnist import read_mnist, write_mnist_logits
 from tests.pictures import read_arrays
 
@@ -116,5 +118,24 @@ def test_the_seed_alone_decides_the_logits(tmp_path):
     assert first.shape == (7, 10)
     assert read_arrays(tmp_path / "logits.npz")["class_counts"].tolist() == [3] * 10
     torch.rand(1)
+    (tmp_path / "network.npz").unlink()
     assert np.array_equal(first, logits(0))
     assert not np.allclose(first, logits(1))
+
+
+def test_the_network_is_trained_again_only_if_the_saved_one_will_not_do(tmp_path):
+    def run():
+        with mock.patch.object(mnist_network, "_train", wraps=mnist_network._train) as train:
+            write_mnist_logits(tmp_path, tmp_path / "logits.npz", seed=0)
+        return train.called, read_arrays(tmp_path / "logits.npz")["logits"].tolist()
+
+    write_digits(tmp_path)
+    _, logits = run()
+    assert run() == (False, logits)
+    saved = tmp_path / "network.npz"
+    arrays = dict(read_arrays(saved))
+    for changes in ({"0.weight": np.zeros(3)}, {"training": arrays["training"].astype(object)}):  # That is a pickle.
+        np.savez(saved, **arrays | changes)
+        assert run() == (True, logits)
+    (tmp_path / "train-labels-idx1-ubyte").write_bytes(idx(LABELS[1:31]))
+    assert run()[0]

@@ -16,7 +16,7 @@ from torchvision import datasets, models
 from setvalued_torch.cli.main import main
 from tests.pictures import TRANSFORM, colour_folders, picture, read_arrays, save_picture, seeded_model
 from tests.plants import plant_folders
-from tests.study.runs import unrendered
+from tests.study.runs import at_most_splits, unrendered
 
 ROOT = Path(__file__).parents[2]
 PAGE = (ROOT / "docs/reproduction.md").read_text(encoding="utf-8")
@@ -33,7 +33,7 @@ def clone(tmp_path, monkeypatch):
     shutil.copytree(ROOT / "scripts", tmp_path / "scripts")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("TORCH_HOME", str(tmp_path / "torch"))
-    with unrendered():
+    with unrendered(), at_most_splits(2):
         yield
 
 
@@ -139,6 +139,8 @@ def test_mnist_runs_in_full(data_dir, monkeypatch):
     assert (summary["provenance"]["train_size"], summary["provenance"]["images"]) == (60_000, 10_000)
     assert summary["classifier"]["top1"] == pytest.approx(0.994, abs=0.002)
     assert Path("results/mnist/data/MNIST").is_dir()
+    assert Path("results/mnist/network.npz").is_file()
+    assert (summary["command"], summary["setup"]["error"]) == ("setvalued reproduce mnist", 0.002)
 
 
 @tiny_study

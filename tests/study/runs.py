@@ -10,6 +10,7 @@ from unittest import mock
 import numpy as np
 
 from setvalued_torch.cli.main import main
+from setvalued_torch.study import splits
 
 
 def unrendered(laid_out=False):
@@ -23,18 +24,23 @@ def unrendered(laid_out=False):
     return mock.patch("matplotlib.figure.Figure.savefig", save)
 
 
-def study_of(scores, folder, flags=""):
+def at_most_splits(count):
+    """Each split of a small file takes as long as the first."""
+    return mock.patch.object(splits, "MOST_SPLITS", count)
+
+
+def study_of(scores, folder, flags="", most_splits=splits.MOST_SPLITS):
     """The entries of summary.json as attributes, and the `folder`."""
-    with unrendered():
+    with unrendered(), at_most_splits(most_splits):
         assert main(["study", str(scores), "-o", str(folder), *flags.split()]) == 0
     study = json.loads((folder / "summary.json").read_bytes(), object_hook=lambda entries: SimpleNamespace(**entries))
     study.folder = folder
     return study
 
 
-def study_of_arrays(folder, flags="", **arrays):
+def study_of_arrays(folder, flags="", most_splits=1, **arrays):
     np.savez(folder / "scores.npz", **arrays)
-    return study_of(folder / "scores.npz", folder, flags)
+    return study_of(folder / "scores.npz", folder, flags, most_splits)
 
 
 def figure_rows(study, name):

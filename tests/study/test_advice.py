@@ -1,43 +1,47 @@
-"""The advice in close cases, for which the comparison table is edited by hand."""
+"""A rule is advised over a simpler one only if it helps beyond chance."""
 
 import numpy as np
 import pytest
+import torch
 
-from setvalued_torch.study import candidates, sweeps
+from setvalued_torch.study import candidates
 from setvalued_torch.study.advice import advise
 from setvalued_torch.study.comparison import compare_rules
-from tests.study.made_up import calibrated, data_of
+from tests.study.made_up import calibrated, data_of, noise
 
-LOGITS, LABELS = calibrated(1800)
-
-
-@pytest.fixture(scope="module")
-def data():
-    return data_of(LOGITS, LABELS, error=0.1, size=2)
+LOGITS, LABELS = calibrated(4000)
+BIAS = np.float32([6, 0, 0, 0, 0, 0, 0, -6])
 
 
-@pytest.fixture(scope="module")
-def table(data):
-    return {row.rule: row for row in compare_rules(data)}
+def advice_on(*scores, **options):
+    data = data_of(*scores, swapped=True, **options)
+    return advise(data, compare_rules(data))
 
 
-@pytest.mark.parametrize(
-    ("mean_size", "rule", "why"), [(1.99, "top-k", "needs no fit"), (1.2, "average size", "gives smaller sets")]
-)
-def test_a_draw_on_error_is_called_one_and_goes_to_clearly_smaller_sets(data, table, mean_size, rule, why):
-    sizes = {"top-k": 2, "average size": mean_size, "hybrid size": mean_size}
-    edited = [row._replace(error=0, mean_size=sizes.get(row.rule, row.mean_size)) for row in table.values()]
-    advice = advise(data, edited)[3]
-    assert advice.rule == rule
-    assert f"The errors are equal on these rows, and {rule} {why}" in advice.reason
+@pytest.mark.parametrize("seed", range(3))
+def test_on_noise_with_random_strata_and_even_counts_no_keyword_is_advised(seed):
+    more = {"strata": torch.arange(2000) % 4, "class_counts": torch.arange(10) + 100}
+    smallest, _, each_class, size, _, each_stratum, rare_error, rare_size = advice_on(*noise(2000, 10, seed), **more)
+    assert (smallest.rule, rare_error.rule, size.rule, rare_size.rule) == (*["average error"] * 2, *["top-k"] * 2)
+    for advice in (each_class, each_stratum):
+        assert (advice.rule, advice.fit_flags) == (None, None)
+        assert "did not help beyond chance" in advice.reason
 
 
-def test_vector_scaling_is_advised_for_a_biased_network_and_not_for_a_lucky_fit(data, table):
-    (looser,) = sweeps.average_error(data, [0.2]).points()
-    lucky = table[candidates.VECTOR_SCALED]._replace(
-        error=looser.error, error_high=looser.error + 0.03, mean_size=0.98 * looser.mean_size
-    )
-    assert lucky.mean_size < min(table[name].mean_size for name in candidates.GUARANTEED if not table[name].note)
-    assert advise(data, list((table | {lucky.rule: lucky}).values()))[0].rule != lucky.rule
-    biased = data_of(LOGITS + np.float32([6, 0, 0, 0, 0, 0, 0, -6]), LABELS, error=0.1)
-    assert advise(biased, compare_rules(biased))[0].rule == candidates.VECTOR_SCALED
+def test_a_bias_by_class_is_met_with_vector_scaling_and_a_threshold_for_each_class():
+    smallest, _, each_class, *_ = advice_on(LOGITS + BIAS, LABELS, error=0.1)
+    assert (smallest.rule, each_class.rule) == (candidates.VECTOR_SCALED, "average error, per class")
+    smallest, _, each_class, size, _ = advice_on(LOGITS, LABELS, error=0.1, size=2)
+    assert (smallest.rule, each_class.rule, size.rule) == ("average error", None, "average size")
+
+
+def test_class_counts_are_advised_for_a_long_tail():
+    logits = calibrated(10_000)[0] + np.log(np.float32([2000, 1000, 500, 200, 100, 50, 20, 10]))
+    labels = (logits + np.random.default_rng(1).gumbel(size=logits.shape)).argmax(1)
+    counts = torch.from_numpy(labels).bincount()
+    *_, rare_error, rare_size = advice_on(logits, labels, class_counts=counts, error=0.1, size=1.5)
+    assert (rare_error.rule, rare_size.rule) == (candidates.COUNTED_ERROR, candidates.COUNTED_SIZE)
+
+
+def test_a_size_under_one_is_not_answered_with_top_k():
+    assert advice_on(LOGITS[:400], LABELS[:400], size=0.5)[3].rule == "average size"

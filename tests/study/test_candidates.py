@@ -75,14 +75,13 @@ def test_the_table_and_the_plane_have_the_librarys_numbers(study, table):
         assert row.mean_class_error == pytest.approx(float(level.class_error.mean()))
 
 
-def test_each_need_gets_its_rule(study, table):
+def test_each_need_gets_its_rule(study):
     *_, level, stratum, group, rare_error, rare_size = study.advice
-    flags = [advice.fit_flags.removeprefix("--rule average-error --error 0.1 ") for advice in (level, stratum, group)]
-    assert flags == ["--per-difficulty 5", "--per-stratum", "--unit example"]
-    assert f"against {table['average error'].worst_stratum_error:.3f} with one threshold" in stratum.reason
-    for advice, plain in ((rare_error, "average error"), (rare_size, "average size")):
-        errors = table[plain].mean_class_error, table[f"{plain}, class counts"].mean_class_error
-        assert table[advice.rule].mean_class_error == min(errors) < max(errors)
+    assert "--per-difficulty 5" in (level.fit_flags or level.reason)
+    assert "--per-stratum" in (stratum.fit_flags or stratum.reason)
+    assert group.fit_flags == "--rule average-error --error 0.1 --unit example"
+    # The counts are made up: these classes are equally common.
+    assert "--class-counts" not in rare_error.fit_flags + rare_size.fit_flags
 
 
 def test_with_groups_the_pac_row_counts_groups(table):

@@ -1,4 +1,4 @@
-from setvalued_torch.study.classifier_quality import classifier_quality, reliability
+from setvalued_torch.study.classifier_quality import classifier_quality
 from tests.study.made_up import calibrated, data_of
 
 
@@ -7,7 +7,7 @@ def test_published_accuracy_stands_only_beside_a_full_resnet152_run():
     full, partial = data_of(*calibrated(50_000, 3)), data_of(*calibrated(500, 3))
 
     def published(data, **changes):
-        return classifier_quality(data, reliability(data), paper | changes)[2:4]
+        return classifier_quality(data, paper | changes)[2:4]
 
     assert published(full) == (0.78312, 0.94046)
     assert published(full, weights="IMAGENET1K_V2") == (0.82284, 0.96002)

@@ -3,9 +3,11 @@
 import numpy as np
 import pytest
 import torch
+from matplotlib.figure import Figure
 
 import setvalued_torch as sv
-from tests.study.made_up import calibrated
+from setvalued_torch.study.experiments import by_class, plane
+from tests.study.made_up import calibrated, data_of
 from tests.study.runs import figure_rows, halves, only, study_of_arrays
 
 FIRST, SECOND = halves(np.arange(4000))
@@ -71,7 +73,8 @@ def test_without_a_training_size_or_votes_their_parts_are_left_out(tiny_study):
 
 def test_the_first_sample_size_by_the_librarys_rules(study):
     reached = figure_rows(study, "2-sample-size")
-    draws = np.random.default_rng([0, 2]).integers(2000, size=(10, 19))
+    generator = np.random.default_rng([0, 2])
+    draws = [generator.choice(2000, 19) for _ in range(10)]
     rules = {
         "average size": sv.AverageSize(2),
         "average error, plugin": sv.AverageError(0.05, guarantee="plugin"),
@@ -114,7 +117,8 @@ def test_the_conformal_rules_are_in_the_table_and_on_the_plane(study, name, rule
         )
     row = only(study.comparison, rule=name)
     hardest = MEASURING.softmax(1).amax(1).argsort()[:200]
-    assert (row.error, row.class_gap, row.largest_size) == (result.error, result.coverage_gap, sets.sum(1).max())
+    assert (row.error, row.largest_size) == (result.error, sets.sum(1).max())
+    assert row.class_gap == pytest.approx(result.coverage_gap, abs=1e-15)
     assert row.hardest_tenth_error == sv.evaluate(sets[hardest], MEASURING_LABELS[hardest]).error
 
 
@@ -131,17 +135,39 @@ def test_bounds_that_cannot_be_met_get_a_note_and_no_advice(tmp_path):
     assert row.rule not in [advice.rule for advice in study.advice]
 
 
-def test_advice_follows_the_table(study):
-    smallest, hardest, each_class, size, _ = (only(study.comparison, rule=advice.rule) for advice in study.advice)
-    guaranteed = [only(study.comparison, rule=name) for name in ("average error", "APS", "RAPS")]
-    assert smallest.mean_size <= min(row.mean_size for row in guaranteed)
-    assert hardest.hardest_tenth_error <= min(row.hardest_tenth_error for row in guaranteed)
-    assert each_class.mean_size == min(row.mean_size for row in study.comparison if "per class" in row.rule)
-    assert size.error < only(study.comparison, rule="top-k").error
+def test_with_two_splits_the_table_has_their_mean_and_their_spread(tmp_path):
+    study = study_of_arrays(tmp_path, most_splits=2, logits=LOGITS[PLACES], labels=LABELS[PLACES])
+    first, second = slice(2000), slice(2000, None)
+    results = [
+        sv.evaluate(sv.AverageError(0.05).fit(LOGITS[fitted], LABELS[fitted])(LOGITS[measured]), LABELS[measured])
+        for fitted, measured in ((first, second), (second, first))
+    ]
+    reached = np.array([(result.error, result.mean_size) for result in results])
+    row = only(study.comparison, rule="average error")
+    assert [row.error, row.mean_size] == pytest.approx(reached.mean(0))
+    assert [row.error_std, row.size_std] == pytest.approx(reached.std(0, ddof=1))
+
+
+def drawn(experiment):
+    result = experiment.run(data_of(LOGITS[:400], LABELS[:400]))
+    result.draw(figure := Figure(layout="constrained"), result.rows)
+    return figure
+
+
+def test_the_papers_formulations_have_a_panel_of_their_own():
+    labels = {text.get_text() for text in drawn(plane).subfigs[0].legends[0].get_texts()}
+    assert labels == {"top-k", "point-wise error", "average size", "average error"}
+
+
+def test_the_cells_of_top_k_are_centred_on_k():
+    (axes,) = (axes for axes in drawn(by_class).axes if axes.get_title() == "top-2")
+    (mesh,) = axes.collections
+    (column,) = np.flatnonzero(mesh.get_array().count(0))
+    assert np.sqrt(mesh.get_coordinates()[0, column : column + 2, 0].prod()) == pytest.approx(2)
 
 
 def test_no_rule_is_advised_on_too_few_rows(tiny_study):
-    mean, each_class, _, each_level = tiny_study.advice
+    mean, _, each_class, _, each_level = tiny_study.advice
     assert (mean.rule, each_class.rule, each_level.rule) == (None, None, None)
     assert "needs 19 rows" in mean.reason
     assert "needs 99 rows" in each_level.reason

@@ -7,6 +7,7 @@ import torch
 import setvalued_torch as sv
 from setvalued_torch.files.score_file import read_scores
 from setvalued_torch.kernels import blocks
+from setvalued_torch.kernels.recipe import Recipe
 from setvalued_torch.study import sweeps
 from setvalued_torch.study.sweeps import error_threshold
 from tests.study.made_up import calibrated, data_of
@@ -42,13 +43,13 @@ def assert_same_sets(data, sweep, bounds, make_rule, tempered):
     for bound in bounds:
         rule = make_rule(bound)
         try:
-            rule.fit(data.scores(data.fitting, tempered), data.fitting.labels)
+            rule.fit(data.splits[0].scores(data.fitting, tempered), data.fitting.labels)
         except sv.InfeasibleError:
             assert bound not in sweep.bounds
             continue
-        sets, column = rule(data.scores(data.measuring, tempered)), sweep.bounds.index(bound)
+        sets, column = rule(data.splits[0].scores(data.measuring, tempered)), sweep.bounds.index(bound)
         np.testing.assert_array_equal(sweep.sizes[:, column], sets.sum(1), err_msg=repr(rule))
-        np.testing.assert_array_equal(~sweep.misses()[:, column], sets[range(len(sets)), data.measuring.labels])
+        np.testing.assert_array_equal(~sweep.misses[:, column], sets[range(len(sets)), data.measuring.labels])
         result = sv.evaluate(sets, data.measuring.labels)
         assert sweep.points()[column][1:] == pytest.approx((bound, result.error, result.mean_size))
 
@@ -61,15 +62,12 @@ def test_top_k(data):
 @pytest.mark.parametrize("offset", [0.0, 0.05])
 @pytest.mark.parametrize("tempered", [False, True])
 def test_pointwise_error(data, offset, tempered):
-    rows = (data.tempered if tempered else data.raw).measuring
-    sweep = sweeps.Sweep("", ERRORS, rows, rows.pointwise_sizes(ERRORS, offset))
+    sweep = sweeps.pointwise_error(data, ERRORS, offset, tempered)
 
     def make_rule(error):
         return sv.PointwiseError(error, offset, from_logits=data.from_logits)
 
     assert_same_sets(data, sweep, ERRORS, make_rule, tempered)
-    if tempered and not offset:
-        assert_same_sets(data, sweeps.pointwise_error(data, ERRORS), ERRORS, make_rule, tempered)
 
 
 @pytest.mark.parametrize(("cap", "floor"), [(None, None), (3, None), (None, 0.2)])
@@ -92,7 +90,8 @@ def test_average_error(data, cap, floor):
 
 def test_the_marginal_threshold(data):
     rule = sv.AverageError(0.1, from_logits=data.from_logits).fit(data.fitting.scores[:99], data.fitting.labels[:99])
-    assert error_threshold(data.raw.fitting.label_probability[:99], 0.1, "marginal") == rule.threshold
+    conformity = sweeps.fitting_conformity(data.splits[0], Recipe(data.from_logits))
+    assert error_threshold(conformity[:99], 0.1, "marginal") == rule.threshold
 
 
 def test_blocks_change_nothing(monkeypatch):

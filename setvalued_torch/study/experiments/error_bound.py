@@ -50,7 +50,9 @@ def _claims(data: StudyData) -> list[Claim]:
         ("Point-wise error needs sets far larger than 10.", size - _FAR * 10, at_bound, IMAGENET),
         ("Average error needs far smaller sets.", size - _FAR * average_size, on_average, IMAGENET),
     ]
-    return [Claim(claim, verdict(data.chance.signs(gain)), *rest) for claim, gain, *rest in tests]
+    return [
+        Claim(claim, verdict(data.chance.signs(gain)), evidence, dataset) for claim, gain, evidence, dataset in tests
+    ]
 
 
 def _draw(figure: Figure, points: Sequence[SweepPoint], zoom: float) -> None:

@@ -20,7 +20,8 @@ from setvalued_torch.study.sweeps import SweepPoint
 
 _BETAS = (0.5, 1.0, 2.0, 4.0, 8.0)
 _STEPS = 40
-_CLOSE, _LEVEL = 1.5, 1.25  # the ratios of two errors up to which they count as close, and as level
+_CLOSE = 0.25  # An error is close to the best if it lies within this share of the way from there to top-k.
+_LEVEL = 1.25  # Two errors are level up to this ratio.
 _PAPERS = (sweeps.AVERAGE_SIZE, sweeps.AVERAGE_ERROR, sweeps.POINTWISE_ERROR, sweeps.TOP_K)  # the widest line first
 _REFERENCE = LineStyle("#bbb", width=3.5)
 
@@ -95,12 +96,13 @@ def _claims(data: StudyData) -> list[Claim]:
         for misses in (pointwise.misses, top_k_misses, sweeps.average_size(data, sizes).misses)
     )
     evidence = (
-        f"At mean sizes from {min(sizes):,.2f} to {max(sizes):,.2f}, point-wise error errs on {own[0]:.4f}, top-k on "
+        f"At mean sizes from {min(sizes):,.2f} to {max(sizes):,.2f}, the point-wise rule errs on {own[0]:.4f}, top-k on "
         f"{top_k[0]:.4f}, and average size on {threshold[0]:.4f}."
     )
+    best = np.minimum(top_k, threshold)
     level = np.minimum(_LEVEL * top_k - own, _LEVEL * own - top_k)
     tests = [
-        ("Point-wise error is close to the best curve.", _CLOSE * np.minimum(top_k, threshold) - own, MNIST),
+        ("Point-wise error is close to the best curve.", best + _CLOSE * (top_k - best) - own, MNIST),
         ("Point-wise error lies above top-k.", own - top_k, IMAGENET),
         ("Point-wise error is level with top-k.", level, PLANTCLEF),
     ]
@@ -125,7 +127,7 @@ def _draw(figure: Figure, points: Sequence[SweepPoint], second_bounds: dict[str,
         "Rules beyond the paper": [reference, *curves.values()],
     }
     end = max(least_end, rows_of[sweeps.TOP_K][0].error, rows_of[F_BETA][_BETAS.index(1)].error)
-    for part, (title, labelled) in zip(figure.subfigures(len(panels)), panels.items(), strict=True):
+    for part, (title, labelled) in zip(figure.subfigures(len(panels), squeeze=False).flat, panels.items(), strict=True):
         axes = draw_labelled_curves(part, labelled, end)
         axes.set_title(title)
         axes.set_xticks([tick for tick in axes.get_xticks() if not 0 < tick < end / 40])  # Those would overlap.
