@@ -99,7 +99,7 @@ def _draw(figure: Figure, points: Sequence[ClassPoint]) -> None:
     rules = grouped(points, "rule")
     figure.set_size_inches(11, 7.6)
     panels = figure.subplots(3, len(rules), sharex=True, sharey=True)
-    scale, most = LogNorm(1, 2), 2
+    scale, most = LogNorm(1, 10), 10
     for column, (rule, of_rule) in zip(panels.T, rules.items(), strict=True):
         by_bound, bounds_size = grouped(of_rule, "bound"), rule in (sweeps.TOP_K, sweeps.AVERAGE_SIZE)
         for axes, (bound, rows) in zip(column, by_bound.items(), strict=False):

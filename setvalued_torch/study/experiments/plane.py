@@ -135,9 +135,10 @@ def _draw(figure: Figure, points: Sequence[SweepPoint], second_bounds: dict[str,
 
 
 def _label_betas(axes: Axes, points: list[SweepPoint]) -> None:
-    """Write β over each F-beta marker, unless the text would overlap the previous one."""
+    """Write β under each F-beta marker, unless the text would overlap the previous one."""
+    axes.set_ylim(bottom=axes.get_ylim()[0] / 1.3)
     room, last = np.sqrt(axes.get_xlim()[1]) / 20, np.inf
     for point in points:
         if np.sqrt(last) - np.sqrt(point.error) > room and point.mean_size > 0:
             position, last = (point.error, point.mean_size), point.error
-            axes.annotate(f"β = {point.bound:g}", position, (0, 9), textcoords="offset points", ha="right", size=8)
+            axes.annotate(f"β = {point.bound:g}", position, (0, -13), textcoords="offset points", ha="right", size=8)
