@@ -21,7 +21,7 @@ from tests.study.runs import at_most_splits, unrendered
 ROOT = Path(__file__).parents[2]
 PAGE = (ROOT / "docs/reproduction.md").read_text(encoding="utf-8")
 # A new command on the page fails here until it has a test.
-IMAGENET, LOCAL_WEIGHTS, RESNET50, MNIST, PLANTCLEF = map(shlex.split, re.findall(r"```sh\n(.*?)```", PAGE, re.DOTALL))
+MNIST, IMAGENET, LOCAL_WEIGHTS, RESNET50, PLANTCLEF = map(shlex.split, re.findall(r"```sh\n(.*?)```", PAGE, re.DOTALL))
 
 pytestmark = pytest.mark.slow
 # The study rightly warns about random weights and twenty images.

@@ -96,8 +96,8 @@ def _claims(data: StudyData) -> list[Claim]:
         for misses in (pointwise.misses, top_k_misses, sweeps.average_size(data, sizes).misses)
     )
     evidence = (
-        f"At mean sizes from {min(sizes):,.2f} to {max(sizes):,.2f}, the point-wise rule errs on {own[0]:.4f}, top-k on "
-        f"{top_k[0]:.4f}, and average size on {threshold[0]:.4f}."
+        f"At mean sizes from {min(sizes):,.2f} to {max(sizes):,.2f}, the point-wise rule errs on {own[0]:.4f}, "
+        f"top-k on {top_k[0]:.4f}, and average size on {threshold[0]:.4f}."
     )
     best = np.minimum(top_k, threshold)
     level = np.minimum(_LEVEL * top_k - own, _LEVEL * own - top_k)
