@@ -61,7 +61,7 @@ def test_the_two_errors():
 
 
 def test_the_plane():
-    assert verdicts(plane, LOGITS, LABELS) == [HOLDS, FAILS, FAILS]
+    assert verdicts(plane, *calibrated(30_000, 20)) == [HOLDS, FAILS, FAILS]
     assert verdicts(plane, LOGITS / LOGITS.var(1, keepdims=True) * 5, LABELS) == [FAILS, HOLDS, FAILS]
 
 
