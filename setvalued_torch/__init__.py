@@ -27,6 +27,7 @@ _MODULE_OF = {
     "RAPS": "rules.adaptive",
     "Rule": "rules.rule",
     "ScoreKindWarning": "errors",
+    "SelectiveError": "rules.selective",
     "SetValuedClassifier": "wrapper.classifier",
     "SetupWarning": "errors",
     "StaleFitWarning": "errors",
@@ -70,6 +71,7 @@ if TYPE_CHECKING:
     from setvalued_torch.rules.pointwise import PointwiseError as PointwiseError
     from setvalued_torch.rules.pointwise import TopK as TopK
     from setvalued_torch.rules.rule import Rule as Rule
+    from setvalued_torch.rules.selective import SelectiveError as SelectiveError
     from setvalued_torch.scaling.temperature import TemperatureScaling as TemperatureScaling
     from setvalued_torch.scaling.vector import VectorScaling as VectorScaling
     from setvalued_torch.wrapper.classifier import SetValuedClassifier as SetValuedClassifier

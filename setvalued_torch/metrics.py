@@ -20,7 +20,7 @@ from setvalued_torch.inputs.arrays import Array
 from setvalued_torch.inputs.class_names import index_strings
 from setvalued_torch.wrapper.average_k import AverageKAccuracy
 
-__all__ = ["AverageKAccuracy", "SetCoverage", "SetError", "SetSize"]
+__all__ = ["AnsweredError", "AnsweredShare", "AverageKAccuracy", "SetCoverage", "SetError", "SetSize"]
 
 AVERAGES = ("micro", "macro", "worst", "none")
 
@@ -28,11 +28,12 @@ AVERAGES = ("micro", "macro", "worst", "none")
 class _MeanOverSets(PlottedMetric):
     """Counts rows, hits and set sizes: in all, by class or by stratum.
 
-    The subclasses keep the same counts, so a `MetricCollection` updates them once for all of its metrics.
+    Subclasses that keep the same counts are updated once for all of them in a `MetricCollection`.
     """
 
     is_differentiable = False
     full_state_update = False
+    _counts_answers = False
     rows: Tensor
     hits: Tensor
     labels_given: Tensor
@@ -64,6 +65,8 @@ class _MeanOverSets(PlottedMetric):
         # A MetricCollection merges metrics whose states are equal after one batch, and some releases compare only
         # the first state. So the first state holds the arguments, which keeps differently configured metrics apart.
         reading = [self.dim, self.ignore_index, self.num_classes or 0]
+        if self._counts_answers:
+            reading.append(1)
         if self.num_strata:
             reading += zlib.crc32(repr((self.num_strata, self.stratum_names)).encode()).to_bytes(4)
         self.add_state("reading", torch.tensor(reading), dist_reduce_fx="max")
@@ -94,6 +97,7 @@ class _MeanOverSets(PlottedMetric):
                 `MetricCollection` can mix the two kinds.
         """
         outcomes = set_outcomes(sets, labels, self.dim, self.ignore_index)
+        outcomes = outcomes.of_answers() if self._counts_answers else outcomes
         if self.num_classes not in (None, outcomes.classes):
             raise ValueError(
                 f"The sets have {outcomes.classes} classes, not num_classes={self.num_classes}; check it, and dim."
@@ -111,9 +115,10 @@ class _MeanOverSets(PlottedMetric):
 
     def compute(self) -> Tensor:
         totals = GroupTotals(self.rows.cpu(), self.hits.cpu(), self.labels_given.cpu())  # some devices lack float64
-        seen = self._mean(totals.without_empty())
+        by_group = self._mean(totals)
+        seen = by_group[~by_group.isnan()]
         if self.average == "none":
-            result = self._mean(totals)
+            result = by_group
         elif self.average == "micro" or len(seen) == 0:
             result = self._mean(totals.overall())
         elif self.average == "macro":
@@ -207,3 +212,41 @@ class SetSize(_MeanOverSets):
 
     def _mean(self, totals: GroupTotals) -> Tensor:
         return totals.mean_size
+
+
+class AnsweredShare(_MeanOverSets):
+    """A torchmetrics metric: the share of sets that hold exactly one label. It is used as `SetCoverage` is.
+
+    Args:
+        num_classes, average, num_strata, stratum_names, dim, ignore_index, kwargs: As for `SetCoverage`.
+
+    Example:
+        >>> from setvalued_torch.metrics import AnsweredShare
+        >>> AnsweredShare()([[True, True], [True, False], [False, False], [False, True]], [0, 0, 0, 0])
+        tensor(0.5000)
+    """
+
+    higher_is_better = _counts_answers = True
+
+    def _mean(self, totals: GroupTotals) -> Tensor:
+        return totals.mean_size
+
+
+class AnsweredError(_MeanOverSets):
+    """A torchmetrics metric: among the sets of exactly one label, the share in which it is wrong.
+
+    It is NaN where there are no such sets, and is used as `SetCoverage` is.
+
+    Args:
+        num_classes, average, num_strata, stratum_names, dim, ignore_index, kwargs: As for `SetCoverage`.
+
+    Example:
+        >>> from setvalued_torch.metrics import AnsweredError
+        >>> AnsweredError()([[True, True], [True, False], [False, False], [False, True]], [0, 0, 0, 0])
+        tensor(0.5000)
+    """
+
+    higher_is_better, _counts_answers = False, True
+
+    def _mean(self, totals: GroupTotals) -> Tensor:
+        return totals.false_share

@@ -14,6 +14,7 @@ from setvalued_torch.cli.predictions import converted_for_rule
 from setvalued_torch.cli.saved_calibration import SavedCalibration
 from setvalued_torch.cli.score_checks import has_grouped_rows, labels_checked, require_groups, stratum_names
 from setvalued_torch.errors import Message
+from setvalued_torch.evaluation.evaluation import doubling_bands
 from setvalued_torch.evaluation.outcomes import Outcomes, set_outcomes, totals_by, wilson_interval
 from setvalued_torch.evaluation.prediction import Prediction
 from setvalued_torch.evaluation.verdict import Verdict
@@ -21,7 +22,6 @@ from setvalued_torch.files.score_file import ScoreFile
 from setvalued_torch.inputs.arrays import NEW_CLASS
 from setvalued_torch.inputs.class_names import index_strings
 from setvalued_torch.inputs.labels import IGNORE_INDEX
-from setvalued_torch.kernels.blocks import block_indices
 from setvalued_torch.kernels.sets import row_difficulty
 from setvalued_torch.rules.partitions import difficulty_levels
 from setvalued_torch.rules.rule import Rule
@@ -39,6 +39,14 @@ class GroupFigures(NamedTuple):
     error_interval: tuple[float, float] | None
     mean_size: float
     verdict: Verdict | None
+    answers: int
+    """How many of the sets have exactly one label."""
+    answered_error: float | None
+    """The error among those. None without labels, or without such sets."""
+
+    @property
+    def answered_share(self) -> float:
+        return self.answers / self.rows
 
     @property
     def outcome(self) -> str | None:
@@ -52,9 +60,11 @@ class Assessment(NamedTuple):
     overall: GroupFigures
     empty_share: float
     groups: dict[str, list[GroupFigures]]
-    """Under "class", "stratum" and "difficulty", the groups that have rows, in their own order."""
+    """Under "class", "stratum", "difficulty" and "size", the groups that have rows, in their own order."""
     verdict: Verdict | None
     """None for a rule that bounds nothing."""
+    is_over_answers: bool
+    """Whether the bound is on the error among single labels."""
 
 
 class _Grouping(NamedTuple):
@@ -68,8 +78,8 @@ def assess(
     model, rule, strata = calibration.model, calibration.model.rule, calibration.strata_of(file, stratum)
     if file.labels is not None and (file.labels == IGNORE_INDEX).all():
         file = replace(file, labels=None)
-    if rule.fit_spec.loss and rule.fit_spec.loss.needs_labels:
-        file.require_labels(f"A bound on the {rule.fit_spec.loss.name}")
+    if (loss := rule.fit_spec.loss) and loss.needs_labels:
+        file.require_labels(f"A bound on the {loss.name}")
     labels = None if file.labels is None else file.labels.where(file.labels != IGNORE_INDEX, rule.ignore_index)
     with labels_checked():
         scores = converted_for_rule(file.scores, file.from_logits, rule)
@@ -91,7 +101,8 @@ def assess(
         outcomes = set_outcomes(prediction.sets, all_zero, -1, IGNORE_INDEX)
     else:
         outcomes = set_outcomes(prediction.sets, labels, -1, rule.ignore_index)
-    groups: dict[str, list[GroupFigures]] = {"class": [], "stratum": [], "difficulty": []}
+    groups: dict[str, list[GroupFigures]] = {"class": [], "stratum": [], "difficulty": [], "size": []}
+    groupings["size"] = _size_bands(outcomes)
     partition = rule.fit_spec.partition
     judged = {each.group: each for each in verdict.groups} if verdict else {}
     for kind, grouping in groupings.items():
@@ -99,7 +110,16 @@ def assess(
         groups[kind] = _figures(outcomes, labels is not None, grouping, own if kind == partition.name else None)
     (overall,) = _figures(outcomes, labels is not None, _Grouping(all_zero, ["all"]), [verdict])
     empty_share = int((outcomes.sizes == 0).sum()) / overall.rows
-    return Assessment(calibration.path, file.path, flags_of(rule), overall, empty_share, groups, verdict)
+    return Assessment(
+        calibration.path,
+        file.path,
+        flags_of(rule),
+        overall,
+        empty_share,
+        groups,
+        verdict,
+        bool(loss and loss.is_over_answers),
+    )
 
 
 def _verdict(
@@ -134,22 +154,34 @@ def _levels(rule: Rule, prediction: Prediction) -> _Grouping:
     if recipe.edges is not None:
         levels = difficulty_levels(scores, recipe)
     else:
-        difficulty = torch.cat([row_difficulty(scores[index], rule.from_logits) for index in block_indices(scores)])
+        difficulty = row_difficulty(scores, rule.from_logits)
         edges = np.quantile(difficulty.numpy(), np.arange(1, LEVELS) / LEVELS, method="lower")
         levels = torch.from_numpy(np.unique(edges).searchsorted(difficulty.numpy()))
     return _Grouping(levels, index_strings(int(levels.max()) + 1))
+
+
+def _size_bands(outcomes: Outcomes) -> _Grouping:
+    bands = doubling_bands(outcomes.classes, single_sizes=2)
+    of_counted = torch.bucketize(outcomes.sizes, torch.tensor([band[-1] for band in bands.values()]))
+    return _Grouping(
+        of_counted.new_zeros(outcomes.counted.shape).masked_scatter(outcomes.counted, of_counted), [*bands]
+    )
 
 
 def _figures(
     outcomes: Outcomes, has_labels: bool, grouping: _Grouping, verdicts: Sequence[Verdict | None] | None
 ) -> list[GroupFigures]:
     """Of each group that has rows. A verdict's error replaces that of the rows, as it may be a mean over examples."""
-    totals = totals_by(grouping.of_row[outcomes.counted].long(), len(grouping.names), outcomes.hits, outcomes.sizes)
+    of_row, count = grouping.of_row[outcomes.counted].long(), len(grouping.names)
+    totals, singles = (totals_by(of_row, count, each.hits, each.sizes) for each in (outcomes, outcomes.of_answers()))
+    answers, answered_errors = singles.sizes.tolist(), singles.false_share.tolist()
     found = []
     for index, group in zip(totals.rows.nonzero().flatten().tolist(), totals.named(grouping.names), strict=True):
         verdict = verdicts[index] if verdicts else None
         error, interval = (group.error, wilson_interval(group.error, group.rows)) if has_labels else (None, None)
         if verdict and verdict.bounded == "error":
             error, interval = verdict.value, verdict.interval
-        found.append(GroupFigures(group.name, group.rows, error, interval, group.mean_size, verdict))
+        answered_error = answered_errors[index] if has_labels and answers[index] else None
+        figures = group.name, group.rows, error, interval, group.mean_size
+        found.append(GroupFigures(*figures, verdict, answers[index], answered_error))
     return found

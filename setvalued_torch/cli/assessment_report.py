@@ -8,6 +8,7 @@ from dataclasses import replace
 from setvalued_torch.cli.assessment import Assessment, GroupFigures
 from setvalued_torch.cli.messages import counted
 from setvalued_torch.errors import printable
+from setvalued_torch.evaluation.outcomes import wilson_interval
 
 FORMAT_VERSION = 1
 WORST_SHOWN = 5
@@ -25,6 +26,8 @@ def as_json(found: Assessment) -> str:
         "error_interval": overall.error_interval,
         "mean_size": overall.mean_size,
         "empty_share": found.empty_share,
+        "answered_share": overall.answered_share,
+        "answered_error": overall.answered_error,
         "verdict": verdict
         and {
             "outcome": verdict.outcome,
@@ -43,33 +46,49 @@ def as_json(found: Assessment) -> str:
 
 
 def _as_entry(group: GroupFigures) -> dict[str, object]:
-    return {key: getattr(group, key) for key in ("name", "rows", "error", "error_interval", "mean_size", "outcome")}
+    keys = "name", "rows", "error", "error_interval", "mean_size", "answered_share", "answered_error", "outcome"
+    return {key: getattr(group, key) for key in keys}
 
 
 def as_text(found: Assessment) -> str:
+    if found.is_over_answers:  # An empty set is then no mistake, so every error shown is that among the answers.
+        groups = {kind: list(map(_over_answers, each)) for kind, each in found.groups.items()}
+        found = found._replace(overall=_over_answers(found.overall), groups=groups | {"size": []})
     paragraphs = [_summary(found), *_tables(found), _conclusion(found)]
     return "\n\n".join("\n".join(map(printable, lines)) for lines in paragraphs)
 
 
+def _over_answers(group: GroupFigures) -> GroupFigures:
+    error = group.answered_error
+    return group._replace(error=error, error_interval=None if error is None else wilson_interval(error, group.answers))
+
+
 def _summary(found: Assessment) -> Iterator[str]:
-    overall, verdict = found.overall, found.verdict
+    overall, verdict = found.overall, None if found.is_over_answers else found.verdict
     examples = f" in {counted(verdict.rows, 'example')}" if verdict and verdict.rows != overall.rows else ""
     yield f"{found.calibration} ({found.rule}) on {counted(overall.rows, 'row')}{examples} of {found.scores}"
+    if found.is_over_answers:
+        yield f"answered   {overall.answered_share:.4f}  ({counted(overall.answers, 'row')}; errors are among these)"
     if overall.error_interval:
         low, high = overall.error_interval
         yield f"error      {overall.error:.4f}  (95 % interval {low:.4f} to {high:.4f})"
-    yield f"mean size  {overall.mean_size:<6.2f}  ({found.empty_share * 100:.1f} % of the sets are empty)"
+    if not found.is_over_answers:
+        yield f"mean size  {overall.mean_size:<6.2f}  ({found.empty_share * 100:.1f} % of the sets are empty)"
+        error = "" if overall.answered_error is None else f", with error {overall.answered_error:.4f} among them"
+        yield f"one label  {overall.answered_share * 100:.1f} % of the sets{error}"
 
 
 def _tables(found: Assessment) -> Iterator[list[str]]:
     for kind, plural in _PLURALS.items():
         if groups := sorted(found.groups[kind], key=_worst_first):
             heading = f"worst {WORST_SHOWN} of {len(groups):,} {plural}" if groups[WORST_SHOWN:] else kind
-            yield _table(heading, groups[:WORST_SHOWN])
+            yield _table(heading, groups[:WORST_SHOWN], found.is_over_answers)
     if len(levels := found.groups["difficulty"]) > 1:
         ends = {0: " (easiest)", len(levels) - 1: " (hardest)"}
         named = [level._replace(name=level.name + ends.get(place, "")) for place, level in enumerate(levels)]
-        yield _table("difficulty", named)
+        yield _table("difficulty", named, found.is_over_answers)
+    if len(sizes := found.groups["size"]) > 1:
+        yield _table("labels in the set", sizes, is_over_answers=False)
 
 
 def _worst_first(group: GroupFigures) -> tuple[int, float, float]:
@@ -77,13 +96,13 @@ def _worst_first(group: GroupFigures) -> tuple[int, float, float]:
     return _SEVERITY[group.outcome], -(group.error_interval or (0,))[0], -group.mean_size
 
 
-def _table(heading: str, groups: Sequence[GroupFigures]) -> list[str]:
+def _table(heading: str, groups: Sequence[GroupFigures], is_over_answers: bool) -> list[str]:
     columns = {"rows": [f"{group.rows:,}" for group in groups]}
-    if groups[0].error is not None:
-        columns["error"] = [f"{group.error:.4f}" for group in groups]
-    columns["mean size"] = [f"{group.mean_size:.2f}" for group in groups]
-    if groups[0].outcome is not None:
-        columns["verdict"] = [str(group.outcome) for group in groups]
+    if any(group.error is not None for group in groups):
+        columns["error"] = ["-" if group.error is None else f"{group.error:.4f}" for group in groups]
+    columns["answered" if is_over_answers else "mean size"] = [f"{group.mean_size:.2f}" for group in groups]
+    if any(group.outcome for group in groups):
+        columns["verdict"] = [group.outcome or "-" for group in groups]
     names = [heading, *(printable(group.name) for group in groups)]
     width, lines = max(24, *map(len, names)), zip(*([title, *cells] for title, cells in columns.items()), strict=True)
     return [

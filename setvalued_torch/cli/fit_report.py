@@ -27,8 +27,12 @@ class Outcome(NamedTuple):
     """None if no row has a label."""
     mean_size: float
     empty_share: float
+    is_over_answers: bool
 
     def __str__(self) -> str:
+        if self.is_over_answers:
+            error = "" if self.error is None else f", with error {self.error:.3g} among the answers"
+            return f"{1 - self.empty_share:.1%} answered{error}"
         error = "" if self.error is None else f"error {self.error:.3g}, "
         return f"{error}mean size {self.mean_size:.2f}, {self.empty_share:.1%} empty"
 
@@ -42,7 +46,11 @@ def print_outcomes(model: SetValuedClassifier, file: ScoreFile, counted: Tensor 
         lines = {"on these rows": own} | dict(_other_bounds(rule, scaled, counted))
     for title, outcome in lines.items():
         print(f"  {f'{title}:':{1 + max(map(len, lines))}} {outcome}")
-    if own.empty_share >= MANY_EMPTY and rule.arguments.get("min_size") == 0 and rule.arguments.get("size", 1) >= 1:
+    arguments = rule.arguments
+    can_fill = (
+        arguments.get("min_size") == 0 and arguments.get("size", 1) >= 1 and not arguments.get("unfamiliar_share")
+    )
+    if own.empty_share >= MANY_EMPTY and can_fill:
         notice(f"{own.empty_share:.0%} of the sets are empty; with --min-size 1, each has at least its best label.")
 
 
@@ -71,11 +79,12 @@ def _outcome(rule: Rule, file: ScoreFile, counted: Tensor | None) -> Outcome:
         sets = rule(file.scores[index], strata=strata).numpy()
         sizes[index] = np.count_nonzero(sets, axis=1)
         hits[index] = sets[np.arange(len(sets)), labels[index].clip(0)] & (labels[index] >= 0)
-    is_labelled = labels != IGNORE_INDEX
+    is_over_answers = bool(rule.fit_spec.loss and rule.fit_spec.loss.is_over_answers)
+    is_labelled = (labels != IGNORE_INDEX) & ((sizes == 1) | (not is_over_answers))
     sizes = sizes if counted is None else sizes[counted.numpy() != IGNORE_INDEX]
     weights = None
     if rule.fit_spec.layout.unit == "example" and file.groups is not None:
         _, example, counts = np.unique(file.groups[is_labelled], return_inverse=True, return_counts=True)
         weights = 1 / counts[example]
     error = float(np.average(~hits[is_labelled], weights=weights)) if is_labelled.any() else None
-    return Outcome(error, float(sizes.mean()), float(np.mean(sizes == 0)))
+    return Outcome(error, float(sizes.mean()), float(np.mean(sizes == 0)), is_over_answers)

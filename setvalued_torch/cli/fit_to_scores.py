@@ -47,7 +47,7 @@ def fit_calibration(
         flag = "--scaling vector" if scaling == "vector" else "--temperature fit"
         file.require_labels("This rule" if rule.needs_labels else flag)
 
-    _warn_of_groups(file, keywords)
+    _warn_of_groups(file, rule)
     model.metadata = {"class_names": file.class_names, "provenance": file.provenance, **file.metadata}
     if "per_stratum" in keywords and file.stratum_names:
         model.metadata["stratum_names"] = file.stratum_names
@@ -120,10 +120,14 @@ def _class_counts(file: ScoreFile) -> Tensor:
     return file.class_counts
 
 
-def _warn_of_groups(file: ScoreFile, keywords: dict[str, Any]) -> None:
-    if keywords.get("guarantee") == "pac" and "unit" not in keywords and has_grouped_rows(file):
+def _warn_of_groups(file: ScoreFile, rule: sv.Rule) -> None:
+    arguments = rule.arguments
+    has_delta = "delta" in arguments and arguments.get("guarantee", "pac") == "pac"
+    if has_delta and arguments.get("unit") is None and has_grouped_rows(file):
+        promise = "--guarantee pac" if "guarantee" in arguments else "This rule"
+        remedy = "Give --unit example, or else --unit row" if "unit" in arguments else "Fit on one row of each group"
         warn(
-            f"--guarantee pac counts every row as independent, but {file.path} puts its rows in groups. If those of "
-            "one group are alike, it fails more often than --delta. Give --unit example, or else --unit row.",
+            f"{promise} counts every row as independent, but {file.path} puts its rows in groups. If those of "
+            f"one group are alike, it fails more often than --delta. {remedy}.",
             GuaranteeWarning,
         )

@@ -16,6 +16,7 @@ from setvalued_torch.images.decoding import decode
 THUMBNAIL_SIDE = 320
 LABELS_IN_VIEW = 6
 
+_UNFAMILIAR = '<p class="empty">Unfamiliar: this photo seems to show none of the classes.</p>'
 _HEAD = """\
 <!DOCTYPE html>
 <html lang="en">
@@ -41,10 +42,11 @@ def write_page(sets: Iterable[PredictedSet], stream: TextIO, *, origin: str, upr
         mean_size=sum(len(each.labels) for each in sets) / len(sets),
     )
     stream.write(head)
-    for _, file, labels, left_out in sets:
+    for _, file, labels, left_out, is_unfamiliar in sets:
         picture = f'<img src="data:image/jpeg;base64,{_thumbnail(Path(str(file)), upright)}" alt="" loading="lazy">'
         beside = f'<div class="left-out">Best label left out{_list([left_out])}</div>' if left_out else ""
-        stream.write(f"<figure>{picture}{_set(labels)}{beside}<figcaption>{_text(file)}</figcaption></figure>\n")
+        answer = _UNFAMILIAR if is_unfamiliar else _set(labels)
+        stream.write(f"<figure>{picture}{answer}{beside}<figcaption>{_text(file)}</figcaption></figure>\n")
     stream.write("</main>\n</html>\n")
 
 

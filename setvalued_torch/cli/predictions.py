@@ -29,6 +29,8 @@ class PredictedSet(NamedTuple):
     labels: list[SetMember]
     left_out: SetMember | None = None
     """The most probable label that is not in the set."""
+    is_unfamiliar: bool | None = None
+    """None if the rule does not look for unfamiliar inputs."""
 
 
 class ScoredRows(NamedTuple):
@@ -46,20 +48,23 @@ def predicted_sets(model: SetValuedClassifier, scored: ScoredRows, strata: Tenso
     def member(index: int, probability: float) -> SetMember:
         return SetMember(index, names[index] if names else None, probability)
 
-    def rows_of(block: Prediction) -> Iterator[tuple[list[SetMember], SetMember | None]]:
+    def rows_of(block: Prediction) -> Iterator[tuple[list[SetMember], SetMember | None, bool | None]]:
+        marks = [None] * len(block.sets) if block.is_unfamiliar is None else block.is_unfamiliar.tolist()
         chances, indices = (part.tolist() for part in block.probabilities.masked_fill(block.sets, -1).max(1))
-        for pairs, index, chance in zip(block.labels(range(scores.shape[1])), indices, chances, strict=True):
-            yield [member(*pair) for pair in pairs], member(index, chance) if chance >= 0 else None
+        sets = block.labels(range(scores.shape[1]))
+        for pairs, index, chance, mark in zip(sets, indices, chances, marks, strict=True):
+            yield [member(*pair) for pair in pairs], member(index, chance) if chance >= 0 else None, mark
 
     blocks = _predictions(model, scores, from_logits, strata)
-    for row, (labels, left_out) in enumerate(each for block in blocks for each in rows_of(block)):
-        yield PredictedSet(row, files[row] if files else None, labels, left_out)
+    for row, found in enumerate(each for block in blocks for each in rows_of(block)):
+        yield PredictedSet(row, files[row] if files else None, *found)
 
 
 def converted_for_rule(scores: Tensor, from_logits: bool, rule: Rule) -> Tensor:
     """The scores as logits or as probabilities, whichever the rule was fitted on."""
     if from_logits == rule.from_logits:
         return scores
+    rule.fit_spec.check_source(from_logits)
     return scores.softmax(-1) if from_logits else scores.log()
 
 
@@ -78,8 +83,9 @@ def _predictions(
 
 def write_text(sets: Iterable[PredictedSet], stream: TextIO) -> None:
     """A label that was left out is shown where a reader would miss it: if the set has none as probable."""
-    for row, file, labels, left_out in sets:
-        line = f"{file or f'row {row}'}: {', '.join(map(_as_text, labels)) or '(empty set)'}"
+    for row, file, labels, left_out, is_unfamiliar in sets:
+        nothing = "(unfamiliar input)" if is_unfamiliar else "(empty set)"
+        line = f"{file or f'row {row}'}: {', '.join(map(_as_text, labels)) or nothing}"
         if left_out and (not labels or left_out.probability > labels[0].probability):
             line += f"; left out: {_as_text(left_out)}"
         print(printable(line), file=stream)
@@ -90,20 +96,29 @@ def _as_text(label: SetMember) -> str:
 
 
 def write_json_lines(sets: Iterable[PredictedSet], stream: TextIO) -> None:
-    for row, file, labels, _ in sets:
+    for row, file, labels, _, is_unfamiliar in sets:
         members = [{"class": index, "name": name, "probability": _rounded(chance)} for index, name, chance in labels]
-        print(json.dumps({"format_version": FORMAT_VERSION, "row": row, "file": file, "set": members}), file=stream)
+        entry = {"format_version": FORMAT_VERSION, "row": row, "file": file, "set": members}
+        print(json.dumps(entry | _mark(is_unfamiliar)), file=stream)
+
+
+def _mark(is_unfamiliar: bool | None) -> dict[str, bool]:
+    """Only a rule with `unfamiliar_share` adds this key or column."""
+    return {} if is_unfamiliar is None else {"unfamiliar": is_unfamiliar}
 
 
 def write_csv(sets: Iterable[PredictedSet], stream: TextIO) -> None:
     """One line for each label of each set. An empty set has a line too, so that no row goes missing."""
     writer = csv.writer(stream, lineterminator="\n")
-    for row, file, labels, _ in sets:
+    for row, file, labels, _, is_unfamiliar in sets:
+        mark = _mark(is_unfamiliar)
         if row == 0:  # The heading waits for the first set, so that an error in the input leaves no output.
-            writer.writerow(("row", "file", "size", "class", "name", "probability"))
+            writer.writerow(("row", "file", "size", "class", "name", "probability", *mark))
         start = (row, csv_cell(file), len(labels))
-        lines = [(*start, index, csv_cell(name), _rounded(chance)) for index, name, chance in labels]
-        writer.writerows(lines or [(*start, "", "", "")])
+        lines: list[tuple[object, ...]] = [
+            (*start, index, csv_cell(name), _rounded(chance)) for index, name, chance in labels
+        ]
+        writer.writerows((*line, *map(int, mark.values())) for line in lines or [(*start, "", "", "")])
 
 
 Writer = Callable[[Iterable[PredictedSet], TextIO], None]

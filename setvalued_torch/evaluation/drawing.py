@@ -102,7 +102,10 @@ def draw_evaluation(
     """How often each set size occurs, and the error by size, by class and by stratum."""
     figure.set_size_inches(10, 7)
     panels = figure.subplot_mosaic([["sizes", "by size"], ["by class", "by stratum" if strata else "by class"]])
-    figure.suptitle(f"Error {overall.error:.4f} at a mean size of {overall.mean_size:,.2f}, on {overall.rows:,} rows")
+    title = f"Error {overall.error:.4f} at a mean size of {overall.mean_size:,.2f}, on {overall.rows:,} rows"
+    if single := next((size for size in sizes if size.name == "1"), None):
+        title += f"\n{single.rows / overall.rows:.1%} of the sets have one label, with error {single.error:.4f}"
+    figure.suptitle(title)
 
     panels["sizes"].bar(range(len(sizes)), [size.rows / overall.rows for size in sizes], color=canvas.BLUE)
     panels["sizes"].set(title="Set sizes", xlabel="labels in the set", ylabel="share of rows")

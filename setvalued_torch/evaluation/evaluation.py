@@ -1,6 +1,5 @@
 """`evaluate` and its result: the error and the size of given sets, overall and by class, stratum and set size."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -37,6 +36,8 @@ class Evaluation:
         count: The number of rows that were measured.
         error, coverage: The share of sets that miss the true label, and the share that hold it.
         mean_size, empty_share: The mean number of labels in a set, and the share of sets that have none.
+        answered_share, answered_error: The share of sets that hold exactly one label, and the share of those in which
+            it is wrong, or NaN if there are none. Only `SelectiveError` bounds this error.
         class_count, class_error, class_size: The rows, error and mean size of each true class. Labels that name no
             class of the classifier share one more entry, at the end.
         worst_class_coverage, mean_class_coverage: The lowest and the mean of the classes' coverages.
@@ -89,6 +90,14 @@ class Evaluation:
     @property
     def empty_share(self) -> float:
         return int(self.size_counts[0]) / self.count
+
+    @property
+    def answered_share(self) -> float:
+        return int(self.size_counts[1]) / self.count
+
+    @property
+    def answered_error(self) -> float:
+        return float(self._by_size().error[1])
 
     @property
     def class_error(self) -> Tensor:
@@ -190,10 +199,16 @@ class Evaluation:
         return totals.named(self.stratum_names or ()) if (totals := self._by_stratum()) else []
 
     def _size_bands(self, single_sizes: int) -> list[Group]:
-        bands = list(_doubling_bands(len(self.size_counts) - 1, single_sizes))
-        lengths = [len(band) for band in bands]
+        bands = doubling_bands(len(self.size_counts) - 1, single_sizes)
+        lengths = [len(band) for band in bands.values()]
         totals = GroupTotals(*(torch.stack([part.sum() for part in total.split(lengths)]) for total in self._by_size()))
-        return totals.named(band[0] if len(band) == 1 else f"{band[0]}-{band[-1]}" for band in bands)
+        return totals.named(bands)
+
+    def _on_single_labels(self) -> str:
+        if not (answers := int(self.size_counts[1])):
+            return ""
+        low, high = wilson_interval(self.answered_error, answers)
+        return f"  (error among them {self.answered_error:.4f}, 95 % interval {low:.4f} to {high:.4f})"
 
     def _report(self) -> Report:
         headline = f"{self.count:,} rows, {int((self.class_count > 0).sum()):,} of {len(self.class_count):,} classes"
@@ -205,6 +220,7 @@ class Evaluation:
             ("coverage", f"{self.coverage:.4f}"),
             ("mean size", f"{self.mean_size:.4f}"),
             ("empty sets", f"{self.empty_share:.4f}"),
+            ("single labels", f"{self.answered_share:.4f}{self._on_single_labels()}"),
             ("F1", f"{self.f_beta():.4f}"),
             (
                 "class coverage",
@@ -269,13 +285,14 @@ def evaluation_of(outcomes: Outcomes, target_error: float | None) -> Evaluation:
     return Evaluation(by_class.rows, by_size.rows, target_error, by_class.hits, by_class.sizes, by_size.hits)
 
 
-def _doubling_bands(largest: int, single_sizes: int) -> Iterator[range]:
-    """Each size up to `single_sizes` alone, then bands that double: 0, 1, 2, 3-4, 5-8 and so on."""
-    first = 0
+def doubling_bands(largest: int, single_sizes: int) -> dict[str, range]:
+    """By name: each size up to `single_sizes` alone, then bands that double: 0, 1, 2, 3-4, 5-8 and so on."""
+    bands, first = {}, 0
     while first <= largest:
         last = first if first <= single_sizes else min(2 * first - 2, largest)
-        yield range(first, last + 1)
+        bands[str(first) if first == last else f"{first}-{last}"] = range(first, last + 1)
         first = last + 1
+    return bands
 
 
 def _size_table(bands: list[Group], all_rows: int) -> Table:

@@ -27,6 +27,11 @@ class Outcomes(NamedTuple):
     mask: Tensor
     """All the sets, with the classes last."""
 
+    def of_answers(self) -> "Outcomes":
+        """With hits and sizes as if every set were empty that has more than one label."""
+        is_single = self.sizes == 1
+        return self._replace(hits=self.hits & is_single, sizes=is_single.long())
+
 
 class Group(NamedTuple):
     """The figures of one group that has rows."""
@@ -58,6 +63,11 @@ class GroupTotals(NamedTuple):
     @property
     def mean_size(self) -> Tensor:
         return self.sizes.double() / self.rows
+
+    @property
+    def false_share(self) -> Tensor:
+        """The share of all the labels given that are not true."""
+        return (self.sizes - self.hits).double() / self.sizes
 
     def overall(self) -> "GroupTotals":
         """All the groups as one."""

@@ -23,6 +23,8 @@ class Prediction:
         probabilities: The probability of every label, in the same shape.
         scores: What the rule was given, after any temperature or scaling.
         class_names: The names of the classes, or None if they are not known.
+        is_unfamiliar: A bool for each row, true where the set is empty because the input is like none of the
+            classes. It is None unless the rule has `unfamiliar_share`.
 
     Methods:
         labels
@@ -47,6 +49,7 @@ class Prediction:
     _labels_are_names: bool = field(default=False, repr=False)
     """Whether labels that are numbers may name columns, as they do beside a table."""
     _real: Tensor | None = field(default=None, repr=False)
+    is_unfamiliar: Tensor | None = field(default=None, repr=False)
 
     @property
     def scores(self) -> Tensor:
@@ -84,7 +87,17 @@ class Prediction:
         is_renamed = set(map(str, table.classes)).isdisjoint(map(str, table.names))
         names = frames.in_own_order(table.classes, table.order) if is_renamed else table.names
         order = table.order or frames.numbering(len(names))
-        return Prediction(sets, probabilities, scores, self._dim, names, order, table.rows, _labels_are_names=True)
+        return Prediction(
+            sets,
+            probabilities,
+            scores,
+            self._dim,
+            names,
+            order,
+            table.rows,
+            _labels_are_names=True,
+            is_unfamiliar=self.is_unfamiliar,
+        )
 
     def check_rows(self, name: str, values: Any) -> None:
         frames.check_row_order(name, values, self._index)

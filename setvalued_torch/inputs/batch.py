@@ -92,6 +92,11 @@ class Batch(NamedTuple):
     def size(self) -> int:
         return math.prod(self.rows.shape[:-1]) if self.counted is None else int(self.counted.sum())
 
+    def has_several_rows_in_a_sample(self) -> bool:
+        """Whether the rows look like pixels or tokens, which are not independent."""
+        shape = self.rows.shape[:-1]
+        return math.prod(shape) > (self.samples or math.prod(shape[:1]))
+
     def with_examples(self, first: int) -> "Batch":
         """Number the entries of the first dimension from `first` on."""
         shape = self.rows.shape[:-1]

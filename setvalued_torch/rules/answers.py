@@ -30,6 +30,13 @@ class Answers(NamedTuple):
     prediction: Prediction | None
     """None if the sets came as a bare mask."""
 
+    def single_labels(self) -> "Answers":
+        """Only the rows whose set has exactly one label. They must not be in examples."""
+        is_single = self.sizes == 1
+        counted = self.counted.masked_scatter(self.counted, torch.from_numpy(is_single))
+        sizes, missed, classes = self.sizes[is_single], self.missed[is_single], self.classes[is_single]
+        return self._replace(sizes=sizes, missed=missed, classes=classes, counted=counted)
+
     def in_examples(self, examples: Array) -> "Answers":
         if self.examples is None:
             raise ValueError("This rule counts rows; fit it with unit='example', or leave out examples.")

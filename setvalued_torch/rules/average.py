@@ -12,6 +12,7 @@ from setvalued_torch.rules.conformities import conformity_for
 from setvalued_torch.rules.part import Bounds
 from setvalued_torch.rules.partitions import partition_for
 from setvalued_torch.rules.rule import Rule
+from setvalued_torch.rules.screening import screening_for
 from setvalued_torch.rules.spec import RuleSpec
 from setvalued_torch.rules.targets.error import MeanError
 from setvalued_torch.rules.targets.f_score import FScore
@@ -43,6 +44,10 @@ class AverageError(Rule):
         unit: `"example"` if the first dimension counts images or texts whose pixels or tokens are the rows. The
             bound is then on the missed share of an example's rows, averaged over examples. `"row"` states that all
             rows are independent, which silences the warning that `"pac"` gives for pixels or tokens.
+        unfamiliar_share: Give the empty set to inputs that are like none of the classes, which are told by a low best
+            logit. This share of the ordinary inputs is turned away with them. Those count as misses, so it must be
+            below `error`. `Prediction.is_unfamiliar` marks them. It cannot go with `per_class`, `per_difficulty`,
+            `unit="example"`, `max_pointwise_error`, `VectorScaling` or `track`.
         min_size: The fewest labels in any set. By default a set may be empty.
         max_size: The most labels in any set. If that puts `error` out of reach, the fit raises `InfeasibleError`.
         max_pointwise_error: The most probability that any one set may leave out. It cannot go with `max_size`.
@@ -74,6 +79,7 @@ class AverageError(Rule):
         per_stratum: int | None = None,
         per_difficulty: int | None = None,
         unit: str | None = None,
+        unfamiliar_share: float | None = None,
         min_size: int = 0,
         max_size: int | None = None,
         max_pointwise_error: float | None = None,
@@ -90,6 +96,7 @@ class AverageError(Rule):
                 Bounds(min_size, max_size, max_pointwise_error),
                 conformity_for(class_counts, conformity),
                 partition_for(per_class, per_stratum, per_difficulty),
+                screening_for(unfamiliar_share, error, per_stratum),
             )
         )
 

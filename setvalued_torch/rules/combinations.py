@@ -42,15 +42,18 @@ KEYWORDS = {
     "size": _real(REQUIRED, "the bound on the mean number of labels"),
     "k": _whole(REQUIRED, "the number of labels in every set", least=1),
     "cost": _real(REQUIRED, "the least probability of a label in a set", zero=True),
-    "beta": _real(1.0, "more buys coverage with size"),
+    "beta": _real(1.0, "a higher value gives larger sets with fewer misses"),
     "offset": _real(0.0, "taken off the error, to allow for wrong probabilities", zero=True),
     "guarantee": _one_of("marginal", "what is promised of the error on new rows", ("plugin", "marginal", "pac")),
-    "delta": _real(0.05, "the chance that a pac guarantee fails", below=1),
+    "delta": _real(0.05, "the chance that a pac guarantee, or a selective bound, fails", below=1),
     "per_class": Keyword(bool, flag, False, "keep the bound in each class"),
     "per_difficulty": _whole(None, "keep the bound at each of this many levels of difficulty, such as 5", least=2),
     "per_stratum": _whole(None, "keep the bound in each of this many strata, such as sites or languages", least=1),
     "class_counts": Keyword(tuple, counts, None, "each class's count of training rows, to favour rare classes"),
     "unit": _one_of(None, "what is independent: each row, or each example of many rows", UNITS),
+    "unfamiliar_share": _real(
+        None, "give no label to inputs of no known class, and to this share of the others", zero=True, below=1
+    ),
     "min_size": _whole(0, "the fewest labels in any set", least=0),
     "max_size": _whole(None, "the most labels in any set", least=1),
     "max_pointwise_error": _real(None, "the most probability that a set leaves out", zero=True, below=1),
@@ -73,7 +76,7 @@ class Combination(NamedTuple):
 
 
 _GROUPS = ("per_class", "per_stratum", "per_difficulty")
-_GUARANTEE = ("guarantee", "delta", *_GROUPS, "unit")
+_GUARANTEE = ("guarantee", "delta", *_GROUPS, "unit", "unfamiliar_share")
 _BOUNDS = ("min_size", "max_size", "max_pointwise_error")
 
 RULES = {
@@ -87,6 +90,7 @@ RULES = {
     "FBeta": Combination("f-beta", ("beta",)),
     "APS": Combination("aps", ("error", *_GUARANTEE, "randomized", "seed", "min_size")),
     "RAPS": Combination("raps", ("error", "penalty", "k_reg", *_GUARANTEE, "randomized", "seed", "min_size")),
+    "SelectiveError": Combination("selective-error", ("error", "delta", "per_stratum", "seed")),
 }
 """By the name of the public class, which is also the rule's name in a calibration file."""
 
@@ -98,10 +102,16 @@ CONFLICTS = {
         "per_class",
     ): "do not go together, as a threshold for each class undoes the counts; give only one.",
     **dict.fromkeys(combinations(_GROUPS, 2), "part the rows in different ways; give only one."),
+    **{
+        ("unfamiliar_share", group): "do not go together, as one gate takes more from some groups; give only one."
+        for group in ("per_class", "per_difficulty")
+    },
+    ("unfamiliar_share", "unit"): "do not go together, as the gate counts rows and not examples; give only one.",
+    ("unfamiliar_share", "max_pointwise_error"): "contradict each other on a row that is turned away; give only one.",
 }
 """The keywords that no rule takes together, with the reason."""
 
-UNTRACKABLE = (*_GROUPS, "conformity")
+UNTRACKABLE = (*_GROUPS, "conformity", "unfamiliar_share")
 """Tracking moves one threshold by steps on its logarithm, so it needs a single threshold that is positive."""
 
 
@@ -129,10 +139,11 @@ def refuse_untrackable(rule: str, keywords: Mapping[str, Any]) -> None:
     if not RULES[rule].can_track or not _given(keywords).isdisjoint(UNTRACKABLE):
         trackable = " or an ".join(name for name in sorted(RULES) if RULES[name].can_track)
         raise ValueError(
-            f"track() moves the one threshold of an {trackable}, without groups or a conformity function. "
-            "Fit any other rule again on recent rows."
+            f"track() moves the one threshold of an {trackable}, without groups, a conformity function or "
+            "unfamiliar_share. Fit any other rule again on recent rows."
         )
 
 
 def _given(keywords: Mapping[str, Any]) -> set[str]:
-    return {name for name, value in keywords.items() if value is not None and value is not False}
+    given = {name for name, value in keywords.items() if value is not None and value is not False}
+    return given - {"unit"} if keywords.get("unit") == "row" else given  # Rows are the unit in any case.

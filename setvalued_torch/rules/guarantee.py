@@ -13,7 +13,7 @@ from setvalued_torch.fitting.random_draws import example_places
 from setvalued_torch.fitting.selection import TIE_MARGIN
 from setvalued_torch.inputs.arguments import as_typed
 
-_ROUNDING = 2**-21  # relative: how far float32 may move a probability
+ROUNDING = 2**-21  # relative: how far float32 may move a probability
 _CROWD = 4  # so many values within rounding of each other are one value, and no coincidence
 
 
@@ -28,6 +28,10 @@ class Guarantee:
         if self.kind == "pac":
             return rows - _most_misses(rows, self.error, self.delta)
         return max(1, math.ceil((rows + (self.kind == "marginal")) * (1 - as_typed(self.error))))
+
+    def misses_allowed(self, rows: int) -> int:
+        """Below 0 if the rows are too few for the promise."""
+        return rows - self.rows_to_cover(rows)
 
     def rows_needed(self) -> int:
         enough = 1
@@ -46,20 +50,13 @@ class Guarantee:
         return Fraction(max(bentkus, examples * _hoeffding_risk(examples, self.error, self.delta)))
 
     def threshold(self, conformity: np.ndarray, examples: np.ndarray | None = None) -> float:
-        """The quantile, or just below it if rows share it. Another type or device may round them all down."""
-        quantile = self.quantile(conformity, examples)
-        if not math.isfinite(quantile):
-            return quantile
-        reach = abs(quantile) * _ROUNDING
-        near = conformity[(conformity >= quantile - reach) & (conformity <= quantile + reach)]
-        is_shared = np.count_nonzero(near == quantile) > 1 or len(near) >= _CROWD
-        return float(conformity.dtype.type(quantile - abs(quantile) * TIE_MARGIN)) if is_shared else quantile
+        return clear_of_ties(self.quantile(conformity, examples), conformity)
 
     def quantile(self, conformity: np.ndarray, examples: np.ndarray | None = None) -> float:
         """The highest threshold that keeps the promise, on rows or on examples; -inf if there is none."""
         if examples is not None and len(examples):
             return self._example_quantile(conformity, example_places(examples))
-        position = len(conformity) - self.rows_to_cover(len(conformity))
+        position = self.misses_allowed(len(conformity))
         return float(np.partition(conformity, position)[position]) if position >= 0 else -math.inf
 
     def _example_quantile(self, conformity: np.ndarray, places: np.ndarray) -> float:
@@ -76,6 +73,16 @@ class Guarantee:
         while loss > allowed:
             loss, missed = loss - Fraction(1, int(sizes[missed - 1])), missed - 1
         return float(conformity[order[missed]])
+
+
+def clear_of_ties(value: float, among: np.ndarray) -> float:
+    """The value, or just below it if rows share it. Another type or device may round them all down."""
+    if not math.isfinite(value):
+        return value
+    reach = abs(value) * ROUNDING
+    near = among[(among >= value - reach) & (among <= value + reach)]
+    is_shared = np.count_nonzero(near == value) > 1 or len(near) >= _CROWD
+    return float(among.dtype.type(value - abs(value) * TIE_MARGIN)) if is_shared else value
 
 
 def _hoeffding_risk(examples: int, error: float, delta: float) -> float:

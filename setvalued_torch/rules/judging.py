@@ -23,6 +23,7 @@ DOUBT = 0.05  # of the interval that says whether a value is above the bound at 
 WORST_FIRST = ("broken", "luck", "within")
 FEWEST_EXAMPLES = 4
 
+_NO_ANSWERS = "No row was answered, so none was answered wrongly."
 _FLAT_EXAMPLES = "Each of these rows is judged as an example of its own. If they are tokens or pixels, pass examples=."
 
 
@@ -40,9 +41,12 @@ def verdict_on(
     answers = answers if examples is None else answers.in_examples(examples)
     rows, assumed = _calibration_rows(state.target, calibration_rows)
     state.partition.check_given(strata)
-    groups = state.partition.groups_of(answers, strata, spec.layout)
     if len(answers.sizes) == 0:
         raise ValueError("There are no rows to judge; give at least one whose label is not ignore_index.")
+    answers = answers.single_labels() if loss.is_over_answers else answers
+    groups = state.partition.groups_of(answers, strata, spec.layout)
+    if len(answers.sizes) == 0:
+        return Verdict("within", loss.name, loss.bound, 0.0, (0.0, 1.0), 1.0, 0, int(np.sum(rows)), (_NO_ANSWERS,))
     clusters = _examples_behind(counted) if spec.is_fitted and not loss.is_rate else None
     if unit is None and counted.ndim > 1 and clusters is None:
         assumed.append("Rows were taken as independent. Pixels and tokens are not, and can raise a false alarm.")
@@ -107,12 +111,12 @@ def _on_rate(
         chances = null_distributions.binomial_miss_distribution(count, loss.bound)
     else:
         rows = max(rows, promise.rows_needed())  # with fewer, the sets are full
-        allowed = promise.loss_allowed(rows) if unit == "example" else rows - promise.rows_to_cover(rows)
+        allowed = promise.loss_allowed(rows) if unit == "example" else promise.misses_allowed(rows)
         chances = null_distributions.miss_distribution(count, rows, float(allowed))
     p_value = null_distributions.upper_tail(chances, losses.sum())
     is_above = wilson_interval(rate, count, 1 - DOUBT / tests)[0] > loss.bound
     outcome = _outcome(is_above, p_value, FALSE_ALARMS / tests)
-    outcome = "within" if outcome == "luck" and rows is None else outcome
+    outcome = "within" if outcome == "luck" and promise is None else outcome
     return Verdict(outcome, loss.name, loss.bound, rate, wilson_interval(rate, count), p_value, count, rows), chances
 
 

@@ -23,6 +23,8 @@ class Loss(NamedTuple):
     """For a rate: how many calibration rows the fit allowed to have the loss. None if there was no fit."""
     pace: float = 0.0
     """Tracking's step in log θ, at rate 1, for a row with twice the bound. Negative if a lower θ lowers the loss."""
+    is_over_answers: bool = False
+    """Whether only the sets of exactly one label count."""
 
     def by_unit(self, answers: Answers, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
         """The loss of each of these rows, or its mean in each of their examples."""
@@ -36,6 +38,11 @@ class Loss(NamedTuple):
 def error_loss(bound: float, guarantee: Guarantee | None = None) -> Loss:
     """A row's loss is 1 if its set misses the true label."""
     return Loss("error", bound, _missed, needs_labels=True, is_rate=True, guarantee=guarantee, pace=-bound)
+
+
+def answered_error_loss(bound: float) -> Loss:
+    """A row's loss is 1 if its single label is wrong."""
+    return Loss("answered error", bound, _missed, needs_labels=True, is_rate=True, is_over_answers=True)
 
 
 def size_loss(bound: float) -> Loss:

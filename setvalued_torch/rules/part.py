@@ -1,4 +1,4 @@
-"""What the four parts of a rule have in common, and the simplest of them: the bounds."""
+"""What the parts of a rule have in common, and the simplest of them: the bounds."""
 
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
@@ -8,13 +8,14 @@ from setvalued_torch.fitting.pipeline import Watch
 from setvalued_torch.fitting.state import AsNumber, Storable
 from setvalued_torch.inputs.batch import Batch, InputLayout
 from setvalued_torch.inputs.named_values import Names
+from setvalued_torch.kernels.gate import Gate
 from setvalued_torch.kernels.recipe import Recipe
 from setvalued_torch.rules.combinations import KEYWORDS
 
 
 @dataclass(frozen=True)
 class Part(Storable):
-    """A conformity, a partition, a target or bounds.
+    """A conformity, a partition, a target, bounds or a screening.
 
     A field that has the name of a keyword in `combinations.KEYWORDS` is the user's argument, and is checked as that.
     A fit makes a copy of the part with its `stored` fields filled in.
@@ -50,6 +51,10 @@ class Part(Storable):
     def for_calls(self, recipe: Recipe, as_number: AsNumber) -> Recipe:
         """Add what the fit found, with each number through `as_number`."""
         return recipe
+
+    def gate(self, as_number: AsNumber) -> Gate | None:
+        """The test that a row must pass to keep its set. At most one part of a rule has one."""
+        return None
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,7 @@ from setvalued_torch.inputs.class_names import index_strings
 from setvalued_torch.inputs.classes import Classes, are_text
 from setvalued_torch.inputs.named_values import Names, are_stratum_names, stratum_indices
 from setvalued_torch.inputs.spelling import listed
-from setvalued_torch.kernels.blocks import block_at, is_plain_cpu, is_traced, map_blocks
+from setvalued_torch.kernels.blocks import is_plain_cpu, is_traced
 from setvalued_torch.kernels.recipe import Recipe
 from setvalued_torch.kernels.sets import row_difficulty
 from setvalued_torch.rules.answers import Answers
@@ -40,6 +40,14 @@ class Rows(NamedTuple):
 
     def at(self, index: np.ndarray) -> "Rows":
         return Rows(self.conformity[index], self.groups[index], None if self.examples is None else self.examples[index])
+
+
+def members_of(groups: np.ndarray | None, count: int) -> list[Any]:
+    """An index for the rows of each of so many groups. Without `groups`, all rows are one group."""
+    if groups is None:
+        return [slice(None)]
+    order = groups.astype(np.min_scalar_type(count)).argsort(kind="stable")  # narrow keys get a radix sort
+    return np.split(order, np.bincount(groups, minlength=count).cumsum()[:-1])
 
 
 @dataclass(frozen=True)
@@ -67,7 +75,7 @@ class Partition(Part):
         return str(group)
 
     def for_calls(self, recipe: Recipe, as_number: AsNumber) -> Recipe:
-        return recipe._replace(shared_by=self.name)
+        return recipe if recipe.threshold is None else recipe._replace(shared_by=self.name)
 
     def check(self, batch: Batch) -> None:
         self.check_given(batch.beside.strata)
@@ -255,9 +263,7 @@ class ByDifficulty(Partition):
 def difficulty_levels(scores: Tensor, recipe: Recipe, dim: int = -1) -> Tensor:
     """Each row's level under the recipe's edges, from 0 for the easiest, in the shape of the labels."""
     assert recipe.edges is not None
-    rows = scores.movedim(dim, -1)
-    blocks = map_blocks(lambda index: row_difficulty(block_at(rows, index), recipe.from_logits), rows)
-    return torch.bucketize(torch.cat(blocks).view(rows.shape[:-1]).cpu().double(), recipe.edges)
+    return torch.bucketize(row_difficulty(scores.movedim(dim, -1), recipe.from_logits).cpu().double(), recipe.edges)
 
 
 def _edges(rising: np.ndarray, levels: int) -> np.ndarray:

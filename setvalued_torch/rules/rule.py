@@ -115,11 +115,12 @@ class Rule(Fittable):
         if not isinstance(logits, Tensor) and frames.is_table(logits):
             return self.on_table(self.forward, logits, beside_rows(noise, strata))
         fitted: Any = self._modules["fitted"]  # `self.fitted` would take a tenth of a call on one row
-        recipe, classes, mark = fitted.ready()
+        recipe, classes, mark, gate = fitted.ready()
         if type(mark) is float and mark != 1:
             self._warn_if_unscaled(logits, mark)
         scores, draws, strata = self._call_reader.read(logits, noise, strata, fitted, classes)
-        return label_sets(scores, recipe, self.dim, draws, strata)
+        sets = label_sets(scores, recipe, self.dim, draws, strata)
+        return sets if gate is None else gate.applied(scores, sets, self.from_logits, self.dim, strata)
 
     def predict(self, logits: Array, noise: Array | None = None, strata: Array | int | str | None = None) -> Prediction:
         """Make the sets, and return them as a `Prediction`, which also has probabilities and ranked labels.
@@ -137,12 +138,17 @@ class Rule(Fittable):
         rows = InputLayout(self.dim, self.from_logits).batch(RawBatch(logits)).checked().rows
         scores = rows.movedim(-1, self.dim)
         probabilities = probabilities_of(rows, self.from_logits).movedim(-1, self.dim)
+        by_row = unfamiliar = None
         if self.fit_spec.strata and strata is not None:
-            self.fitted.state.partition.strata_of(strata, scores, self.fit_spec.layout, on_any_device=True)
+            by_row = self.fitted.state.partition.strata_of(strata, scores, self.fit_spec.layout, on_any_device=True)
         with self._one_fit(logits):
             sets, names = self(scores, **beside_rows(noise, strata)), self.class_names
+            if self.arguments.get("unfamiliar_share") is not None and (gate := self.ready().gate):
+                unfamiliar = gate.failing(scores, sets, self.from_logits, self.dim, by_row)
         are_numbers = bool(names) and all(isinstance(name, int) for name in names or ())
-        return Prediction(sets, probabilities, scores, self.dim, names, _labels_are_names=are_numbers)
+        return Prediction(
+            sets, probabilities, scores, self.dim, names, _labels_are_names=are_numbers, is_unfamiliar=unfamiliar
+        )
 
     def track(self, sets: Array | Prediction, labels: Any = None, rate: float = 0.05, *, sync: bool = False) -> Self:
         """Move the threshold a little, so that the error or mean size stays at the bound in the long run.

@@ -1,4 +1,4 @@
-"""A rule as four parts, before and after its fit: set = ({conformity ≥ θ} ∩ cap) ∪ floor."""
+"""A rule as its parts, before and after its fit: set = ({conformity ≥ θ} ∩ cap) ∪ floor, unless a gate empties it."""
 
 import zlib
 from collections.abc import Mapping
@@ -14,12 +14,14 @@ from setvalued_torch.fitting.state import AsNumber, State, stored
 from setvalued_torch.inputs.batch import Batch, InputLayout
 from setvalued_torch.inputs.named_values import Names
 from setvalued_torch.inputs.plausibility import ScoreWatch
+from setvalued_torch.kernels.gate import Gate
 from setvalued_torch.kernels.recipe import Recipe
 from setvalued_torch.rules.combinations import KEYWORDS, SIZES, refuse_conflicts
 from setvalued_torch.rules.conformities import Conformity
 from setvalued_torch.rules.loss import Loss
 from setvalued_torch.rules.part import Bounds, Part
 from setvalued_torch.rules.partitions import Partition
+from setvalued_torch.rules.screening import Screening
 from setvalued_torch.scaling.scaling import Scale
 
 
@@ -57,7 +59,7 @@ class Target(Part):
     def fit(self, sample: Sample, spec: "RuleSpec") -> "RuleState":
         """The rule's parts with what they store."""
         fitted = replace(self, threshold=self.find_threshold(sample, spec.recipe), rows=sample.count)
-        return RuleState(fitted, spec.conformity, spec.partition)
+        return replace(spec.blank, target=fitted)
 
     def for_calls(self, recipe: Recipe, as_number: AsNumber) -> Recipe:
         return recipe._replace(threshold=as_number(self.threshold))
@@ -70,6 +72,7 @@ class RuleState(State):
     target: Target
     conformity: Conformity
     partition: Partition
+    screening: Screening
     classes: int = stored(0)
     """0 until the first fit."""
     temperature: float | None = stored()
@@ -81,7 +84,7 @@ class RuleState(State):
 
     @property
     def parts(self) -> tuple[Part, ...]:
-        return self.target, self.conformity, self.partition
+        return self.target, self.conformity, self.partition, self.screening
 
     @property
     def is_blank(self) -> bool:
@@ -101,6 +104,7 @@ class RuleState(State):
             target=self.target.with_json(saved),
             conformity=self.conformity.with_json(saved),
             partition=self.partition.with_json(saved),
+            screening=self.screening.with_json(saved),
         )
 
 
@@ -112,6 +116,7 @@ class Ready(NamedTuple):
     """0 if any number will do."""
     scale_mark: Any = None
     """The `Scale.mark` of the scaling that the threshold was fitted under."""
+    gate: Gate | None = None
 
 
 class RuleSpec:
@@ -124,12 +129,14 @@ class RuleSpec:
         bounds: Bounds | None = None,
         conformity: Conformity | None = None,
         partition: Partition | None = None,
+        screening: Screening | None = None,
     ) -> None:
         self.layout, self.target = layout, target
         self.bounds = bounds or Bounds()
         self.conformity = conformity or Conformity()
         self.partition = partition or Partition()
-        self.parts = self.target, self.bounds, self.conformity, self.partition
+        self.screening = screening or Screening()
+        self.parts = self.target, self.bounds, self.conformity, self.partition, self.screening
         keywords = self.keywords()
         refuse_conflicts(**keywords)
 
@@ -139,7 +146,9 @@ class RuleSpec:
             self.recipe = part.for_fitting(self.recipe)
         self.seed = self.conformity.noise_seed
         """None if the rule draws no noise."""
-        self.blank = RuleState(target, self.conformity, self.partition, draws=None if self.seed is None else 0)
+        self.blank = RuleState(
+            target, self.conformity, self.partition, self.screening, draws=None if self.seed is None else 0
+        )
         self.strata: int | None = keywords["per_stratum"]
         """How many there are, or None if the rule takes none."""
         self.is_fitted, self.needs_labels, self.loss = target.is_fitted, target.needs_labels, target.loss
@@ -160,8 +169,8 @@ class RuleSpec:
         return {name: _as_setting(value) for name, value in arguments.items()}
 
     def with_names(self, names: Names) -> "RuleSpec":
-        target, bounds, conformity, partition = self.parts
-        return RuleSpec(self.layout, target, bounds, conformity.with_names(names), partition.with_names(names))
+        conformity, partition = self.conformity.with_names(names), self.partition.with_names(names)
+        return RuleSpec(self.layout, self.target, self.bounds, conformity, partition, self.screening)
 
     def check(self, batch: Batch) -> None:
         self.conformity.check(batch)
@@ -175,6 +184,13 @@ class RuleSpec:
             if size > classes:
                 text = f"${name}= exceeds the {classes} classes; lower it[[, or check $dim]]."
                 raise ValueError(Message(text, **{name: size}))
+
+    def check_source(self, from_logits: bool) -> None:
+        """Raise unless scores of this kind may be converted to the kind that the rule was fitted on."""
+        if self.layout.from_logits and not from_logits:
+            self.screening.refuse_normalised(
+                "it was fitted on logits, whose height probabilities do not show. Give logits, or fit on probabilities."
+            )
 
     def check_noise(self, noise: object) -> None:
         if noise is not None and self.seed is None:
@@ -200,11 +216,11 @@ class RuleSpec:
     def ready(self, state: RuleState, as_number: AsNumber) -> Ready | None:
         if self.is_fitted and state.is_blank:
             return None
-        recipe = self.recipe
+        recipe, gate = self.recipe, None
         for part in state.parts:
-            recipe = part.for_calls(recipe, as_number)
+            recipe, gate = part.for_calls(recipe, as_number), gate or part.gate(as_number)
         mark = state.temperature if state.scale_mark is None else state.scale_mark
-        return Ready(recipe, state.classes, None if mark is None else as_number(mark))
+        return Ready(recipe, state.classes, None if mark is None else as_number(mark), gate)
 
     def check_stored(self, state: RuleState) -> None:
         if state.is_blank or not self.is_fitted:

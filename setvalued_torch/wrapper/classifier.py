@@ -43,6 +43,7 @@ from setvalued_torch.wrapper.tokens import may_be_padded, real_rows, real_tokens
 from setvalued_torch.wrapper.weights_check import WeightsWatch, known_fingerprint, note_origin, warn_of_other_head
 
 _STALE = "The temperature is not the one that the threshold was fitted at; call calibrate(loader) first."
+_VECTOR_ERASES = "a vector scaling erases how low they are. Fit a temperature instead."
 _REORDERED = (
     "The table has its columns in another order than metadata['class_names'], which it replaces. Tensors and arrays "
     "are now taken in the table's order; to keep the other, select the columns in it."
@@ -304,6 +305,8 @@ class SetValuedClassifier(nn.Module):
         model._tell_rule_of_scaling()
         model.metadata = metadata
         model._gives_logits = None if from_logits is None else flag("from_logits", from_logits)
+        if from_logits is not None:
+            rule.fit_spec.check_source(from_logits)
         model._read_fit()
         return model
 
@@ -319,6 +322,9 @@ class SetValuedClassifier(nn.Module):
             return super().state_dict(*arguments, **named)
 
     def __setattr__(self, name: str, value: Any) -> None:
+        pair = {"scaling": None, "rule": None} | vars(self).get("_modules", {}) | {name: value}
+        if isinstance(pair["scaling"], VectorScaling) and isinstance(pair["rule"], Rule):
+            pair["rule"].fit_spec.screening.refuse_normalised(_VECTOR_ERASES)
         # Given a parameter or a module, nn.Module would register it and go past the property's checks.
         (object if name == "temperature" else nn.Module).__setattr__(self, name, value)
         if name in ("scaling", "rule"):

@@ -1,7 +1,7 @@
 """The kernels for CUDA and ROCm. Importing this module does not import Triton.
 
 `path` is the way in. It checks each kernel on first use (`trials`), and then calls `sets` or `fits`, which launch it.
-On the host, `plan`, `layout` and `device_copies` turn a recipe and a tensor into a kernel's arguments.
+On the host, `plan` and `layout` turn a recipe and a tensor into a kernel's arguments.
 
 On the device, a kernel opens a few `rows`, and makes a first pass over them for their `summary` and `softmax`. Then
 `search` finds where each set ends by narrowing a `bracket`, with the help of `wide_rows` if a row exceeds one tile.

@@ -6,9 +6,9 @@ import triton.language as tl
 from torch import Tensor
 
 from setvalued_torch.kernels import arithmetic
+from setvalued_torch.kernels.device_copies import on_device
 from setvalued_torch.kernels.recipe import Recipe
 from setvalued_torch.kernels.triton.bracket import RankTest, passes
-from setvalued_torch.kernels.triton.device_copies import on_device
 from setvalued_torch.kernels.triton.launch import Block, Kernel, as_float32
 from setvalued_torch.kernels.triton.layout import INTERPRETED_ENTRIES, matrix_of, tiles_in
 from setvalued_torch.kernels.triton.plan import Limits, Plan, bounds_plan, limits_of

@@ -49,14 +49,6 @@ def options(warps: int, is_nvidia: bool) -> dict[str, int]:
     return common | {"maxnreg": ALL_REGISTERS} if is_nvidia else common
 
 
-def is_capturing(device: torch.device) -> bool:
-    """Whether a CUDA graph is being recorded."""
-    if device.type != "cuda":
-        return False
-    with torch.cuda.device(device):
-        return torch.cuda.is_current_stream_capturing()
-
-
 def as_float32(value: float | torch.Tensor) -> float:
     """Rounded to float32, as torch rounds a number that meets a float32 tensor."""
     with np.errstate(over="ignore"):

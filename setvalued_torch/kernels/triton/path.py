@@ -12,11 +12,11 @@ from torch import Tensor
 
 from setvalued_torch.errors import SetupWarning, warn
 from setvalued_torch.kernels import portable
+from setvalued_torch.kernels.device_copies import by_row, is_capturing, is_counted_on_host, recipe_on_device
 from setvalued_torch.kernels.noise import Draw
 from setvalued_torch.kernels.recipe import Recipe
 from setvalued_torch.kernels.triton import fits, sets, trials
-from setvalued_torch.kernels.triton.device_copies import by_row, is_counted_on_host, recipe_on_device
-from setvalued_torch.kernels.triton.launch import IS_INTERPRETED, is_capturing
+from setvalued_torch.kernels.triton.launch import IS_INTERPRETED
 from setvalued_torch.kernels.triton.layout import device_tile, layout_of
 from setvalued_torch.kernels.triton.plan import FUSED_FIELDS, bounds_plan, sets_plan
 from setvalued_torch.kernels.triton.trials import HardRows

@@ -7,10 +7,10 @@ from torch import Tensor
 
 from setvalued_torch.kernels.arithmetic import conformity, to_units, widened
 from setvalued_torch.kernels.blocks import block_at, block_indices
+from setvalued_torch.kernels.device_copies import by_row, first_position, on_device
 from setvalued_torch.kernels.noise import Draw, drawn_noise, seed_key
 from setvalued_torch.kernels.recipe import Recipe
 from setvalued_torch.kernels.triton.bracket import RankTest
-from setvalued_torch.kernels.triton.device_copies import by_row, first_position, on_device
 from setvalued_torch.kernels.triton.fits import contested_conformity
 from setvalued_torch.kernels.triton.launch import Block, Kernel, as_float32
 from setvalued_torch.kernels.triton.layout import laid_out, tile_for, tiles_in

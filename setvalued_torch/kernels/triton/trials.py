@@ -8,10 +8,10 @@ from torch import Tensor
 
 from setvalued_torch.kernels import portable
 from setvalued_torch.kernels.arithmetic import UNITS_IN_ONE
+from setvalued_torch.kernels.device_copies import is_counted_on_host
 from setvalued_torch.kernels.noise import Draw, drawn_noise
 from setvalued_torch.kernels.recipe import Penalty, Recipe
 from setvalued_torch.kernels.triton import fits, sets
-from setvalued_torch.kernels.triton.device_copies import is_counted_on_host
 from setvalued_torch.kernels.triton.layout import Tile
 
 USABLE_ROWS = 7

@@ -13,7 +13,7 @@ from setvalued_torch.inputs.batch import Batch, Block, InputLayout
 from setvalued_torch.inputs.spelling import listed
 from setvalued_torch.rules.guarantee import Guarantee
 from setvalued_torch.rules.loss import Loss, error_loss
-from setvalued_torch.rules.partitions import Partition, Rows
+from setvalued_torch.rules.partitions import Partition, Rows, members_of
 from setvalued_torch.rules.spec import RuleSpec, RuleState, Target
 
 _PROMISE = "$error= with $guarantee="
@@ -57,10 +57,14 @@ class MeanError(Target):
         columns = sample.columns()
         values, first_draw = conformity.of_true_labels(columns, spec.recipe, sample.classes)
         partition, rows = spec.partition.grouped(Rows(values, columns[GROUP], columns.get("examples")))
+        screening, rows = spec.screening.fit(columns, rows, self.promise, partition)
         count = partition.count(sample.classes)
-        found, sizes = (
-            self._for_all(rows, cap) if rows.groups is None else self._for_groups(rows, count, partition, cap)
-        )
+        try:
+            found, sizes = (
+                self._for_all(rows, cap) if rows.groups is None else self._for_groups(rows, count, partition, cap)
+            )
+        except InfeasibleError as error:
+            raise InfeasibleError(Message.of(error).prefixed(screening.caveat)) from None
         if conformity.least == 0:
             _warn_of_zeros(found, count, partition)
         threshold = np.maximum(found, conformity.least)
@@ -68,7 +72,7 @@ class MeanError(Target):
         if unused := math.prod(partition.shapes(sample.classes)["threshold"]) - count:
             threshold = np.pad(threshold, (0, unused), "edge")
         fitted = replace(self, threshold=threshold.tolist(), rows=sizes)
-        return RuleState(fitted, conformity, partition, draws=first_draw)
+        return RuleState(fitted, conformity, partition, screening, draws=first_draw)
 
     def _for_all(self, rows: Rows, cap: int | None) -> tuple[float, int]:
         """One threshold and its count of rows. Warns or raises where the rows cannot keep the promise."""
@@ -87,8 +91,7 @@ class MeanError(Target):
         self, rows: Rows, count: int, partition: Partition, cap: int | None
     ) -> tuple[list[float], list[int]]:
         """The same for the rows of each group on their own."""
-        order = rows.groups.astype(np.min_scalar_type(count)).argsort(kind="stable")  # narrow keys get a radix sort
-        parts = [rows.at(index) for index in np.split(order, np.bincount(rows.groups, minlength=count).cumsum()[:-1])]
+        parts = [rows.at(index) for index in members_of(rows.groups, count)]
         promise, counts, units = self.promise, [_independent(part) for part in parts], _units(rows)
         thresholds = [promise.threshold(part.conformity, part.examples) for part in parts]
         plural, needed = partition.plural, promise.rows_needed()
@@ -117,10 +120,11 @@ def _summary(spec: RuleSpec) -> Summary:
 
     def of_block(block: Block) -> Columns:
         group = spec.partition.key(block, spec.layout.from_logits)
-        return spec.conformity.measure(block, spec.recipe) | {GROUP: group, "examples": block.beside.examples}
+        measured = spec.conformity.measure(block, spec.recipe) | spec.screening.measure(block)
+        return measured | {GROUP: group, "examples": block.beside.examples}
 
     examples = ("examples",) if spec.layout.unit == "example" else ()
-    return Summary((*spec.conformity.columns, GROUP, *examples), of_block)
+    return Summary((*spec.conformity.columns, GROUP, *examples, *spec.screening.columns), of_block)
 
 
 def _independent(rows: Rows) -> int:
@@ -152,7 +156,7 @@ def _warn_of_dependence(first: Batch, unit: str | None, guarantee: str) -> None:
             "pixels, do not flatten them; if they are independent, leave out unit.",
             GuaranteeWarning,
         )
-    if unit is None and guarantee == "pac" and math.prod(shape) > (first.samples or math.prod(shape[:1])):
+    if unit is None and guarantee == "pac" and first.has_several_rows_in_a_sample():
         text = (
             "$guarantee= counts every row as independent, and the pixels of an image or the tokens of a text are "
             "not, so it would fail far more often than $delta. Pass $unit=[[, or unit='row' if they are independent]]."

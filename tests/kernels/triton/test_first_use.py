@@ -9,13 +9,13 @@ import torch
 pytest.importorskip("triton")
 
 import setvalued_torch as sv
-from setvalued_torch.kernels import portable, sets, triton
+from setvalued_torch.kernels import device_copies, portable, sets, triton
+from setvalued_torch.kernels.device_copies import by_row
 from setvalued_torch.kernels.noise import Draw
 from setvalued_torch.kernels.paths import path_for
 from setvalued_torch.kernels.recipe import Recipe
-from setvalued_torch.kernels.triton import device_copies, fits, path
+from setvalued_torch.kernels.triton import fits, path
 from setvalued_torch.kernels.triton import sets as fused_sets
-from setvalued_torch.kernels.triton.device_copies import by_row
 from setvalued_torch.kernels.triton.launch import Kernel
 from setvalued_torch.kernels.triton.layout import device_tile, layout_of
 from setvalued_torch.kernels.triton.trials import HardRows

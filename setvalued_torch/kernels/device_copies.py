@@ -9,7 +9,6 @@ from torch.utils.weak import WeakTensorKeyDictionary
 
 from setvalued_torch.kernels.noise import WORD, Draw
 from setvalued_torch.kernels.recipe import Recipe
-from setvalued_torch.kernels.triton.launch import is_capturing
 
 
 class _Copies(NamedTuple):
@@ -21,6 +20,14 @@ class _Copies(NamedTuple):
 
 _copies = WeakTensorKeyDictionary()
 _read_by_graphs: dict[int, Tensor] = {}  # kept for ever: a CUDA graph may outlive its rule, and we cannot tell
+
+
+def is_capturing(device: torch.device) -> bool:
+    """Whether a CUDA graph is being recorded."""
+    if device.type != "cuda":
+        return False
+    with torch.cuda.device(device):
+        return torch.cuda.is_current_stream_capturing()
 
 
 def on_device(fitted: Tensor, device: torch.device) -> Tensor:

@@ -1,0 +1,81 @@
+"""The last step of a call: empty the sets of the rows that fail a test.
+
+A gate is tensor operations around `label_sets`, so it runs on every device, compiles and exports.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from setvalued_torch.kernels.arithmetic import placed_like, widened, working_type
+from setvalued_torch.kernels.blocks import is_being_captured, is_plain_cpu, is_traced
+from setvalued_torch.kernels.device_copies import by_row, on_device
+from setvalued_torch.kernels.portable.ranking import is_unusable
+from setvalued_torch.kernels.sets import row_difficulty
+
+
+def confidence_of(scores: Tensor, from_logits: bool) -> Tensor:
+    """The log-odds of each row's best label, which tell rows apart even where its probability rounds to 1."""
+    return -row_difficulty(scores, from_logits)
+
+
+def familiarity_of(scores: Tensor) -> Tensor:
+    """Each row's best score. A network's logits tend to be low on an input that is like none of its classes."""
+    return widened(scores.amax(-1))
+
+
+def is_unsure(scores: Tensor, sets: Tensor, from_logits: bool, level: float | Tensor) -> Tensor:
+    """For sets of the best label alone, where two labels show that the row was unusable and its set is full."""
+    confidence = confidence_of(scores, from_logits)
+    return (confidence <= placed_like(level, confidence)) & ~(sets[..., 0] & sets[..., 1])
+
+
+def is_unfamiliar(scores: Tensor, sets: Tensor, from_logits: bool, level: float | Tensor) -> Tensor:
+    familiarity = familiarity_of(scores)
+    unusable = is_unusable(scores).squeeze(-1) if is_traced() else ~familiarity.isfinite()
+    return (familiarity < placed_like(level, familiarity)) & ~unusable
+
+
+class Gate(NamedTuple):
+    """A row that has no softmax, or whose stratum is unknown, never fails: it gets the full set."""
+
+    test: Callable[[Tensor, Tensor, bool, float | Tensor], Tensor]
+    """Marks the rows that fail. It takes scores and sets with the classes last."""
+    level: float | Tensor
+    """One number, or one for each stratum."""
+
+    def failing(self, scores: Tensor, sets: Tensor, from_logits: bool, dim: int, strata: Tensor | None) -> Tensor:
+        """A mask in the shape of the labels."""
+        return self._verdicts(scores, sets, from_logits, dim, strata)[0]
+
+    def applied(self, scores: Tensor, sets: Tensor, from_logits: bool, dim: int, strata: Tensor | None) -> Tensor:
+        """The sets that remain. `sets` may be written to."""
+        dim %= scores.ndim
+        fails, is_unknown = self._verdicts(scores, sets, from_logits, dim, strata)
+        if is_traced() or not is_plain_cpu(sets):
+            sets = sets & ~fails.unsqueeze(dim)
+            return sets if is_unknown is None else sets | is_unknown.unsqueeze(dim)
+        as_bytes = sets.view(torch.uint8)  # On a CPU, torch broadcasts bytes ten times as fast as booleans.
+        as_bytes &= (~fails).view(torch.uint8).unsqueeze(dim)
+        if is_unknown is not None:
+            as_bytes |= is_unknown.view(torch.uint8).unsqueeze(dim)
+        return sets
+
+    def _verdicts(
+        self, scores: Tensor, sets: Tensor, from_logits: bool, dim: int, strata: Tensor | None
+    ) -> tuple[Tensor, Tensor | None]:
+        """The rows that fail, and those whose stratum is unknown."""
+        last = scores.ndim - 1  # the older ONNX exporter mistakes negative dimensions
+        scores, sets = scores.detach().movedim(dim % scores.ndim, last), sets.movedim(dim % scores.ndim, last)
+        if strata is None:
+            return self.test(scores, sets, from_logits, self.level), None
+        levels = self.level
+        assert isinstance(levels, Tensor)
+        if is_being_captured(scores):
+            levels = on_device(levels, scores.device)
+        strata = strata.to(scores.device) if is_traced() else by_row(strata, torch.int64, scores.device)
+        known = strata.clamp(0, int(levels.shape[0]) - 1)
+        levels = levels.to(scores.device, working_type(scores), non_blocking=scores.is_cuda)[known]
+        return self.test(scores, sets, from_logits, levels) & (known == strata), known != strata

@@ -1,0 +1,93 @@
+"""Fit the confidence above which a row is answered, within each group of rows."""
+
+import math
+from dataclasses import dataclass, replace
+
+from setvalued_torch.errors import GuaranteeWarning, Message, escaped, warn
+from setvalued_torch.fitting.pipeline import Watch
+from setvalued_torch.fitting.sample import GROUP, Columns, Sample, Summary
+from setvalued_torch.fitting.state import AsNumber
+from setvalued_torch.inputs.arguments import number
+from setvalued_torch.inputs.batch import Batch, Block, InputLayout
+from setvalued_torch.inputs.spelling import listed
+from setvalued_torch.kernels.arithmetic import at_label
+from setvalued_torch.kernels.gate import Gate, confidence_of, is_unsure
+from setvalued_torch.kernels.recipe import Recipe
+from setvalued_torch.kernels.sets import label_sets
+from setvalued_torch.rules.loss import Loss, answered_error_loss
+from setvalued_torch.rules.partitions import Partition, members_of
+from setvalued_torch.rules.sequential_tests import Ranking, error_within_reach, lowest_level, on_more_rows
+from setvalued_torch.rules.spec import RuleSpec, RuleState, Target
+
+_DEPENDENT_ROWS = (
+    "SelectiveError counts every row as independent, and the pixels of an image or the tokens of a text are not, so "
+    "its bound would fail far more often than $delta. Fit it on one row of each, with the others as ignore_index."
+)
+
+
+@dataclass(frozen=True)
+class ErrorAmongAnswers(Target):
+    """Its threshold is the level of a gate, and the sets before the gate hold the best label."""
+
+    error: float
+    delta: float
+    seed: int
+    needs_labels = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        number("error", self.error, below=1)
+
+    @property
+    def needs_unseen_rows(self) -> bool:
+        return True
+
+    @property
+    def loss(self) -> Loss:
+        return answered_error_loss(self.error)
+
+    def watches(self, first: Batch, layout: InputLayout) -> list[Watch]:
+        if first.has_several_rows_in_a_sample():
+            warn(Message(_DEPENDENT_ROWS), GuaranteeWarning)
+        return []
+
+    def summary(self, spec: RuleSpec) -> Summary:
+        def of_block(block: Block) -> Columns:
+            from_logits = spec.layout.from_logits
+            return {
+                "confidence": confidence_of(block.scores, from_logits),
+                "is_wrong": ~at_label(label_sets(block.scores, spec.recipe), block.beside.labels).squeeze(-1),
+                GROUP: spec.partition.key(block, from_logits),
+            }
+
+        return Summary(("confidence", "is_wrong", GROUP), of_block)
+
+    def fit(self, sample: Sample, spec: RuleSpec) -> RuleState:
+        columns = sample.columns()
+        groups = members_of(columns[GROUP], spec.strata or 1)
+        rankings = [Ranking.of(columns["confidence"][own], columns["is_wrong"][own], self.seed) for own in groups]
+        levels, rows = (
+            [lowest_level(each, self.error, self.delta) for each in rankings],
+            [each.rows for each in rankings],
+        )
+        if silent := [group for group, level in enumerate(levels) if level == math.inf]:
+            self._warn_of_no_answers(silent, rankings[silent[0]], spec.partition)
+        fitted = replace(self, threshold=levels if spec.strata else levels[0], rows=rows if spec.strata else rows[0])
+        return replace(spec.blank, target=fitted)
+
+    def for_calls(self, recipe: Recipe, as_number: AsNumber) -> Recipe:
+        return recipe
+
+    def gate(self, as_number: AsNumber) -> Gate:
+        return Gate(is_unsure, as_number(self.threshold))
+
+    def _warn_of_no_answers(self, silent: list[int], first: Ranking, partition: Partition) -> None:
+        """Advise on the first group that has no answers."""
+        titles = [escaped(partition.title(group)) for group in silent]
+        where = f" in {len(silent)} of {partition.count(0)} strata ({listed(titles)})" if partition.plural else ""
+        whose = f"The {first.rows:,} rows of stratum {titles[0]}" if partition.plural else f"These {first.rows:,} rows"
+        sentences = [f"No input can be answered{where}. {whose} do not prove $error= with $delta=."]
+        sentences.append(on_more_rows(first, self.error, self.delta))
+        if reachable := error_within_reach(first, self.error, self.delta):
+            sentences.append(f"They would prove an $error of {reachable:g}.")
+        warn(Message(" ".join(sentences), error=self.error, delta=self.delta), GuaranteeWarning)
