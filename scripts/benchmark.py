@@ -12,11 +12,12 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from benchmarks import graphs, peers, pipeline, shapes, start, steps, streaming, study, traffic, variants
+from benchmarks import graphs, peers, pipeline, selective, shapes, start, steps, streaming, study, traffic, variants
 from benchmarks.workloads import imagenet_like
 
 SECTIONS = (
     "peers",
+    "selective",
     "shapes",
     "small",
     "steps",
@@ -38,6 +39,13 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument("--device", type=torch.device, default="cpu")
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--scores", type=Path, help="real logits and labels to tile; default: a seeded generator")
+    parser.add_argument(
+        "--answer-on",
+        type=Path,
+        nargs="+",
+        default=(),
+        help="more files of scores and labels for the selective section",
+    )
     parser.add_argument("--rows", type=int, default=50_000, help="the other workloads grow or shrink with it")
     parser.add_argument("--rounds", type=int, default=9, help="the most timings that a median has")
     parser.add_argument("--images", type=Path, help="a folder of images, which the pipeline section needs")
@@ -59,6 +67,7 @@ def main() -> None:
     rows = imagenet_like(args.rows, args.scores).to(args.device)
     sections: dict[str, Callable[[], Iterable[str]]] = {
         "peers": lambda: peers.run(rows, args.rounds),
+        "selective": lambda: selective.run(rows, args.rounds, args.answer_on),
         "shapes": lambda: shapes.run(rows, args.rounds),
         "small": lambda: shapes.run_small(rows, args.rounds),
         "steps": lambda: steps.run(rows, args.rounds),

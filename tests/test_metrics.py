@@ -15,7 +15,7 @@ from torch.utils.data import DataLoader, TensorDataset
 from torchmetrics import MetricCollection
 
 import setvalued_torch as sv
-from setvalued_torch.metrics import AverageKAccuracy, SetCoverage, SetError, SetSize
+from setvalued_torch.metrics import AnsweredError, AnsweredShare, AverageKAccuracy, SetCoverage, SetError, SetSize
 from tests.catalogue import draw
 from tests.forks import become_one_of_two_ranks, forked
 
@@ -211,3 +211,19 @@ def test_the_training_example(ranks, tmp_path, free_port):
     assert [epoch["epoch"] for epoch in epochs] == list("12345678")
     assert float(epochs[-1]["error"]) < 0.09
     assert float(epochs[-1]["size"]) < min(1.3, float(epochs[0]["size"]))
+
+
+def test_the_metrics_of_single_labels_share_no_counts_with_the_others():
+    logits, labels = draw(600)
+    sets = sv.Penalized(0.2)(logits)
+    sets[:100] = sv.TopK(1)(logits[:100])  # On this first batch, all the metrics count alike.
+    metrics = MetricCollection([SetError(), AnsweredShare(), SetSize(), AnsweredError()])
+    for batch in torch.arange(600).split(100):
+        metrics.update(sets[batch], labels[batch])
+    result, found = sv.evaluate(sets, labels), {name: float(value) for name, value in metrics.compute().items()}
+    expected = {"AnsweredShare": result.answered_share, "AnsweredError": result.answered_error}
+    assert found == pytest.approx(expected | {"SetError": result.error, "SetSize": result.mean_size})
+
+    sets, labels = [[True, False, False], [True, False, False], [True, True, False]], [0, 1, 2]
+    assert AnsweredError(3, "none")(sets, labels).tolist() == pytest.approx([0, 1, math.nan], nan_ok=True)
+    assert (AnsweredError(3, "macro")(sets, labels), AnsweredError(3, "worst")(sets, labels)) == (0.5, 1)

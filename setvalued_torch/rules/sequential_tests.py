@@ -97,7 +97,8 @@ def on_more_rows(ranking: Ranking, error: float, delta: float) -> str:
     if ranking.rows and (rows := _rows_that_would_do(ranking, error, delta)):
         return f"It would take about {max(rows, fewest):,} rows, if their surest do as well as these."
     firsts = [first for one_in in (EARLY_START, MAIN_START) if (first := ranking.first_whole(ranking.rows / one_in))]
-    if firsts and all(wilson_interval(ranking.mistakes[first] / first, first)[0] > error for first in firsts):
+    least_errors = [wilson_interval(ranking.mistakes[first] / first, first)[0] for first in firsts]
+    if ranking.rows >= fewest and min(least_errors, default=0) > error:
         return "More rows would not help, since even the surest are wrong too often."
     return f"It takes at least {fewest:,} rows, and these do not show that any number would do."
 
@@ -105,11 +106,12 @@ def on_more_rows(ranking: Ranking, error: float, delta: float) -> str:
 def _rows_that_would_do(ranking: Ranking, error: float, delta: float) -> int | None:
     """How many rows let a run pass its first test, if the counts of these grow in proportion."""
     rows = ranking.rows
-    while (rows := math.ceil(_two_digits_above(1.1 * rows))) <= MOST_GROWTH * ranking.rows:
+    while (rows := math.ceil(_two_digits_above(1.2 * rows))) <= MOST_GROWTH * ranking.rows:
         growth = rows / ranking.rows
         for start, test in _runs(rows, error, delta):
             first = ranking.first_whole(start / growth)
-            if first and ranking.mistakes[first] * growth <= test.misses_allowed(int(first * growth)):
+            mistakes = ranking.mistakes[first]
+            if mistakes < error * first and mistakes * growth <= test.misses_allowed(int(first * growth)):
                 return rows
     return None
 

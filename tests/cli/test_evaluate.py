@@ -190,7 +190,15 @@ def test_the_json_is_that_of_the_frozen_sample(evaluated):
     np.savez("old.npz", class_names=["cat", "dog", "fox"], **arrays)
     assert main(f"fit old.npz {ERROR} --per-stratum -o fitted.json".split()) == 0
     found = evaluated(logits=None, **arrays | {"labels": [0, 1, 2, 1, 1, 2] * 5 + [2, 1, 2, 1, 0, 2] * 5})[1]
-    assert rounded(json.dumps(found)) == rounded((FROZEN / "evaluate_v1.json").read_text())
+    assert rounded(json.dumps(found)) == rounded((FROZEN / "evaluate_v1_single_labels.json").read_text())
+
+    def without_later_keys(entry):
+        return {
+            key: value for key, value in entry.items() if key not in ("answered_share", "answered_error", "by_size")
+        }
+
+    first_keys = json.loads(json.dumps(found), object_hook=without_later_keys)
+    assert rounded(json.dumps(first_keys)) == rounded((FROZEN / "evaluate_v1.json").read_text())
 
 
 @pytest.mark.parametrize("ignored", [255, -1, 0])

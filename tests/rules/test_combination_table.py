@@ -26,6 +26,7 @@ SAMPLES = {
     "per_stratum": 2,
     "class_counts": (4, 3, 2, 1),
     "unit": "example",
+    "unfamiliar_share": 0.02,
     "min_size": 1,
     "max_size": 3,
     "max_pointwise_error": 0.45,
@@ -64,7 +65,7 @@ def test_a_row_of_the_table_is_the_rules_signature(name):
 
 
 @every_row
-@pytest.mark.filterwarnings("ignore:delta=0.2 has no effect")
+@pytest.mark.filterwarnings("ignore:delta=0.2 has no effect", "ignore:SelectiveError counts every row")
 def test_every_pair_of_keywords_is_fitted_or_refused(name):
     for pair in [*combinations(KEYWORDS, 1), *combinations(KEYWORDS, 2)]:
         if not set(pair) <= set(RULES[name].keywords):
@@ -78,11 +79,12 @@ def test_every_pair_of_keywords_is_fitted_or_refused(name):
             result = sv.evaluate(fitted_sets(rule), LABELS)
             assert [getattr(rule, keyword) for keyword in pair] == [SAMPLES[keyword] for keyword in pair]
             assert 0 < result.mean_size <= getattr(rule, "size", 3.9), pair
-            assert result.error <= SAMPLES["error"] + 0.03, pair  # tuning and edges leave some rows out of the fit
+            error = result.answered_error if name == "SelectiveError" else result.error
+            assert error <= SAMPLES["error"] + 0.03, pair  # tuning and edges leave some rows out of the fit
 
 
 @every_row
-@pytest.mark.filterwarnings("ignore:delta=0.2 has no effect")
+@pytest.mark.filterwarnings("ignore:delta=0.2 has no effect", "ignore:SelectiveError counts every row")
 def test_every_keyword_is_tracked_or_refused(name):
     for keyword in RULES[name].keywords:
         rule = made(name, keyword)

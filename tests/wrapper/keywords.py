@@ -1,5 +1,7 @@
 """Classifiers with strata, levels of difficulty, class counts, examples or a vector scaling, on made-up texts."""
 
+import warnings
+
 import torch
 from torch import nn
 from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
@@ -15,6 +17,10 @@ MODELS = {
     "counts": lambda: (sv.AverageSize(2, class_counts=range(1, CLASSES + 1)), None),
     "examples": lambda: (sv.AverageError(0.2, unit="example", guarantee="pac"), sv.TemperatureScaling()),
     "vector": lambda: (sv.AverageError(0.2), sv.VectorScaling()),
+    "unfamiliar": lambda: (sv.APS(0.2, unfamiliar_share=0.1), sv.TemperatureScaling()),
+    "unfamiliar by stratum": lambda: (sv.AverageError(0.2, unfamiliar_share=0.1, per_stratum=3), None),
+    "selective": lambda: (sv.SelectiveError(0.4), sv.VectorScaling()),
+    "selective by stratum": lambda: (sv.SelectiveError(0.55, per_stratum=3), sv.TemperatureScaling()),
 }
 
 
@@ -34,7 +40,9 @@ def texts(count=TEXTS, seed=0):
 def calibrated(model, seed=0, rank=None):
     dataset = TensorDataset(*texts(seed=seed)[: 3 if has_strata(model) else 2])
     loader = DataLoader(dataset, 32, sampler=None if rank is None else DistributedSampler(dataset, 2, rank))
-    return model.calibrate(loader, sync=rank is not None, progress=False)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "SelectiveError counts every row")  # These made-up tokens are independent.
+        return model.calibrate(loader, sync=rank is not None, progress=False)
 
 
 def has_strata(model):

@@ -15,6 +15,7 @@ every_model = pytest.mark.parametrize("name", MODELS)
 
 
 @every_model
+@pytest.mark.filterwarnings("ignore:SelectiveError counts every row")
 def test_calibrating_is_fitting_the_bare_rule(name):
     rule, (logits, labels, strata) = MODELS[name]()[0], texts()
     model = calibrated(sv.SetValuedClassifier(nn.Dropout(0.5), copy.deepcopy(rule), 2.0))

@@ -90,3 +90,19 @@ def test_a_tracked_threshold_reaches_the_kernel(device, cifar100):
     after = rule.track(before, labels.roll(1))(logits)
     assert after.sum() > before.sum()
     assert np.array_equal(after.cpu(), reference.sets(rule, logits.cpu()))
+
+
+@pytest.mark.parametrize("strata", [None, 3])
+@pytest.mark.parametrize("new_rule", [sv.SelectiveError, partial(sv.AverageError, unfamiliar_share=0.05)])
+def test_a_gate_empties_the_rows_that_it_does_in_float64(device, new_rule, strata, cifar100):
+    rule, exact = (new_rule(0.1, per_stratum=strata) for _ in range(2))
+    logits, labels = (part[:2000] for part in cifar100)
+    given = {"strata": torch.arange(1500) % 3} if strata else {}
+    rule.fit(logits[:1500].float().to(device), labels[:1500].to(device), **given)
+    exact.fit(logits[:1500].double(), labels[:1500], **given)
+    new, given = logits[1500:].float().clone(), {name: values[:500] for name, values in given.items()}
+    new[0, 0], new[1] = math.nan, -math.inf
+    sets = rule(new.to(device), **given).cpu()
+    assert torch.equal(sets, exact(new.double(), **given))
+    assert sets[:2].all()
+    assert 0 < (~sets.any(1)).sum() < 400
