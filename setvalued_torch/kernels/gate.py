@@ -9,15 +9,22 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from setvalued_torch.kernels import cpu
 from setvalued_torch.kernels.arithmetic import placed_like, widened, working_type
 from setvalued_torch.kernels.blocks import is_being_captured, is_plain_cpu, is_traced
 from setvalued_torch.kernels.device_copies import by_row, on_device
+from setvalued_torch.kernels.paths import is_for_cpu_loops
 from setvalued_torch.kernels.portable.ranking import is_unusable
 from setvalued_torch.kernels.sets import row_difficulty
 
 
 def confidence_of(scores: Tensor, from_logits: bool) -> Tensor:
-    """The log-odds of each row's best label, which tell rows apart even where its probability rounds to 1."""
+    """The log-odds of each row's best label, which tell rows apart even where its probability rounds to 1.
+
+    The paths agree on them only within rounding, which the level of a gate allows for.
+    """
+    if not is_traced() and scores.ndim == 2 and is_for_cpu_loops(scores):
+        return cpu.row_confidence(scores, from_logits)
     return -row_difficulty(scores, from_logits)
 
 

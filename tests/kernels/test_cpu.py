@@ -142,3 +142,12 @@ def test_vector_sums_are_those_of_float64(classes, with_curvature):
     exact = portable.vector_loss_sums(logits.double(), labels, 1.3, vectors, with_curvature)
     ours = cpu.vector_loss_sums(logits, labels, 1.3, vectors, with_curvature)
     assert ((ours - exact).abs() <= 1e-5 * exact.abs().amax(1, keepdim=True)).all()
+
+
+@pytest.mark.parametrize("classes", [2, 17, 1000, 50_257])
+def test_a_confidence_is_well_within_the_margin_of_its_level(classes):
+    logits = torch.randn(60, classes, generator=torch.Generator().manual_seed(0)) * torch.logspace(-2, 2.5, 60)[:, None]
+    logits[::3].round_()
+    logits[1, 1:], logits[2, 0], logits[4, 0], logits[5] = -torch.inf, torch.nan, torch.inf, -torch.inf
+    exact = portable.row_confidence(logits.double(), True)
+    torch.testing.assert_close(cpu.row_confidence(logits, True).double(), exact, atol=2**-19, rtol=2**-22)

@@ -70,6 +70,10 @@ def row_difficulty(scores: Tensor, from_logits: bool) -> Tensor:
     return _compiled("fits", "row_difficulty", scores, from_logits)
 
 
+def row_confidence(scores: Tensor, from_logits: bool) -> Tensor:
+    return _compiled("fits", "row_confidence", scores, from_logits)
+
+
 def values_within(values: Tensor, low: float, high: float) -> tuple[Tensor, int]:
     if values.numel() < FEW_ENTRIES:  # not worth starting Numba for
         return portable.values_within(values, low, high)

@@ -76,6 +76,19 @@ def row_difficulty(scores: Tensor, from_logits: bool) -> Tensor:
     return torch.from_numpy(np.fmax(difficulty, IMPOSSIBLE, out=difficulty))
 
 
+def row_confidence(scores: Tensor, from_logits: bool) -> Tensor:
+    if scores.dtype == torch.float64:  # the loop's eˣ is only as exact as float32
+        return -row_difficulty(scores, from_logits)
+    confidence = _column(scores)
+
+    def work(index: Index, rows: slice) -> None:
+        logits = packed(logits_of(block_at(scores, index), from_logits)).numpy()
+        losses.confidences(logits.dtype)(logits, confidence[rows])
+
+    each_block(work, scores)
+    return torch.from_numpy(np.minimum(confidence, -IMPOSSIBLE, out=confidence))
+
+
 def values_within(values: Tensor, low: float, high: float) -> tuple[Tensor, int]:
     flat = widened(values).numpy().ravel()
     found = np.empty_like(flat)

@@ -9,7 +9,7 @@ from setvalued_torch.kernels.portable.fits import (
     values_within,
     vector_loss_sums,
 )
-from setvalued_torch.kernels.portable.sets import label_sets, row_difficulty, traced_sets
+from setvalued_torch.kernels.portable.sets import label_sets, row_confidence, row_difficulty, traced_sets
 
 __all__ = [
     "contested_conformity",
@@ -18,6 +18,7 @@ __all__ = [
     "label_conformity",
     "label_sets",
     "label_standing",
+    "row_confidence",
     "row_difficulty",
     "traced_sets",
     "values_within",

@@ -102,6 +102,10 @@ def row_difficulty(scores: Tensor, from_logits: bool) -> Tensor:
     return odds.masked_fill(odds.isnan(), IMPOSSIBLE).clamp(min=IMPOSSIBLE)
 
 
+def row_confidence(scores: Tensor, from_logits: bool) -> Tensor:
+    return -row_difficulty(scores, from_logits)
+
+
 def _levels(scores: Tensor, recipe: Recipe) -> Tensor:
     assert recipe.edges is not None
     difficulty = row_difficulty(scores, recipe.from_logits).unsqueeze(-1)

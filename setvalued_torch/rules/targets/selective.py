@@ -89,5 +89,5 @@ class ErrorAmongAnswers(Target):
         sentences = [f"No input can be answered{where}. {whose} do not prove $error= with $delta=."]
         sentences.append(on_more_rows(first, self.error, self.delta))
         if reachable := error_within_reach(first, self.error, self.delta):
-            sentences.append(f"They would prove an $error of {reachable:g}.")
+            sentences.append(f"The rows that you have would prove an $error of {reachable:g}.")
         warn(Message(" ".join(sentences), error=self.error, delta=self.delta), GuaranteeWarning)

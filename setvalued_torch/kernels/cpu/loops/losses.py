@@ -1,4 +1,4 @@
-"""The sums that fit a scaling, in float32. A row whose true label is impossible is left out."""
+"""Sums of a fast float32 exponential. Those that fit a scaling leave out a row whose true label is impossible."""
 
 import math
 
@@ -9,7 +9,9 @@ from setvalued_torch.kernels.cpu.loops.jit import loop, subroutine
 from setvalued_torch.kernels.cpu.loops.lanes import (
     LANES,
     Value,
+    as_float64,
     clamped_exponents,
+    count,
     exp,
     largest,
     maximum,
@@ -22,6 +24,22 @@ from setvalued_torch.kernels.cpu.loops.memory import load, store
 from setvalued_torch.kernels.cpu.loops.scans import lane_maxima
 
 ROWS_IN_FLOAT32 = 64  # after so many rows, the float32 sums are added to float64 ones, so that errors stay small
+
+
+@loop("void(real[:, ::1], real[::1])")
+def confidences(logits: np.ndarray, found: np.ndarray) -> None:
+    """Writes the log-odds of each row's best label: +inf if it has no rival, or if the row has no softmax."""
+    for row in range(len(logits)):
+        maxima, is_usable = lane_maxima(logits[row])
+        best, lower, ties = largest(maxima), splat(np.float32(-np.inf)), -1
+        for start in range(0, logits.shape[1], LANES):
+            some = load(logits[row], start, -np.inf)
+            lower, ties = maximum(where(some < best, some, lower), lower), ties + count(some == best)
+        rival, mass = best if ties > 0 else largest(lower), splat(np.float64(0))
+        for start in range(0, logits.shape[1], LANES):
+            some = load(logits[row], start, -np.inf)
+            mass = mass + as_float64(where(some < best, _exp_or_zero(clamped_exponents(some - rival)), 0))
+        found[row] = best - rival - math.log(ties + total(mass)) if is_usable and rival > -np.inf else np.inf
 
 
 @loop("void(real[:, ::1], int64[:], real, float64[::1])")
