@@ -1,4 +1,4 @@
-"""Version 3 adds names of strata and of class counts, and how a table was read. The samples are never rewritten."""
+"""Version 3 adds gates, names of strata and class counts, and how a table was read. The samples are never rewritten."""
 
 import json
 from pathlib import Path
@@ -18,6 +18,21 @@ def test_a_rule_with_names_gives_the_sets_that_it_gave():
     from_state = sv.AverageError(0.2, per_stratum=2, class_counts={"cat": 30, "dog": 5, "fox": 100})
     from_state.load_state_dict(stored["state_dict"])
     from_file = sv.Rule.from_calibration(FROZEN / "names.json")
+    for rule in (from_file, from_state, stored["rule"], stored["stream"].finalize()):
+        assert torch.equal(rule(stored["logits"], strata=["lyon", "nice"] * 20), stored["sets"])
+
+
+GATED = {
+    "selective": lambda: sv.SelectiveError(0.3, per_stratum=2),
+    "unfamiliar": lambda: sv.AverageError(0.2, per_stratum=2, unfamiliar_share=0.1),
+}
+
+
+@pytest.mark.parametrize("name", GATED)
+def test_a_rule_with_a_gate_gives_the_sets_that_it_gave(name):
+    stored = torch.load(FROZEN / f"{name}.pt", weights_only=False)  # our own sample
+    from_state, from_file = GATED[name](), sv.Rule.from_calibration(FROZEN / f"{name}.json")
+    from_state.load_state_dict(stored["state_dict"])
     for rule in (from_file, from_state, stored["rule"], stored["stream"].finalize()):
         assert torch.equal(rule(stored["logits"], strata=["lyon", "nice"] * 20), stored["sets"])
 

@@ -107,8 +107,9 @@ def _rows_that_would_do(ranking: Ranking, error: float, delta: float) -> int | N
     """How many rows let a run pass its first test, if the counts of these grow in proportion."""
     rows = ranking.rows
     while (rows := math.ceil(_two_digits_above(1.2 * rows))) <= MOST_GROWTH * ranking.rows:
-        growth = rows / ranking.rows
-        for start, test in _runs(rows, error, delta):
+        growth, (early, main) = rows / ranking.rows, _runs(rows, error, delta)
+        test = early.test if early.start < main.start else main.test  # The main run matters if the early one fails.
+        for start in (early.start, main.start):
             first = ranking.first_whole(start / growth)
             mistakes = ranking.mistakes[first]
             if mistakes < error * first and mistakes * growth <= test.misses_allowed(int(first * growth)):

@@ -64,7 +64,7 @@ def test_the_help_lists_each_rules_flags(capsys):
         fit("--help")
     text = " ".join(capsys.readouterr().out.split())
     assert "pointwise-error --error [--offset] average-size --size [" in text
-    assert "--delta X the chance that a pac guarantee fails (default: 0.05)" in text
+    assert "--delta X the chance that a pac guarantee, or a selective bound, fails (default: 0.05)" in text
 
 
 @pytest.mark.slow

@@ -145,16 +145,18 @@ def advice(rule, *rows, **beside):
     return str(caught[0].message)
 
 
-@pytest.mark.parametrize("rows", [40, 600])
-def test_the_advised_rows_and_error_do_give_answers(rows):
-    wrong = np.arange(rows) % 25 == 24
-    logits, labels = binary(np.linspace(9, 1, rows), wrong)
+@pytest.mark.parametrize(("rows", "flawless"), [(40, 0.6), (600, 0)])
+def test_the_advised_rows_and_error_do_give_answers(rows, flawless):
+    def sample(count):
+        return binary(np.linspace(9, 1, count), (np.arange(count) % 25 == 24) & (np.arange(count) >= flawless * count))
+
+    logits, labels = sample(rows)
     text = advice(sv.SelectiveError(0.05), logits, labels)
     needed = int(re.search(r"about ([\d,]+) rows", text)[1].replace(",", ""))
     reachable = float(re.search(r"an error of ([\d.]+\d)", text)[1])
-    more = np.arange(needed) * rows // needed
     assert needed > rows
-    assert sv.SelectiveError(0.05).fit(logits[more], labels[more])(logits).any()
+    assert sv.SelectiveError(0.05).fit(*sample(needed))(logits).any()
+    assert "It would take" in advice(sv.SelectiveError(0.05), *sample(needed // 2))
     assert sv.SelectiveError(reachable).fit(logits, labels)(logits).any()
     assert "an error of" in advice(sv.SelectiveError(0.8 * reachable), logits, labels)
 

@@ -242,7 +242,7 @@ def clamped_exponents(exponents: Value) -> Value:
 def exp(exponents: Value) -> Value:
     """A fast eˣ in float32, for exponents from `LOWEST` to 0.
 
-    It is within two roundings of the truth, but not torch's to the last bit, so a set may rest on it only with a margin.
+    It is within two roundings of the truth, but not torch's to the last bit, so a set that rests on it needs a margin.
     """
     shifted = multiply_add(exponents, 1 / math.log(2), _ROUNDER)
     twos = shifted - _ROUNDER
