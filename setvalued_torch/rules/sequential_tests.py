@@ -113,7 +113,7 @@ def _rows_that_would_do(ranking: Ranking, error: float, delta: float) -> int | N
             first = ranking.first_whole(start / growth)
             mistakes = ranking.mistakes[first]
             if mistakes < error * first and mistakes * growth <= test.misses_allowed(int(first * growth)):
-                return rows
+                return math.ceil(_two_digits_above(1.2 * rows))  # One step more, since this is the very edge.
     return None
 
 
