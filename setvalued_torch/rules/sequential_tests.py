@@ -18,7 +18,7 @@ EARLY_START, MAIN_START = 16, 4  # A run starts after one row in so many, since 
 MOST_GROWTH = 1000  # A sample says little of one that is larger by more than this factor.
 
 
-class Ranking(NamedTuple):
+class SurestFirst(NamedTuple):
     """Rows from the surest down. Each array has an entry for 0, 1, ..., n rows."""
 
     mistakes: np.ndarray
@@ -29,7 +29,7 @@ class Ranking(NamedTuple):
     """How many rows are above that level. They are fewer where it would otherwise part a tie."""
 
     @classmethod
-    def of(cls, confidence: np.ndarray, is_wrong: np.ndarray, seed: int) -> "Ranking":
+    def of(cls, confidence: np.ndarray, is_wrong: np.ndarray, seed: int) -> "SurestFirst":
         order = np.argsort(-confidence)
         falling = confidence[order].astype(np.float64)
         mistakes = np.append(0, _shuffled_within_ties(falling, is_wrong[order], seed).cumsum())
@@ -77,7 +77,7 @@ def _runs(rows: int, error: float, delta: float) -> list[Run]:
     return [Run(max(test.rows_needed(), math.ceil(rows / one_in)), test) for one_in, test in tests.items()]
 
 
-def lowest_level(ranking: Ranking, error: float, delta: float) -> float:
+def lowest_level(ranking: SurestFirst, error: float, delta: float) -> float:
     """The level that answers the most rows while the bound is proved. inf if it is proved for none."""
     early, main = _runs(ranking.rows, error, delta)
     has_passed = np.zeros(ranking.rows + 1, bool)
@@ -91,7 +91,7 @@ def lowest_level(ranking: Ranking, error: float, delta: float) -> float:
     return float(ranking.levels[proved[-1]]) if len(proved) else math.inf
 
 
-def on_more_rows(ranking: Ranking, error: float, delta: float) -> str:
+def on_more_rows(ranking: SurestFirst, error: float, delta: float) -> str:
     """For rows that prove nothing: a sentence on whether more of them would."""
     fewest = _runs(0, error, delta)[-1].start
     if ranking.rows and (rows := _rows_that_would_do(ranking, error, delta)):
@@ -103,7 +103,7 @@ def on_more_rows(ranking: Ranking, error: float, delta: float) -> str:
     return f"It takes at least {fewest:,} rows, and these do not show that any number would do."
 
 
-def _rows_that_would_do(ranking: Ranking, error: float, delta: float) -> int | None:
+def _rows_that_would_do(ranking: SurestFirst, error: float, delta: float) -> int | None:
     """How many rows let a run pass its first test, if the counts of these grow in proportion."""
     rows = ranking.rows
     while (rows := math.ceil(_two_digits_above(1.2 * rows))) <= MOST_GROWTH * ranking.rows:
@@ -117,7 +117,7 @@ def _rows_that_would_do(ranking: Ranking, error: float, delta: float) -> int | N
     return None
 
 
-def error_within_reach(ranking: Ranking, error: float, delta: float) -> float | None:
+def error_within_reach(ranking: SurestFirst, error: float, delta: float) -> float | None:
     """About the least error above this one at which some of these rows are answered."""
     while (error := _two_digits_above(1.05 * error)) < 1:
         if lowest_level(ranking, error, delta) < math.inf:

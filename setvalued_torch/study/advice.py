@@ -3,10 +3,13 @@
 import math
 from typing import NamedTuple
 
+from setvalued_torch.rules.selective import SelectiveError
 from setvalued_torch.study.candidates import BEST_LABEL
 from setvalued_torch.study.comparison import ComparisonRow
 from setvalued_torch.study.data import StudyData
+from setvalued_torch.study.experiments import answers
 from setvalued_torch.study.needs import Need, needs
+from setvalued_torch.study.rule_flags import flags_of
 
 
 class Advice(NamedTuple):
@@ -20,7 +23,20 @@ class Advice(NamedTuple):
 
 def advise(data: StudyData, table: list[ComparisonRow]) -> list[Advice]:
     row_of = {row.rule: row for row in table}
-    return [_advice_for(need, data, row_of) for need in needs(data, row_of)]
+    return [*(_advice_for(need, data, row_of) for need in needs(data, row_of)), _on_referring(data)]
+
+
+def _on_referring(data: StudyData) -> Advice:
+    """Only one rule promises this, so there is nothing to compare."""
+    want = f"One label or none, with error at most {data.error:g} among the answers"
+    if data.fitting.n_groups:
+        return Advice(want, None, None, "The rule for this needs independent rows, and these come in groups.")
+    point, warnings = answers.selective(data, data.error)
+    if 2 * len(warnings) >= len(data.splits):  # Each fit that answers nothing warns, and says what would help.
+        return Advice(want, None, None, warnings[0])
+    flags = flags_of(SelectiveError(data.error, seed=data.seed))
+    reason = f"It answers {point.answered_share:.1%} of the rows, with error {point.answered_error:.4f} among them."
+    return Advice(want, answers.SELECTIVE, flags, reason)
 
 
 def _advice_for(need: Need, data: StudyData, row_of: dict[str, ComparisonRow]) -> Advice:

@@ -10,6 +10,7 @@ from setvalued_torch.study.comparison import ComparisonRow, compare_rules
 from setvalued_torch.study.data import StudyData
 from setvalued_torch.study.experiment import Claim, Experiment
 from setvalued_torch.study.experiments import (
+    answers,
     by_class,
     error_bound,
     plane,
@@ -30,6 +31,7 @@ EXPERIMENTS: dict[str, Callable[[StudyData], Experiment]] = {
     "4-size-by-error-bound": error_bound.run,
     "5-error-size-plane": plane.run,
     "6-class-histograms": by_class.run,
+    "7-answer-or-refer": answers.run,
 }
 """In the report's order, each under the name of its files."""
 

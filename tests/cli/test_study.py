@@ -31,6 +31,7 @@ FIGURES = [
     "4-size-by-error-bound",
     "5-error-size-plane",
     "6-class-histograms",
+    "7-answer-or-refer",
 ]
 NAMES = ["=1+1", "<b>bold</b>", "$\\bad$", "émeu", "a, b", "crane", "crane", "@home"]
 

@@ -76,7 +76,8 @@ def test_the_table_and_the_plane_have_the_librarys_numbers(study, table):
 
 
 def test_each_need_gets_its_rule(study):
-    *_, level, stratum, group, rare_error, rare_size = study.advice
+    *_, level, stratum, group, rare_error, rare_size, referring = study.advice
+    assert "come in groups" in referring.reason
     assert "--per-difficulty 5" in (level.fit_flags or level.reason)
     assert "--per-stratum" in (stratum.fit_flags or stratum.reason)
     assert group.fit_flags == "--rule average-error --error 0.1 --unit example"
@@ -98,7 +99,7 @@ def test_a_plain_file_gets_none_of_them(tmp_path, table):
 
 def test_no_rule_is_advised_on_too_few_groups_or_on_small_strata(tmp_path):
     study = study_with(tmp_path, groups=np.arange(1800) // 180, strata=np.arange(1800) % 180)
-    *_, stratum, group = study.advice
+    *_, stratum, group, _ = study.advice
     assert (stratum.rule, group.rule) == (None, None)
     assert "180 of 180 strata have fewer than the 9 rows" in stratum.reason
     assert "needs 9 groups to fit on; there are 5." in group.reason

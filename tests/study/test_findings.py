@@ -167,7 +167,8 @@ def test_the_cells_of_top_k_are_centred_on_k():
 
 
 def test_no_rule_is_advised_on_too_few_rows(tiny_study):
-    mean, _, each_class, _, each_level = tiny_study.advice
+    mean, _, each_class, _, each_level, referring = tiny_study.advice
+    assert referring.rule is None
     assert (mean.rule, each_class.rule, each_level.rule) == (None, None, None)
     assert "needs 19 rows" in mean.reason
     assert "needs 99 rows" in each_level.reason

@@ -16,7 +16,7 @@ from setvalued_torch.kernels.recipe import Recipe
 from setvalued_torch.kernels.sets import label_sets
 from setvalued_torch.rules.loss import Loss, answered_error_loss
 from setvalued_torch.rules.partitions import Partition, members_of
-from setvalued_torch.rules.sequential_tests import Ranking, error_within_reach, lowest_level, on_more_rows
+from setvalued_torch.rules.sequential_tests import SurestFirst, error_within_reach, lowest_level, on_more_rows
 from setvalued_torch.rules.spec import RuleSpec, RuleState, Target
 
 _DEPENDENT_ROWS = (
@@ -65,7 +65,7 @@ class ErrorAmongAnswers(Target):
     def fit(self, sample: Sample, spec: RuleSpec) -> RuleState:
         columns = sample.columns()
         groups = members_of(columns[GROUP], spec.strata or 1)
-        rankings = [Ranking.of(columns["confidence"][own], columns["is_wrong"][own], self.seed) for own in groups]
+        rankings = [SurestFirst.of(columns["confidence"][own], columns["is_wrong"][own], self.seed) for own in groups]
         levels, rows = (
             [lowest_level(each, self.error, self.delta) for each in rankings],
             [each.rows for each in rankings],
@@ -81,7 +81,7 @@ class ErrorAmongAnswers(Target):
     def gate(self, as_number: AsNumber) -> Gate:
         return Gate(is_unsure, as_number(self.threshold))
 
-    def _warn_of_no_answers(self, silent: list[int], first: Ranking, partition: Partition) -> None:
+    def _warn_of_no_answers(self, silent: list[int], first: SurestFirst, partition: Partition) -> None:
         """Advise on the first group that has no answers."""
         titles = [escaped(partition.title(group)) for group in silent]
         where = f" in {len(silent)} of {partition.count(0)} strata ({listed(titles)})" if partition.plural else ""
