@@ -4,6 +4,7 @@ import contextlib
 import io
 import re
 import shlex
+import warnings
 from pathlib import Path
 
 from setvalued_torch.cli.main import main
@@ -31,7 +32,8 @@ def run_examples(page):
             if language == "python":
                 exec(compile(code, page.name, "exec"), namespace)
             elif page.parent.name == "guide":
-                with contextlib.redirect_stderr(printed):
+                expected = warnings.catch_warnings(action="always" if "warning:" in shown else None)
+                with contextlib.redirect_stderr(printed), expected:
                     run_commands(code, printed)
             else:
                 continue

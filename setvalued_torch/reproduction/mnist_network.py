@@ -14,6 +14,7 @@ from setvalued_torch.inputs.atomic import atomic_path
 from setvalued_torch.inputs.limits import check_archive
 
 EPOCHS = 3
+FORMAT_VERSION = 1
 _BATCH_SIZE = 128
 
 
@@ -37,7 +38,7 @@ def trained_network(digits: Digits, seed: int, saved: Path) -> nn.Module:
         _train(network, digits, generator)
         arrays = {name: values.numpy() for name, values in network.state_dict().items()}
         with atomic_path(saved) as draft:
-            np.savez(draft, allow_pickle=False, training=training, **arrays)
+            np.savez(draft, allow_pickle=False, format_version=FORMAT_VERSION, training=training, **arrays)
     return network.eval()
 
 
@@ -51,7 +52,7 @@ def _saved_weights(path: Path, training: str, network: nn.Module) -> dict[str, T
         check_archive(path)
         with np.load(path, allow_pickle=False) as file:
             weights = {name: torch.tensor(file[name]).view_as(own) for name, own in network.state_dict().items()}
-            return weights if file["training"].item() == training else None
+            return weights if (file["format_version"], file["training"].item()) == (FORMAT_VERSION, training) else None
     except Exception:  # Whatever is wrong with the file, it holds no network to reuse.
         return None
 

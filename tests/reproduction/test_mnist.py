@@ -1,6 +1,8 @@
 import gzip
 import hashlib
+import shutil
 import struct
+from pathlib import Path
 from unittest import mock
 from urllib.request import urlretrieve
 
@@ -139,3 +141,10 @@ def test_the_network_is_trained_again_only_if_the_saved_one_will_not_do(tmp_path
         assert run() == (True, logits)
     (tmp_path / "train-labels-idx1-ubyte").write_bytes(idx(LABELS[1:31]))
     assert run()[0]
+
+
+def test_the_frozen_network_is_loaded(tmp_path):
+    write_digits(tmp_path)
+    shutil.copy(Path(__file__).parents[1] / "frozen/mnist_network_v1.npz", tmp_path / "network.npz")
+    write_mnist_logits(tmp_path, tmp_path / "logits.npz", seed=0)
+    assert (read_arrays(tmp_path / "logits.npz")["logits"] == np.arange(10)).all()  # It is all zeros but the last bias.
