@@ -16,10 +16,12 @@ _MODULE_OF = {
     "AverageSize": "rules.average",
     "Evaluation": "evaluation.evaluation",
     "FBeta": "rules.average",
+    "FalseDiscovery": "rules.false_discovery",
     "GuaranteeWarning": "errors",
     "InfeasibleError": "errors",
     "InputWarning": "errors",
     "LabelWarning": "errors",
+    "MultilabelEvaluation": "evaluation.multilabel",
     "NotFittedError": "errors",
     "Penalized": "rules.pointwise",
     "PointwiseError": "rules.pointwise",
@@ -55,6 +57,7 @@ if TYPE_CHECKING:
     from setvalued_torch.errors import StaleFitWarning as StaleFitWarning
     from setvalued_torch.evaluation.evaluation import Evaluation as Evaluation
     from setvalued_torch.evaluation.evaluation import evaluate as evaluate
+    from setvalued_torch.evaluation.multilabel import MultilabelEvaluation as MultilabelEvaluation
     from setvalued_torch.evaluation.plots import plot_error_size as plot_error_size
     from setvalued_torch.evaluation.plots import plot_reliability as plot_reliability
     from setvalued_torch.evaluation.prediction import Prediction as Prediction
@@ -67,6 +70,7 @@ if TYPE_CHECKING:
     from setvalued_torch.rules.average import AverageError as AverageError
     from setvalued_torch.rules.average import AverageSize as AverageSize
     from setvalued_torch.rules.average import FBeta as FBeta
+    from setvalued_torch.rules.false_discovery import FalseDiscovery as FalseDiscovery
     from setvalued_torch.rules.pointwise import Penalized as Penalized
     from setvalued_torch.rules.pointwise import PointwiseError as PointwiseError
     from setvalued_torch.rules.pointwise import TopK as TopK

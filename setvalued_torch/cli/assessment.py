@@ -72,20 +72,32 @@ class _Grouping(NamedTuple):
     names: Sequence[str]
 
 
-def assess(
+def judged_prediction(
     calibration: SavedCalibration, file: ScoreFile, stratum: str | None, calibration_rows: int | None
-) -> Assessment:
+) -> tuple[Prediction, Verdict | None]:
     model, rule, strata = calibration.model, calibration.model.rule, calibration.strata_of(file, stratum)
-    if file.labels is not None and (file.labels == IGNORE_INDEX).all():
-        file = replace(file, labels=None)
+    labels = _labels_for(rule, file)
     if (loss := rule.fit_spec.loss) and loss.needs_labels:
-        file.require_labels(f"A bound on the {loss.name}")
-    labels = None if file.labels is None else file.labels.where(file.labels != IGNORE_INDEX, rule.ignore_index)
+        replace(file, labels=labels).require_labels(f"A bound on the {loss.name}")
     with labels_checked():
         scores = converted_for_rule(file.scores, file.from_logits, rule)
         prediction = model.predict(scores) if strata is None else model.predict(scores, strata=strata)
         prediction = prediction.with_names(calibration.class_names)  # As strings, or the labels would be read as names.
-        verdict = _verdict(rule, prediction, labels, strata, file, calibration_rows)
+        return prediction, _verdict(rule, prediction, labels, strata, file, calibration_rows)
+
+
+def _labels_for(rule: Rule, file: ScoreFile) -> Tensor | None:
+    if file.labels is None or (file.labels == IGNORE_INDEX).all():
+        return None
+    return file.labels.long().where(file.labels != IGNORE_INDEX, rule.ignore_index)
+
+
+def assess(
+    calibration: SavedCalibration, file: ScoreFile, stratum: str | None, calibration_rows: int | None
+) -> Assessment:
+    prediction, verdict = judged_prediction(calibration, file, stratum, calibration_rows)
+    rule, strata, scores = calibration.model.rule, calibration.strata_of(file, stratum), file.scores
+    labels, loss = _labels_for(rule, file), rule.fit_spec.loss
 
     groupings = {"difficulty": _levels(rule, prediction)}
     if labels is not None:

@@ -9,6 +9,7 @@ from setvalued_torch.cli.assessment import Assessment, GroupFigures
 from setvalued_torch.cli.messages import counted
 from setvalued_torch.errors import printable
 from setvalued_torch.evaluation.outcomes import wilson_interval
+from setvalued_torch.evaluation.verdict import Verdict
 
 FORMAT_VERSION = 1
 WORST_SHOWN = 5
@@ -17,7 +18,7 @@ _SEVERITY = {"broken": 0, "luck": 1, "within": 2, None: 2}
 
 
 def as_json(found: Assessment) -> str:
-    overall, verdict = found.overall, found.verdict
+    overall = found.overall
     document = {
         "format_version": FORMAT_VERSION,
         "rule": found.rule,
@@ -28,21 +29,18 @@ def as_json(found: Assessment) -> str:
         "empty_share": found.empty_share,
         "answered_share": overall.answered_share,
         "answered_error": overall.answered_error,
-        "verdict": verdict
-        and {
-            "outcome": verdict.outcome,
-            "bounded": verdict.bounded,
-            "bound": verdict.bound,
-            "value": verdict.value,
-            "interval": [end if math.isfinite(end) else None for end in verdict.interval],
-            "p_value": verdict.p_value,
-            "rows": verdict.rows,
-            "calibration_rows": verdict.calibration_rows,
-            "assumed": verdict.assumed,
-        },
+        "verdict": verdict_entry(found.verdict),
         **{f"by_{kind}": [_as_entry(group) for group in groups] for kind, groups in found.groups.items()},
     }
     return json.dumps(document, indent=2, allow_nan=False)
+
+
+def verdict_entry(verdict: Verdict | None) -> dict[str, object] | None:
+    if verdict is None:
+        return None
+    keys = "outcome", "bounded", "bound", "value", "interval", "p_value", "rows", "calibration_rows", "assumed"
+    interval = [end if math.isfinite(end) else None for end in verdict.interval]
+    return {key: getattr(verdict, key) for key in keys} | {"interval": interval}
 
 
 def _as_entry(group: GroupFigures) -> dict[str, object]:

@@ -4,7 +4,12 @@ import argparse
 from pathlib import Path
 
 from setvalued_torch.cli.messages import escape_unencodable_output
-from setvalued_torch.cli.shared_flags import add_score_arguments, add_stratum_argument, reading_options
+from setvalued_torch.cli.shared_flags import (
+    add_multilabel_argument,
+    add_score_arguments,
+    add_stratum_argument,
+    reading_options,
+)
 
 BROKEN = 3
 
@@ -25,6 +30,7 @@ def add_parser(commands: argparse._SubParsersAction) -> None:
         "--calibration-rows", type=int, metavar="N", help="the rows that fitted the threshold, if its file does not say"
     )
     add_stratum_argument(parser)
+    add_multilabel_argument(parser, " (default: as at the fit)")
     add_score_arguments(parser, labels=True)
     parser.set_defaults(run=run)
 
@@ -33,13 +39,18 @@ def run(args: argparse.Namespace) -> int:
     if args.scores.suffix.lower() == ".json" != args.calibration.suffix.lower():
         raise ValueError(f"the calibration comes first: setvalued evaluate {args.scores} {args.calibration}")
 
+    from setvalued_torch.cli import multilabel_report
     from setvalued_torch.cli.assessment import assess
     from setvalued_torch.cli.assessment_report import as_json, as_text
     from setvalued_torch.cli.saved_calibration import SavedCalibration
 
     calibration = SavedCalibration.read(args.calibration)
     file = calibration.read_scores(args.scores, reading_options(args), with_labels=True)
-    found = assess(calibration, file, args.stratum, args.calibration_rows)
+    if file.multilabel:
+        text, verdict = multilabel_report.report(calibration, file, args.stratum, args.calibration_rows, args.json)
+    else:
+        found = assess(calibration, file, args.stratum, args.calibration_rows)
+        text, verdict = as_json(found) if args.json else as_text(found), found.verdict
     escape_unencodable_output()
-    print(as_json(found) if args.json else as_text(found))
-    return BROKEN if found.verdict and found.verdict.outcome == "broken" else 0
+    print(text)
+    return BROKEN if verdict and verdict.outcome == "broken" else 0

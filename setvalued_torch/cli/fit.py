@@ -10,10 +10,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
-from setvalued_torch.cli.shared_flags import add_score_arguments, reading_options
+from setvalued_torch.cli.shared_flags import add_multilabel_argument, add_score_arguments, reading_options
 from setvalued_torch.files.outputs import refuse_overwriting
 from setvalued_torch.inputs.atomic import destination
-from setvalued_torch.rules.combinations import KEYWORDS, REQUIRED
+from setvalued_torch.rules.combinations import KEYWORDS, REQUIRED, refuse_multilabel
 from setvalued_torch.study.rule_flags import RULE_CLASSES, flag_defaults, flag_for
 
 _COMMAND_KEYWORDS = ("seed",)  # `fit` has this flag whatever the rule, and passes it on to a rule that takes it.
@@ -38,6 +38,7 @@ def add_parser(commands: argparse._SubParsersAction) -> None:
         "--scaling", choices=["vector"], help="fit a temperature, and then a weight and a bias for each class"
     )
     parser.add_argument("--seed", type=int, default=0, help="seeds APS, RAPS and the scaling's rows (default: 0)")
+    add_multilabel_argument(parser)
     _add_rule_arguments(parser)
     add_score_arguments(parser, labels=True)
     parser.set_defaults(run=run)
@@ -52,6 +53,9 @@ def temperature(text: str) -> float | Literal["fit"]:
 
 def run(args: argparse.Namespace) -> None:
     reading, keywords = reading_options(args), _given_keywords(args)
+    if args.multilabel:
+        refuse_multilabel(RULE_CLASSES[args.rule])
+    reading = replace(reading, multilabel=args.multilabel or args.rule == "false-discovery")
     if args.scaling and args.temperature not in (1, "fit"):
         raise ValueError(f"--scaling {args.scaling} fits its own temperature; leave out --temperature.")
     for column, keyword in (("stratum_column", "per_stratum"), ("group_column", "unit")):
@@ -72,7 +76,7 @@ def run(args: argparse.Namespace) -> None:
     model, file = fit_calibration(file, args.rule, keywords, args.scaling or args.temperature, args.seed)
     model.save_calibration(args.output)
     (rows, classes), labels = file.scores.shape, labels_of_fit(file, model.rule, args.scaling or args.temperature)
-    rows -= 0 if labels is None else int((labels == IGNORE_INDEX).sum())
+    rows -= 0 if labels is None else int((labels == IGNORE_INDEX).reshape(rows, -1).all(1).sum())
     found = [*describe_fit(model), *([f"{args.scaling} scaling"] if args.scaling else [])]
     print(", ".join([f"{args.output}: {args.rule} on {rows:,} rows of {classes:,} classes", *found]))
     print_outcomes(model, file, labels)

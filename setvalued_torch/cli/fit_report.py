@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from setvalued_torch.cli.fit_to_scores import batches_of
 from setvalued_torch.cli.messages import notice
+from setvalued_torch.cli.multilabel_report import measured
 from setvalued_torch.errors import InfeasibleError
 from setvalued_torch.files.score_file import ScoreFile
 from setvalued_torch.inputs.labels import IGNORE_INDEX
@@ -27,20 +28,23 @@ class Outcome(NamedTuple):
     """None if no row has a label."""
     mean_size: float
     empty_share: float
-    is_over_answers: bool
+    is_over_answers: bool = False
+    false_share: float | None = None
 
     def __str__(self) -> str:
         if self.is_over_answers:
             error = "" if self.error is None else f", with error {self.error:.3g} among the answers"
             return f"{1 - self.empty_share:.1%} answered{error}"
         error = "" if self.error is None else f"error {self.error:.3g}, "
+        if self.false_share is not None:
+            error = f"missed share {self.error:.3g}, false share {self.false_share:.3g}, "
         return f"{error}mean size {self.mean_size:.2f}, {self.empty_share:.1%} empty"
 
 
 def print_outcomes(model: SetValuedClassifier, file: ScoreFile, counted: Tensor | None) -> None:
     """`counted` are the labels as the fit took them. The scaling is not fitted again for the other bounds."""
     rule, scale = model.rule, model.scaling.ready()
-    scaled = replace(file, scores=scale.scores(file.scores, file.from_logits, -1))
+    scaled = replace(file, scores=scale.scores(file.scores, rule.fit_spec.layout))
     with warnings.catch_warnings(action="ignore"):  # The fit has given those that concern it.
         own = _outcome(rule, scaled, counted)
         lines = {"on these rows": own} | dict(_other_bounds(rule, scaled, counted))
@@ -50,8 +54,15 @@ def print_outcomes(model: SetValuedClassifier, file: ScoreFile, counted: Tensor 
     can_fill = (
         arguments.get("min_size") == 0 and arguments.get("size", 1) >= 1 and not arguments.get("unfamiliar_share")
     )
-    if own.empty_share >= MANY_EMPTY and can_fill:
+    if own.empty_share >= MANY_EMPTY and can_fill and not file.multilabel:  # There, no label may be right.
         notice(f"{own.empty_share:.0%} of the sets are empty; with --min-size 1, each has at least its best label.")
+
+
+def _outcome_of_labels(rule: Rule, file: ScoreFile) -> Outcome:
+    sets = rule(file.scores, strata=file.strata if rule.fit_spec.strata else None)
+    if result := measured(rule, sets, file):
+        return Outcome(result.error, result.mean_size, result.empty_share, false_share=result.false_share)
+    return Outcome(None, int(sets.sum()) / len(sets), float((~sets.any(1)).double().mean()))
 
 
 def _other_bounds(rule: Rule, file: ScoreFile, counted: Tensor | None) -> Iterator[tuple[str, Any]]:
@@ -72,6 +83,8 @@ def _other_bounds(rule: Rule, file: ScoreFile, counted: Tensor | None) -> Iterat
 
 def _outcome(rule: Rule, file: ScoreFile, counted: Tensor | None) -> Outcome:
     """With --unit example, every example weighs the same in the error, as it does in the bound."""
+    if file.multilabel:
+        return _outcome_of_labels(rule, file)
     labels = np.full(len(file.scores), IGNORE_INDEX) if file.labels is None else file.labels.numpy()
     sizes, hits = np.empty(len(labels), int), np.empty(len(labels), bool)
     for index in block_indices(file.scores):

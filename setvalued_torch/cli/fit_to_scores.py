@@ -38,7 +38,7 @@ def fit_calibration(
         keywords = keywords | {"per_stratum": count}
     if "class_counts" in keywords:
         keywords = keywords | {"class_counts": _class_counts(file)}
-    rule = rule_class(RULE_CLASSES[rule_name])(**keywords, from_logits=file.from_logits)
+    rule = rule_class(RULE_CLASSES[rule_name])(**keywords, from_logits=file.from_logits, multilabel=file.multilabel)
     if scaling == "vector":
         model = sv.SetValuedClassifier(nn.Identity(), rule, scaling=sv.VectorScaling())
     else:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 from setvalued_torch.cli.messages import counted, escape_unencodable_output
 from setvalued_torch.cli.shared_flags import (
+    add_multilabel_argument,
     add_network_arguments,
     add_score_arguments,
     add_stratum_argument,
@@ -46,6 +47,7 @@ def add_parser(commands: argparse._SubParsersAction) -> None:
         "--format", choices=_FORMAT_OF_SUFFIX.values(), help="default: as the output's name ends, or text"
     )
     add_stratum_argument(parser)
+    add_multilabel_argument(parser, " (default: as at the fit)")
     add_score_arguments(parser, labels=False)
     add_network_arguments(parser)
     parser.set_defaults(run=run)

@@ -10,6 +10,8 @@ from torch import Tensor
 from setvalued_torch.errors import printable
 from setvalued_torch.evaluation.prediction import Prediction
 from setvalued_torch.files.outputs import csv_cell
+from setvalued_torch.kernels.arithmetic import logits_of, probabilities_of
+from setvalued_torch.kernels.multilabel import binary_logits
 from setvalued_torch.rules.rule import Rule
 from setvalued_torch.wrapper.classifier import SetValuedClassifier
 
@@ -65,7 +67,9 @@ def converted_for_rule(scores: Tensor, from_logits: bool, rule: Rule) -> Tensor:
     if from_logits == rule.from_logits:
         return scores
     rule.fit_spec.check_source(from_logits)
-    return scores.softmax(-1) if from_logits else scores.log()
+    if from_logits:
+        return probabilities_of(scores, from_logits, rule.multilabel)
+    return (binary_logits if rule.multilabel else logits_of)(scores, from_logits)
 
 
 def _predictions(

@@ -44,7 +44,10 @@ class SavedCalibration:
 
     def read_scores(self, path: Path, reading: ReadingOptions, *, with_labels: bool) -> ScoreFile:
         """Read a score file with its columns in the order of these classes, and check that the network is the same."""
-        reading = replace(reading, ignore_index=self.model.rule.ignore_index)
+        rule = self.model.rule
+        if reading.multilabel and not rule.multilabel:
+            raise ValueError(f"{self.path} was fitted for one true label a row; fit it again with --multilabel.")
+        reading = replace(reading, ignore_index=rule.ignore_index, multilabel=rule.multilabel)
         file = read_scores(path, reading, with_labels=with_labels, fitted=self._classes())
         self.check_network(file.provenance)
         fitted_with = known_fingerprint(self.model.scaling.fitted.state, self.model.rule.fitted.state)

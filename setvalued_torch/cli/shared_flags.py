@@ -49,6 +49,7 @@ def reading_options(args: argparse.Namespace) -> ReadingOptions:
         score_columns=args.score_columns,
         numeric_labels=getattr(args, "numeric_labels", None),
         class_counts=getattr(args, "class_counts", None),
+        multilabel=getattr(args, "multilabel", False),
         report=lambda note: print(f"setvalued: {note}", file=sys.stderr),
     )
 
@@ -57,6 +58,11 @@ def given_score_flags(args: argparse.Namespace) -> list[str]:
     """The flags that were given and mean nothing without a score file."""
     columns = [name for name in _COLUMN_FLAGS if getattr(args, name) is not None]
     return [f"--{name.replace('_', '-')}" for name in filter(None, [args.kind, *columns])]
+
+
+def add_multilabel_argument(parser: argparse.ArgumentParser, remark: str = "") -> None:
+    help = f"each score has a sigmoid of its own, and a row can have several true labels{remark}"
+    parser.add_argument("--multilabel", action="store_true", help=help)
 
 
 def add_stratum_argument(parser: argparse.ArgumentParser) -> None:

@@ -136,6 +136,25 @@ def _draw_errors(
     axes.set(title=title, ylabel="error", ylim=(0, min(1.02, axes.get_ylim()[1])))
 
 
+class SharePanel(NamedTuple):
+    title: str
+    by_label: np.ndarray
+    overall: float
+    bound: float | None
+
+
+def draw_label_shares(figure: Figure, panels: Sequence[SharePanel], names: Sequence[str], inputs: int) -> None:
+    figure.set_size_inches(10, 4.2)
+    figure.suptitle(f"The labels of {inputs:,} inputs")
+    for axes, (title, by_label, overall, bound) in zip(figure.subplots(1, len(panels)), panels, strict=True):
+        draw_bars(axes, by_label, names, "label", higher_is_better=False)
+        axes.axhline(overall, color="black", linestyle=":", linewidth=1.2, label="mean over the inputs")
+        if bound is not None:
+            axes.axhline(bound, color=canvas.RED, linestyle="--", linewidth=1.2, label="the bound")
+        axes.set(title=f"{title}: {overall:.4f} for an input", ylabel=f"{title.lower()} share", ylim=(0, None))
+    canvas.literal_legend(figure, *figure.axes[0].get_legend_handles_labels())
+
+
 def draw_bars(axes: Axes, values: np.ndarray, names: Sequence[str], kind: str, higher_is_better: bool) -> None:
     """A named bar for each group, or, if there are many, their values from the worst. NaN means no rows: no bar."""
     (seen,) = np.nonzero(~np.isnan(values))

@@ -1,7 +1,7 @@
 """`evaluate` and its result: the error and the size of given sets, overall and by class, stratum and set size."""
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal, overload
 
 import torch
 from torch import Tensor
@@ -9,12 +9,14 @@ from torch import Tensor
 from setvalued_torch._public import public
 from setvalued_torch.errors import printable, require_extra
 from setvalued_torch.evaluation.chance import warn_of_chance
+from setvalued_torch.evaluation.multilabel import MultilabelEvaluation, evaluate_labels
 from setvalued_torch.evaluation.outcomes import Group, GroupTotals, Outcomes, set_outcomes, totals_by, wilson_interval
 from setvalued_torch.evaluation.prediction import Prediction
 from setvalued_torch.evaluation.report import Report, Table
 from setvalued_torch.evaluation.strata import numbered_strata
-from setvalued_torch.inputs.arguments import number
+from setvalued_torch.inputs.arguments import flag, number
 from setvalued_torch.inputs.arrays import Array
+from setvalued_torch.inputs.batch import InputLayout
 from setvalued_torch.inputs.class_names import ClassNames, in_class_order
 
 if TYPE_CHECKING:
@@ -234,6 +236,16 @@ class Evaluation:
         return Report(headline, figures, tables)
 
 
+@overload
+def evaluate(
+    sets: Array | Prediction, labels: Array, *, multilabel: Literal[True], unit: str | None = ...,
+    strata: Array | None = ..., target_error: float | None = ..., dim: int = ..., ignore_index: int = ...,
+) -> MultilabelEvaluation: ...  # fmt: skip
+@overload
+def evaluate(
+    sets: Array | Prediction, labels: Array, *, multilabel: Literal[False] = ...,
+    strata: Array | None = ..., target_error: float | None = ..., dim: int = ..., ignore_index: int = ...,
+) -> Evaluation: ...  # fmt: skip
 def evaluate(
     sets: Array | Prediction,
     labels: Array,
@@ -242,8 +254,12 @@ def evaluate(
     target_error: float | None = None,
     dim: int = -1,
     ignore_index: int = -100,
-) -> Evaluation:
+    multilabel: bool = False,
+    unit: str | None = None,
+) -> Evaluation | MultilabelEvaluation:
     """Measure sets against the true labels, and return an `Evaluation`. It warns if they do no better than chance.
+
+    For inputs with several true labels, it returns a `MultilabelEvaluation`.
 
     Args:
         sets: A bool mask, or a `Prediction`.
@@ -252,7 +268,9 @@ def evaluate(
         strata: Groups to report on separately, such as sites, as numbers from 0 or names. Give one for each row, or
             one for each entry of the first dimension.
         target_error: The error that you aimed at, from which `coverage_gap` is measured.
-        dim, ignore_index: How to read the sets and labels, as for `Rule`.
+        dim, ignore_index, multilabel: How to read the sets and labels, as for `Rule`. A `Prediction` knows its own
+            `dim` and `multilabel`.
+        unit: Only with `multilabel`: `"example"` takes each share over a whole image, as a rule with that `unit` does.
 
     Example:
         >>> import setvalued_torch as sv
@@ -265,6 +283,13 @@ def evaluate(
     """
     if target_error is not None:
         target_error = number("target_error", target_error, zero=True, below=1)
+    if flag("multilabel", multilabel) or (isinstance(sets, Prediction) and sets.is_multilabel):
+        dim = sets.dim if isinstance(sets, Prediction) else dim
+        return evaluate_labels(sets, labels, strata, target_error, InputLayout(dim, True, ignore_index, unit, True))
+    if unit is not None:
+        raise ValueError(
+            "evaluate() takes unit only with multilabel=True. For a mean over examples, call rule.judge()."
+        )
     outcomes = set_outcomes(sets, labels, dim, ignore_index)
     if len(outcomes.labels) == 0:
         raise ValueError("There are no rows to evaluate; give at least one whose label is not ignore_index.")

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from setvalued_torch.evaluation.prediction import Prediction
-from setvalued_torch.inputs.arrays import NEW_CLASS, Array, as_tensor, checked_labels, class_count
+from setvalued_torch.inputs.arrays import NEW_CLASS, Array, as_mask, checked_labels
 from setvalued_torch.kernels.arithmetic import at_label
 from setvalued_torch.kernels.blocks import block_at, block_indices
 
@@ -82,16 +82,18 @@ class GroupTotals(NamedTuple):
         return [Group(str(name), rows, error, size) for name, rows, error, size in columns if rows]
 
 
-def set_outcomes(sets: Array | Prediction, labels: Array, dim: int, ignore_index: int) -> Outcomes:
+def set_outcomes(
+    sets: Array | Prediction, labels: Array, dim: int, ignore_index: int, fewest_classes: int = 2
+) -> Outcomes:
     """A `Prediction` knows its own `dim`, its padding and the names of its classes."""
     real = None
     if isinstance(sets, Prediction):
+        if sets.is_multilabel:
+            raise ValueError("These sets are for several true labels a row; pass multilabel=True here too.")
         labels, dim, real = sets.columns_of(labels, ignore_index), sets.dim, sets.real
         sets = sets.sets
-    mask = as_tensor("sets", sets)
-    if mask.dtype != torch.bool:
-        raise ValueError(f"The sets are {mask.dtype}; pass the bool mask that a rule returns, not scores.")
-    classes = class_count(mask.view(torch.uint8), dim)
+    mask = as_mask(sets, dim, fewest_classes)
+    classes = mask.shape[dim]
     indices = checked_labels(labels, mask, dim, ignore_index)
     rows, counted = mask.movedim(dim, -1), indices != ignore_index
     counted = counted if real is None else counted & real.to(counted.device)

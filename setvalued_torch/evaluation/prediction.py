@@ -50,6 +50,7 @@ class Prediction:
     """Whether labels that are numbers may name columns, as they do beside a table."""
     _real: Tensor | None = field(default=None, repr=False)
     is_unfamiliar: Tensor | None = field(default=None, repr=False)
+    _multilabel: bool = field(default=False, repr=False)
 
     @property
     def scores(self) -> Tensor:
@@ -69,6 +70,15 @@ class Prediction:
         """False for the rows that the network's input marked as padding."""
         return self._real
 
+    @property
+    def is_multilabel(self) -> bool:
+        return self._multilabel
+
+    @property
+    def is_reordered(self) -> bool:
+        """Whether the scores were a table in another order than the fit's."""
+        return bool(self._order) and not frames.is_numbering(self._order or [])
+
     def with_names(self, names: Any) -> "Prediction":
         """Names that come from free metadata may be anything, so they count only if there is one for each class."""
         are_new = names is not None and len(names) == self.sets.shape[self._dim] and names != self._class_names
@@ -87,17 +97,8 @@ class Prediction:
         is_renamed = set(map(str, table.classes)).isdisjoint(map(str, table.names))
         names = frames.in_own_order(table.classes, table.order) if is_renamed else table.names
         order = table.order or frames.numbering(len(names))
-        return Prediction(
-            sets,
-            probabilities,
-            scores,
-            self._dim,
-            names,
-            order,
-            table.rows,
-            _labels_are_names=True,
-            is_unfamiliar=self.is_unfamiliar,
-        )
+        moved = replace(self, sets=sets, probabilities=probabilities, _scores=scores)
+        return replace(moved, _class_names=names, _order=order, _index=table.rows, _labels_are_names=True)
 
     def check_rows(self, name: str, values: Any) -> None:
         frames.check_row_order(name, values, self._index)

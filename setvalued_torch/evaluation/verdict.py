@@ -23,7 +23,8 @@ class Verdict:
         outcome: `"within"` if the rows do not show the bound to be exceeded. `"luck"` if they do, but by no more than
             a fit on a limited sample explains. Otherwise `"broken"`, which unchanged data give at most 1 % of the time.
         bounded, bound: What the rule bounds, and the number that it was given. That is `"error"` or `"size"`, or
-            `"answered error"` for `SelectiveError`, whose verdict counts only the rows that it answered.
+            `"false share"` for `FalseDiscovery`, or `"answered error"` for `SelectiveError`, whose verdict counts
+            only the rows that it answered.
         value, interval: The mean error or size of the new rows, and its 95 % interval.
         p_value: The chance of so high a value if the data have not changed.
         rows, calibration_rows: How many rows were judged, and how many the fit had, or None if the rule needs no fit.

@@ -60,8 +60,8 @@ def label_vector(array: np.ndarray, n_rows: int, path: Path) -> np.ndarray:
     if array.ndim == 2 and len(array) == n_rows and array.shape[1] > 1 and array.dtype.kind in "biuf":
         if (indices := one_hot_indices(torch.from_numpy(array.astype(np.float32)), dim=1)) is None:
             raise ValueError(
-                f"{path} has labels of shape {array.shape} that are not one-hot. A row has one true class, so "
-                "multi-label and soft targets do not fit; save the class of each row."
+                f"{path} has labels of shape {array.shape} that are not one-hot. For multi-label targets, give "
+                "--multilabel. Soft targets do not fit; save the class of each row."
             )
         return indices.numpy()
     return vector_of(array, n_rows, "labels", "rows", path)

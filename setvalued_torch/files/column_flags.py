@@ -20,11 +20,10 @@ def one_column(wanted: str, headings: Sequence[str], flag: str, path: Path) -> i
     return columns[0]
 
 
-def many_columns(wanted: str, headings: Sequence[str], path: Path) -> list[int]:
-    """The columns of --score-columns, in the order given."""
+def many_columns(wanted: str, headings: Sequence[str], path: Path, flag: str = "--score-columns") -> list[int]:
+    """The columns of a flag that takes several, in the order given."""
     index = Classes(headings)
     items = [wanted] if wanted in headings else next(csv.reader([" ".join(wanted.splitlines())]), [])
-    flag = "--score-columns"
     columns = [column for item in items or [""] for column in _matching(item.strip(), headings, index, flag, path)]
     if len(set(columns)) < len(columns):
         raise ValueError(f"{flag} {wanted} takes a column of {path} twice; name each once.")

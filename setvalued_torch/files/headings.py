@@ -14,6 +14,7 @@ _WORDS = {
     "file": "file files filename file_name filenames fname path filepath file_path image_path img_path",
     "id": "id",
     "id or class": "ids uid uuid guid key idx image img image_name name sample example imageid",
+    "tags": "tag tags",
     "groups": "group groups",
     "strata": "stratum strata",
     "count": "fold kfold folds cv epoch seed index split run trial repeat rep step iteration batch version row "

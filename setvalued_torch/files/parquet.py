@@ -68,6 +68,11 @@ class ParquetTable:
             texts = {column: _texts(self._columns[column]) for column in as_text}
         return Columns(numbers, {column: place for place, column in enumerate(as_numbers)}, faults, texts)
 
+    def values(self, column: int) -> list[Any]:
+        """As Python's objects, lists included."""
+        with self._named_damage():
+            return list(self._columns[column].to_pylist())
+
     @contextmanager
     def _named_damage(self) -> Iterator[None]:
         import pyarrow as pa

@@ -11,7 +11,7 @@ from setvalued_torch.errors import InputWarning, warn
 from setvalued_torch.files.reading_options import StoredReading
 from setvalued_torch.inputs.classes import Classes
 from setvalued_torch.inputs.plausibility import PADDING
-from setvalued_torch.inputs.sums import SUM_TOLERANCE, likeness_to_probabilities, sums_to_one
+from setvalued_torch.inputs.sums import SHARES, SUM_TOLERANCE, likeness_to_probabilities, sums_to_one
 
 _SAMPLE_ROWS = 64
 
@@ -85,21 +85,33 @@ def as_matrix(array: np.ndarray, path: Path) -> np.ndarray:
 
 
 @np.errstate(all="ignore")
-def check_scores(scores: np.ndarray, kind: str, path: Path, *, is_declared: bool) -> None:
+def check_scores(scores: np.ndarray, kind: str, path: Path, *, is_declared: bool, multilabel: bool = False) -> None:
     """Refuse rows that are not of this kind. Rows of rounded probabilities are scaled to sum to 1, in place.
 
     A kind that `is_declared` by a flag or an array's name is believed further than one from a calibration.
     """
-    refuse_rows(~np.isfinite(scores.max(axis=1)), "has a NaN, +inf, or no finite score; mend or remove the row", path)
+    if multilabel:
+        refuse_rows(np.isnan(scores).any(axis=1), "has a NaN; mend or remove the row", path)
+    else:
+        refuse_rows(
+            ~np.isfinite(scores.max(axis=1)), "has a NaN, +inf, or no finite score; mend or remove the row", path
+        )
     if kind == "logits":
-        if likeness := likeness_to_probabilities(torch.from_numpy(scores[:_SAMPLE_ROWS])):
+        if likeness := likeness_to_probabilities(torch.from_numpy(scores[:_SAMPLE_ROWS]), multilabel):
             text = f"{path}: these logits {likeness}. If they are probabilities, give --probabilities"
+            text += " (and --multilabel, for a sigmoid on each label)" * (likeness == SHARES and not multilabel)
             if not is_declared:
                 raise ValueError(f"{text}; if not, give --logits.")
             warn(f"{text} or name the array probabilities.", InputWarning)
         return
+    if multilabel:
+        refuse_rows(
+            (abs(scores - 0.5) > 0.5).any(axis=1), "is not between 0 and 1; if these are logits, give --logits", path
+        )
+        return
     totals = scores.sum(axis=1)
-    is_negative, off = scores.min(axis=1) < 0, abs(totals - 1) > SUM_TOLERANCE
+    # A row at the very limit is scaled too, since a rule adds it up in another order and might refuse it.
+    is_negative, off = scores.min(axis=1) < 0, abs(totals - 1) > 0.999 * SUM_TOLERANCE
     wrong = off.copy()
     wrong[off] = ~sums_to_one(scores[off])
     remedy = _remedy(scores, totals, wrong | is_negative)
@@ -121,8 +133,8 @@ def _remedy(scores: np.ndarray, totals: np.ndarray, wrong: np.ndarray) -> str:
         return "if these are percentages, divide them by 100"
     remedy = "if these are logits, give --logits or name the array logits"
     remedy += ". If some columns are not classes, or are missing, name all that are with --score-columns"
-    if scores.min() >= 0 and scores.max() <= 1 < totals.max() and totals.std() > 0.1:
-        remedy += ". A sigmoid for each class, as in a multi-label classifier, does not fit"
+    if scores.min() >= 0 and scores.max() <= 1 and totals.std() > 0.1:
+        remedy += ". For a sigmoid on each label, as in a multi-label classifier, give --multilabel"
     return remedy
 
 

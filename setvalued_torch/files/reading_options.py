@@ -48,6 +48,7 @@ class ReadingOptions:
         ignore_index: Another number than -100 that leaves a row out, where it is no class.
         report: Called, once the file is read, with a line that says what was read.
         reports_all: Whether to report also on a file of arrays that left nothing to decide.
+        multilabel: Whether each score has a sigmoid of its own, and a row any number of true labels.
     """
 
     kind: str | None = None
@@ -63,6 +64,7 @@ class ReadingOptions:
     ignore_index: int | None = None
     report: Callable[[str], None] | None = None
     reports_all: bool = False
+    multilabel: bool = False
 
     @property
     def paths(self) -> list[Path]:

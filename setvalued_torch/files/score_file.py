@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from setvalued_torch.errors import warn
 from setvalued_torch.files import plausibility
 from setvalued_torch.files.arrays import is_array_file, vector_of
 from setvalued_torch.files.binary_scores import add_second_column
@@ -17,6 +18,7 @@ from setvalued_torch.files.class_names import read_class_names
 from setvalued_torch.files.class_order import ClassList, ClassOrder, matched_by_number, order_classes
 from setvalued_torch.files.label_files import Pairing, RowsToLabel, read_pairings
 from setvalued_torch.files.labels import LabelReader, ReadLabels, placeholder_in
+from setvalued_torch.files.multilabel import MultilabelReader
 from setvalued_torch.files.raw_scores import check_scores, mask_padding
 from setvalued_torch.files.reading_options import NUMERIC_LABELS, ReadingOptions, StoredReading
 from setvalued_torch.files.score_arrays import checked_votes, parsed_provenance, read_score_arrays
@@ -25,7 +27,7 @@ from setvalued_torch.inputs.classes import Classes, Column
 from setvalued_torch.inputs.labels import BLANK, IGNORE_INDEX, IGNORED, counted_labels, label_number
 from setvalued_torch.inputs.limits import LimitError
 from setvalued_torch.inputs.named_values import strata_in, stratum_indices
-from setvalued_torch.inputs.plausibility import PADDING
+from setvalued_torch.inputs.plausibility import PADDING, MultilabelWatch
 from setvalued_torch.inputs.spelling import listed
 
 
@@ -34,7 +36,8 @@ class ScoreFile:
     """N rows of scores for L classes, and whatever else the file says about them.
 
     Attributes:
-        labels: `IGNORE_INDEX` for a row that is to be left out, or whose label `is_blank`.
+        labels: `IGNORE_INDEX` for a row that is to be left out, or whose label `is_blank`. With `multilabel`,
+            they are 1, 0 or that in the shape of the scores.
         files: The rows' file names or ids.
         strata: Indices into `stratum_names`, which are None where the file has the numbers from 0.
         class_counts: How many training examples each class had.
@@ -61,6 +64,7 @@ class ScoreFile:
     placeholder: str | None = None
     doubt: str | None = None
     metadata: dict[str, Any] = field(default_factory=dict)
+    multilabel: bool = False
 
     def require_labels(self, purpose: str) -> Tensor:
         if self.placeholder is not None:
@@ -84,6 +88,9 @@ class ScoreFile:
         """The rows, the classes and the accuracy, in which a misreading shows at a glance."""
         rows, classes = self.scores.shape
         text = f"{rows:,} row{'s' * (rows != 1)}"
+        if self.multilabel:
+            true = "" if self.labels is None else f", {int((self.labels == 1).sum()) / rows:.3g} of them true in a row"
+            return f"{text}, {classes:,} label{'s' * (classes != 1)}{true}"
         if self.labels is None or not (count := int((self.labels != IGNORE_INDEX).sum())):
             return f"{text}, {classes:,} classes"
         right = np.count_nonzero(self.scores.numpy().argmax(axis=1) == self.labels.numpy())
@@ -113,13 +120,14 @@ class _Reader:
     def __init__(self, path: Path, reading: ReadingOptions, fitted: ClassList | None, with_labels: bool) -> None:
         self._path, self._reading, self._fitted, self._with_labels = path, reading, fitted, with_labels
         self._stored, self._given = fitted.reading if fitted else StoredReading(), self._given_classes(None)
-        has_own_labels = with_labels and reading.labels is None
+        has_own_labels = with_labels and reading.labels is None and not reading.multilabel
+        reading = replace(reading, label_column=None) if reading.multilabel else reading  # It may name many columns.
         if is_array_file(path):
             self._raw = read_score_arrays(path, reading, self._stored, with_labels=has_own_labels)
         else:
             known = next((each.classes for each in (fitted, self._given) if each and each.classes), Classes())
             self._raw = read_score_table(path, reading, self._stored, known, with_labels=has_own_labels)
-        count = max(2, self._raw.scores.shape[1])
+        count = max(1 if reading.multilabel else 2, self._raw.scores.shape[1])
         if self._given and len(self._given.classes) == count + 1:  # The first line may be a heading.
             self._given = self._given_classes(count)
 
@@ -127,7 +135,7 @@ class _Reader:
         raw, reading = self._raw, self._reading
         is_padding = mask_padding(raw)
         try:
-            file = self._checked(is_padding)
+            file = self._with_label_matrix() if reading.multilabel else self._checked(is_padding)
         except ValueError as error:  # A wrong choice of columns may have caused it.
             if raw.unused and reading.score_columns is None and not isinstance(error, LimitError | UnicodeError):
                 error.args = (f"{error} (Took {raw.notes[0]}.)",)
@@ -162,13 +170,40 @@ class _Reader:
             )
             labels, is_blank = torch.from_numpy(read.indices), torch.from_numpy(read.indices == BLANK)
             labels = labels.masked_fill(is_blank | (labels == IGNORED), IGNORE_INDEX)
+        return replace(
+            self._file(order, read.ways if read else []),
+            labels=labels,
+            is_blank=is_blank,
+            unused=raw.unused if read else plausibility.likeliest_labels_first(raw, order),
+            placeholder=placeholder,
+            doubt=doubt,
+        )
+
+    def _with_label_matrix(self) -> ScoreFile:
+        raw, reading, path = self._raw, self._reading, self._path
+        order, labels = self._in_class_order(None), None
+        is_declared = bool(reading.kind) or raw.stored.headings == [raw.kind]
+        check_scores(raw.scores, raw.kind, path, is_declared=is_declared, multilabel=True)
+        if self._with_labels:
+            wanted = reading.label_column or (None if reading.labels else self._stored.roles.get("labels"))
+            labels = MultilabelReader(raw, order, reading, wanted).labels(path)
+            if wanted and not reading.labels:
+                raw.stored.roles["labels"] = wanted
+            watch = MultilabelWatch()
+            watch.add(torch.from_numpy(raw.scores), labels)
+            if doubt := watch.suspicion():
+                warn(f"{reading.labels or path}: {doubt.message}", doubt.category)
+        return replace(self._file(order, []), labels=labels, unused=raw.unused, multilabel=True)
+
+    def _file(self, order: ClassOrder, numeric_labels: list[str]) -> ScoreFile:
+        """All but the labels."""
+        raw, path, votes = self._raw, self._path, self._raw.arrays.get("votes")
         strata, stratum_names = self._strata()
-        votes = raw.arrays.get("votes")
         return ScoreFile(
             path=path,
             scores=torch.from_numpy(raw.scores),
             from_logits=raw.kind == "logits",
-            labels=labels,
+            labels=None,
             class_names=order.classes.names or None,
             files=raw.ids,
             groups=self._per_row("groups"),
@@ -176,12 +211,8 @@ class _Reader:
             provenance=parsed_provenance(raw.arrays.get("provenance"), path),
             strata=strata,
             stratum_names=stratum_names,
-            class_counts=class_counts_for(order, reading.class_counts, raw.arrays.get("class_counts"), path),
-            is_blank=is_blank,
-            unused=raw.unused if read else plausibility.likeliest_labels_first(raw, order),
-            placeholder=placeholder,
-            doubt=doubt,
-            metadata=raw.metadata(order.columns, read.ways if read else []),
+            class_counts=class_counts_for(order, self._reading.class_counts, raw.arrays.get("class_counts"), path),
+            metadata=raw.metadata(order.columns, numeric_labels),
         )
 
     def _given_classes(self, count: int | None) -> ClassList | None:
@@ -191,7 +222,7 @@ class _Reader:
     def _in_class_order(self, labels: Column | None) -> ClassOrder:
         """Name the classes, and move the columns into their order."""
         raw, given, fitted = self._raw, self._given, self._fitted
-        if raw.scores.shape[1] == 1:
+        if raw.scores.shape[1] == 1 and not self._reading.multilabel:
             add_second_column(
                 raw, given, fitted, labels, self._path, is_told=bool(self._reading.score_columns or fitted)
             )

@@ -9,6 +9,7 @@ from setvalued_torch.files import headings as words
 from setvalued_torch.files.class_order import numbering_among
 from setvalued_torch.files.columns import Columns, Table
 from setvalued_torch.files.lists import plain_labels
+from setvalued_torch.files.multilabel import sigmoid_columns
 from setvalued_torch.files.raw_scores import RawScores, as_matrix, declared_kind
 from setvalued_torch.files.reading_options import ReadingOptions, StoredReading
 from setvalued_torch.files.score_columns import ASK, ScoreColumns
@@ -39,7 +40,10 @@ def read_score_table(
     columns = without_totals(table.read(layout.candidates, layout.textual), table.headings, path)
 
     chooser = ScoreColumns(layout, columns, kind, known)
-    chosen = layout.scores or chooser.choose(stored.left_out)
+    if reading.multilabel:
+        chosen = layout.scores or sigmoid_columns(layout, columns, kind)
+    else:
+        chosen = layout.scores or chooser.choose(stored.left_out)
     if not chosen:
         raise _no_scores(table, path)
     if faults := [columns.faults[column] for column in chosen if column in columns.faults]:
@@ -50,7 +54,8 @@ def read_score_table(
     roles = layout.roles(columns, chosen)
     texts = {role: columns.texts[column] for role, column in roles.items()}
     unused = sorted(set(range(len(layout.headings))) - {*chosen, *roles.values(), *layout.index_columns})
-    parts = [("scores", chosen), *((role, [column]) for role, column in roles.items()), ("left out", unused)]
+    parts = [("scores", chosen), *((role, [column]) for role, column in roles.items())]
+    parts += [] if reading.multilabel else [("left out", unused)]  # The columns of labels are still among those.
     headings = [layout.headings[column] for column in chosen]
     classes = classes_headed(headings, is_bare=isinstance(table, TextTable) and not unused and not table.lists)
     like_scores = list(filter(Pattern.shared_by(headings).fits, (layout.headings[column] for column in unused)))

@@ -18,7 +18,8 @@ from setvalued_torch.inputs.arrays import BINARY_VECTOR, warn_of_pixels
 from setvalued_torch.inputs.batch import Batch, Block, InputLayout, RawBatch, RowData
 from setvalued_torch.inputs.classes import Classes
 from setvalued_torch.inputs.named_values import UNNAMED, Names, are_stratum_names, checked_strata, strata_so_far
-from setvalued_torch.kernels.blocks import Index, block_indices
+from setvalued_torch.inputs.plausibility import MultilabelWatch, ScoreWatch
+from setvalued_torch.kernels.blocks import Index
 from setvalued_torch.kernels.cpu.threads import are_worthwhile, rows_of_a_task
 from setvalued_torch.kernels.paths import is_for_cpu_loops
 
@@ -63,6 +64,10 @@ class Solver[Result](Protocol):
     def solve(self, sample: Sample) -> Result: ...
 
 
+def score_watch(layout: InputLayout) -> Watch:
+    return MultilabelWatch() if layout.multilabel else ScoreWatch(layout.from_logits, layout.ignore_index)
+
+
 class PendingFit[Result]:
     """The batches that have come since the last fit. The names that it is `told` serve where the batches have none."""
 
@@ -91,7 +96,7 @@ class PendingFit[Result]:
             batch, strata = self._checked(given, is_whole=False)
             self._count(batch, strata)
             summary = self.solver.summary
-            self._spill.add(lambda index: _to_spill(self._block(batch, index, is_new=True), summary), batch.rows)
+            self._spill.add(lambda index: _to_spill(self._block(batch, index, is_new=True), summary), batch.indices())
         except BaseException as error:
             vars(self).update(before)  # a batch that fails leaves no trace, so it can be sent again
             if not (defers_errors and isinstance(error, ValueError | OSError)):
@@ -100,13 +105,16 @@ class PendingFit[Result]:
 
     def borrow(self, given: RawBatch) -> None:
         """Take these rows as the whole sample, without a copy. Each block is checked when it is first read."""
+        if self.solver.summary and self.solver.summary.is_read_often:
+            self.add(given)
+            return
         batch, strata = self._checked(given, is_whole=True)
         self._count(batch, strata)
         rows, checked = batch.rows, set()
         needs_no_copy = (
             batch.from_logits and batch.counted is None and rows.is_contiguous() and rows.dtype == torch.float32
         )
-        indices = block_indices(rows, rows_of_a_task(rows) if needs_no_copy and self._suits_threads() else None)
+        indices = batch.indices(rows_of_a_task(rows) if needs_no_copy and self._suits_threads() else None)
 
         def read() -> Iterator[Block]:
             for position, index in enumerate(indices):
@@ -179,12 +187,12 @@ class PendingFit[Result]:
         self._name(batch.class_names, None, batch.rows.shape[-1])
         if self.count == 0:
             if batch.rows.ndim == 1:
+                remedy = "For one label's scores, pass scores[:, None]." if batch.multilabel else BINARY_VECTOR
                 warn(
-                    f"Scores of shape {tuple(batch.rows.shape)} are taken as one row of classes. {BINARY_VECTOR}",
-                    InputWarning,
+                    f"Scores of shape {tuple(batch.rows.shape)} are taken as one row of classes. {remedy}", InputWarning
                 )
-            if batch.beside.labels is None:  # with labels, a wrong dim shows in their shape
-                warn_of_pixels(batch.rows, solver.layout.dim)
+            if batch.beside.labels is None or batch.multilabel:  # Otherwise a wrong dim shows in the labels' shape.
+                warn_of_pixels(batch.rows, solver.layout.dim, solver.layout.fewest_classes)
             batch.warn_of_probabilities()
             self._watches = self.solver.watches(batch)
         self.solver.check(batch)

@@ -26,6 +26,8 @@ class Summary(NamedTuple):
     columns: tuple[str, ...]
     """The names in the result. Pickles of a fit in mid-stream hold the columns in this order."""
     of_block: Callable[[Block], Columns]
+    is_read_often: bool = False
+    """Whether the solver makes several passes, so that the columns are worth keeping."""
 
 
 @dataclass(frozen=True)

@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from setvalued_torch.kernels.blocks import Index, map_blocks
+from setvalued_torch.kernels.blocks import Index
 
 MEMORY_BUDGET = 128 * 2**20  # bytes on devices, and as many on the host; beyond that, a temporary file
 
 Tensors = tuple[Tensor | None, ...]
-"""One block. The first dimension of each tensor runs over the same rows."""
+"""One block."""
 
 
 class _Written(NamedTuple):
@@ -47,12 +47,12 @@ class Spill:
         self._lock = threading.Lock()
         self.close = weakref.finalize(self, _release, self._stores, self._on_devices)
 
-    def add(self, block_at: Callable[[Index], Tensors], rows: Tensor) -> None:
-        """Add a block for each index of `rows`, or none if one fails."""
+    def add(self, block_at: Callable[[Index], Tensors], indices: list[Index]) -> None:
+        """Add a block for each index, or none if one fails."""
         before = len(self._on_devices), self._device_bytes
         ends = {store: store.seek(0, io.SEEK_END) for store in self._stores}
         try:
-            self._blocks += map_blocks(lambda index: self._store(block_at(index)), rows)
+            self._blocks += [self._store(block_at(index)) for index in indices]
         except BaseException:
             self._on_devices[before[0] :], self._device_bytes = [], before[1]
             for store in self._stores:

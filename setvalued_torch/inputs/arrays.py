@@ -55,11 +55,14 @@ def _remedy_for(name: str, values: object) -> str:
     if name == "strata":
         return "Give every row a name, or every row a whole number."
     if name == "labels":
-        return "Number the classes from 0, or name them: by a DataFrame's columns, or in metadata['class_names']."
+        return (
+            "Number the classes from 0, or name them: by a DataFrame's columns, or in metadata['class_names']. "
+            "If a row has several true labels, pass multilabel=True."
+        )
     return "Pass a tensor, a NumPy array, or a list of numbers with rows of equal length."
 
 
-def class_count(scores: Tensor, dim: int) -> int:
+def class_count(scores: Tensor, dim: int, fewest: int = 2) -> int:
     """The number of classes. Raises if the shape or type is wrong, but reads no value, so a GPU need not wait."""
     shape, dtype = scores.shape, scores.dtype
     if not -len(shape) <= dim < len(shape):
@@ -67,20 +70,28 @@ def class_count(scores: Tensor, dim: int) -> int:
     if dtype == torch.bool or dtype.is_complex:
         raise ValueError(f"The scores are {dtype}; pass real logits or probabilities.")
     classes = shape[dim]
-    if classes < 2:
+    if classes < fewest:
         raise ValueError(
             f"Scores of shape {tuple(scores.shape)} have {classes} column along dim={dim}, and sets need two "
-            f"or more. {_BINARY_COLUMN}"
+            f"or more. {_BINARY_COLUMN} For a mask or a tag that is either there or not, pass multilabel=True."
         )
     return classes
 
 
-def warn_of_pixels(scores: Tensor, dim: int) -> None:
+def as_mask(sets: Array, dim: int, fewest_classes: int = 2) -> Tensor:
+    mask = as_tensor("sets", sets)
+    if mask.dtype != torch.bool:
+        raise ValueError(f"The sets are {mask.dtype}; pass the bool mask that a rule returns, not scores.")
+    class_count(mask.view(torch.uint8), dim, fewest_classes)
+    return mask
+
+
+def warn_of_pixels(scores: Tensor, dim: int, fewest_classes: int = 2) -> None:
     """Warn if `dim` is the default, but the shape looks more like (batch, classes, height, width)."""
     if scores.ndim < 4 or dim != -1 or not scores.numel():
         return
     first, last = (max(sides) / min(sides) for sides in (scores.shape[2:], scores.shape[1:-1]))
-    if first < last and scores.shape[1] > 1:
+    if first < last and scores.shape[1] >= fewest_classes:
         warn(
             f"Scores of shape {tuple(scores.shape)} look like images with {scores.shape[1]} classes, but the last "
             f"dimension is taken for the classes. Pass dim=1 where the rule is made, or dim={scores.ndim - 1} "
@@ -119,14 +130,15 @@ def _shape_remedy(given: Tensor, scores: Tensor, dim: int) -> str:
     if fitting:
         return f"If the classes are on dimension {fitting[-1]}, pass dim={fitting[-1]}."
     if given.shape == scores.shape and ((given == 0) | (given == 1)).all() and (given.sum(dim) != 1).any():
-        return "These look like multi-label targets, and a set is for one true label; give one class for each row."
+        return "These look like multi-label targets. Pass multilabel=True, or give one class for each row."
     if given.ndim == scores.ndim - 1 >= 3 and len(given) == len(scores):
         return (
             "For logits of another size than the masks, resize them first, with torch.nn.functional.interpolate("
             f'logits, size={tuple(given.shape[1:])}, mode="{"bilinear" if given.ndim == 3 else "trilinear"}"), '
             "and pass dim=1."
         )
-    return "Give one number for each row, or correct dim."
+    several = " If a row has several true labels, pass multilabel=True." * (given.ndim == scores.ndim)
+    return f"Give one number for each row, or correct dim.{several}"
 
 
 def one_hot_indices(labels: Tensor, dim: int) -> Tensor | None:

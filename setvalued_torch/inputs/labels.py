@@ -97,7 +97,7 @@ class LabelReadings:
             return "names two classes; give indices instead"
         parts = re.findall(r"[^\s,;|\[\]()'\"]+", label[:200]) if parse_number(label) is None else []
         if len(parts) > 1 and all(parse_number(part) is not None or self._classes.find(part) for part in parts):
-            return "has several classes; a row has one true class, so multi-label targets do not fit"
+            return "has several classes; such multi-label targets need multilabel=True, or --multilabel"
         return None
 
 

@@ -29,6 +29,7 @@ _TOO_MANY_EXPECTED = 12
 _GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
 _ROWS_AT_ONCE = 16
 _KEPT_ENTRIES = 2**16
+_WEAK_LEAD = 0.2  # Of wins over losses. It is that of a classifier whose area under the ROC curve is 0.6.
 
 
 class Remedies(NamedTuple):
@@ -188,6 +189,29 @@ class ScoreWatch:
 
     def _probabilities(self) -> np.ndarray:
         return probabilities(np.concatenate(self._kept), self._from_logits)
+
+
+class MultilabelWatch:
+    """Notices true labels that score no higher in their own row than in another."""
+
+    def __init__(self) -> None:
+        self._wins = self._losses = 0
+
+    def add(self, scores: Tensor, labels: Tensor | None) -> None:
+        if labels is None or self._wins + self._losses > _KEPT_ENTRIES:
+            return
+        rows = spread_rows(max(2, _KEPT_ENTRIES // scores.shape[1]), len(scores))
+        own, other = (_on_host(scores, each) for each in (rows, shuffled(rows)))
+        is_true, is_true_there = (labels[each].cpu().numpy() == 1 for each in (rows, shuffled(rows)))
+        self._wins += int(((own > other) & is_true & ~is_true_there).sum())
+        self._losses += int(((own < other) & is_true & ~is_true_there).sum())
+
+    def suspicion(self, class_names: Sequence[str] | None = None) -> Doubt | None:
+        lead, pairs = self._wins - self._losses, self._wins + self._losses
+        if lead + _DEVIATIONS * math.sqrt(pairs) >= _WEAK_LEAD * pairs:
+            return None
+        share = f"a true label outscores a false one in {self._wins / pairs:.0%} of the pairs"
+        return Doubt(f"The labels fit the scores no better than chance: {share}. {IN_PYTHON.chance}", LabelWarning)
 
 
 def probabilities(rows: np.ndarray, from_logits: bool) -> np.ndarray:

@@ -57,11 +57,17 @@ def summing_to_one(rows: np.ndarray, is_known: np.ndarray) -> np.ndarray:
     return is_class | (abs(excess + rows).mean(axis=0) <= _FAR_MORE_EXACT * max(abs(excess).mean(), _FLOAT32_NOISE))
 
 
-def likeness_to_probabilities(logits: Tensor) -> str | None:
+SHARES = "all lie between 0 and 1"
+
+
+def likeness_to_probabilities(logits: Tensor, multilabel: bool = False) -> str | None:
     """In what way these rows look like probabilities, if they do. A binary head's logit stands beside a 0."""
     if len(logits) == 0 or logits.min() < 0:
         return None
     if ((logits.sum(-1) - 1).abs() <= SUM_TOLERANCE).all():
         return "are non-negative and sum to 1"
     is_one_column = logits.shape[1] == 2 and logits.amax(0).min() == 0
-    return "all lie between 0 and 1" if is_one_column and len(logits) >= 30 and 0 < logits.max() <= 1 else None
+    # Of several sigmoids, most are close to 0. That tells them from other small scores, such as cosine similarities.
+    are_sigmoids = multilabel or (logits.median() < 0.4 and logits.max() > 0.9)
+    has_enough = len(logits) >= 30 or (multilabel and logits.numel() >= 16)
+    return SHARES if (is_one_column or are_sigmoids) and has_enough and 0 < logits.max() <= 1 else None

@@ -32,9 +32,11 @@ def widened(scores: Tensor) -> Tensor:
     return scores if scores.dtype in WORKING_TYPES else scores.float()
 
 
-def probabilities_of(scores: Tensor, from_logits: bool) -> Tensor:
+def probabilities_of(scores: Tensor, from_logits: bool, multilabel: bool = False) -> Tensor:
     """Classes must be last, because only there does softmax round a row alike in a batch of any shape."""
-    return widened(scores).softmax(-1) if from_logits else widened(scores)
+    if not from_logits:
+        return widened(scores)
+    return widened(scores).sigmoid() if multilabel else widened(scores).softmax(-1)
 
 
 def logits_of(scores: Tensor, from_logits: bool) -> Tensor:

@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 from torch.utils.weak import WeakTensorKeyDictionary
 
+from setvalued_torch.kernels.arithmetic import working_type
+from setvalued_torch.kernels.blocks import is_being_captured, is_traced
 from setvalued_torch.kernels.noise import WORD, Draw
 from setvalued_torch.kernels.recipe import Recipe
 
@@ -57,6 +59,19 @@ def by_row(values: Tensor, dtype: torch.dtype, device: torch.device) -> Tensor:
     if values.is_pinned():  # the device would read it later, when the caller may have refilled it
         values = torch.empty(values.shape, dtype=dtype, device="cpu").copy_(values)
     return values.to(device, dtype, non_blocking=True).contiguous()
+
+
+def levels_for(fitted: Tensor, scores: Tensor) -> Tensor:
+    """Fitted numbers for tensor operations on these scores: in their working type, and on their device."""
+    fitted = on_device(fitted, scores.device) if is_being_captured(scores) else fitted.to(working_type(scores))
+    return fitted.to(scores.device, non_blocking=scores.is_cuda) if fitted.ndim else fitted
+
+
+def levels_of_strata(fitted: Tensor, strata: Tensor, scores: Tensor) -> tuple[Tensor, Tensor]:
+    """Each row's level, out of one for each stratum, and whether its stratum has one."""
+    strata = strata.to(scores.device) if is_traced() else by_row(strata, torch.int64, scores.device)
+    known = strata.clamp(0, int(fitted.shape[0]) - 1)
+    return levels_for(fitted, scores)[known], known == strata
 
 
 def recipe_on_device(recipe: Recipe, device: torch.device) -> Recipe:

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from setvalued_torch.kernels import cpu
-from setvalued_torch.kernels.arithmetic import placed_like, widened, working_type
-from setvalued_torch.kernels.blocks import is_being_captured, is_plain_cpu, is_traced
-from setvalued_torch.kernels.device_copies import by_row, on_device
+from setvalued_torch.kernels.arithmetic import placed_like, widened
+from setvalued_torch.kernels.blocks import is_plain_cpu, is_traced
+from setvalued_torch.kernels.device_copies import levels_of_strata
 from setvalued_torch.kernels.paths import is_for_cpu_loops
 from setvalued_torch.kernels.portable.ranking import is_unusable
 from setvalued_torch.kernels.sets import row_difficulty
@@ -78,11 +78,6 @@ class Gate(NamedTuple):
         scores, sets = scores.detach().movedim(dim % scores.ndim, last), sets.movedim(dim % scores.ndim, last)
         if strata is None:
             return self.test(scores, sets, from_logits, self.level), None
-        levels = self.level
-        assert isinstance(levels, Tensor)
-        if is_being_captured(scores):
-            levels = on_device(levels, scores.device)
-        strata = strata.to(scores.device) if is_traced() else by_row(strata, torch.int64, scores.device)
-        known = strata.clamp(0, int(levels.shape[0]) - 1)
-        levels = levels.to(scores.device, working_type(scores), non_blocking=scores.is_cuda)[known]
-        return self.test(scores, sets, from_logits, levels) & (known == strata), known != strata
+        assert isinstance(self.level, Tensor)
+        levels, is_known = levels_of_strata(self.level, strata, scores)
+        return self.test(scores, sets, from_logits, levels) & is_known, ~is_known

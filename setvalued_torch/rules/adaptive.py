@@ -28,7 +28,7 @@ class APS(Rule):
         randomized: False counts all of a label's own probability. Sets are then repeatable, but can be far larger.
             To have small sets that are repeatable, pass `noise=` to each call instead.
         seed: The seed of the rule's random numbers, of which it draws one for each row.
-        dim, from_logits, ignore_index: How to read the scores and labels, as for `Rule`.
+        dim, from_logits, ignore_index, multilabel: How to read the scores and labels, as for `Rule`.
 
     Attributes:
         threshold: The highest score that gets a label into a set, or a tensor with one for each group.
@@ -64,10 +64,11 @@ class APS(Rule):
         dim: int = -1,
         from_logits: bool = True,
         ignore_index: int = -100,
+        multilabel: bool = False,
     ) -> None:
         super().__init__(
             RuleSpec(
-                InputLayout(dim, from_logits, ignore_index, unit),
+                InputLayout(dim, from_logits, ignore_index, unit, multilabel),
                 MeanError(error, guarantee, delta),
                 Bounds(min_size),
                 APSScore(randomized, seed),
@@ -96,7 +97,7 @@ class RAPS(APS):
         guarantee, delta, per_class, per_stratum, per_difficulty, unit, min_size: As for `AverageError`.
         unfamiliar_share: As for `AverageError`.
         randomized, seed: As for `APS`.
-        dim, from_logits, ignore_index: How to read the scores and labels, as for `Rule`.
+        dim, from_logits, ignore_index, multilabel: How to read the scores and labels, as for `Rule`.
 
     Example:
         >>> import setvalued_torch as sv
@@ -125,11 +126,12 @@ class RAPS(APS):
         dim: int = -1,
         from_logits: bool = True,
         ignore_index: int = -100,
+        multilabel: bool = False,
     ) -> None:
         Rule.__init__(
             self,
             RuleSpec(
-                InputLayout(dim, from_logits, ignore_index, unit),
+                InputLayout(dim, from_logits, ignore_index, unit, multilabel),
                 MeanError(error, guarantee, delta),
                 Bounds(min_size),
                 RAPSScore(randomized, seed, penalty, k_reg),

@@ -6,17 +6,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from setvalued_torch.errors import Message
+from setvalued_torch.evaluation.multilabel import sets_and_truth
 from setvalued_torch.evaluation.outcomes import set_outcomes
 from setvalued_torch.evaluation.prediction import Prediction
 from setvalued_torch.inputs import frames
-from setvalued_torch.inputs.arrays import Array, as_tensor, class_count, row_shape
+from setvalued_torch.inputs.arrays import Array, as_tensor, row_shape
 from setvalued_torch.inputs.batch import InputLayout
+from setvalued_torch.inputs.label_matrix import UNKNOWN
 from setvalued_torch.inputs.labels import label_indices
 
 
 class Answers(NamedTuple):
-    """The arrays have an entry for each row that counts."""
+    """The arrays have an entry for each row that counts, or for each true label if a row has several."""
 
     sizes: np.ndarray
     missed: np.ndarray
@@ -29,6 +30,8 @@ class Answers(NamedTuple):
     mask: Tensor
     prediction: Prediction | None
     """None if the sets came as a bare mask."""
+    row_numbers: np.ndarray | slice = slice(None)
+    """Each entry's row, among those that count."""
 
     def single_labels(self) -> "Answers":
         """Only the rows whose set has exactly one label. They must not be in examples."""
@@ -38,11 +41,9 @@ class Answers(NamedTuple):
         return self._replace(sizes=sizes, missed=missed, classes=classes, counted=counted)
 
     def in_examples(self, examples: Array) -> "Answers":
-        if self.examples is None:
-            raise ValueError("This rule counts rows; fit it with unit='example', or leave out examples.")
         if (given := as_tensor("examples", examples).cpu()).shape != self.counted.shape:
             raise ValueError(f"The examples have shape {tuple(given.shape)}; give a number for each row of the sets.")
-        return self._replace(examples=given[self.counted].numpy())
+        return self._replace(examples=given[self.counted].numpy()[self.row_numbers])
 
 
 def answers_of(
@@ -50,24 +51,22 @@ def answers_of(
     labels: Any,
     layout: InputLayout,
     *,
-    classes: int,
     names: frames.Names | None,
     needs_labels: bool,
 ) -> Answers:
-    """`classes` and `names` are those of the fit. Labels that are not needed still mark the rows to ignore."""
+    """`names` are those of the fit. Labels that are not needed still mark the rows to ignore."""
     mask, prediction = (sets.sets, sets) if isinstance(sets, Prediction) else (sets, None)
-    if mask.dtype != torch.bool:
-        raise ValueError(f"The sets are {mask.dtype}; pass the bool mask that the rule gave, not scores.")
-    if (given := class_count(mask.view(torch.uint8), layout.dim)) != classes and classes:
-        raise ValueError(f"These sets have {given} classes, but the rule was fitted on {classes}; pass its own sets.")
-    if needs_labels and labels is None:
-        raise ValueError(Message("The bound is on the error, which only the true labels show; give $labels."))
+    if layout.multilabel:  # Only sizes are wanted, so the labels just mark the rows to ignore.
+        truth = None if labels is None else sets_and_truth(sets, labels, layout, names)[1]
+        labels = None if truth is None else torch.where(truth.amax(-1) == UNKNOWN, layout.ignore_index, 0)
     if needs_labels:
         labels = prediction.columns_of(labels, layout.ignore_index) if prediction else _positions(labels, names, layout)
     labels, kept = layout.labels_and_counted(labels, prediction.real if prediction else None, mask, needs_labels)
     if labels is None:  # any class will do to count the sizes
         labels = mask.new_zeros(row_shape(mask, layout.dim), dtype=torch.int64)
-    outcomes = set_outcomes(mask, labels if kept is None else labels.where(kept, -1), layout.dim, ignore_index=-1)
+    outcomes = set_outcomes(
+        mask, labels if kept is None else labels.where(kept, -1), layout.dim, -1, layout.fewest_classes
+    )
     counted, columns = outcomes.counted.cpu(), outcomes.labels.cpu().numpy()
     return Answers(
         sizes=outcomes.sizes.cpu().numpy(),
@@ -78,6 +77,24 @@ def answers_of(
         mask=mask,
         prediction=prediction,
     )
+
+
+def multilabel_answers(
+    sets: Tensor | Prediction, labels: Any, layout: InputLayout, names: frames.Names | None, *, counts_false: bool
+) -> Answers:
+    """An entry for each true label. With `counts_false` one for each row, where `missed` counts its false labels."""
+    mask, prediction = (sets.sets, sets) if isinstance(sets, Prediction) else (sets, None)
+    all_rows, all_truth = (each.cpu() for each in sets_and_truth(sets, labels, layout, names))
+    counted = all_truth.amax(-1) != UNKNOWN
+    rows, truth = all_rows[counted].numpy(), all_truth[counted].numpy()
+    examples = counted.nonzero()[:, 0].numpy() if layout.unit == "example" and counted.ndim else None
+    if counts_false:
+        given, false = (np.count_nonzero(rows & each, axis=1) for each in (truth != UNKNOWN, truth == 0))
+        return Answers(given, false, false, examples, counted, mask, prediction)
+    numbers, columns = (truth == 1).nonzero()
+    classes = prediction.classes_at(columns) if prediction else columns
+    examples, sizes = numbers if examples is None else examples[numbers], np.count_nonzero(rows, axis=1)[numbers]
+    return Answers(sizes, ~rows[numbers, columns], classes, examples, counted, mask, prediction, numbers)
 
 
 def _positions(labels: Any, names: frames.Names | None, layout: InputLayout) -> Any:

@@ -16,6 +16,7 @@ from setvalued_torch.rules.screening import screening_for
 from setvalued_torch.rules.spec import RuleSpec
 from setvalued_torch.rules.targets.error import MeanError
 from setvalued_torch.rules.targets.f_score import FScore
+from setvalued_torch.rules.targets.multilabel import LabelBudget, MissedShare
 from setvalued_torch.rules.targets.size import MeanSize
 
 
@@ -26,6 +27,9 @@ class AverageError(Rule):
     A set holds every label whose probability reaches a threshold, and the fit chooses that threshold on labelled
     rows. The bound holds however wrong the probabilities are, as long as new inputs are like those rows. It is a bound
     on the mean: hard inputs get more than their share of the misses.
+
+    With `multilabel=True`, the error is the share of an input's true labels that its set misses, as a mean over the
+    inputs that have one. With `per_class`, it is the share of each label's occurrences.
 
     Give at most one of `per_class`, `per_stratum` and `per_difficulty`. Each group then needs as many rows as a whole
     fit would. A fit on too few rows puts every label in the sets, and warns of how many rows it needs.
@@ -56,7 +60,7 @@ class AverageError(Rule):
             with `per_class` or `conformity`.
         conformity: Your own function from probabilities, classes last, to the values that are compared with the
             threshold. Such a rule can be saved as a `state_dict`, but not as a calibration file.
-        dim, from_logits, ignore_index: How to read the scores and labels, as for `Rule`.
+        dim, from_logits, ignore_index, multilabel: How to read the scores and labels, as for `Rule`.
 
     Example:
         >>> import setvalued_torch as sv
@@ -88,11 +92,12 @@ class AverageError(Rule):
         dim: int = -1,
         from_logits: bool = True,
         ignore_index: int = -100,
+        multilabel: bool = False,
     ) -> None:
         super().__init__(
             RuleSpec(
-                InputLayout(dim, from_logits, ignore_index, unit),
-                MeanError(error, guarantee, delta),
+                InputLayout(dim, from_logits, ignore_index, unit, multilabel),
+                (MissedShare if multilabel else MeanError)(error, guarantee, delta),
                 Bounds(min_size, max_size, max_pointwise_error),
                 conformity_for(class_counts, conformity),
                 partition_for(per_class, per_stratum, per_difficulty),
@@ -112,7 +117,7 @@ class AverageSize(Rule):
         size: The mean number of labels in a set, such as 2 or 1.5.
         min_size, max_size, max_pointwise_error: Bounds on every single set, as for `AverageError`.
         class_counts: The training rows of each class, to favour rare classes, as for `AverageError`.
-        dim, from_logits, ignore_index: How to read the scores and labels, as for `Rule`.
+        dim, from_logits, ignore_index, multilabel: How to read the scores and labels, as for `Rule`.
 
     Example:
         >>> import setvalued_torch as sv
@@ -133,10 +138,17 @@ class AverageSize(Rule):
         dim: int = -1,
         from_logits: bool = True,
         ignore_index: int = -100,
+        multilabel: bool = False,
     ) -> None:
+        target = (LabelBudget if multilabel else MeanSize)(size)
         bounds = Bounds(min_size, max_size, max_pointwise_error)
         super().__init__(
-            RuleSpec(InputLayout(dim, from_logits, ignore_index), MeanSize(size), bounds, conformity_for(class_counts))
+            RuleSpec(
+                InputLayout(dim, from_logits, ignore_index, multilabel=multilabel),
+                target,
+                bounds,
+                conformity_for(class_counts),
+            )
         )
 
 
@@ -149,7 +161,7 @@ class FBeta(Rule):
 
     Args:
         beta: How much a miss matters against size. A larger value gives larger sets that miss less.
-        dim, from_logits, ignore_index: How to read the scores and labels, as for `Rule`.
+        dim, from_logits, ignore_index, multilabel: How to read the scores and labels, as for `Rule`.
 
     Example:
         >>> import setvalued_torch as sv
@@ -157,5 +169,13 @@ class FBeta(Rule):
         0.375
     """
 
-    def __init__(self, beta: float = 1.0, *, dim: int = -1, from_logits: bool = True, ignore_index: int = -100) -> None:
-        super().__init__(RuleSpec(InputLayout(dim, from_logits, ignore_index), FScore(beta)))
+    def __init__(
+        self,
+        beta: float = 1.0,
+        *,
+        dim: int = -1,
+        from_logits: bool = True,
+        ignore_index: int = -100,
+        multilabel: bool = False,
+    ) -> None:
+        super().__init__(RuleSpec(InputLayout(dim, from_logits, ignore_index, multilabel=multilabel), FScore(beta)))

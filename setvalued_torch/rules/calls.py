@@ -31,10 +31,12 @@ class CallReader:
         """The scores, their noise and their strata."""
         spec, layout = self._spec, self._spec.layout
         scores = logits if isinstance(logits, Tensor) else as_tensor("scores", logits)
-        if (classes := class_count(scores, layout.dim)) != fitted_classes:
+        if (classes := class_count(scores, layout.dim, layout.fewest_classes)) != fitted_classes:
             self._check_other_classes(scores, classes, fitted_classes)
         if not is_traced() and not (layout.from_logits and self.has_checked_kind) and is_plain_cpu(scores):
             self._check_kind(scores)
+        if spec.screening.columns and layout.from_logits and not is_traced() and is_plain_cpu(scores):
+            fitted.state.screening.check_logits(scores.movedim(layout.dim, -1), fitted.state.temperature)
         if is_being_captured(scores):
             fitted.is_captured = True
         if self._masks.was_reordered:
@@ -57,16 +59,18 @@ class CallReader:
             )
         self._spec.check_classes(classes)
         if scores.ndim > 3 and not is_traced():
-            warn_of_pixels(scores, self._spec.layout.dim)
+            warn_of_pixels(scores, self._spec.layout.dim, self._spec.layout.fewest_classes)
 
     def _check_kind(self, scores: Tensor) -> None:
         """Notice logits that were declared as probabilities, and the reverse."""
         layout = self._spec.layout
         if not layout.from_logits:
-            refuse_negative_probabilities(scores)
+            refuse_negative_probabilities(scores, layout.multilabel)
         elif scores.numel() >= ENOUGH_TO_TELL:
             self.has_checked_kind = True
-            Batch(scores.detach().movedim(layout.dim, -1), from_logits=True).warn_of_probabilities()
+            Batch(
+                scores.detach().movedim(layout.dim, -1), from_logits=True, multilabel=layout.multilabel
+            ).warn_of_probabilities()
 
     def _given_noise(self, noise: Array, scores: Tensor) -> Tensor:
         self._spec.check_noise(noise)

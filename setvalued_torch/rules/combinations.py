@@ -45,7 +45,7 @@ KEYWORDS = {
     "beta": _real(1.0, "a higher value gives larger sets with fewer misses"),
     "offset": _real(0.0, "taken off the error, to allow for wrong probabilities", zero=True),
     "guarantee": _one_of("marginal", "what is promised of the error on new rows", ("plugin", "marginal", "pac")),
-    "delta": _real(0.05, "the chance that a pac guarantee, or a selective bound, fails", below=1),
+    "delta": _real(0.05, "the chance that the bound fails; where there is --guarantee, only for pac", below=1),
     "per_class": Keyword(bool, flag, False, "keep the bound in each class"),
     "per_difficulty": _whole(None, "keep the bound at each of this many levels of difficulty, such as 5", least=2),
     "per_stratum": _whole(None, "keep the bound in each of this many strata, such as sites or languages", least=1),
@@ -71,26 +71,34 @@ class Combination(NamedTuple):
     command: str
     """The rule's name after `--rule`."""
     keywords: tuple[str, ...]
-    """In the order of the signature. Every rule also takes `dim`, `from_logits` and `ignore_index`."""
+    """In the order of the signature. Every rule also takes `dim`, `from_logits`, `ignore_index` and `multilabel`."""
     can_track: bool = False
+    needs_one_label: str = ""
+    """Why it refuses `multilabel`, if it does."""
 
 
 _GROUPS = ("per_class", "per_stratum", "per_difficulty")
 _GUARANTEE = ("guarantee", "delta", *_GROUPS, "unit", "unfamiliar_share")
 _BOUNDS = ("min_size", "max_size", "max_pointwise_error")
+_SUMS = "adds up probabilities that sum to 1, which sigmoids do not"
 
 RULES = {
     "TopK": Combination("top-k", ("k",)),
     "Penalized": Combination("penalized", ("cost",)),
-    "PointwiseError": Combination("pointwise-error", ("error", "offset")),
+    "PointwiseError": Combination("pointwise-error", ("error", "offset"), needs_one_label=_SUMS),
     "AverageSize": Combination("average-size", ("size", *_BOUNDS, "class_counts"), can_track=True),
     "AverageError": Combination(
         "average-error", ("error", *_GUARANTEE, *_BOUNDS, "class_counts", "conformity"), can_track=True
     ),
-    "FBeta": Combination("f-beta", ("beta",)),
-    "APS": Combination("aps", ("error", *_GUARANTEE, "randomized", "seed", "min_size")),
-    "RAPS": Combination("raps", ("error", "penalty", "k_reg", *_GUARANTEE, "randomized", "seed", "min_size")),
-    "SelectiveError": Combination("selective-error", ("error", "delta", "per_stratum", "seed")),
+    "FBeta": Combination("f-beta", ("beta",), needs_one_label="counts on exactly one true label in each row"),
+    "APS": Combination("aps", ("error", *_GUARANTEE, "randomized", "seed", "min_size"), needs_one_label=_SUMS),
+    "RAPS": Combination(
+        "raps", ("error", "penalty", "k_reg", *_GUARANTEE, "randomized", "seed", "min_size"), needs_one_label=_SUMS
+    ),
+    "SelectiveError": Combination(
+        "selective-error", ("error", "delta", "per_stratum", "seed"), needs_one_label="answers with one label at most"
+    ),
+    "FalseDiscovery": Combination("false-discovery", ("error", "delta", "unit")),
 }
 """By the name of the public class, which is also the rule's name in a calibration file."""
 
@@ -108,10 +116,14 @@ CONFLICTS = {
     },
     ("unfamiliar_share", "unit"): "do not go together, as the gate counts rows and not examples; give only one.",
     ("unfamiliar_share", "max_pointwise_error"): "contradict each other on a row that is turned away; give only one.",
+    **{
+        ("multilabel", keyword): f"do not go together, as ${keyword} is for classes of which exactly one is true."
+        for keyword in ("per_difficulty", "max_pointwise_error", "class_counts", "conformity", "unfamiliar_share")
+    },
 }
 """The keywords that no rule takes together, with the reason."""
 
-UNTRACKABLE = (*_GROUPS, "conformity", "unfamiliar_share")
+UNTRACKABLE = (*_GROUPS, "conformity", "unfamiliar_share", "multilabel")
 """Tracking moves one threshold by steps on its logarithm, so it needs a single threshold that is positive."""
 
 
@@ -129,6 +141,12 @@ def refuse_conflicts(**keywords: Any) -> None:
             raise ValueError(Message(f"${first} and ${second} {reason}"))
 
 
+def refuse_multilabel(rule: str) -> None:
+    if reason := rule in RULES and RULES[rule].needs_one_label:
+        others = ", ".join(name for name, combination in RULES.items() if not combination.needs_one_label)
+        raise ValueError(Message(f"{rule} {reason}, so it cannot take $multilabel. These can: {others}."))
+
+
 def warn_of_unused(keywords: Mapping[str, Any]) -> None:
     if keywords.get("guarantee", "pac") != "pac" and keywords["delta"] != KEYWORDS["delta"].default:
         text = "$delta= has no effect without $guarantee=; add that, or leave it out."
@@ -139,8 +157,8 @@ def refuse_untrackable(rule: str, keywords: Mapping[str, Any]) -> None:
     if not RULES[rule].can_track or not _given(keywords).isdisjoint(UNTRACKABLE):
         trackable = " or an ".join(name for name in sorted(RULES) if RULES[name].can_track)
         raise ValueError(
-            f"track() moves the one threshold of an {trackable}, without groups, a conformity function or "
-            "unfamiliar_share. Fit any other rule again on recent rows."
+            f"track() moves the one threshold of an {trackable}, without groups, a conformity function, "
+            "unfamiliar_share or multilabel. Fit any other rule again on recent rows."
         )
 
 

@@ -38,11 +38,14 @@ def verdict_on(
 ) -> Verdict:
     """The last three are as the user gave them to `Rule.judge`."""
     loss, counted, unit = loss_of(spec), answers.counted, spec.layout.unit
+    if examples is not None and unit != "example":
+        raise ValueError("This rule counts rows; fit it with unit='example', or leave out examples.")
     answers = answers if examples is None else answers.in_examples(examples)
     rows, assumed = _calibration_rows(state.target, calibration_rows)
     state.partition.check_given(strata)
     if len(answers.sizes) == 0:
-        raise ValueError("There are no rows to judge; give at least one whose label is not ignore_index.")
+        which = "that has a true label" if spec.layout.multilabel else "whose label is not ignore_index"
+        raise ValueError(f"There are no rows to judge; give at least one {which}.")
     answers = answers.single_labels() if loss.is_over_answers else answers
     groups = state.partition.groups_of(answers, strata, spec.layout)
     if len(answers.sizes) == 0:
@@ -53,7 +56,7 @@ def verdict_on(
     if groups is not None:
         verdict = _on_groups(answers, groups, loss, rows, spec)
     elif loss.is_rate:
-        verdict = _on_rate(loss.by_unit(answers), loss, rows, unit)[0]
+        verdict = _on_rate(loss.by_unit(answers), loss, rows, spec.counted_unit)[0]
     else:
         verdict = _on_mean(loss.of_rows(answers), loss, rows, clusters)
     if unit == "example" and examples is None and counted.ndim == 1:
@@ -128,7 +131,7 @@ def _on_groups(answers: Answers, groups: np.ndarray, loss: Loss, rows: int | lis
     verdicts, chances = [], []
     for group, own in zip(present.tolist(), members, strict=True):
         own_rows = with_new_class[group] if isinstance(rows, list) else rows * len(own) // len(groups)
-        verdict, own_chances = _on_rate(loss.by_unit(answers, own), loss, own_rows, spec.layout.unit, 2 * len(present))
+        verdict, own_chances = _on_rate(loss.by_unit(answers, own), loss, own_rows, spec.counted_unit, 2 * len(present))
         verdicts.append(replace(verdict, group=f"{spec.partition.singular} {group}", calibration_rows=own_rows))
         chances.append(own_chances)
     worst_first = sorted(verdicts, key=lambda each: (WORST_FIRST.index(each.outcome), each.p_value))

@@ -25,14 +25,17 @@ class Loss(NamedTuple):
     """Tracking's step in log θ, at rate 1, for a row with twice the bound. Negative if a lower θ lowers the loss."""
     is_over_answers: bool = False
     """Whether only the sets of exactly one label count."""
+    is_over_labels_given: bool = False
+    """Whether a unit's loss is divided by the number of labels that it was given, and not by that of its rows."""
 
     def by_unit(self, answers: Answers, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
         """The loss of each of these rows, or its mean in each of their examples."""
         losses = self.of_rows(answers)[rows]
+        counts = answers.sizes[rows] if self.is_over_labels_given else None
         if answers.examples is None:
-            return losses
+            return losses if counts is None else losses / counts.clip(min=1)
         places = np.unique(answers.examples[rows], return_inverse=True)[1]
-        return np.bincount(places, losses) / np.bincount(places)
+        return np.bincount(places, losses) / np.bincount(places, counts).clip(min=1)
 
 
 def error_loss(bound: float, guarantee: Guarantee | None = None) -> Loss:
@@ -43,6 +46,11 @@ def error_loss(bound: float, guarantee: Guarantee | None = None) -> Loss:
 def answered_error_loss(bound: float) -> Loss:
     """A row's loss is 1 if its single label is wrong."""
     return Loss("answered error", bound, _missed, needs_labels=True, is_rate=True, is_over_answers=True)
+
+
+def false_share_loss(bound: float) -> Loss:
+    """A row's loss is the share of its labels that are false."""
+    return Loss("false share", bound, _missed, needs_labels=True, is_rate=True, is_over_labels_given=True)
 
 
 def size_loss(bound: float) -> Loss:

@@ -38,8 +38,8 @@ class Rows(NamedTuple):
     groups: np.ndarray
     examples: np.ndarray | None
 
-    def at(self, index: np.ndarray) -> "Rows":
-        return Rows(self.conformity[index], self.groups[index], None if self.examples is None else self.examples[index])
+    def at(self, index: np.ndarray | slice) -> "Rows":
+        return Rows(*(column if column is None else column[index] for column in self))  # type: ignore[arg-type]
 
 
 def members_of(groups: np.ndarray | None, count: int) -> list[Any]:
@@ -96,6 +96,10 @@ class Partition(Part):
         """What a fit keeps to tell each row's group."""
         return None
 
+    def key_of_labels(self, block: Block, rows: Tensor, columns: Tensor) -> Tensor:
+        """With several true labels in a row: the group of each of these labels."""
+        return torch.zeros_like(rows)
+
     def grouped(self, rows: Rows) -> tuple[Self, Rows]:
         """The fitted partition, and the rows that the thresholds may use, with their groups in place of their keys."""
         return self, rows
@@ -130,6 +134,9 @@ class ByClass(Partition):
 
     def key(self, block: Block, from_logits: bool) -> Tensor:
         return block.beside.labels.int()
+
+    def key_of_labels(self, block: Block, rows: Tensor, columns: Tensor) -> Tensor:
+        return columns
 
     def groups_of(self, answers: Answers, strata: Any, layout: InputLayout) -> np.ndarray:
         return answers.classes
@@ -192,12 +199,15 @@ class ByStratum(Partition):
     def key(self, block: Block, from_logits: bool) -> Tensor:
         return block.beside.strata.int()
 
+    def key_of_labels(self, block: Block, rows: Tensor, columns: Tensor) -> Tensor:
+        return block.beside.strata[rows]
+
     def groups_of(self, answers: Answers, strata: Any, layout: InputLayout) -> np.ndarray:
         if answers.prediction:
             answers.prediction.check_rows("strata", strata)
         groups = self.strata_of(strata, answers.mask, layout).cpu()[answers.counted]
         refuse_unknown_strata(groups, self.per_stratum)
-        return groups.numpy()
+        return groups.numpy()[answers.row_numbers]
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ from setvalued_torch.inputs.batch import InputLayout
 from setvalued_torch.rules.rule import Rule
 from setvalued_torch.rules.spec import RuleSpec
 from setvalued_torch.rules.targets.fixed import FixedMass, FixedSize, FixedThreshold
+from setvalued_torch.rules.targets.multilabel import FixedLogit
 
 
 @public
@@ -13,7 +14,7 @@ class TopK(Rule):
 
     Args:
         k: The number of labels in every set. Among equal scores, the lower class number comes first.
-        dim, from_logits, ignore_index: How to read the scores and labels, as for `Rule`.
+        dim, from_logits, ignore_index, multilabel: How to read the scores and labels, as for `Rule`.
 
     Example:
         >>> import setvalued_torch as sv
@@ -21,8 +22,16 @@ class TopK(Rule):
         tensor([False, False,  True, False,  True])
     """
 
-    def __init__(self, k: int, *, dim: int = -1, from_logits: bool = True, ignore_index: int = -100) -> None:
-        super().__init__(RuleSpec(InputLayout(dim, from_logits, ignore_index), FixedSize(k)))
+    def __init__(
+        self,
+        k: int,
+        *,
+        dim: int = -1,
+        from_logits: bool = True,
+        ignore_index: int = -100,
+        multilabel: bool = False,
+    ) -> None:
+        super().__init__(RuleSpec(InputLayout(dim, from_logits, ignore_index, multilabel=multilabel), FixedSize(k)))
 
 
 @public
@@ -33,7 +42,7 @@ class Penalized(Rule):
 
     Args:
         cost: What one more label in a set costs, where a miss costs 1.
-        dim, from_logits, ignore_index: How to read the scores and labels, as for `Rule`.
+        dim, from_logits, ignore_index, multilabel: How to read the scores and labels, as for `Rule`.
 
     Example:
         >>> import setvalued_torch as sv
@@ -41,8 +50,17 @@ class Penalized(Rule):
         tensor([ True,  True, False])
     """
 
-    def __init__(self, cost: float, *, dim: int = -1, from_logits: bool = True, ignore_index: int = -100) -> None:
-        super().__init__(RuleSpec(InputLayout(dim, from_logits, ignore_index), FixedThreshold(cost)))
+    def __init__(
+        self,
+        cost: float,
+        *,
+        dim: int = -1,
+        from_logits: bool = True,
+        ignore_index: int = -100,
+        multilabel: bool = False,
+    ) -> None:
+        target = FixedLogit(cost) if multilabel and from_logits else FixedThreshold(cost)
+        super().__init__(RuleSpec(InputLayout(dim, from_logits, ignore_index, multilabel=multilabel), target))
 
 
 @public
@@ -56,7 +74,7 @@ class PointwiseError(Rule):
         error: The most probability that a set may leave out.
         offset: A safety margin for wrong probabilities, which is subtracted from `error`. The paper uses √(L/n), for
             L classes and n training rows.
-        dim, from_logits, ignore_index: How to read the scores and labels, as for `Rule`.
+        dim, from_logits, ignore_index, multilabel: How to read the scores and labels, as for `Rule`.
 
     Example:
         >>> import setvalued_torch as sv
@@ -65,6 +83,15 @@ class PointwiseError(Rule):
     """
 
     def __init__(
-        self, error: float, offset: float = 0.0, *, dim: int = -1, from_logits: bool = True, ignore_index: int = -100
+        self,
+        error: float,
+        offset: float = 0.0,
+        *,
+        dim: int = -1,
+        from_logits: bool = True,
+        ignore_index: int = -100,
+        multilabel: bool = False,
     ) -> None:
-        super().__init__(RuleSpec(InputLayout(dim, from_logits, ignore_index), FixedMass(error, offset)))
+        super().__init__(
+            RuleSpec(InputLayout(dim, from_logits, ignore_index, multilabel=multilabel), FixedMass(error, offset))
+        )

@@ -6,10 +6,11 @@ from contextlib import AbstractContextManager
 from typing import Any, Self
 from weakref import WeakSet
 
+import torch
 from torch import Tensor
 
 from setvalued_torch._public import public
-from setvalued_torch.errors import GuaranteeWarning, warn
+from setvalued_torch.errors import GuaranteeWarning, Message, warn
 from setvalued_torch.evaluation.prediction import Prediction
 from setvalued_torch.evaluation.verdict import Verdict
 from setvalued_torch.fitting.fittable import Fittable, library_class_of
@@ -17,16 +18,15 @@ from setvalued_torch.fitting.ranks import Ranks
 from setvalued_torch.fitting.state_buffer import StateBuffer
 from setvalued_torch.inputs import frames
 from setvalued_torch.inputs.arguments import number
-from setvalued_torch.inputs.arrays import Array, as_tensor
+from setvalued_torch.inputs.arrays import Array, as_mask
 from setvalued_torch.inputs.batch import InputLayout, RawBatch
 from setvalued_torch.kernels.arithmetic import probabilities_of
 from setvalued_torch.kernels.blocks import is_traced
-from setvalued_torch.kernels.sets import label_sets
 from setvalued_torch.rules import judging, tracking
-from setvalued_torch.rules.answers import Answers, answers_of
+from setvalued_torch.rules.answers import Answers, answers_of, multilabel_answers
 from setvalued_torch.rules.calibration_file import read_calibration, write_calibration
 from setvalued_torch.rules.calls import CallReader
-from setvalued_torch.rules.combinations import refuse_untrackable, warn_of_unused
+from setvalued_torch.rules.combinations import refuse_multilabel, refuse_untrackable, warn_of_unused
 from setvalued_torch.rules.loss import Loss
 from setvalued_torch.rules.mask_guard import MaskGuard
 from setvalued_torch.rules.spec import Ready, RuleSpec, RuleState
@@ -40,12 +40,16 @@ class Rule(Fittable):
 
     A row is one input's scores, with a number for each class. Scores and labels may be tensors, NumPy arrays or lists,
     and scores may also be a DataFrame. Make a rule from a subclass, such as `AverageError` or `TopK`. It is an
-    `nn.Module`, and its arguments become read-only attributes. Every rule takes the three keywords below.
+    `nn.Module`, and its arguments become read-only attributes. Every rule takes the four keywords below.
 
     Args:
         dim: The dimension of the scores that runs over the classes, such as 1 for a segmentation network.
         from_logits: False if the scores are probabilities. Each row must then sum to 1, within 0.02.
         ignore_index: Rows with this label, such as padding, are left out.
+        multilabel: True if an input can have several true labels, or none, and each score has a sigmoid of its own.
+            The labels are then 0 or 1 in the shape of the scores, with `ignore_index` or NaN where one is not known,
+            or a list of class numbers or names for each row. `AverageError`, `AverageSize`, `TopK`, `Penalized` and
+            `FalseDiscovery` can take it, and the other rules say why they cannot.
 
     Attributes:
         threshold: The lowest probability that gets a label into a set. It is a tensor if each group of rows has
@@ -73,12 +77,15 @@ class Rule(Fittable):
     dim: int
     from_logits: bool
     ignore_index: int
+    multilabel: bool
     _UNFITTED = (
         "has no threshold yet; call fit() first, or finalize() after update(), or calibrate() on its classifier. "
         "To start tracking, a fit on the first batch is enough."
     )
 
     def __init__(self, spec: RuleSpec) -> None:
+        if spec.layout.multilabel:
+            refuse_multilabel(library_class_of(self).__name__)
         super().__init__(spec, spec.blank, spec.keywords())
         warn_of_unused(self.arguments)
         self.metadata: dict[str, Any] = {}
@@ -91,6 +98,10 @@ class Rule(Fittable):
     def threshold(self) -> Any:
         """The threshold as a float, or as a tensor with one for each group; None if the rule has none."""
         threshold = self.ready().recipe.threshold
+        if threshold is not None and self.fit_spec.layout.multilabel:  # Logits are compared as they are.
+            values = torch.as_tensor(threshold, dtype=torch.float64, device="cpu")
+            values = values.sigmoid() if self.from_logits else values.clamp(min=0)
+            return values if values.ndim else float(values)
         return threshold.clone() if isinstance(threshold, Tensor) else threshold
 
     @property
@@ -119,7 +130,7 @@ class Rule(Fittable):
         if type(mark) is float and mark != 1:
             self._warn_if_unscaled(logits, mark)
         scores, draws, strata = self._call_reader.read(logits, noise, strata, fitted, classes)
-        sets = label_sets(scores, recipe, self.dim, draws, strata)
+        sets = self.fit_spec.label_sets(scores, recipe, self.dim, draws, strata)
         return sets if gate is None else gate.applied(scores, sets, self.from_logits, self.dim, strata)
 
     def predict(self, logits: Array, noise: Array | None = None, strata: Array | int | str | None = None) -> Prediction:
@@ -135,19 +146,29 @@ class Rule(Fittable):
             if self.from_logits and self.class_names is None:
                 frames.warn_of_whole_columns(frames.values_of(logits), frames.column_names(logits))
             return self.on_table(self.predict, logits, beside_rows(noise, strata))
-        rows = InputLayout(self.dim, self.from_logits).batch(RawBatch(logits)).checked().rows
+        multilabel = self.fit_spec.layout.multilabel
+        rows = InputLayout(self.dim, self.from_logits, multilabel=multilabel).batch(RawBatch(logits)).checked().rows
         scores = rows.movedim(-1, self.dim)
-        probabilities = probabilities_of(rows, self.from_logits).movedim(-1, self.dim)
+        probabilities = probabilities_of(rows, self.from_logits, multilabel).movedim(-1, self.dim)
         by_row = unfamiliar = None
         if self.fit_spec.strata and strata is not None:
             by_row = self.fitted.state.partition.strata_of(strata, scores, self.fit_spec.layout, on_any_device=True)
         with self._one_fit(logits):
             sets, names = self(scores, **beside_rows(noise, strata)), self.class_names
             if self.arguments.get("unfamiliar_share") is not None and (gate := self.ready().gate):
+                if self.from_logits and not rows.is_cpu:  # A call looks only at scores on the CPU.
+                    self.fitted.state.screening.check_logits(rows, self.fitted.state.temperature)
                 unfamiliar = gate.failing(scores, sets, self.from_logits, self.dim, by_row)
         are_numbers = bool(names) and all(isinstance(name, int) for name in names or ())
         return Prediction(
-            sets, probabilities, scores, self.dim, names, _labels_are_names=are_numbers, is_unfamiliar=unfamiliar
+            sets,
+            probabilities,
+            scores,
+            self.dim,
+            names,
+            _labels_are_names=are_numbers,
+            is_unfamiliar=unfamiliar,
+            _multilabel=multilabel,
         )
 
     def track(self, sets: Array | Prediction, labels: Any = None, rate: float = 0.05, *, sync: bool = False) -> Self:
@@ -273,17 +294,21 @@ class Rule(Fittable):
         )
 
     def _answers(self, sets: Array | Prediction, labels: Any, loss: Loss, state: RuleState) -> Answers:
+        layout = self.fit_spec.layout
+        mask = as_mask(sets.sets if isinstance(sets, Prediction) else sets, layout.dim, layout.fewest_classes)
+        if state.classes not in (0, given := mask.shape[layout.dim]):
+            raise ValueError(
+                f"These sets have {given} classes, but the rule was fitted on {state.classes}; pass its own sets."
+            )
         if not isinstance(sets, Prediction):
-            sets = as_tensor("sets", sets)
-            self.mask_guard.check(sets, needs_labels=loss.needs_labels, has_labels=labels is not None)
-        return answers_of(
-            sets,
-            labels,
-            self.fit_spec.layout,
-            classes=state.classes,
-            names=state.class_names,
-            needs_labels=loss.needs_labels,
-        )
+            self.mask_guard.check(sets := mask, needs_labels=loss.needs_labels, has_labels=labels is not None)
+        if loss.needs_labels and labels is None:
+            raise ValueError(
+                Message(f"The bound is on the {loss.name}, which only the true labels show; give $labels.")
+            )
+        if loss.needs_labels and layout.multilabel:
+            return multilabel_answers(sets, labels, layout, state.class_names, counts_false=loss.is_over_labels_given)
+        return answers_of(sets, labels, layout, names=state.class_names, needs_labels=loss.needs_labels)
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle names no internal class, so what the helpers remember goes in as plain values."""

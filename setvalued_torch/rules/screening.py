@@ -5,13 +5,18 @@ from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
 import numpy as np
+import torch
+from torch import Tensor
 
-from setvalued_torch.errors import GuaranteeWarning, Message, escaped, warn
+from setvalued_torch.errors import GuaranteeWarning, Message, ScoreKindWarning, escaped, warn
+from setvalued_torch.fitting.pipeline import Watch
 from setvalued_torch.fitting.sample import Columns
 from setvalued_torch.fitting.state import AsNumber, stored
 from setvalued_torch.inputs.arguments import as_typed
-from setvalued_torch.inputs.batch import Block
+from setvalued_torch.inputs.batch import Batch, Block, InputLayout
 from setvalued_torch.inputs.spelling import listed
+from setvalued_torch.kernels.arithmetic import widened
+from setvalued_torch.kernels.blocks import block_at, cut
 from setvalued_torch.kernels.gate import Gate, familiarity_of, is_unfamiliar
 from setvalued_torch.rules.guarantee import Guarantee, clear_of_ties
 from setvalued_torch.rules.part import Part
@@ -34,6 +39,9 @@ class Screening(Part):
     def fit(self, columns: Columns, rows: Rows, promise: Guarantee, partition: Partition) -> tuple[Self, Rows]:
         """The fitted part, and the rows with a conformity of -inf for those that it turns away."""
         return self, rows
+
+    def check_logits(self, rows: Tensor, temperature: float | None) -> None:
+        """Warn if a call's logits, with the classes last, are not of the kind that the fit had."""
 
     def refuse_normalised(self, cause: str) -> None:
         """Raise if it needs the height of the logits, which a softmax takes away. `cause` goes on with a remedy."""
@@ -65,6 +73,17 @@ class Familiarity(Screening):
     def refuse_normalised(self, cause: str) -> None:
         raise ValueError(Message(f"$unfamiliar_share tells unknown inputs by their low scores, and {cause}"))
 
+    def watches(self, first: Batch, layout: InputLayout) -> list[Watch]:
+        if first.from_logits and _are_normalised(first.rows, 1.0):
+            text = "These look like log-probabilities, which hide how low the logits were, so $unfamiliar_share will"
+            warn(Message(f"{text} catch fewer unknown inputs. Give the logits before log_softmax."), ScoreKindWarning)
+        return []
+
+    def check_logits(self, rows: Tensor, temperature: float | None) -> None:
+        if np.max(self.least_familiarity or 0) > 0 and _are_normalised(rows, temperature or 1.0):
+            text = "These scores have been through a softmax, and $unfamiliar_share was fitted on raw logits, so it"
+            warn(Message(f"{text} would turn every input away. Give the network's own logits."), ScoreKindWarning)
+
     def measure(self, block: Block) -> Columns:
         return {"familiarity": familiarity_of(block.scores)}
 
@@ -95,6 +114,16 @@ class Familiarity(Screening):
             where = f" in {partition.singular} {escaped(listed(list(map(partition.title, groups))))}"
             text = f"There are too few rows for $unfamiliar_share={where * bool(self.per_stratum)}, so {outcome}."
             warn(Message(f"{text} Add rows, or change $unfamiliar_share.", **self.keywords()), GuaranteeWarning)
+
+
+def _are_normalised(rows: Tensor, temperature: float) -> bool:
+    """Whether the first rows were probabilities, or their logarithms, before they were divided by the temperature."""
+    if not rows.numel():
+        return False
+    first = widened(block_at(rows.detach(), next(cut(rows.shape[:-1], 4)))) * temperature
+    tolerance = max(1e-4, 2 * torch.finfo(rows.dtype).eps if rows.is_floating_point() else 0)
+    totals = first.sum(-1) if first.min() >= 0 else first.exp().sum(-1)
+    return bool(((totals - 1).abs() <= tolerance).all())
 
 
 def screening_for(unfamiliar_share: float | None, error: float, per_stratum: int | None) -> Screening:

@@ -26,7 +26,7 @@ class SelectiveError(Rule):
         delta: The chance that the bound fails. With `per_stratum`, each stratum has this chance.
         per_stratum: As for `AverageError`.
         seed: The seed for the order in which the fit takes rows that are equally sure.
-        dim, from_logits, ignore_index: How to read the scores and labels, as for `Rule`.
+        dim, from_logits, ignore_index, multilabel: How to read the scores and labels, as for `Rule`.
 
     Attributes:
         threshold: A row is answered if its best label's log-odds, log(p / (1 − p)), are above this. It is -inf if all
@@ -51,8 +51,12 @@ class SelectiveError(Rule):
         dim: int = -1,
         from_logits: bool = True,
         ignore_index: int = -100,
+        multilabel: bool = False,
     ) -> None:
-        layout, partition = InputLayout(dim, from_logits, ignore_index), partition_for(False, per_stratum, None)
+        layout, partition = (
+            InputLayout(dim, from_logits, ignore_index, multilabel=multilabel),
+            partition_for(False, per_stratum, None),
+        )
         super().__init__(
             RuleSpec(layout, ErrorAmongAnswers(error, delta, seed), Bounds(min_size=1), partition=partition)
         )

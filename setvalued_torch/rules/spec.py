@@ -8,14 +8,15 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from setvalued_torch.errors import Message
-from setvalued_torch.fitting.pipeline import Watch
+from setvalued_torch.fitting.pipeline import Watch, score_watch
 from setvalued_torch.fitting.sample import Sample, Summary
 from setvalued_torch.fitting.state import AsNumber, State, stored
 from setvalued_torch.inputs.batch import Batch, InputLayout
 from setvalued_torch.inputs.named_values import Names
-from setvalued_torch.inputs.plausibility import ScoreWatch
 from setvalued_torch.kernels.gate import Gate
+from setvalued_torch.kernels.multilabel import multilabel_sets
 from setvalued_torch.kernels.recipe import Recipe
+from setvalued_torch.kernels.sets import label_sets
 from setvalued_torch.rules.combinations import KEYWORDS, SIZES, refuse_conflicts
 from setvalued_torch.rules.conformities import Conformity
 from setvalued_torch.rules.loss import Loss
@@ -151,6 +152,9 @@ class RuleSpec:
         )
         self.strata: int | None = keywords["per_stratum"]
         """How many there are, or None if the rule takes none."""
+        self.counted_unit = "example" if layout.multilabel and not keywords["per_class"] else layout.unit
+        """It is "example" if the bound is on a mean of shares, as it also is for a row with several true labels."""
+        self.label_sets = multilabel_sets if layout.multilabel else label_sets
         self.is_fitted, self.needs_labels, self.loss = target.is_fitted, target.needs_labels, target.loss
         self.summary, self.room = target.summary(self), self.partition.room
         self.calls_user = self.recipe.function is not None
@@ -198,7 +202,7 @@ class RuleSpec:
 
     def watches(self, first: Batch) -> list[Watch]:
         own = (watch for part in self.parts for watch in part.watches(first, self.layout))
-        return [ScoreWatch(self.layout.from_logits, self.layout.ignore_index), *own]
+        return [score_watch(self.layout), *own]
 
     def solve(self, sample: Sample) -> RuleState:
         """The fit to rows that were not scaled. A wrapper puts in the temperature that it applied."""

@@ -9,7 +9,7 @@ from torch.utils.weak import WeakTensorKeyDictionary
 
 from setvalued_torch.errors import InputWarning, warn
 from setvalued_torch.fitting.fittable import Fittable
-from setvalued_torch.fitting.pipeline import Watch
+from setvalued_torch.fitting.pipeline import Watch, score_watch
 from setvalued_torch.fitting.sample import Sample
 from setvalued_torch.fitting.state import AsNumber, State, stored
 from setvalued_torch.fitting.state_buffer import StateBuffer
@@ -19,9 +19,9 @@ from setvalued_torch.inputs.arguments import number
 from setvalued_torch.inputs.arrays import Array, as_tensor, class_count
 from setvalued_torch.inputs.batch import Batch, InputLayout
 from setvalued_torch.inputs.named_values import Names
-from setvalued_torch.inputs.plausibility import ScoreWatch
 from setvalued_torch.kernels.blocks import is_traced
 from setvalued_torch.kernels.likelihood import tempered_logits, tempered_scores, weighted_logits
+from setvalued_torch.kernels.multilabel import binary_logits, tempered_sigmoids
 
 _NAMES_LOST = (
     "These columns are in another order than at the fit. The result keeps their order but not their names, so a "
@@ -40,7 +40,10 @@ class Scale(NamedTuple):
     vectors: tuple[Tensor, Tensor] | None = None
     """A weight and a bias for each class."""
 
-    def logits(self, scores: Tensor, from_logits: bool, dim: int) -> Tensor:
+    def logits(self, scores: Tensor, layout: InputLayout) -> Tensor:
+        from_logits, dim = layout.from_logits, layout.dim
+        if layout.multilabel:
+            return tempered_logits(binary_logits(scores, from_logits), self.temperature, from_logits=True)
         logits = tempered_logits(scores, self.temperature, from_logits)
         if self.vectors is None:
             return logits
@@ -51,12 +54,14 @@ class Scale(NamedTuple):
             )
         return weighted_logits(logits, *self.vectors, dim)
 
-    def scores(self, scores: Tensor, from_logits: bool, dim: int) -> Tensor:
+    def scores(self, scores: Tensor, layout: InputLayout) -> Tensor:
         """Logits for logits, and probabilities for probabilities."""
+        if layout.multilabel and not layout.from_logits:
+            return tempered_sigmoids(scores, self.temperature)
         if self.vectors is None:
-            return tempered_scores(scores, self.temperature, from_logits, dim)
-        logits = self.logits(scores, from_logits, dim)
-        return logits if from_logits else logits.softmax(dim)
+            return tempered_scores(scores, self.temperature, layout.from_logits, layout.dim)
+        logits = self.logits(scores, layout)
+        return logits if layout.from_logits else logits.softmax(layout.dim)
 
 
 @dataclass(frozen=True)
@@ -95,7 +100,7 @@ class ScalingSpec:
             raise ValueError("A scaling takes scores and labels alone; leave out noise and strata.")
 
     def watches(self, first: Batch) -> list[Watch]:
-        return [ScoreWatch(self.layout.from_logits, self.layout.ignore_index)]
+        return [score_watch(self.layout)]
 
     def solve(self, sample: Sample) -> ScalingState:
         raise NotImplementedError
@@ -124,7 +129,7 @@ class Scaling(Fittable):
                 warn(_NAMES_LOST, InputWarning)
             return frames.in_own_order(self.forward(table.values), table.order)
         scale = self.ready()
-        scaled = scale.logits(as_tensor("scores", logits), layout.from_logits, layout.dim)
+        scaled = scale.logits(as_tensor("scores", logits), layout)
         if not is_traced():
             scaled_under[scaled] = scale.mark
         return scaled

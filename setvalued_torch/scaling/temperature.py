@@ -13,6 +13,7 @@ from setvalued_torch.inputs.arguments import number
 from setvalued_torch.inputs.batch import Block, InputLayout
 from setvalued_torch.kernels.arithmetic import logits_of
 from setvalued_torch.kernels.likelihood import gap_moments
+from setvalued_torch.kernels.multilabel import binary_gap_moments, binary_logits
 from setvalued_torch.scaling.scaling import Scale, Scaling, ScalingSpec, ScalingState
 
 BOUND = 1e6  # T stays between its inverse and itself
@@ -30,7 +31,8 @@ class TemperatureScaling(Scaling):
 
     Args:
         temperature: The value to use until a fit replaces it. Above 1, it makes the probabilities less sure.
-        dim, from_logits, ignore_index: How to read the scores and labels, as for `Rule`.
+        dim, from_logits, ignore_index, multilabel: How to read the scores and labels, as for `Rule`. With
+            `multilabel`, the fit minimises the binary log loss of all the labels that are known.
 
     Attributes:
         temperature: The value in use.
@@ -44,9 +46,15 @@ class TemperatureScaling(Scaling):
     """
 
     def __init__(
-        self, temperature: float = 1.0, *, dim: int = -1, from_logits: bool = True, ignore_index: int = -100
+        self,
+        temperature: float = 1.0,
+        *,
+        dim: int = -1,
+        from_logits: bool = True,
+        ignore_index: int = -100,
+        multilabel: bool = False,
     ) -> None:
-        spec = TemperatureSpec(InputLayout(dim, from_logits, ignore_index))
+        spec = TemperatureSpec(InputLayout(dim, from_logits, ignore_index, multilabel=multilabel))
         super().__init__(spec, ScalingState(temperature=number("temperature", temperature)))
 
     @property
@@ -64,7 +72,7 @@ class TemperatureScaling(Scaling):
 @dataclass(frozen=True)
 class TemperatureSpec(ScalingSpec):
     def solve(self, sample: Sample) -> ScalingState:
-        return ScalingState(temperature=best_temperature(sample, self.layout.from_logits))
+        return ScalingState(temperature=best_temperature(sample, self.layout))
 
     def ready(self, state: ScalingState, as_number: AsNumber) -> Scale | None:
         if math.isnan(state.temperature):  # a wrapper is still to fit it
@@ -73,7 +81,7 @@ class TemperatureSpec(ScalingSpec):
         return Scale(as_number(state.temperature), mark=as_number(state.temperature))
 
 
-def best_temperature(sample: Sample, from_logits: bool) -> float:
+def best_temperature(sample: Sample, layout: InputLayout) -> float:
     """The T at which the gap to the best logit is, on average, what the true labels have.
 
     The loss is convex in 1/T, and this is where its slope is zero. The mean gap is close to a power of T, so
@@ -82,8 +90,8 @@ def best_temperature(sample: Sample, from_logits: bool) -> float:
     low, high = -math.log(BOUND), math.log(BOUND)
     position, last_step = 0.0, math.inf  # the position is log(1/T)
     while high - low > NARROWEST_BRACKET:
-        true, mean, variance = _moments(sample, from_logits, math.exp(position))
-        if true == mean == 0 and last_step == math.inf and _moments(sample, from_logits, 1 / BOUND)[1] == 0:
+        true, mean, variance = _moments(sample, layout, math.exp(position))
+        if true == mean == 0 and last_step == math.inf and _moments(sample, layout, 1 / BOUND)[1] == 0:
             return 1.0  # no temperature changes rows of equal or of one-hot scores
         low, high = (low, position) if true > mean else (position, high)
         step = math.inf
@@ -109,9 +117,10 @@ def best_temperature(sample: Sample, from_logits: bool) -> float:
     return temperature
 
 
-def _moments(sample: Sample, from_logits: bool, inverse_temperature: float) -> list[float]:
+def _moments(sample: Sample, layout: InputLayout, inverse_temperature: float) -> list[float]:
     def of_block(block: Block) -> np.ndarray:
-        return gap_moments(logits_of(block.scores, from_logits), block.beside.labels, inverse_temperature).numpy()
+        as_logits, sums = (binary_logits, binary_gap_moments) if layout.multilabel else (logits_of, gap_moments)
+        return sums(as_logits(block.scores, layout.from_logits), block.beside.labels, inverse_temperature).numpy()
 
     sums = sum(sample.each(of_block), np.zeros(4))
     *moments, rows = sample.ranks.sum(sums).tolist()

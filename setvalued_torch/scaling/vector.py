@@ -67,7 +67,7 @@ class VectorSpec(ScalingSpec):
     room: ClassVar[int] = ROOM_BY_CLASS
 
     def solve(self, sample: Sample) -> ScalingState:
-        temperature = best_temperature(sample, self.layout.from_logits)
+        temperature = best_temperature(sample, self.layout)
         vectors = _best_vectors(sample, self.layout.from_logits, temperature).round(7)  # shorter as text
         weights, biases = vectors.tolist()
         return ScalingState(temperature=temperature, weights=weights, biases=biases, fits_temperature=True)

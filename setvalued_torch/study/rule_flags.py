@@ -43,7 +43,7 @@ def flags_of(rule: "Rule") -> str:
     name = rule_name(rule)
     given = {key: rule.arguments[key] for key, default in flag_defaults(name).items() if rule.arguments[key] != default}
     flags = (flag_for(key, None if key in FROM_THE_FILE else value) for key, value in given.items())
-    return " ".join([f"--rule {name}", *flags])
+    return " ".join([f"--rule {name}", *flags, *["--multilabel"] * rule.multilabel])
 
 
 def in_flag_terms(problem: BaseException) -> str:

@@ -38,12 +38,13 @@ from setvalued_torch.wrapper.eval_mode import in_eval_mode, set_mode, without_dd
 from setvalued_torch.wrapper.fingerprint import Fingerprint, fingerprint_of
 from setvalued_torch.wrapper.joint_fit import JointFit
 from setvalued_torch.wrapper.loaders import LoaderPass
+from setvalued_torch.wrapper.mismatches import refuse_mismatch
 from setvalued_torch.wrapper.network import ScoreReader, Selector, call_network, head_of, on_device_of
 from setvalued_torch.wrapper.tokens import may_be_padded, real_rows, real_tokens_of_call
 from setvalued_torch.wrapper.weights_check import WeightsWatch, known_fingerprint, note_origin, warn_of_other_head
 
 _STALE = "The temperature is not the one that the threshold was fitted at; call calibrate(loader) first."
-_VECTOR_ERASES = "a vector scaling erases how low they are. Fit a temperature instead."
+_PARTS = ("network", "scaling", "rule")
 _REORDERED = (
     "The table has its columns in another order than metadata['class_names'], which it replaces. Tensors and arrays "
     "are now taken in the table's order; to keep the other, select the columns in it."
@@ -322,9 +323,8 @@ class SetValuedClassifier(nn.Module):
             return super().state_dict(*arguments, **named)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        pair = {"scaling": None, "rule": None} | vars(self).get("_modules", {}) | {name: value}
-        if isinstance(pair["scaling"], VectorScaling) and isinstance(pair["rule"], Rule):
-            pair["rule"].fit_spec.screening.refuse_normalised(_VECTOR_ERASES)
+        if name in _PARTS:
+            refuse_mismatch(**{part: self._modules.get(part) for part in _PARTS} | {name: value}, changed=name)
         # Given a parameter or a module, nn.Module would register it and go past the property's checks.
         (object if name == "temperature" else nn.Module).__setattr__(self, name, value)
         if name in ("scaling", "rule"):
@@ -419,11 +419,11 @@ class SetValuedClassifier(nn.Module):
         if not is_traced() and scale is not self._scores_checked and has_values(scores):
             reader.check(scores)
             self._scores_checked = scale
-        return rule(scale.scores(reader.as_taken(scores), rule.from_logits, rule.dim), **beside)
+        return rule(scale.scores(reader.as_taken(scores), rule.fit_spec.layout), **beside)
 
     def _prediction(self, fit: _FitInUse, scores: Tensor, **beside: Any) -> Prediction:
         rule, scale, reader = fit.rule, fit.scale, self._reader(fit.rule)
-        if (scaled := scale.scores(reader.as_taken(scores), rule.from_logits, rule.dim)) is not scores:
+        if (scaled := scale.scores(reader.as_taken(scores), rule.fit_spec.layout)) is not scores:
             reader.check_before_scaling(scores, is_first=scale is not self._scores_checked)
             self._scores_checked = scale
         return rule.predict(scaled, **beside).with_names(self.class_names)
@@ -437,5 +437,11 @@ class SetValuedClassifier(nn.Module):
         scored = self.metadata.get("scored_class")
         is_first = scored is not None and scored == (self.metadata.get("class_names") or ["0"])[0]
         return ScoreReader(
-            gives_logits, rule.from_logits, rule.dim, is_first, self.select_logits, self._is_select_stored
+            gives_logits,
+            rule.from_logits,
+            rule.dim,
+            is_first,
+            self.select_logits,
+            self._is_select_stored,
+            rule.fit_spec.layout.multilabel,
         )

@@ -11,6 +11,7 @@ from torch.nn.utils.rnn import pad_sequence
 from setvalued_torch.fitting.pipeline import Watch
 from setvalued_torch.fitting.sample import Sample
 from setvalued_torch.inputs.batch import Batch, InputLayout
+from setvalued_torch.inputs.label_matrix import UNKNOWN
 from setvalued_torch.inputs.named_values import UNNAMED, Names
 
 
@@ -41,11 +42,15 @@ class Collector:
             None if parts[0] is None else torch.cat(parts) for parts in zip(*blocks, strict=True)
         )
         assert scores is not None
+        if labels is not None and self.layout.multilabel:
+            labels = labels.long().masked_fill(labels == UNKNOWN, self.layout.ignore_index)
         if examples is not None:
             assert labels is not None  # They mark the padding.
             sizes = examples.unique_consecutive(return_counts=True)[1].tolist()
-            scores = _by_example(scores, sizes, 0).movedim(-1, 1 if self.layout.dim == 1 else -1)
+            dim = 1 if self.layout.dim == 1 else -1
+            scores = _by_example(scores, sizes, 0).movedim(-1, dim)
             labels = _by_example(labels, sizes, self.layout.ignore_index)
+            labels = labels.movedim(-1, dim) if self.layout.multilabel else labels
             strata = None if strata is None else _by_example(strata, sizes, 0)
         if strata is None:
             return scores, labels

@@ -36,7 +36,7 @@ class JointFit:
         """Rows shrink to the rule's columns at once, unless the scaling is still to be found."""
         if self.fixed is None or self.rule.summary is None:
             return None
-        return Summary(self.rule.summary.columns, self._scaled_for_rule(self._scale(self.fixed)))
+        return self.rule.summary._replace(of_block=self._scaled_for_rule(self._scale(self.fixed)))
 
     @property
     def calls_user(self) -> bool:
@@ -80,9 +80,10 @@ class JointFit:
 
     def _scaled_for_rule(self, scale: Scale) -> Callable[[Block], Any]:
         """A function from a block of raw rows to what the rule keeps of them once they are scaled."""
+        of_block = replace(self.layout, dim=-1)
 
         def kept(block: Block) -> Block | Columns:
-            scaled = block._replace(scores=scale.scores(block.scores, self.layout.from_logits, -1))
+            scaled = block._replace(scores=scale.scores(block.scores, of_block))
             return self.rule.summary.of_block(scaled) if self.rule.summary else scaled
 
         return kept

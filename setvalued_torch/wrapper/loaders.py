@@ -105,7 +105,7 @@ class LoaderPass:
                 with nullcontext() if position else expecting_batches(loader, labels):
                     output = lockstep(inputs) if lockstep else call_network(call, inputs, (), {})
                 logits = reader.scores_in(output, inputs).detach()
-                class_count(logits, reader.dim)
+                class_count(logits, reader.dim, self.rule.fit_spec.layout.fewest_classes)
                 rows = logits.movedim(reader.dim, -1)
                 duplicates.add(rows)
 

@@ -12,6 +12,7 @@ from setvalued_torch.inputs import frames
 from setvalued_torch.inputs.arrays import as_tensor, row_shape
 from setvalued_torch.inputs.batch import Batch, InputLayout, RawBatch, refuse_negative_probabilities
 from setvalued_torch.kernels.arithmetic import logits_of, probabilities_of
+from setvalued_torch.kernels.multilabel import binary_logits
 from setvalued_torch.wrapper.batches import shape_of
 
 Selector = str | int | Callable[[Any], Tensor]
@@ -104,6 +105,7 @@ class ScoreReader(NamedTuple):
     select: Selector | None = None
     is_select_stored: bool = False
     """Whether `select` came from a file. A network that gives bare scores then has no use for it."""
+    multilabel: bool = False
 
     def is_table(self, output: Any) -> bool:
         return not isinstance(output, Tensor) and frames.is_table(output) and self._selector(output) is None
@@ -113,7 +115,12 @@ class ScoreReader(NamedTuple):
         scores = logits_in(output, self._selector(output))
         if scores.ndim == 1 and self.dim in (1, -1) and len(given := shape_of(inputs)) > 1 and given[0] == len(scores):
             scores = scores[:, None]
-        if scores.ndim < 2 or not -scores.ndim <= self.dim < scores.ndim or scores.shape[self.dim] != 1:
+        if (
+            self.multilabel
+            or scores.ndim < 2
+            or not -scores.ndim <= self.dim < scores.ndim
+            or scores.shape[self.dim] != 1
+        ):
             return scores
         other = torch.zeros_like(scores) if self.gives_logits else 1 - scores
         return torch.cat([scores, other] if self.scores_class_0 else [other, scores], self.dim)
@@ -126,13 +133,13 @@ class ScoreReader(NamedTuple):
         if self.gives_logits == self.takes_logits:
             return scores
         if self.gives_logits:
-            return probabilities_of(scores.movedim(self.dim, -1), from_logits=True).movedim(-1, self.dim)
-        return logits_of(scores, from_logits=False)
+            return probabilities_of(scores.movedim(self.dim, -1), True, self.multilabel).movedim(-1, self.dim)
+        return (binary_logits if self.multilabel else logits_of)(scores, from_logits=False)
 
     def check(self, scores: Tensor) -> None:
         """Raise or warn if the scores do not look like the declared kind. On a GPU this forces a synchronisation."""
         if not self.gives_logits:
-            refuse_negative_probabilities(scores)
+            refuse_negative_probabilities(scores, self.multilabel)
         self._as_given(scores).warn_of_probabilities()
 
     def check_before_scaling(self, scores: Tensor, is_first: bool) -> None:
@@ -148,4 +155,4 @@ class ScoreReader(NamedTuple):
         return None if is_spare else self.select
 
     def _as_given(self, scores: Tensor) -> Batch:
-        return InputLayout(self.dim, self.gives_logits).batch(RawBatch(scores))
+        return InputLayout(self.dim, self.gives_logits, multilabel=self.multilabel).batch(RawBatch(scores))

@@ -64,7 +64,7 @@ def test_the_help_lists_each_rules_flags(capsys):
         fit("--help")
     text = " ".join(capsys.readouterr().out.split())
     assert "pointwise-error --error [--offset] average-size --size [" in text
-    assert "--delta X the chance that a pac guarantee, or a selective bound, fails (default: 0.05)" in text
+    assert "--delta X the chance that the bound fails; where there is --guarantee, only for pac (default: 0.05)" in text
 
 
 @pytest.mark.slow

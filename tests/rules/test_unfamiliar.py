@@ -127,3 +127,16 @@ def test_what_has_no_sound_meaning_is_refused(tmp_path):
     model.save_calibration(tmp_path / "fit.json")
     with pytest.raises(ValueError, match="fitted on logits"):
         sv.SetValuedClassifier.from_calibration(torch.nn.Softmax(1), tmp_path / "fit.json", from_logits=False)
+
+
+@pytest.mark.parametrize("normalise", [torch.log_softmax, torch.softmax])
+@pytest.mark.parametrize("temperature", [1.0, 2.0])
+def test_scores_that_lost_their_height_are_warned_of_at_any_call(normalise, temperature):
+    rule = sv.AverageError(0.2, unfamiliar_share=0.05)
+    model = sv.SetValuedClassifier(torch.nn.Identity(), rule, temperature).calibrate([(LOGITS, LABELS)], progress=False)
+    model(LOGITS)
+    with pytest.warns(sv.ScoreKindWarning, match="turn every input away"):
+        model(normalise(LOGITS[:1], 1))
+    with pytest.warns(sv.ScoreKindWarning, match="catch fewer unknown inputs"):
+        rule.fit(LOGITS.log_softmax(1), LABELS)
+    assert rule(LOGITS.log_softmax(1)).any()

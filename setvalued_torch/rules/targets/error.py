@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +18,14 @@ from setvalued_torch.rules.partitions import Partition, Rows, members_of
 from setvalued_torch.rules.spec import RuleSpec, RuleState, Target
 
 _PROMISE = "$error= with $guarantee="
+
+
+class GroupFit(NamedTuple):
+    threshold: float
+    size: int
+    """The count of independent rows or examples."""
+    beyond_cap: float
+    """The error that the cap alone causes."""
 
 
 @dataclass(frozen=True)
@@ -59,14 +68,13 @@ class MeanError(Target):
         partition, rows = spec.partition.grouped(Rows(values, columns[GROUP], columns.get("examples")))
         screening, rows = spec.screening.fit(columns, rows, self.promise, partition)
         count = partition.count(sample.classes)
+        fits = [self._group_fit(rows.at(own)) for own in members_of(rows.groups, count)]
         try:
-            found, sizes = (
-                self._for_all(rows, cap) if rows.groups is None else self._for_groups(rows, count, partition, cap)
-            )
+            found, sizes = self.checked(fits, partition, cap, "rows" if rows.examples is None else "examples")
         except InfeasibleError as error:
             raise InfeasibleError(Message.of(error).prefixed(screening.caveat)) from None
         if conformity.least == 0:
-            _warn_of_zeros(found, count, partition)
+            warn_of_zeros(found, count, partition)
         threshold = np.maximum(found, conformity.least)
         # Levels of difficulty that merged have no rows, and repeat the last threshold.
         if unused := math.prod(partition.shapes(sample.classes)["threshold"]) - count:
@@ -74,42 +82,44 @@ class MeanError(Target):
         fitted = replace(self, threshold=threshold.tolist(), rows=sizes)
         return RuleState(fitted, conformity, partition, screening, draws=first_draw)
 
-    def _for_all(self, rows: Rows, cap: int | None) -> tuple[float, int]:
-        """One threshold and its count of rows. Warns or raises where the rows cannot keep the promise."""
-        count, threshold = _independent(rows), self.promise.threshold(rows.conformity, rows.examples)
-        is_short, units = self.promise.rows_to_cover(count) > count, _units(rows)
-        if threshold == -math.inf and (is_short or cap is not None):
-            shortage = f"{_PROMISE} needs at least {self.promise.rows_needed()} {units}, and there are {count}"
+    def _group_fit(self, rows: Rows) -> GroupFit:
+        beyond_cap = np.count_nonzero(rows.conformity == -math.inf) / max(1, len(rows.conformity))
+        return GroupFit(self.promise.threshold(rows.conformity, rows.examples), _independent(rows), beyond_cap)
+
+    def checked(self, fits: list[GroupFit], partition: Partition, cap: int | None, units: str) -> tuple[Any, Any]:
+        """The threshold and its count of `units`, or lists of them. Warns or raises if the promise cannot be kept."""
+        if not partition.plural:
+            self._check_alone(fits[0], cap, units)
+            return fits[0].threshold, fits[0].size
+        self._check_groups(fits, partition, cap, units)
+        return [fit.threshold for fit in fits], [fit.size for fit in fits]
+
+    def _check_alone(self, fit: GroupFit, cap: int | None, units: str) -> None:
+        is_short = self.promise.misses_allowed(fit.size) < 0
+        if fit.threshold == -math.inf and (is_short or cap is not None):
+            shortage = f"{_PROMISE} needs at least {self.promise.rows_needed()} {units}, and there are {fit.size}"
             if cap is not None:
                 cause = f"but {shortage}. Add {units}" if is_short else f"too high for {_PROMISE}. Raise $max_size"
-                text = f"The top-{cap} error on these rows is {_beyond_cap(rows):.4g}, {cause}"
+                text = f"The top-{cap} error on these rows is {fit.beyond_cap:.4g}, {cause}"
                 raise InfeasibleError(self._message(f"{text} or raise $error."))
             warn(self._message(f"{shortage}, so every set is full. Add {units} or raise $error."), GuaranteeWarning)
-        return threshold, count
 
-    def _for_groups(
-        self, rows: Rows, count: int, partition: Partition, cap: int | None
-    ) -> tuple[list[float], list[int]]:
-        """The same for the rows of each group on their own."""
-        parts = [rows.at(index) for index in members_of(rows.groups, count)]
-        promise, counts, units = self.promise, [_independent(part) for part in parts], _units(rows)
-        thresholds = [promise.threshold(part.conformity, part.examples) for part in parts]
-        plural, needed = partition.plural, promise.rows_needed()
-        if cap is not None and (failed := np.flatnonzero(np.isneginf(thresholds))).size:
+    def _check_groups(self, fits: list[GroupFit], partition: Partition, cap: int | None, units: str) -> None:
+        groups, needed = f"of {len(fits)} {partition.plural}", self.promise.rows_needed()
+        if cap is not None and (failed := [group for group, fit in enumerate(fits) if fit.threshold == -math.inf]):
             text = (
-                f"With $max_size=, {failed.size} of {count} {plural} cannot keep {_PROMISE}. "
-                f"{partition.singular.capitalize()} {escaped(partition.title(failed[0]))} has {counts[failed[0]]} "
-                f"{units} (it needs {needed}), with a top-{cap} error of {_beyond_cap(parts[failed[0]]):.4g}. "
+                f"With $max_size=, {len(failed)} {groups} cannot keep {_PROMISE}. "
+                f"{partition.singular.capitalize()} {escaped(partition.title(failed[0]))} has {fits[failed[0]].size} "
+                f"{units} (it needs {needed}), with a top-{cap} error of {fits[failed[0]].beyond_cap:.4g}. "
                 f"Add {units}, or raise $max_size or $error."
             )
             raise InfeasibleError(self._message(text, cap))
-        if short := [escaped(partition.title(group)) for group, own in enumerate(counts) if own < needed]:
+        if short := [escaped(partition.title(group)) for group, fit in enumerate(fits) if fit.size < needed]:
             text = (
-                f"{len(short)} of {count} {plural} have too few {units} and {partition.when_short} ({listed(short)}): "
+                f"{len(short)} {groups} have too few {units} and {partition.when_short} ({listed(short)}): "
                 f"{_PROMISE} needs at least {needed} {units} of each. Add {units} or raise $error."
             )
             warn(self._message(text), GuaranteeWarning)
-        return thresholds, counts
 
     def _message(self, text: str, cap: int | None = None) -> Message:
         return Message(text, error=self.error, guarantee=self.guarantee, max_size=cap)
@@ -133,15 +143,7 @@ def _independent(rows: Rows) -> int:
     return 1 + int(np.count_nonzero(np.diff(rows.examples)))
 
 
-def _units(rows: Rows) -> str:
-    return "rows" if rows.examples is None else "examples"
-
-
-def _beyond_cap(rows: Rows) -> float:
-    return np.isneginf(rows.conformity).sum() / max(1, len(rows.conformity))
-
-
-def _warn_of_zeros(threshold: float | list[float], count: int, partition: Partition) -> None:
+def warn_of_zeros(threshold: float | list[float], count: int, partition: Partition) -> None:
     if zeros := np.count_nonzero(np.equal(threshold, 0)):
         which = f" for {zeros} of {count} {partition.plural}" if partition.plural else ""
         text = f"So many true labels have probability 0 that the threshold is 0{which}, which rules nothing out."

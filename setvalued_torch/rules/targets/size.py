@@ -1,11 +1,12 @@
 """Fit the threshold to a mean size."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from setvalued_torch.errors import GuaranteeWarning, InfeasibleError, Message, warn
 from setvalued_torch.fitting.sample import Sample
-from setvalued_torch.fitting.selection import cut_at
+from setvalued_torch.fitting.selection import Cut, cut_at
 from setvalued_torch.inputs.arguments import as_typed
 from setvalued_torch.kernels.recipe import Recipe
 from setvalued_torch.rules.loss import Loss, size_loss
@@ -38,12 +39,16 @@ class MeanSize(Target):
                 raise InfeasibleError(Message(text, size=self.size))
             return budget - floors
 
-        cut = cut_at(sample, recipe, beyond_floors, self.size / sample.classes)
+        cut = self.cut(sample, recipe, beyond_floors)
         reached = floors + cut.admitted
-        if cut.threshold > 0 and reached < (1 - NOTABLE_SHORTFALL) * budget:
+        if cut.threshold not in (0, -math.inf) and reached < (1 - NOTABLE_SHORTFALL) * budget:
             text = (
                 f"Because of ties, the mean size is {reached / sample.count:.4g}, far below $size=: a threshold "
                 "admits all equal probabilities or none. Use finer scores, $min_size or the top-k rule."
             )
             warn(Message(text, size=self.size), GuaranteeWarning)
         return cut.threshold
+
+    def cut(self, sample: Sample, recipe: Recipe, budget: Callable[[int], int]) -> Cut:
+        """`budget` takes the total size of the floors, and tells how many other labels may pass."""
+        return cut_at(sample, recipe, budget, self.size / sample.classes)
