@@ -12,12 +12,26 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from benchmarks import graphs, peers, pipeline, selective, shapes, start, steps, streaming, study, traffic, variants
+from benchmarks import (
+    graphs,
+    multilabel,
+    peers,
+    pipeline,
+    selective,
+    shapes,
+    start,
+    steps,
+    streaming,
+    study,
+    traffic,
+    variants,
+)
 from benchmarks.workloads import imagenet_like
 
 SECTIONS = (
     "peers",
     "selective",
+    "multilabel",
     "shapes",
     "small",
     "steps",
@@ -46,6 +60,7 @@ def parse_arguments() -> argparse.Namespace:
         default=(),
         help="more files of scores and labels for the selective section",
     )
+    parser.add_argument("--multilabel-scores", type=Path, help="probabilities from sigmoids, and labels of 0 and 1")
     parser.add_argument("--rows", type=int, default=50_000, help="the other workloads grow or shrink with it")
     parser.add_argument("--rounds", type=int, default=9, help="the most timings that a median has")
     parser.add_argument("--images", type=Path, help="a folder of images, which the pipeline section needs")
@@ -68,6 +83,7 @@ def main() -> None:
     sections: dict[str, Callable[[], Iterable[str]]] = {
         "peers": lambda: peers.run(rows, args.rounds),
         "selective": lambda: selective.run(rows, args.rounds, args.answer_on),
+        "multilabel": lambda: multilabel.run(args.multilabel_scores, args.rows, args.rounds),
         "shapes": lambda: shapes.run(rows, args.rounds),
         "small": lambda: shapes.run_small(rows, args.rounds),
         "steps": lambda: steps.run(rows, args.rounds),

@@ -46,9 +46,13 @@ def made(name, *keywords):
     return getattr(sv, name)(**{keyword: SAMPLES[keyword] for keyword in (*required, *keywords)})
 
 
+def labels_for(rule):
+    return torch.nn.functional.one_hot(LABELS) if rule.multilabel else LABELS
+
+
 def fitted_sets(rule):
     beside = noise_for(rule, 600, 2) | ({"strata": STRATA} if getattr(rule, "per_stratum", None) else {})
-    return rule.fit(LOGITS, LABELS, **beside)(LOGITS, **beside)
+    return rule.fit(LOGITS, labels_for(rule), **beside)(LOGITS, **beside)
 
 
 def test_the_table_has_every_public_rule():
@@ -60,12 +64,12 @@ def test_the_table_has_every_public_rule():
 def test_a_row_of_the_table_is_the_rules_signature(name):
     parameters = inspect.signature(getattr(sv, name)).parameters.values()
     defaults = [(each.name, REQUIRED if each.default is each.empty else each.default) for each in parameters]
-    layout = [("dim", -1), ("from_logits", True), ("ignore_index", -100)]
+    layout = [("dim", -1), ("from_logits", True), ("ignore_index", -100), ("multilabel", name == "FalseDiscovery")]
     assert defaults == [(keyword, KEYWORDS[keyword].default) for keyword in RULES[name].keywords] + layout
 
 
 @every_row
-@pytest.mark.filterwarnings("ignore:delta=0.2 has no effect", "ignore:SelectiveError counts every row")
+@pytest.mark.filterwarnings("ignore:delta=0.2 has no effect", "ignore:.* counts every row as independent")
 def test_every_pair_of_keywords_is_fitted_or_refused(name):
     for pair in [*combinations(KEYWORDS, 1), *combinations(KEYWORDS, 2)]:
         if not set(pair) <= set(RULES[name].keywords):
@@ -76,15 +80,17 @@ def test_every_pair_of_keywords_is_fitted_or_refused(name):
                 made(name, *pair)
         else:
             rule = made(name, *pair)
-            result = sv.evaluate(fitted_sets(rule), LABELS)
+            result = sv.evaluate(fitted_sets(rule), labels_for(rule), multilabel=rule.multilabel)
             assert [getattr(rule, keyword) for keyword in pair] == [SAMPLES[keyword] for keyword in pair]
             assert 0 < result.mean_size <= getattr(rule, "size", 3.9), pair
-            error = result.answered_error if name == "SelectiveError" else result.error
+            error = getattr(
+                result, {"SelectiveError": "answered_error", "FalseDiscovery": "false_share"}.get(name, "error")
+            )
             assert error <= SAMPLES["error"] + 0.03, pair  # tuning and edges leave some rows out of the fit
 
 
 @every_row
-@pytest.mark.filterwarnings("ignore:delta=0.2 has no effect", "ignore:SelectiveError counts every row")
+@pytest.mark.filterwarnings("ignore:delta=0.2 has no effect", "ignore:.* counts every row as independent")
 def test_every_keyword_is_tracked_or_refused(name):
     for keyword in RULES[name].keywords:
         rule = made(name, keyword)

@@ -38,7 +38,7 @@ def population(kind):
     return (logits.mul(30).softmax(1).log() if kind == "saturated" else logits), labels
 
 
-@pytest.mark.filterwarnings("ignore::setvalued_torch.GuaranteeWarning", "ignore::setvalued_torch.LabelWarning")
+@pytest.mark.filterwarnings("ignore::setvalued_torch.GuaranteeWarning", "ignore::setvalued_torch.InputWarning")
 @pytest.mark.parametrize("kind", ["smooth", "tied", "saturated"])
 @pytest.mark.parametrize("rule_class", [sv.AverageError, sv.APS])
 def test_each_guarantee_holds_on_known_classes(rule_class, kind):
