@@ -135,7 +135,7 @@ def test_a_doubt_names_its_flag(frame, kind, message):
             "sums to 2.*--score-col",
         ),
         (table() * 100, "probabilities", "percentages, divide them by 100"),
-        (1 / (1 + np.exp(-table("logits"))), "probabilities", "sigmoid for each class"),
+        (1 / (1 + np.exp(-table("logits"))), "probabilities", "sigmoid on each label.*--multilabel"),
         (table(label="cat dog"), "probabilities", "multi-label"),
         (table(fold=FOLDS, label=7), "probabilities", "'7' in row 0.*Took scores: cat, dog, fox; labels: label; left"),
     ],
