@@ -29,8 +29,9 @@ def multilabel_sets(
     scores, dim, threshold = scores.detach(), dim % scores.ndim, recipe.threshold
     is_plain = isinstance(threshold, float) and abs(threshold) < CERTAIN and not recipe.ranks_labels()
     if is_plain and not is_traced() and is_plain_cpu(scores):  # NumPy compares several times as fast as torch.
-        below = np.less(widened(scores).numpy(), cast(float, threshold), order="C")
-        return torch.from_numpy(np.logical_not(below, out=below))
+        flags = np.less(widened(scores).numpy(), cast(float, threshold), order="C")
+        flags.view(np.uint8)[...] ^= 1  # Not below, so that NaN is in. Bytes are negated faster than booleans.
+        return torch.from_numpy(flags)
     values = comparable(scores)
     if threshold is None:
         return _best(values, recipe.min_size, dim)
