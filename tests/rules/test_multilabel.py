@@ -298,3 +298,10 @@ def test_scores_of_the_wrong_kind_and_labels_of_other_rows_are_noticed():
         Missed(0.1).fit(LOGITS.index_fill(0, torch.tensor([2]), math.nan), LABELS)
     with pytest.warns(sv.InputWarning, match="dim=1"):
         Missed(0.2).fit(*tagged(5, 1, 8, 8))
+
+
+def test_false_discovery_needs_a_label_that_is_known_to_be_false():
+    with pytest.raises(ValueError, match="No label is known to be false"):
+        sv.FalseDiscovery(0.1).fit(LOGITS, torch.where(LABELS == 1, 1.0, math.nan))
+    with pytest.raises(ValueError, match="No label is known to be false"):
+        sv.FalseDiscovery(0.1, ignore_index=-1).fit(LOGITS, 2 * LABELS - 1)

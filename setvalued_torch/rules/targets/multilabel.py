@@ -30,6 +30,10 @@ from setvalued_torch.rules.targets.size import MeanSize
 
 SUM_ROUNDING = 1 + 1e-10  # Shares such as thirds may add up to exactly the limit, which floats could overstep.
 _NEIGHBOURS = 8  # enough to see whether a value is tied
+_NO_FALSE_LABEL = (
+    "No label is known to be false, so every set would hold all labels. Give a 0 for each label that is absent: a "
+    "blank, NaN or the ignored value means that nobody checked it."
+)
 
 
 @dataclass(frozen=True)
@@ -119,6 +123,8 @@ class FalseShare(MissedShare):
         def read() -> Iterator[Pairs]:
             return ((-block["score"].cpu().numpy(), block["gain"].numpy()) for block in sample)
 
+        if not sample.ranks.sum(any(block["gain"].any() for block in sample)):  # The first false label has a gain.
+            raise ValueError(_NO_FALSE_LABEL)
         inputs = sample.ranks.sum(sum(int(block["inputs"]) for block in sample))
         labels, threshold = Weighted(read, sample.ranks, sample.count * sample.classes), math.inf
         if (allowed := self.promise.loss_allowed(inputs)) < 0:
