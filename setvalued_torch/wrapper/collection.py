@@ -47,16 +47,18 @@ class Collector:
         if examples is not None:
             assert labels is not None  # They mark the padding.
             sizes = examples.unique_consecutive(return_counts=True)[1].tolist()
-            dim = 1 if self.layout.dim == 1 else -1
-            scores = _by_example(scores, sizes, 0).movedim(-1, dim)
-            labels = _by_example(labels, sizes, self.layout.ignore_index)
+            dim = self.layout.dim
+            scores = _by_example(scores, sizes, 0, dim).movedim(-1, dim)
+            labels = _by_example(labels, sizes, self.layout.ignore_index, dim)
             labels = labels.movedim(-1, dim) if self.layout.multilabel else labels
-            strata = None if strata is None else _by_example(strata, sizes, 0)
+            strata = None if strata is None else _by_example(strata, sizes, 0, dim)
         if strata is None:
             return scores, labels
         names = self.names.strata or ()
         return scores, labels, np.array(names)[strata.numpy()].tolist() if strata.max() < len(names) else strata
 
 
-def _by_example(rows: Tensor, sizes: list[int], padding: int) -> Tensor:
-    return pad_sequence(list(rows.split(sizes)), batch_first=True, padding_value=padding)
+def _by_example(rows: Tensor, sizes: list[int], padding: int, dim: int) -> Tensor:
+    """With as many more dimensions of size 1 as it takes for the classes to be on `dim`, after the examples."""
+    padded = pad_sequence(list(rows.split(sizes)), batch_first=True, padding_value=padding)
+    return padded.unflatten(1, (-1, *[1] * (abs(dim) - 2)))

@@ -140,3 +140,13 @@ def test_a_hugging_face_model_of_this_kind():
     batch = {"input_ids": torch.tensor([[1, 2, 3], [4, 5, 0]]), "attention_mask": torch.tensor([[1, 1, 1], [1, 1, 0]])}
     assert model.predict(**batch).probabilities.flatten().tolist() == pytest.approx([0.99] * 6, abs=1e-4)
     assert model.collect([batch | {"labels": torch.eye(3)[:2]}], progress=False)[1].tolist() == [[1, 0, 0], [0, 1, 0]]
+
+
+@pytest.mark.parametrize("multilabel", [True, False])
+@pytest.mark.parametrize("dim", [1, 2, 3, -2, -3])
+def test_collected_examples_suit_their_own_rule(dim, multilabel):
+    logits, labels = tagged(40, 3, 4, 5)
+    labels = labels if multilabel else (logits + 2 * labels).argmax(dim)
+    new_rule = partial(sv.AverageError, 0.2, multilabel=multilabel, unit="example", dim=dim)
+    rows = sv.SetValuedClassifier(nn.Identity(), new_rule()).collect([(logits, labels)], progress=False)
+    assert new_rule().fit(*rows).threshold == pytest.approx(new_rule().fit(logits, labels).threshold)
