@@ -10,6 +10,7 @@ from torch import Tensor
 
 from setvalued_torch._public import public
 from setvalued_torch.errors import printable, require_extra
+from setvalued_torch.evaluation.chance import warn_of_swapped_columns
 from setvalued_torch.evaluation.prediction import Prediction
 from setvalued_torch.evaluation.report import Report
 from setvalued_torch.evaluation.strata import numbered_strata
@@ -76,13 +77,18 @@ def sets_and_truth(
     if not isinstance(sets, Prediction):
         mask = as_mask(sets, layout.dim, fewest_classes=1)
         truth = label_matrix(labels, mask, layout.dim, layout.ignore_index, names)
-        return mask.movedim(layout.dim, -1), truth.movedim(layout.dim, -1)
+        mask, truth = mask.movedim(layout.dim, -1), truth.movedim(layout.dim, -1)
+        warn_of_swapped_columns(mask, truth, labels)
+        return mask, truth
     sets.check_rows("labels", labels)
     names = sets.class_names and in_class_order(sets.class_names, sets.sets.shape[sets.dim])
     truth = label_matrix(labels, sets.sets, sets.dim, layout.ignore_index, names, needs_names=sets.is_reordered)
     truth = truth.movedim(sets.dim, -1)
     truth = truth if sets.real is None else truth.masked_fill(~sets.real.to(truth.device).unsqueeze(-1), UNKNOWN)
-    return sets.sets.movedim(sets.dim, -1), truth
+    mask = sets.sets.movedim(sets.dim, -1)
+    if not names:
+        warn_of_swapped_columns(mask, truth, labels)
+    return mask, truth
 
 
 def label_outcomes(mask: Tensor, truth: Tensor, unit: str | None) -> LabelOutcomes:

@@ -1,7 +1,7 @@
 """Several true labels for each row, however users hold them, as a matrix of 1, 0 and `UNKNOWN`."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from torch import Tensor
 from setvalued_torch.errors import Message, escaped
 from setvalued_torch.inputs import frames
 from setvalued_torch.inputs.arrays import as_tensor, row_shape
-from setvalued_torch.inputs.classes import Classes, Column, text_of
+from setvalued_torch.inputs.classes import Classes, Column, are_text, text_of
 from setvalued_torch.inputs.spelling import is_blank, listed, parse_number, parse_whole_number
 
 UNKNOWN = -1
@@ -33,7 +33,8 @@ def label_matrix(
 
     `needs_names` is for a table of scores whose columns were reordered, where a position could follow either order.
     """
-    labels = labels.toarray() if hasattr(labels, "toarray") else labels  # SciPy's sparse matrices
+    labels = _dense(labels)
+    _refuse_by_class(labels, scores, dim)
     if hasattr(labels, "columns") and len(labels.columns) == 1 < scores.shape[dim]:
         labels = labels[labels.columns[0]]
     if hasattr(labels, "columns"):
@@ -50,12 +51,35 @@ def label_matrix(
     return _checked(as_tensor("labels", labels).detach(), scores, dim, ignore_index).to(scores.device)
 
 
+def _dense(labels: Any) -> Any:
+    if isinstance(labels, Tensor):
+        return labels if labels.is_nested else labels.detach().to_dense()
+    return labels.toarray() if hasattr(labels, "toarray") else labels  # SciPy's sparse matrices
+
+
+def _refuse_by_class(labels: Any, scores: Tensor, dim: int) -> None:
+    """Labels with an entry for each class would pass for rows whenever a batch has as many rows as classes."""
+    shape = row_shape(scores, dim)
+    if shape and isinstance(labels, Mapping):
+        raise ValueError(f"The labels are one dict for all rows. Make a DataFrame of it. {_FORMS}")
+    is_for_classes = len(shape) == 1 and isinstance(labels, list | tuple) and len(labels) == scores.shape[dim] > 1
+    if is_for_classes and all(isinstance(each, Tensor) and each.shape == shape for each in labels):
+        raise ValueError(
+            "The labels may be a tensor for each class, which is what a DataLoader makes of lists. Have the data set "
+            "return a tensor of 0 and 1. If there is a tensor for each row, join them with torch.stack."
+        )
+
+
 def _in_class_order(table: Any, names: Sequence[Any] | None) -> tuple[np.ndarray, bool]:
     """A column for each label, and whether they were matched by name. A missing value is not known."""
     own, values = frames.column_names(table), table.to_numpy()
     if values.dtype == object:  # pandas' nullable columns
         values = truth_in(values.ravel()).reshape(values.shape)
-    if not names or frames.is_numbering(list(names)) or frames.is_numbering(own):
+    if not names or frames.is_numbering(list(names)):
+        _refuse_numbers_out_of_order(own, "labels")
+        return values, False
+    if frames.is_numbering(own):
+        _refuse_numbers_out_of_order(names, "scores")
         return values, False
     if (order := Classes.headed(names).order_in(Classes.headed(own))) is None:
         raise ValueError(
@@ -63,6 +87,18 @@ def _in_class_order(table: Any, names: Sequence[Any] | None) -> tuple[np.ndarray
             "for each class, or pass .to_numpy() to go by position."
         )
     return values[:, order], True
+
+
+def _refuse_numbers_out_of_order(columns: Sequence[Any], whose: str) -> None:
+    """Neither reading is safe: a network that was trained on columns such as 0, 1, 10, 2 has that order too."""
+    for spelling in Classes.headed(columns).spellings:
+        numbers = [number for name in spelling if (number := parse_whole_number(name)) is not None]
+        if len(numbers) == len(columns) and numbers != sorted(numbers):
+            raise ValueError(
+                f"The {whose} have the columns {listed(list(columns))}, whose numbers are out of order, and there are "
+                "no names to match them to. If they are class numbers, sort the columns by number. If the scores and "
+                "the labels have the same order, pass the labels' .to_numpy()."
+            )
 
 
 def truth_in(cells: Iterable[Any]) -> np.ndarray:
@@ -84,13 +120,22 @@ def _as_numbers(labels: Any, scores: Tensor, dim: int) -> Tensor | None:
         given = as_tensor("labels", list(labels) if getattr(labels, "dtype", None) == np.dtype(object) else labels)
     except ValueError:
         try:
-            given = torch.stack(list(labels))
+            given = torch.stack(list(map(_dense, labels)))
         except (TypeError, RuntimeError):
-            return None
+            return _with_gaps(labels, scores)
     if given.shape == scores.shape or (given.shape == row_shape(scores, dim) and scores.shape[dim] == 1):
         is_list = isinstance(labels, Sequence) and given.ndim == 2 and not given.is_floating_point()
         return None if is_list and given.numel() and 1 < given.max() < scores.shape[dim] else given
     return given if isinstance(labels, Tensor) or getattr(labels, "dtype", np.dtype(object)).kind in "biuf" else None
+
+
+def _with_gaps(labels: Any, scores: Tensor) -> Tensor | None:
+    """Numbers in the shape of the scores, with None for those that are not known."""
+    try:
+        values = np.array(list(labels), np.float32)
+    except (TypeError, ValueError, RuntimeError):
+        return None
+    return torch.from_numpy(values) if values.shape == scores.shape and not are_text(labels) else None
 
 
 def _from_lists(
@@ -109,7 +154,7 @@ def _from_lists(
 
 
 class LabelLists:
-    """Reads each row's labels from a list, or from a text that joins them, such as `cat;dog` or `[0, 3]`."""
+    """Reads each row's labels from a list, a dict of 0 and 1, or a text such as `cat;dog` or `[0, 3]`."""
 
     def __init__(self, classes: Classes, count: int, ignore_index: int) -> None:
         self._classes, self._count, self._ignore_index = classes, count, ignore_index
@@ -118,11 +163,14 @@ class LabelLists:
 
     def matrix(self, rows: Sequence[Any]) -> np.ndarray:
         matrix = np.zeros((len(rows), self._count), np.result_type(np.int8, np.min_scalar_type(self._ignore_index)))
+        ignored, is_padded, unlabelled = str(self._ignore_index), False, None
         for number, row in enumerate(rows):
-            texts = self._texts(row)
+            given = self._texts(row)
+            texts = [text for text in given if text != ignored or (len(given) > 1 and self._is_known(text))]
+            is_padded |= len(given) > max(1, len(texts))
             places = list(map(self._place, texts))
-            if texts == [str(self._ignore_index)]:
-                matrix[number] = self._ignore_index
+            if given and not texts:
+                matrix[number], unlabelled = self._ignore_index, number
             elif None in places:
                 raise self._unknown(texts[places.index(None)], number)
             elif len(set(places)) < len(places):
@@ -131,8 +179,26 @@ class LabelLists:
                 self.has_only_names &= self._classes.are_numbers or all(
                     parse_whole_number(text) is None for text in texts
                 )
-                matrix[number, np.array(places, int)] = 1
+                matrix[number, np.array(places, int)] = self._values(row, number) if isinstance(row, Mapping) else 1
+        if is_padded and unlabelled is not None:
+            raise ValueError(
+                f"Row {unlabelled} holds only {self._ignore_index}, which also pads the lists, so it may have no true "
+                "label or not be known. Leave out the padding, and give a row with no true label an empty list."
+            )
         return matrix
+
+    def _values(self, row: Mapping[Any, Any], number: int) -> np.ndarray:
+        """Every class needs a key, since one that is left out could be false or not known."""
+        if len(row) != self._count:
+            raise ValueError(
+                f"The dict in row {number} has {len(row)} of the {self._count} labels. Give each a 0 or a 1, or None "
+                "if it is not known; or list only the true labels."
+            )
+        values = truth_in(row.values())
+        values[np.isnan(values)] = self._ignore_index
+        if (others := values[~np.isin(values, (0, 1, self._ignore_index))]).size:
+            raise ValueError(f"The dict in row {number} holds {others[0]:g}. Give each label a 0 or a 1, or None.")
+        return values
 
     def _texts(self, row: Any) -> list[str]:
         if isinstance(row, Iterable) and not isinstance(row, str | bytes) and getattr(row, "ndim", None) != 0:
@@ -178,11 +244,16 @@ def _checked(given: Tensor, scores: Tensor, dim: int, ignore_index: int) -> Tens
         is_unknown |= given == ignore_index
     if (is_other := ~(is_true | is_unknown | (given == 0))).any():
         place = tuple(is_other.nonzero()[0].tolist())
-        value = given[place].item()
-        remedy = "If it means that the label is not known, [[pass $ignore_index=, or ]]leave it out as NaN or blank."
-        if 0 < value < 1:
-            remedy = "Soft or smoothed labels have no missed share; give the true 0 and 1, or round them."
-        elif value > 1:
-            remedy = f"If it marks a true label, compare first, as in labels > 0. {remedy}"
-        raise ValueError(Message(f"The label at {place} is {value:g}, not 0 or 1. {remedy}", ignore_index=int(value)))
+        raise ValueError(_neither_0_nor_1(given[place].item(), place))
     return is_true.to(torch.int8).masked_fill_(is_unknown, UNKNOWN)
+
+
+def _neither_0_nor_1(value: float, place: tuple[int, ...]) -> str:
+    text = f"The label at {place} is {value:g}, not 0 or 1."
+    if 0 < value < 1:
+        return f"{text} Soft or smoothed labels have no missed share; give the true 0 and 1, or round them."
+    meaning = "marks a true label, compare first" if value > 1 else "means that the label is absent, turn it into 0"
+    text = f"{text} If it {meaning}, as in labels > 0. If it means that the label is not known,"
+    if not float(value).is_integer():
+        return f"{text} leave it out as NaN or blank."
+    return Message(f"{text} [[pass $ignore_index=, or ]]leave it out as NaN or blank.", ignore_index=int(value))
