@@ -10,6 +10,8 @@ from setvalued_torch.cli.shared_flags import add_score_arguments, reading_option
 from setvalued_torch.errors import require_extra
 from setvalued_torch.study.settings import StudySettings
 
+_ONE_LABEL = "takes one true label a row, so give --multilabel to `setvalued fit` and `setvalued evaluate` instead."
+
 
 def add_parser(commands: argparse._SubParsersAction) -> None:
     parser = commands.add_parser(
@@ -21,6 +23,7 @@ def add_parser(commands: argparse._SubParsersAction) -> None:
     parser.add_argument("scores", type=Path, metavar="SCORES", help="a score file with labels")
     parser.add_argument("-o", "--output", type=Path, required=True, metavar="DIR", help="the folder to write into")
     add_score_arguments(parser, labels=True)
+    parser.add_argument("--multilabel", action="store_true", help=argparse.SUPPRESS)  # Only to say why not.
     add_study_arguments(parser)
     parser.set_defaults(run=run)
 
@@ -49,13 +52,20 @@ def summary_beside(report: Path) -> Any:
 
 
 def run(args: argparse.Namespace) -> None:
+    if args.multilabel:
+        raise ValueError(f"the study {_ONE_LABEL}")
     flags = {field.name: getattr(args, field.name) for field in fields(StudySettings)}
     settings = StudySettings(**{name: value for name, value in flags.items() if value is not None})
     require_extra("matplotlib", "The study")
 
     from setvalued_torch.study.run import run_study
 
-    report = run_study(args.scores, args.output, settings, reading_options(args), args.command_line)
+    try:
+        report = run_study(args.scores, args.output, settings, reading_options(args), args.command_line)
+    except ValueError as error:
+        if "--multilabel" in str(error):  # The readers advise it without knowing the command.
+            error.args = (f"{error} The study {_ONE_LABEL}",)
+        raise
     for advice in summary_beside(report)["advice"]:
         print(f"{advice['want']}: {advice['fit_flags'] or 'no advice'}\n    {advice['reason']}")
     print(f"Report: {report}")
