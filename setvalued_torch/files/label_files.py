@@ -64,7 +64,7 @@ def read_pairings(path: Path, rows: RowsToLabel, reading: ReadingOptions) -> lis
     _check_exists(path)
     if imagenet.is_devkit(path):
         entries = _devkit_entries(path)
-        return [_by_id(entries, rows.ids, path)] if rows.ids else _in_order(entries, rows.n_rows, path)
+        return [pair_by_id(entries, rows.ids, path)] if rows.ids else _in_order(entries, rows.n_rows, path)
     if is_array_file(path):
         return _from_arrays(path, rows, reading)
     if reading.label_column is None and not is_parquet(path):
@@ -95,7 +95,7 @@ def _from_arrays(path: Path, rows: RowsToLabel, reading: ReadingOptions) -> list
     if rows.ids and names is not None and names.ndim == 1 and array.shape[:1] == names.shape:
         labels = texts_of(label_vector(array, len(names), path), "labels", path)
         entries = map(LabelEntry, range(1, len(labels) + 1), texts_of(names, "ids", path), labels)
-        return [_by_id(list(entries), rows.ids, path)]
+        return [pair_by_id(list(entries), rows.ids, path)]
     return [Pairing(label_vector(array, rows.n_rows, path), "in order")]
 
 
@@ -120,11 +120,11 @@ def _from_table(path: Path, rows: RowsToLabel, reading: ReadingOptions) -> list[
     is_headed = id_rank(table.headings[name_column]) is not None or table.headings[name_column] == reading.id_column
     are_numbers = are_whole_numbers([entry.name for entry in entries])
     if rows.ids and (not are_numbers or (is_headed and (matched is not None or are_whole_numbers(rows.ids)))):
-        return [_by_id(entries, rows.ids, path)]
+        return [pair_by_id(entries, rows.ids, path)]
     table.check_widths()
     if ids and matched is not None:
         with suppress(ValueError):  # Numbers that are not headed as ids may only count the lines.
-            by_id = _by_id(entries, ids, path)
+            by_id = pair_by_id(entries, ids, path)
             if len(entries) != rows.n_rows:
                 return [by_id._replace(is_guess=not rows.ids)]
             in_order = Pairing([entry.label for entry in entries], "in order")
@@ -143,7 +143,7 @@ def _by_shared_column(table: LabelTable, rows: RowsToLabel) -> Pairing | None:
             has_same_heading = words(table.headings[column]) == words(title)
             if (has_same_heading or not is_count) and distinct <= set(table.cells(column)):
                 entries = table.entries(column, table.label_column(column))
-                return _by_id(entries, ids, table.path)._replace(how=f"by {title}")
+                return pair_by_id(entries, ids, table.path)._replace(how=f"by {title}")
     return None
 
 
@@ -156,7 +156,7 @@ def _unmatched_names(table: LabelTable, label_column: int) -> int | None:
     return others[0] if 2 * len(set(cells)) > len(cells) else None
 
 
-def _by_id(entries: list[LabelEntry], ids: list[str], path: Path) -> Pairing:
+def pair_by_id(entries: list[LabelEntry], ids: list[str], path: Path) -> Pairing:
     if [entry.name for entry in entries] == ids:  # Equal lists match even where ids repeat.
         return Pairing([entry.label for entry in entries], "by id")
     known = RowNames(ids, "rows")

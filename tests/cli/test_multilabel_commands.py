@@ -34,6 +34,8 @@ TABLES = {
     "joined by commas": (table(SCORES, findings=[", ".join(row) for row in TAGS]), "--label-column findings"),
     "lists": (table(SCORES, tags=TAGS), ""),
     "lists of numbers": (table(SCORES, labels=[row.nonzero()[0].tolist() for row in LABELS]), ""),
+    "maps": (table(SCORES, labels=TRUTH.iloc[:, ::-1].to_dict("records")), ""),
+    "maps of truths": (table(SCORES, tags=TRUTH.iloc[:, [1, 2, 0]].astype(bool).to_dict("records")), ""),
     "vectors": (table(probs=CHANCES.tolist(), labels=LABELS.tolist()), ""),
 }
 WRITERS = {
@@ -78,6 +80,71 @@ def test_labels_in_a_file_of_their_own(run, labels):
     np.save("labels.npy", LABELS) if labels is None else labels.to_csv("labels.csv", index=False)
     run(f"fit scores.csv {RULE} --probabilities --labels labels.{'npy' if labels is None else 'csv'} -o fit.json")
     assert_fitted()
+
+
+JOINED = pd.DataFrame({"tags": [";".join(row) for row in TAGS]})
+SHUFFLED = np.random.default_rng(0).permutation(300)
+WITH_LABELS = f"fit scores.csv {RULE} --probabilities --labels labels.csv -o fit.json"
+
+
+@pytest.mark.parametrize("labels", [JOINED, TRUTH])
+@pytest.mark.parametrize("ids", [IDS["id"], np.arange(300) + 1000])
+@pytest.mark.parametrize(("ours", "theirs"), [("id", None), ("id", "photo"), ("sku", "sku"), (None, None)])
+def test_labels_are_joined_on_the_column_that_holds_the_ids(run, labels, ids, ours, theirs):
+    SCORES.set_axis(list(ids)).rename_axis(ours).to_csv("scores.csv")
+    labels.set_axis(list(ids)).rename_axis(theirs).iloc[SHUFFLED].to_csv("labels.csv")
+    assert f"by {theirs or 'column 1'}" in run(WITH_LABELS)
+    assert_fitted()
+
+
+@pytest.mark.parametrize("scores", [SCORES, table(SCORES)])
+def test_an_index_that_counts_the_lines_leaves_the_order(run, scores):
+    scores.to_csv("scores.csv")
+    JOINED.to_csv("labels.csv")
+    assert "in order" in run(WITH_LABELS)
+    assert_fitted()
+
+
+@pytest.mark.parametrize("blank", ['""', ""])
+def test_a_lone_column_keeps_its_untagged_rows(run, blank):
+    SCORES.to_csv("scores.csv", index=False)
+    *cells, last = JOINED["tags"]
+    assert "" in cells
+    Path("labels.csv").write_text("\n".join(["tags", *(cell or blank for cell in cells), last or '""', ""]))
+    run(WITH_LABELS)
+    assert_fitted()
+
+
+@pytest.mark.parametrize("cell", ["cat;dog", "cat, dog", ["cat", "dog"], '["cat", "dog"]'])
+def test_a_lone_column_is_not_split_at_its_separators(run, cell):
+    SCORES.to_csv("scores.csv", index=False)
+    pd.DataFrame({"tags": [cell, cell, ""] * 100}).to_csv("labels.csv", index=False)
+    assert "1.33 of them true in a row" in run(WITH_LABELS.replace("--per-class", ""))
+
+
+@pytest.mark.parametrize(
+    ("ids", "labels", "message"),
+    [
+        (IDS["id"], table(JOINED)[:0], "no rows of labels"),
+        (IDS["id"], JOINED[:0], "0 rows of labels"),
+        (IDS["id"], JOINED[:200], "rows of labels for 300 rows of scores"),
+        (IDS["id"], JOINED.assign(photo="x" + IDS["id"]), "photo has values such as 'xphoto0'"),
+        (IDS["id"], JOINED.assign(photo=IDS["id"])[1:], "no label for 1 of the 300 rows"),
+        (IDS["id"], JOINED.assign(id="x" + IDS["id"]), "no label for 300 of the 300 rows"),
+        (SHUFFLED, JOINED.assign(row=range(300)), "or only count the lines"),
+        (IDS["id"], IDS.assign(labels=[{"cat": 1}] * 300), "give each class a key"),
+    ],
+)
+def test_a_label_file_that_does_not_fit_says_why(run, ids, labels, message):
+    SCORES.assign(id=ids).to_csv("scores.csv", index=False)
+    labels.to_csv("labels.csv", index=False)
+    assert message in run(WITH_LABELS, status=1)
+
+
+@pytest.mark.parametrize("flag", ["", "--multilabel"])
+def test_the_study_says_which_commands_take_several_labels(run, flag):
+    pytest.importorskip("matplotlib")
+    assert "--multilabel to `setvalued fit`" in run(f"study scores.npz -o study {flag}", status=1)
 
 
 @pytest.mark.parametrize(
