@@ -32,6 +32,7 @@ HEADING_OF_FOLDER = {
     "images": "Networks",
     "scaling": "Correcting probabilities",
     "evaluation": "Results and measures",
+    "monitoring": "Monitoring",
     "metrics": "Training",
     "huggingface": "Training",
     "errors": "Errors and warnings",

@@ -21,6 +21,7 @@ _MODULE_OF = {
     "InfeasibleError": "errors",
     "InputWarning": "errors",
     "LabelWarning": "errors",
+    "Monitor": "monitoring.monitor",
     "MultilabelEvaluation": "evaluation.multilabel",
     "NotFittedError": "errors",
     "Penalized": "rules.pointwise",
@@ -37,6 +38,7 @@ _MODULE_OF = {
     "TopK": "rules.pointwise",
     "VectorScaling": "scaling.vector",
     "Verdict": "evaluation.verdict",
+    "estimate_shift": "scaling.shift",
     "evaluate": "evaluation.evaluation",
     "expected_calibration_error": "evaluation.probability_quality",
     "image_transform": "images.transform",
@@ -65,6 +67,7 @@ if TYPE_CHECKING:
     from setvalued_torch.evaluation.probability_quality import negative_log_likelihood as negative_log_likelihood
     from setvalued_torch.evaluation.verdict import Verdict as Verdict
     from setvalued_torch.images.transform import image_transform as image_transform
+    from setvalued_torch.monitoring.monitor import Monitor as Monitor
     from setvalued_torch.rules.adaptive import APS as APS
     from setvalued_torch.rules.adaptive import RAPS as RAPS
     from setvalued_torch.rules.average import AverageError as AverageError
@@ -76,6 +79,7 @@ if TYPE_CHECKING:
     from setvalued_torch.rules.pointwise import TopK as TopK
     from setvalued_torch.rules.rule import Rule as Rule
     from setvalued_torch.rules.selective import SelectiveError as SelectiveError
+    from setvalued_torch.scaling.shift import estimate_shift as estimate_shift
     from setvalued_torch.scaling.temperature import TemperatureScaling as TemperatureScaling
     from setvalued_torch.scaling.vector import VectorScaling as VectorScaling
     from setvalued_torch.wrapper.classifier import SetValuedClassifier as SetValuedClassifier

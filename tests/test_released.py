@@ -86,7 +86,7 @@ def test_version_2_is_written_with_all_that_it_had(name, opened, tmp_path):
     if name in ("penalized", "pointwise-error"):
         before["fitted"]["temperature"] = before["temperature"]
     if before["rule"] in ("AverageError", "APS", "RAPS"):
-        before["arguments"]["unfamiliar_share"] = None
+        before["arguments"] |= {"unfamiliar_share": None, "class_weight": None}
     before["arguments"]["multilabel"] = False
     assert json.loads((tmp_path / "again.json").read_text()) == before | {"version": 3, "checksum": ANY}
 

@@ -15,7 +15,7 @@ from setvalued_torch.cli.saved_calibration import SavedCalibration
 from setvalued_torch.cli.score_checks import has_grouped_rows, labels_checked, require_groups, stratum_names
 from setvalued_torch.errors import Message
 from setvalued_torch.evaluation.evaluation import doubling_bands
-from setvalued_torch.evaluation.outcomes import Outcomes, set_outcomes, totals_by, wilson_interval
+from setvalued_torch.evaluation.outcomes import Outcomes, set_outcomes, totals_by, weights_of, wilson_interval
 from setvalued_torch.evaluation.prediction import Prediction
 from setvalued_torch.evaluation.verdict import Verdict
 from setvalued_torch.files.score_file import ScoreFile
@@ -39,7 +39,7 @@ class GroupFigures(NamedTuple):
     error_interval: tuple[float, float] | None
     mean_size: float
     verdict: Verdict | None
-    answers: int
+    answers: float
     """How many of the sets have exactly one label."""
     answered_error: float | None
     """The error among those. None without labels, or without such sets."""
@@ -65,6 +65,7 @@ class Assessment(NamedTuple):
     """None for a rule that bounds nothing."""
     is_over_answers: bool
     """Whether the bound is on the error among single labels."""
+    is_weighted: bool
 
 
 class _Grouping(NamedTuple):
@@ -75,18 +76,23 @@ class _Grouping(NamedTuple):
 def judged_prediction(
     calibration: SavedCalibration, file: ScoreFile, stratum: str | None, calibration_rows: int | None
 ) -> tuple[Prediction, Verdict | None]:
-    model, rule, strata = calibration.model, calibration.model.rule, calibration.strata_of(file, stratum)
-    labels = _labels_for(rule, file)
+    rule, strata = calibration.model.rule, calibration.strata_of(file, stratum)
+    labels = labels_for(rule, file)
     if (loss := rule.fit_spec.loss) and loss.needs_labels:
         replace(file, labels=labels).require_labels(f"A bound on the {loss.name}")
+    prediction = predicted(calibration, file, stratum)
     with labels_checked():
-        scores = converted_for_rule(file.scores, file.from_logits, rule)
-        prediction = model.predict(scores) if strata is None else model.predict(scores, strata=strata)
-        prediction = prediction.with_names(calibration.class_names)  # As strings, or the labels would be read as names.
         return prediction, _verdict(rule, prediction, labels, strata, file, calibration_rows)
 
 
-def _labels_for(rule: Rule, file: ScoreFile) -> Tensor | None:
+def predicted(calibration: SavedCalibration, file: ScoreFile, stratum: str | None) -> Prediction:
+    model, strata = calibration.model, calibration.strata_of(file, stratum)
+    scores = converted_for_rule(file.scores, file.from_logits, model.rule)
+    prediction = model.predict(scores) if strata is None else model.predict(scores, strata=strata)
+    return prediction.with_names(calibration.class_names)  # As strings, or the labels would be read as names.
+
+
+def labels_for(rule: Rule, file: ScoreFile) -> Tensor | None:
     if file.labels is None or (file.labels == IGNORE_INDEX).all():
         return None
     return file.labels.long().where(file.labels != IGNORE_INDEX, rule.ignore_index)
@@ -97,7 +103,7 @@ def assess(
 ) -> Assessment:
     prediction, verdict = judged_prediction(calibration, file, stratum, calibration_rows)
     rule, strata, scores = calibration.model.rule, calibration.strata_of(file, stratum), file.scores
-    labels, loss = _labels_for(rule, file), rule.fit_spec.loss
+    labels, loss = labels_for(rule, file), rule.fit_spec.loss
 
     groupings = {"difficulty": _levels(rule, prediction)}
     if labels is not None:
@@ -113,15 +119,18 @@ def assess(
         outcomes = set_outcomes(prediction.sets, all_zero, -1, IGNORE_INDEX)
     else:
         outcomes = set_outcomes(prediction.sets, labels, -1, rule.ignore_index)
+    weights = None if file.weights is None else weights_of(outcomes, file.weights)
     groups: dict[str, list[GroupFigures]] = {"class": [], "stratum": [], "difficulty": [], "size": []}
     groupings["size"] = _size_bands(outcomes)
     partition = rule.fit_spec.partition
     judged = {each.group: each for each in verdict.groups} if verdict else {}
     for kind, grouping in groupings.items():
         own = [judged.get(f"{partition.singular} {index}") for index in range(len(grouping.names))]
-        groups[kind] = _figures(outcomes, labels is not None, grouping, own if kind == partition.name else None)
-    (overall,) = _figures(outcomes, labels is not None, _Grouping(all_zero, ["all"]), [verdict])
-    empty_share = int((outcomes.sizes == 0).sum()) / overall.rows
+        groups[kind] = _figures(
+            outcomes, weights, labels is not None, grouping, own if kind == partition.name else None
+        )
+    (overall,) = _figures(outcomes, weights, labels is not None, _Grouping(all_zero, ["all"]), [verdict])
+    empty_share = float(np.average((outcomes.sizes == 0).numpy(), weights=None if weights is None else weights.numpy()))
     return Assessment(
         calibration.path,
         file.path,
@@ -131,6 +140,7 @@ def assess(
         groups,
         verdict,
         bool(loss and loss.is_over_answers),
+        weights is not None,
     )
 
 
@@ -147,7 +157,9 @@ def _verdict(
             labels.masked_fill(file.is_blank, 0),
             int(file.is_blank.sum()),
         )  # Any class makes them count.
-    verdict = rule.judge(prediction, labels, strata=strata, examples=examples, calibration_rows=rows)
+    verdict = rule.judge(
+        prediction, labels, strata=strata, examples=examples, calibration_rows=rows, sample_weight=file.weights
+    )
     if rows is not None and rule.fitted.state.target.rows is not None:
         notice("the calibration knows its number of rows, so --calibration-rows was not used.")
     assumed = [text.spelt(flag_for) if isinstance(text, Message) else text for text in verdict.assumed]
@@ -181,11 +193,17 @@ def _size_bands(outcomes: Outcomes) -> _Grouping:
 
 
 def _figures(
-    outcomes: Outcomes, has_labels: bool, grouping: _Grouping, verdicts: Sequence[Verdict | None] | None
+    outcomes: Outcomes,
+    weights: Tensor | None,
+    has_labels: bool,
+    grouping: _Grouping,
+    verdicts: Sequence[Verdict | None] | None,
 ) -> list[GroupFigures]:
     """Of each group that has rows. A verdict's error replaces that of the rows, as it may be a mean over examples."""
     of_row, count = grouping.of_row[outcomes.counted].long(), len(grouping.names)
-    totals, singles = (totals_by(of_row, count, each.hits, each.sizes) for each in (outcomes, outcomes.of_answers()))
+    totals, singles = (
+        totals_by(of_row, count, each.hits, each.sizes, weights) for each in (outcomes, outcomes.of_answers())
+    )
     answers, answered_errors = singles.sizes.tolist(), singles.false_share.tolist()
     found = []
     for index, group in zip(totals.rows.nonzero().flatten().tolist(), totals.named(grouping.names), strict=True):

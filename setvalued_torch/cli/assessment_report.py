@@ -63,10 +63,13 @@ def _over_answers(group: GroupFigures) -> GroupFigures:
 
 def _summary(found: Assessment) -> Iterator[str]:
     overall, verdict = found.overall, None if found.is_over_answers else found.verdict
-    examples = f" in {counted(verdict.rows, 'example')}" if verdict and verdict.rows != overall.rows else ""
+    examples = ""
+    if verdict and verdict.rows != overall.rows:
+        examples = f" (worth {verdict.rows:,})" if found.is_weighted else f" in {counted(verdict.rows, 'example')}"
     yield f"{found.calibration} ({found.rule}) on {counted(overall.rows, 'row')}{examples} of {found.scores}"
     if found.is_over_answers:
-        yield f"answered   {overall.answered_share:.4f}  ({counted(overall.answers, 'row')}; errors are among these)"
+        answers = counted(round(overall.answers), "row")
+        yield f"answered   {overall.answered_share:.4f}  ({answers}; errors are among these)"
     if overall.error_interval:
         low, high = overall.error_interval
         yield f"error      {overall.error:.4f}  (95 % interval {low:.4f} to {high:.4f})"

@@ -8,6 +8,7 @@ from setvalued_torch.cli.shared_flags import (
     add_multilabel_argument,
     add_score_arguments,
     add_stratum_argument,
+    add_weight_argument,
     reading_options,
 )
 
@@ -30,6 +31,7 @@ def add_parser(commands: argparse._SubParsersAction) -> None:
         "--calibration-rows", type=int, metavar="N", help="the rows that fitted the threshold, if its file does not say"
     )
     add_stratum_argument(parser)
+    add_weight_argument(parser)
     add_multilabel_argument(parser, " (default: as at the fit)")
     add_score_arguments(parser, labels=True)
     parser.set_defaults(run=run)

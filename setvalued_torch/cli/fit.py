@@ -10,10 +10,15 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
-from setvalued_torch.cli.shared_flags import add_multilabel_argument, add_score_arguments, reading_options
+from setvalued_torch.cli.shared_flags import (
+    add_multilabel_argument,
+    add_score_arguments,
+    add_weight_argument,
+    reading_options,
+)
 from setvalued_torch.files.outputs import refuse_overwriting
 from setvalued_torch.inputs.atomic import destination
-from setvalued_torch.rules.combinations import KEYWORDS, REQUIRED, refuse_multilabel
+from setvalued_torch.rules.combinations import KEYWORDS, REQUIRED, RULES, refuse_conflicts, refuse_multilabel
 from setvalued_torch.study.rule_flags import RULE_CLASSES, flag_defaults, flag_for
 
 _COMMAND_KEYWORDS = ("seed",)  # `fit` has this flag whatever the rule, and passes it on to a rule that takes it.
@@ -38,6 +43,10 @@ def add_parser(commands: argparse._SubParsersAction) -> None:
         "--scaling", choices=["vector"], help="fit a temperature, and then a weight and a bias for each class"
     )
     parser.add_argument("--seed", type=int, default=0, help="seeds APS, RAPS and the scaling's rows (default: 0)")
+    parser.add_argument(
+        "--like", type=Path, metavar="FILE", help="weight the classes by how common they seem to be in these new scores"
+    )
+    add_weight_argument(parser)
     add_multilabel_argument(parser)
     _add_rule_arguments(parser)
     add_score_arguments(parser, labels=True)
@@ -56,6 +65,12 @@ def run(args: argparse.Namespace) -> None:
     if args.multilabel:
         refuse_multilabel(RULE_CLASSES[args.rule])
     reading = replace(reading, multilabel=args.multilabel or args.rule == "false-discovery")
+    if args.like:
+        if "class_weight" not in RULES[RULE_CLASSES[args.rule]].keywords:
+            raise ValueError("--like is for a bound on the mean error; take --rule average-error, aps or raps.")
+        refuse_conflicts(class_weight=True, multilabel=reading.multilabel, **keywords)
+        if args.weight_column:
+            raise ValueError("--like estimates its weights from rows that count equally; leave out --weight-column.")
     if args.scaling and args.temperature not in (1, "fit"):
         raise ValueError(f"--scaling {args.scaling} fits its own temperature; leave out --temperature.")
     for column, keyword in (("stratum_column", "per_stratum"), ("group_column", "unit")):
@@ -63,16 +78,19 @@ def run(args: argparse.Namespace) -> None:
             raise ValueError(
                 f"{flag_for(column)} has no effect without {flag_for(keyword)}; add that, or leave it out."
             )
-    refuse_overwriting(args.output, [args.scores, *reading.paths])
+    refuse_overwriting(args.output, [args.scores, args.like, *reading.paths])
     if destination(args.output).is_file() and args.output.suffix.lower() != ".json":
         raise ValueError(f"{args.output} exists, and would be lost; give an --output that ends in .json.")
 
     from setvalued_torch.cli.fit_report import print_outcomes
     from setvalued_torch.cli.fit_to_scores import describe_fit, fit_calibration, labels_of_fit
+    from setvalued_torch.cli.new_mix import print_shift, shift_towards
     from setvalued_torch.files.score_file import read_scores
     from setvalued_torch.inputs.labels import IGNORE_INDEX
 
     file = read_scores(args.scores, replace(reading, reports_all=True))
+    shift = args.like and shift_towards(args.like, file, reading)
+    keywords |= {"class_weight": shift.class_weight} if shift else {}
     model, file = fit_calibration(file, args.rule, keywords, args.scaling or args.temperature, args.seed)
     model.save_calibration(args.output)
     (rows, classes), labels = file.scores.shape, labels_of_fit(file, model.rule, args.scaling or args.temperature)
@@ -80,6 +98,8 @@ def run(args: argparse.Namespace) -> None:
     found = [*describe_fit(model), *([f"{args.scaling} scaling"] if args.scaling else [])]
     print(", ".join([f"{args.output}: {args.rule} on {rows:,} rows of {classes:,} classes", *found]))
     print_outcomes(model, file, labels)
+    if shift:
+        print_shift(shift, args.like, file.class_names)
 
 
 def _add_rule_arguments(parser: argparse.ArgumentParser) -> None:

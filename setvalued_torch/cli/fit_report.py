@@ -94,10 +94,18 @@ def _outcome(rule: Rule, file: ScoreFile, counted: Tensor | None) -> Outcome:
         hits[index] = sets[np.arange(len(sets)), labels[index].clip(0)] & (labels[index] >= 0)
     is_over_answers = bool(rule.fit_spec.loss and rule.fit_spec.loss.is_over_answers)
     is_labelled = (labels != IGNORE_INDEX) & ((sizes == 1) | (not is_over_answers))
-    sizes = sizes if counted is None else sizes[counted.numpy() != IGNORE_INDEX]
-    weights = None
+    by_row = _weights(rule, file, labels) * (True if counted is None else counted.numpy() != IGNORE_INDEX)
+    weights = by_row[is_labelled]
     if rule.fit_spec.layout.unit == "example" and file.groups is not None:
         _, example, counts = np.unique(file.groups[is_labelled], return_inverse=True, return_counts=True)
         weights = 1 / counts[example]
     error = float(np.average(~hits[is_labelled], weights=weights)) if is_labelled.any() else None
-    return Outcome(error, float(sizes.mean()), float(np.mean(sizes == 0)), is_over_answers)
+    mean_size, empty_share = (float(np.average(each, weights=by_row)) for each in (sizes, sizes == 0))
+    return Outcome(error, mean_size, empty_share, is_over_answers)
+
+
+def _weights(rule: Rule, file: ScoreFile, labels: np.ndarray) -> np.ndarray:
+    """What the fit gave each row."""
+    by_row = np.ones(len(labels)) if file.weights is None else np.nan_to_num(file.weights.numpy())
+    by_class = rule.fit_spec.partition.weights(file.scores.shape[1])
+    return by_row if by_class is None else by_row * by_class[labels.clip(0)]

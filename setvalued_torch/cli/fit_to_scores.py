@@ -1,6 +1,6 @@
 """Fit a rule to a score file, so that the calibration remembers its classes, its strata and its network."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -75,7 +75,8 @@ def describe_fit(model: sv.SetValuedClassifier) -> list[str]:
     temperature = None if model.temperature == 1 else model.temperature
     numbers = {"threshold": rule.threshold, **tunable, "temperature": temperature}
     phrases = [f"{name} {value:.6g}" for name, value in numbers.items() if isinstance(value, int | float)]
-    if (groups := rule.fit_spec.partition).plural:
+    if isinstance(rule.threshold, Tensor):
+        groups = rule.fit_spec.partition
         # The line has just given the number of classes, which "each" then refers to.
         of_what = "" if groups.name == "class" else f" of {len(rule.threshold):,} {groups.plural}"
         phrases.insert(0, f"a threshold for each{of_what}")
@@ -102,8 +103,11 @@ def _with_strata_for(file: ScoreFile, count: int | None) -> tuple[ScoreFile, int
     return file, len(names)
 
 
-def batches_of(file: ScoreFile, rule: sv.Rule) -> Iterable[Sequence[Tensor | None]]:
+def batches_of(file: ScoreFile, rule: sv.Rule) -> Iterable[Any]:
     columns = (file.scores, file.labels, file.strata) if rule.fit_spec.strata else (file.scores, file.labels)
+    if file.weights is not None:
+        rule.fit_spec.check_weights()
+        return [{"scores": file.scores, "labels": file.labels, "sample_weight": file.weights}]
     if rule.fit_spec.layout.unit != "example":
         return [columns]
     return (

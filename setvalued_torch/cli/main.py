@@ -8,14 +8,14 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from setvalued_torch import __version__
-from setvalued_torch.cli import demo, evaluate, fit, logits, predict, reproduce, study
+from setvalued_torch.cli import demo, evaluate, fit, logits, predict, reproduce, study, watch
 from setvalued_torch.cli.messages import printing_warnings, report, warn_of_coverage
 from setvalued_torch.errors import NotFittedError
 from setvalued_torch.inputs.atomic import NO_ROOM, write_error
 
 # Each module has add_parser(commands), and imports torch only once it runs, so that --help is instant.
 # Its run(args) may return an exit status.
-COMMANDS = (demo, fit, predict, evaluate, logits, study, reproduce)
+COMMANDS = (demo, fit, predict, evaluate, watch, logits, study, reproduce)
 
 
 class _Parser(argparse.ArgumentParser):

@@ -50,6 +50,7 @@ def reading_options(args: argparse.Namespace) -> ReadingOptions:
         numeric_labels=getattr(args, "numeric_labels", None),
         class_counts=getattr(args, "class_counts", None),
         multilabel=getattr(args, "multilabel", False),
+        weight_column=getattr(args, "weight_column", None),
         report=lambda note: print(f"setvalued: {note}", file=sys.stderr),
     )
 
@@ -63,6 +64,11 @@ def given_score_flags(args: argparse.Namespace) -> list[str]:
 def add_multilabel_argument(parser: argparse.ArgumentParser, remark: str = "") -> None:
     help = f"each score has a sigmoid of its own, and a row can have several true labels{remark}"
     parser.add_argument("--multilabel", action="store_true", help=help)
+
+
+def add_weight_argument(parser: argparse.ArgumentParser) -> None:
+    help = "the column or array of each row's weight, if the rows were drawn with unequal chances"
+    parser.add_argument("--weight-column", metavar="NAME", help=help)
 
 
 def add_stratum_argument(parser: argparse.ArgumentParser) -> None:

@@ -10,7 +10,15 @@ from setvalued_torch._public import public
 from setvalued_torch.errors import printable, require_extra
 from setvalued_torch.evaluation.chance import warn_of_chance
 from setvalued_torch.evaluation.multilabel import MultilabelEvaluation, evaluate_labels
-from setvalued_torch.evaluation.outcomes import Group, GroupTotals, Outcomes, set_outcomes, totals_by, wilson_interval
+from setvalued_torch.evaluation.outcomes import (
+    Group,
+    GroupTotals,
+    Outcomes,
+    set_outcomes,
+    totals_by,
+    weights_of,
+    wilson_interval,
+)
 from setvalued_torch.evaluation.prediction import Prediction
 from setvalued_torch.evaluation.report import Report, Table
 from setvalued_torch.evaluation.strata import numbered_strata
@@ -18,6 +26,7 @@ from setvalued_torch.inputs.arguments import flag, number
 from setvalued_torch.inputs.arrays import Array
 from setvalued_torch.inputs.batch import InputLayout
 from setvalued_torch.inputs.class_names import ClassNames, in_class_order
+from setvalued_torch.inputs.sample_weights import effective_rows
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -71,10 +80,11 @@ class Evaluation:
     stratum_count: Tensor | None = None
     _stratum_hits: Tensor | None = None
     _stratum_labels: Tensor | None = None
+    _effective_rows: float | None = None
 
     @property
     def count(self) -> int:
-        return int(self.class_count.sum())
+        return round(float(self.class_count.sum()))
 
     @property
     def coverage(self) -> float:
@@ -91,11 +101,11 @@ class Evaluation:
 
     @property
     def empty_share(self) -> float:
-        return int(self.size_counts[0]) / self.count
+        return float(self.size_counts[0]) / self.count
 
     @property
     def answered_share(self) -> float:
-        return int(self.size_counts[1]) / self.count
+        return float(self.size_counts[1]) / self.count
 
     @property
     def answered_error(self) -> float:
@@ -151,7 +161,9 @@ class Evaluation:
         Args:
             confidence: The chance that the interval holds the true error.
         """
-        return wilson_interval(self.error, self.count, number("confidence", confidence, below=1))
+        return wilson_interval(
+            self.error, self._effective_rows or self.count, number("confidence", confidence, below=1)
+        )
 
     def plot(self, class_names: ClassNames | None = None) -> "Figure":
         """Draw the set sizes, and the error by size, class and stratum, in a new matplotlib figure.
@@ -207,13 +219,14 @@ class Evaluation:
         return totals.named(bands)
 
     def _on_single_labels(self) -> str:
-        if not (answers := int(self.size_counts[1])):
+        if not (answers := self.answered_share * (self._effective_rows or self.count)):
             return ""
         low, high = wilson_interval(self.answered_error, answers)
         return f"  (error among them {self.answered_error:.4f}, 95 % interval {low:.4f} to {high:.4f})"
 
     def _report(self) -> Report:
         headline = f"{self.count:,} rows, {int((self.class_count > 0).sum()):,} of {len(self.class_count):,} classes"
+        headline += f", weighted to count as {self._effective_rows:,.0f} rows" if self._effective_rows else ""
         low, high = self.error_interval()
         worst = int(self.class_error.nan_to_num(-1).argmax())
         gap_from = "overall coverage" if self.target_error is None else f"{1 - self.target_error:g}"
@@ -243,7 +256,7 @@ def evaluate(
 ) -> MultilabelEvaluation: ...  # fmt: skip
 @overload
 def evaluate(
-    sets: Array | Prediction, labels: Array, *, multilabel: Literal[False] = ...,
+    sets: Array | Prediction, labels: Array, *, multilabel: Literal[False] = ..., sample_weight: Array | None = ...,
     strata: Array | None = ..., target_error: float | None = ..., dim: int = ..., ignore_index: int = ...,
 ) -> Evaluation: ...  # fmt: skip
 def evaluate(
@@ -256,6 +269,7 @@ def evaluate(
     ignore_index: int = -100,
     multilabel: bool = False,
     unit: str | None = None,
+    sample_weight: Array | None = None,
 ) -> Evaluation | MultilabelEvaluation:
     """Measure sets against the true labels, and return an `Evaluation`. It warns if they do no better than chance.
 
@@ -271,6 +285,8 @@ def evaluate(
         dim, ignore_index, multilabel: How to read the sets and labels, as for `Rule`. A `Prediction` knows its own
             `dim` and `multilabel`.
         unit: Only with `multilabel`: `"example"` takes each share over a whole image, as a rule with that `unit` does.
+        sample_weight: A weight for each row, if they were drawn with unequal chances. Counts are then sums of weights
+            that are scaled to a mean of 1, and the error's interval is that of the effective number of rows.
 
     Example:
         >>> import setvalued_torch as sv
@@ -284,6 +300,8 @@ def evaluate(
     if target_error is not None:
         target_error = number("target_error", target_error, zero=True, below=1)
     if flag("multilabel", multilabel) or (isinstance(sets, Prediction) and sets.is_multilabel):
+        if sample_weight is not None:
+            raise ValueError("Weights are for rows with one true label; leave out sample_weight.")
         dim = sets.dim if isinstance(sets, Prediction) else dim
         return evaluate_labels(sets, labels, strata, target_error, InputLayout(dim, True, ignore_index, unit, True))
     if unit is not None:
@@ -294,20 +312,25 @@ def evaluate(
     if len(outcomes.labels) == 0:
         raise ValueError("There are no rows to evaluate; give at least one whose label is not ignore_index.")
     warn_of_chance(outcomes, sets.probabilities.movedim(sets.dim, -1) if isinstance(sets, Prediction) else None)
-    result = evaluation_of(outcomes, target_error)
+    if isinstance(sets, Prediction):
+        sets.check_rows("sample_weight", sample_weight)
+    weights = None if sample_weight is None else weights_of(outcomes, sample_weight)
+    result = evaluation_of(outcomes, target_error, weights)
     if strata is None:
         return result
     indices, names = numbered_strata(strata, outcomes.counted)
-    rows, hits, sizes = totals_by(indices, len(names), outcomes.hits, outcomes.sizes)
+    rows, hits, sizes = totals_by(indices, len(names), outcomes.hits, outcomes.sizes, weights)
     return replace(result, stratum_names=list(names), stratum_count=rows, _stratum_hits=hits, _stratum_labels=sizes)
 
 
-def evaluation_of(outcomes: Outcomes, target_error: float | None) -> Evaluation:
+def evaluation_of(outcomes: Outcomes, target_error: float | None, weights: Tensor | None = None) -> Evaluation:
     hits, sizes = outcomes.hits.cpu(), outcomes.sizes.cpu()
     labels = outcomes.labels.cpu()
-    by_class = totals_by(labels, outcomes.classes + bool((labels == outcomes.classes).any()), hits, sizes)
-    by_size = totals_by(sizes, outcomes.classes + 1, hits, sizes)
-    return Evaluation(by_class.rows, by_size.rows, target_error, by_class.hits, by_class.sizes, by_size.hits)
+    by_class = totals_by(labels, outcomes.classes + bool((labels == outcomes.classes).any()), hits, sizes, weights)
+    by_size = totals_by(sizes, outcomes.classes + 1, hits, sizes, weights)
+    effective = None if weights is None else effective_rows(weights.numpy())
+    totals = by_class.rows, by_size.rows, target_error, by_class.hits, by_class.sizes, by_size.hits
+    return Evaluation(*totals, _effective_rows=effective)
 
 
 def doubling_bands(largest: int, single_sizes: int) -> dict[str, range]:

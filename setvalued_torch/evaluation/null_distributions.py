@@ -32,6 +32,18 @@ def binomial_miss_distribution(rows: int, error: float) -> np.ndarray:
     )
 
 
+def highest_likely_error(rows: int, place: int, chance: float) -> float:
+    """What the true error of a threshold at this place among so many rows exceeds with the given chance.
+
+    That error is Beta(place, rows + 1 − place). It exceeds c if fewer than `place` of the rows fall below c.
+    """
+    low, high = 0.0, 1.0
+    for _ in range(40):
+        middle = (low + high) / 2
+        low, high = (middle, high) if binomial_miss_distribution(rows, middle)[:place].sum() > chance else (low, middle)
+    return high
+
+
 def distribution_of_sum(parts: Sequence[np.ndarray]) -> np.ndarray:
     """The distribution of a sum of independent counts: the convolution of theirs."""
     if len(parts) == 1:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from setvalued_torch.evaluation.prediction import Prediction
 from setvalued_torch.inputs.arrays import NEW_CLASS, Array, as_mask, checked_labels
+from setvalued_torch.inputs.sample_weights import checked_weights, effective_rows
 from setvalued_torch.kernels.arithmetic import at_label
 from setvalued_torch.kernels.blocks import block_at, block_indices
 
@@ -79,7 +80,7 @@ class GroupTotals(NamedTuple):
     def named(self, names: Iterable[object]) -> list[Group]:
         """The groups that have rows. `names` has an entry for every group, empty ones too."""
         columns = zip(names, self.rows.tolist(), self.error.tolist(), self.mean_size.tolist(), strict=True)
-        return [Group(str(name), rows, error, size) for name, rows, error, size in columns if rows]
+        return [Group(str(name), max(1, round(rows)), error, size) for name, rows, error, size in columns if rows]
 
 
 def set_outcomes(
@@ -105,20 +106,30 @@ def set_outcomes(
     return Outcomes(indices[counted], hits[counted], sizes[counted.reshape(-1)], classes, counted, rows)
 
 
-def totals_by(groups: Tensor, count: int, hits: Tensor, sizes: Tensor) -> GroupTotals:
+def weights_of(outcomes: Outcomes, sample_weight: Array) -> Tensor:
+    """Those of the rows that count, scaled to a mean of 1."""
+    weights = checked_weights(sample_weight, outcomes.mask, -1, outcomes.counted)[outcomes.counted.cpu()]
+    effective_rows(weights.numpy())  # It refuses weights that are all 0.
+    return weights / weights.mean()
+
+
+def totals_by(groups: Tensor, count: int, hits: Tensor, sizes: Tensor, weights: Tensor | None = None) -> GroupTotals:
     """Add up the rows by their group's number, from 0 to `count` − 1, on the device of `groups`.
 
     `hits` and `sizes` may have a column for each of several rules. The totals then have the same columns.
+    With `weights`, they are weighted sums on the host.
     """
 
     def total(values: Tensor) -> Tensor:
+        if weights is not None:
+            return torch.bincount(groups.cpu(), weights * values.cpu(), count)
         return groups.new_zeros(count, *values.shape[1:]).index_add_(0, groups, values.to(groups))
 
     rows = total(torch.ones_like(groups))
     return GroupTotals(rows if hits.ndim == 1 else rows[:, None], total(hits), total(sizes))
 
 
-def wilson_interval(error: float, rows: int, confidence: float = 0.95) -> tuple[float, float]:
+def wilson_interval(error: float, rows: float, confidence: float = 0.95) -> tuple[float, float]:
     """Where the true error lies, given the one measured on so many rows. It takes the rows to be independent."""
     z = NormalDist().inv_cdf((1 + confidence) / 2)
     centre = rows * error + z * z / 2

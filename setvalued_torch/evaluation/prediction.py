@@ -51,6 +51,7 @@ class Prediction:
     _real: Tensor | None = field(default=None, repr=False)
     is_unfamiliar: Tensor | None = field(default=None, repr=False)
     _multilabel: bool = field(default=False, repr=False)
+    _fit: int | None = field(default=None, repr=False)
 
     @property
     def scores(self) -> Tensor:
@@ -69,6 +70,11 @@ class Prediction:
     def real(self) -> Tensor | None:
         """False for the rows that the network's input marked as padding."""
         return self._real
+
+    @property
+    def fit(self) -> int | None:
+        """A checksum of the calibration that made it. None if its threshold was tracked."""
+        return self._fit
 
     @property
     def is_multilabel(self) -> bool:

@@ -49,6 +49,7 @@ class ReadingOptions:
         report: Called, once the file is read, with a line that says what was read.
         reports_all: Whether to report also on a file of arrays that left nothing to decide.
         multilabel: Whether each score has a sigmoid of its own, and a row any number of true labels.
+        weight_column: The column or array that holds each row's weight.
     """
 
     kind: str | None = None
@@ -65,6 +66,7 @@ class ReadingOptions:
     report: Callable[[str], None] | None = None
     reports_all: bool = False
     multilabel: bool = False
+    weight_column: str | None = None
 
     @property
     def paths(self) -> list[Path]:
@@ -78,4 +80,5 @@ class ReadingOptions:
             ("ids", "--id-column", self.id_column),
             ("strata", "--stratum-column", self.stratum_column),
             ("groups", "--group-column", self.group_column),
+            ("weights", "--weight-column", self.weight_column),
         ]

@@ -55,7 +55,7 @@ def read_score_arrays(path: Path, reading: ReadingOptions, stored: StoredReading
     if id_name := chosen.get("ids") or ("files" if "files" in arrays else next(iter(others), None)):
         ids = vector_of(named_array(arrays, id_name, id_name, path), n_rows, id_name, "rows", path)
         chosen["ids"], raw.ids = id_name, texts_of(ids, "ids", path)
-    for role in chosen.keys() & {"strata", "groups"}:
+    for role in chosen.keys() & {"strata", "groups", "weights"}:
         raw.arrays[role] = named_array(arrays, chosen[role], role, path)
     if reading.score_columns not in (None, name):
         _keep_columns(raw, reading.score_columns or "", path)

@@ -28,7 +28,7 @@ from setvalued_torch.inputs.labels import BLANK, IGNORE_INDEX, IGNORED, counted_
 from setvalued_torch.inputs.limits import LimitError
 from setvalued_torch.inputs.named_values import strata_in, stratum_indices
 from setvalued_torch.inputs.plausibility import PADDING, MultilabelWatch
-from setvalued_torch.inputs.spelling import listed
+from setvalued_torch.inputs.spelling import listed, parse_number
 
 
 @dataclass(frozen=True)
@@ -65,6 +65,7 @@ class ScoreFile:
     doubt: str | None = None
     metadata: dict[str, Any] = field(default_factory=dict)
     multilabel: bool = False
+    weights: Tensor | None = None
 
     def require_labels(self, purpose: str) -> Tensor:
         if self.placeholder is not None:
@@ -80,7 +81,8 @@ class ScoreFile:
         return self.labels
 
     def where(self, kept: np.ndarray) -> "ScoreFile":
-        parts = {name: getattr(self, name) for name in ("scores", "labels", "groups", "votes", "strata", "is_blank")}
+        names = "scores", "labels", "groups", "votes", "strata", "is_blank", "weights"
+        parts = {name: getattr(self, name) for name in names}
         files = self.files and list(compress(self.files, kept))
         return replace(self, files=files, **{name: part[kept] for name, part in parts.items() if part is not None})
 
@@ -209,6 +211,7 @@ class _Reader:
             groups=self._per_row("groups"),
             votes=None if votes is None else checked_votes(votes, raw.scores.shape, path)[:, order.columns],
             provenance=parsed_provenance(raw.arrays.get("provenance"), path),
+            weights=self._weights(),
             strata=strata,
             stratum_names=stratum_names,
             class_counts=class_counts_for(order, self._reading.class_counts, raw.arrays.get("class_counts"), path),
@@ -264,6 +267,13 @@ class _Reader:
         strata = strata_in(values, self._path)
         are_indices = strata.names == Classes(range(len(strata))).names
         return torch.from_numpy(stratum_indices(values, strata)), None if are_indices else strata.names
+
+    def _weights(self) -> Tensor | None:
+        """Only where the flag asks for them. That a fit had weights says nothing of how later rows were drawn."""
+        if self._reading.weight_column is None or (cells := self._per_row("weights")) is None:
+            return None
+        numbers = cells if cells.dtype.kind in "biuf" else [parse_number(str(cell)) for cell in cells]
+        return torch.from_numpy(np.array(numbers, np.float64))
 
     def _per_row(self, name: str) -> np.ndarray | None:
         array = self._raw.arrays.get(name)

@@ -69,7 +69,7 @@ def read_score_table(
         labels=plain_labels(texts["labels"], path) if with_labels and "labels" in texts else None,
         ids=texts.get("ids"),
         row_numbers=columns.texts[0] if layout.index_columns else None,
-        arrays={role: np.array(texts[role], dtype=object) for role in ("groups", "strata") if role in texts},
+        arrays={role: np.array(texts[role], dtype=object) for role in ("groups", "strata", "weights") if role in texts},
         unused=[layout.title(column) for column in unused],
         spare={layout.title(column): columns.texts[column] for column in unused if column in columns.texts},
         notes=[

@@ -48,7 +48,13 @@ class Fittable(nn.Module):
         return self.fit_spec.needs_labels
 
     def fit(
-        self, logits: Array, labels: Array | None = None, noise: Array | None = None, strata: Array | int | None = None
+        self,
+        logits: Array,
+        labels: Array | None = None,
+        noise: Array | None = None,
+        strata: Array | int | None = None,
+        *,
+        sample_weight: Array | None = None,
     ) -> Self:
         """Fit on these rows alone, and return the fitted object. If the fit fails, the previous one stays in force.
 
@@ -56,14 +62,22 @@ class Fittable(nn.Module):
             logits: The scores of rows that the network was not trained on.
             labels: The true class of each row, as a number from 0, one-hot, or a name if the classes have names.
             noise, strata: As for `Rule.forward`. A scaling takes neither.
+            sample_weight: For `AverageError`, `APS` and `RAPS`: how many times as common rows like each one will be
+                among new inputs. Only their ratios matter. The bound holds if no new row weighs more than the heaviest.
         """
         with closing(self._new_fit()) as fit:
-            fit.borrow(RawBatch(logits, RowData(labels, noise, strata)))
+            fit.borrow(RawBatch(logits, RowData(labels, noise, strata, sample_weight=sample_weight)))
             self.store(replace(fit.solve(Ranks(sync=False)), class_names=fit.class_names))
         return self.reset()
 
     def update(
-        self, logits: Array, labels: Array | None = None, noise: Array | None = None, strata: Array | int | None = None
+        self,
+        logits: Array,
+        labels: Array | None = None,
+        noise: Array | None = None,
+        strata: Array | int | None = None,
+        *,
+        sample_weight: Array | None = None,
     ) -> Self:
         """Add a batch of rows to the fit that `finalize` will make.
 
@@ -71,11 +85,13 @@ class Fittable(nn.Module):
         batch raises its error in `finalize`, so that all processes stop together.
 
         Args:
-            logits, labels, noise, strata: As for `Rule.fit`.
+            logits, labels, noise, strata, sample_weight: As for `Rule.fit`.
         """
         fit = self._pending = self._pending or self._new_fit()
         is_first = fit.count == 0
-        fit.add(RawBatch(logits, RowData(labels, noise, strata)), defers_errors=has_peers())
+        fit.add(
+            RawBatch(logits, RowData(labels, noise, strata, sample_weight=sample_weight)), defers_errors=has_peers()
+        )
         if is_first and self.fit_spec.is_fitted and not self.fitted.state.is_blank:
             self.fitted.amend(is_refitting=True)
         return self

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from copy import copy
 from dataclasses import replace
 from functools import partial
+from itertools import zip_longest
 from typing import Any, Protocol, Self, cast
 
 import torch
@@ -250,7 +251,7 @@ class PendingFit[Result]:
 
     def _spilled_columns(self, summary: Summary, places: Tensor | None) -> Iterator[Columns]:
         for tensors in self._spilled():
-            columns = dict(zip(summary.columns, tensors, strict=True))
+            columns = dict(zip_longest(summary.columns, tensors))  # An older pickle lacks the last columns.
             yield columns if places is None else columns | {GROUP: _renumbered(columns[GROUP], places)}
 
     def _count(self, batch: Batch, stratum_names: list[str]) -> None:

@@ -88,6 +88,19 @@ def _counts_of(name: str, value: Any, classes: Sequence[object] | None) -> tuple
     return tuple(int(count) if count.is_integer() else count for count in values.tolist())
 
 
+def class_weights(name: str, value: Any) -> tuple[float, ...] | dict[str, float]:
+    """A weight for each class in order, or for some classes by name or number."""
+    by_class = {str(key): weight for key, weight in value.items()} if hasattr(value, "items") else None
+    listed = value.tolist() if by_class is None and hasattr(value, "tolist") else value
+    given = listed if by_class is None else list(by_class.values())
+    if not isinstance(given, list | tuple | range) or not given:
+        raise not_allowed(name, value, "a weight for each class, or a dict of weights for some classes")
+    weights = tuple(number(name, weight, zero=True) for weight in given)
+    if by_class is None and not any(weights):
+        raise ValueError(Message(f"${name} is 0 for every class; give some of them a weight above 0."))
+    return weights if by_class is None else dict(sorted(zip(by_class, weights, strict=True)))
+
+
 def nearest(word: str, choices: Iterable[str]) -> str:
     """The choice most like `word`, whatever its case."""
     by_folded = {choice.casefold(): choice for choice in choices}

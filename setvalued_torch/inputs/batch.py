@@ -26,6 +26,7 @@ from setvalued_torch.inputs.classes import Classes, are_text
 from setvalued_torch.inputs.label_matrix import UNKNOWN, label_matrix
 from setvalued_torch.inputs.labels import as_labelled, label_indices
 from setvalued_torch.inputs.named_values import UNNAMED, Names, stratum_indices
+from setvalued_torch.inputs.sample_weights import checked_weights
 from setvalued_torch.inputs.sums import SHARES, SUM_TOLERANCE, likeness_to_probabilities
 from setvalued_torch.kernels.arithmetic import widened, working_type
 from setvalued_torch.kernels.blocks import Index, block_at, block_indices, block_rows, cut
@@ -54,6 +55,8 @@ class RowData(NamedTuple):
     strata: Any = None
     examples: Any = None
     """The number of each row's example, which never falls within a fit. None if rows are independent."""
+    sample_weight: Any = None
+    """As float64, and on the host, since some devices lack that type."""
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "RowData":
         return RowData(*(None if column is None else function(column) for column in self))
@@ -80,7 +83,7 @@ class Block(NamedTuple):
     beside: RowData = NOTHING_BESIDE
 
     def where(self, chosen: Tensor) -> "Block":
-        return Block(self.scores[chosen], self.beside.map(lambda column: column[chosen]))
+        return Block(self.scores[chosen], self.beside.map(lambda column: column[chosen.to(column.device)]))
 
 
 class Batch(NamedTuple):
@@ -218,7 +221,7 @@ class InputLayout:
             table = frames.table_of(scores, known)
             scores, names, is_reordered = table.values, table.classes, table.is_reordered
             class_count(as_tensor("scores", scores), self.dim, self.fewest_classes)
-            table.check_rows(noise=beside.noise, strata=beside.strata)
+            table.check_rows(noise=beside.noise, strata=beside.strata, sample_weight=beside.sample_weight)
             if labels is not None and needs_labels:
                 table.check_rows(labels=labels)
             if labels is not None and is_one_label:
@@ -252,10 +255,10 @@ class InputLayout:
         if self.unit == "example" and (self.dim % scores.ndim == 0 or given.samples not in (None, len(scores))):
             of_samples = f" for {given.samples} samples" if given.samples else ""
             raise ValueError(f"{_EXAMPLES_FIRST} These have shape {tuple(scores.shape)}{of_samples}; reshape them.")
-        rows = scores.movedim(self.dim, -1)
-        return Batch(
-            rows, self.from_logits, RowData(labels, noise, strata), counted, names, given.samples, self.multilabel
-        )
+        weights = beside.sample_weight
+        weights = None if weights is None else checked_weights(weights, scores, self.dim, counted)
+        rows, beside = scores.movedim(self.dim, -1), RowData(labels, noise, strata, sample_weight=weights)
+        return Batch(rows, self.from_logits, beside, counted, names, given.samples, self.multilabel)
 
     def labels_and_counted(
         self, labels: Any, counted: Tensor | None, scores: Tensor, needs_labels: bool

@@ -1,16 +1,18 @@
 """Adaptive prediction sets (Romano, Sesia and Candès, 2020), and their regularised form (Angelopoulos et al., 2021)."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from setvalued_torch._public import public
+from setvalued_torch.inputs.arrays import Array
 from setvalued_torch.inputs.batch import InputLayout
 from setvalued_torch.rules.aps_scores import APSScore, RAPSScore
 from setvalued_torch.rules.part import Bounds
-from setvalued_torch.rules.partitions import partition_for
 from setvalued_torch.rules.rule import Rule
 from setvalued_torch.rules.screening import screening_for
 from setvalued_torch.rules.spec import RuleSpec
 from setvalued_torch.rules.targets.error import MeanError
+from setvalued_torch.rules.weights import weighted_partition
 
 
 @public
@@ -24,7 +26,7 @@ class APS(Rule):
     Args:
         error: The share of sets that may miss the true label.
         guarantee, delta, per_class, per_stratum, per_difficulty, unit, min_size: As for `AverageError`.
-        unfamiliar_share: As for `AverageError`.
+        unfamiliar_share, class_weight: As for `AverageError`.
         randomized: False counts all of a label's own probability. Sets are then repeatable, but can be far larger.
             To have small sets that are repeatable, pass `noise=` to each call instead.
         seed: The seed of the rule's random numbers, of which it draws one for each row.
@@ -58,6 +60,7 @@ class APS(Rule):
         per_difficulty: int | None = None,
         unit: str | None = None,
         unfamiliar_share: float | None = None,
+        class_weight: Array | Mapping[Any, float] | None = None,
         randomized: bool = True,
         seed: int = 0,
         min_size: int = 0,
@@ -72,7 +75,7 @@ class APS(Rule):
                 MeanError(error, guarantee, delta),
                 Bounds(min_size),
                 APSScore(randomized, seed),
-                partition_for(per_class, per_stratum, per_difficulty),
+                weighted_partition(class_weight, per_class, per_stratum, per_difficulty),
                 screening_for(unfamiliar_share, error, per_stratum),
             )
         )
@@ -95,7 +98,7 @@ class RAPS(APS):
         penalty: What is added to a label's score for each rank beyond `k_reg`. The likeliest label has rank 1.
         k_reg: How many of the likeliest labels carry no penalty.
         guarantee, delta, per_class, per_stratum, per_difficulty, unit, min_size: As for `AverageError`.
-        unfamiliar_share: As for `AverageError`.
+        unfamiliar_share, class_weight: As for `AverageError`.
         randomized, seed: As for `APS`.
         dim, from_logits, ignore_index, multilabel: How to read the scores and labels, as for `Rule`.
 
@@ -120,6 +123,7 @@ class RAPS(APS):
         per_difficulty: int | None = None,
         unit: str | None = None,
         unfamiliar_share: float | None = None,
+        class_weight: Array | Mapping[Any, float] | None = None,
         randomized: bool = True,
         seed: int = 0,
         min_size: int = 0,
@@ -135,7 +139,7 @@ class RAPS(APS):
                 MeanError(error, guarantee, delta),
                 Bounds(min_size),
                 RAPSScore(randomized, seed, penalty, k_reg),
-                partition_for(per_class, per_stratum, per_difficulty),
+                weighted_partition(class_weight, per_class, per_stratum, per_difficulty),
                 screening_for(unfamiliar_share, error, per_stratum),
             ),
         )

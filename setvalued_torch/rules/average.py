@@ -10,7 +10,6 @@ from setvalued_torch.inputs.arrays import Array
 from setvalued_torch.inputs.batch import InputLayout
 from setvalued_torch.rules.conformities import conformity_for
 from setvalued_torch.rules.part import Bounds
-from setvalued_torch.rules.partitions import partition_for
 from setvalued_torch.rules.rule import Rule
 from setvalued_torch.rules.screening import screening_for
 from setvalued_torch.rules.spec import RuleSpec
@@ -18,6 +17,7 @@ from setvalued_torch.rules.targets.error import MeanError
 from setvalued_torch.rules.targets.f_score import FScore
 from setvalued_torch.rules.targets.multilabel import LabelBudget, MissedShare
 from setvalued_torch.rules.targets.size import MeanSize
+from setvalued_torch.rules.weights import weighted_partition
 
 
 @public
@@ -52,6 +52,10 @@ class AverageError(Rule):
             logit. This share of the ordinary inputs is turned away with them. Those count as misses, so it must be
             below `error`. `Prediction.is_unfamiliar` marks them. It cannot go with `per_class`, `per_difficulty`,
             `unit="example"`, `max_pointwise_error`, `VectorScaling` or `track`.
+        class_weight: How many times as common each class will be as among the calibration rows: a list in class order,
+            or a mapping by class, in which those left out have the weight 1. `estimate_shift` can estimate it. Each
+            label then has its own threshold. Like `sample_weight` in a fit, it cannot go with `"pac"`, groups,
+            `unit="example"`, `multilabel`, `unfamiliar_share` or `track`.
         min_size: The fewest labels in any set. By default a set may be empty.
         max_size: The most labels in any set. If that puts `error` out of reach, the fit raises `InfeasibleError`.
         max_pointwise_error: The most probability that any one set may leave out. It cannot go with `max_size`.
@@ -84,6 +88,7 @@ class AverageError(Rule):
         per_difficulty: int | None = None,
         unit: str | None = None,
         unfamiliar_share: float | None = None,
+        class_weight: Array | Mapping[Any, float] | None = None,
         min_size: int = 0,
         max_size: int | None = None,
         max_pointwise_error: float | None = None,
@@ -100,7 +105,7 @@ class AverageError(Rule):
                 (MissedShare if multilabel else MeanError)(error, guarantee, delta),
                 Bounds(min_size, max_size, max_pointwise_error),
                 conformity_for(class_counts, conformity),
-                partition_for(per_class, per_stratum, per_difficulty),
+                weighted_partition(class_weight, per_class, per_stratum, per_difficulty),
                 screening_for(unfamiliar_share, error, per_stratum),
             )
         )

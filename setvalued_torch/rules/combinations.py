@@ -10,7 +10,7 @@ from itertools import combinations
 from typing import Any, NamedTuple
 
 from setvalued_torch.errors import GuaranteeWarning, Message, warn
-from setvalued_torch.inputs.arguments import UNITS, choice, counts, flag, function, number, whole
+from setvalued_torch.inputs.arguments import UNITS, choice, class_weights, counts, flag, function, number, whole
 
 REQUIRED = ...
 
@@ -50,6 +50,7 @@ KEYWORDS = {
     "per_difficulty": _whole(None, "keep the bound at each of this many levels of difficulty, such as 5", least=2),
     "per_stratum": _whole(None, "keep the bound in each of this many strata, such as sites or languages", least=1),
     "class_counts": Keyword(tuple, counts, None, "each class's count of training rows, to favour rare classes"),
+    "class_weight": Keyword(tuple, class_weights, None, None),
     "unit": _one_of(None, "what is independent: each row, or each example of many rows", UNITS),
     "unfamiliar_share": _real(
         None, "give no label to inputs of no known class, and to this share of the others", zero=True, below=1
@@ -78,7 +79,7 @@ class Combination(NamedTuple):
 
 
 _GROUPS = ("per_class", "per_stratum", "per_difficulty")
-_GUARANTEE = ("guarantee", "delta", *_GROUPS, "unit", "unfamiliar_share")
+_GUARANTEE = ("guarantee", "delta", *_GROUPS, "unit", "unfamiliar_share", "class_weight")
 _BOUNDS = ("min_size", "max_size", "max_pointwise_error")
 _SUMS = "adds up probabilities that sum to 1, which sigmoids do not"
 
@@ -120,10 +121,20 @@ CONFLICTS = {
         ("multilabel", keyword): f"do not go together, as ${keyword} is for classes of which exactly one is true."
         for keyword in ("per_difficulty", "max_pointwise_error", "class_counts", "conformity", "unfamiliar_share")
     },
+    **{
+        (weight, keyword): f"do not go together, as weights keep only the mean error over all rows{remark}."
+        for weight in ("class_weight", "sample_weight")
+        for keyword, remark in {
+            **dict.fromkeys((*_GROUPS, "unit", "multilabel", "unfamiliar_share"), "; give only one"),
+            "guarantee": ", and give no pac guarantee; take marginal or plugin",
+        }.items()
+    },
 }
 """The keywords that no rule takes together, with the reason."""
 
-UNTRACKABLE = (*_GROUPS, "conformity", "unfamiliar_share", "multilabel")
+_PLAIN_CHOICES = ("row", "marginal", "plugin")
+
+UNTRACKABLE = (*_GROUPS, "conformity", "unfamiliar_share", "multilabel", "class_weight", "sample_weight")
 """Tracking moves one threshold by steps on its logarithm, so it needs a single threshold that is positive."""
 
 
@@ -158,10 +169,11 @@ def refuse_untrackable(rule: str, keywords: Mapping[str, Any]) -> None:
         trackable = " or an ".join(name for name in sorted(RULES) if RULES[name].can_track)
         raise ValueError(
             f"track() moves the one threshold of an {trackable}, without groups, a conformity function, "
-            "unfamiliar_share or multilabel. Fit any other rule again on recent rows."
+            "weights, unfamiliar_share or multilabel. Fit any other rule again on recent rows."
         )
 
 
 def _given(keywords: Mapping[str, Any]) -> set[str]:
-    given = {name for name, value in keywords.items() if value is not None and value is not False}
-    return given - {"unit"} if keywords.get("unit") == "row" else given  # Rows are the unit in any case.
+    """Those that ask for something, which a default and its like do not."""
+    given = {name: value for name, value in keywords.items() if value is not None and value is not False}
+    return {name for name, value in given.items() if not (isinstance(value, str) and value in _PLAIN_CHOICES)}

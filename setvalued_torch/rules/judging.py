@@ -13,6 +13,7 @@ from setvalued_torch.evaluation import null_distributions
 from setvalued_torch.evaluation.outcomes import wilson_interval
 from setvalued_torch.evaluation.verdict import Outcome, Verdict
 from setvalued_torch.inputs.arguments import whole
+from setvalued_torch.inputs.sample_weights import checked_weights, effective_rows
 from setvalued_torch.rules.answers import Answers
 from setvalued_torch.rules.loss import Loss
 from setvalued_torch.rules.spec import RuleSpec, RuleState, Target
@@ -34,14 +35,20 @@ def loss_of(spec: RuleSpec) -> Loss:
 
 
 def verdict_on(
-    answers: Answers, spec: RuleSpec, state: RuleState, strata: Any, examples: Any, calibration_rows: int | None
+    answers: Answers,
+    spec: RuleSpec,
+    state: RuleState,
+    strata: Any,
+    examples: Any,
+    calibration_rows: int | None,
+    sample_weight: Any,
 ) -> Verdict:
-    """The last three are as the user gave them to `Rule.judge`."""
+    """The last four are as the user gave them to `Rule.judge`."""
     loss, counted, unit = loss_of(spec), answers.counted, spec.layout.unit
     if examples is not None and unit != "example":
         raise ValueError("This rule counts rows; fit it with unit='example', or leave out examples.")
     answers = answers if examples is None else answers.in_examples(examples)
-    rows, assumed = _calibration_rows(state.target, calibration_rows)
+    rows, assumed = calibration_rows_of(state.target, calibration_rows)
     state.partition.check_given(strata)
     if len(answers.sizes) == 0:
         which = "that has a true label" if spec.layout.multilabel else "whose label is not ignore_index"
@@ -53,7 +60,9 @@ def verdict_on(
     clusters = _examples_behind(counted) if spec.is_fitted and not loss.is_rate else None
     if unit is None and counted.ndim > 1 and clusters is None:
         assumed.append("Rows were taken as independent. Pixels and tokens are not, and can raise a false alarm.")
-    if groups is not None:
+    if sample_weight is not None:
+        verdict = _on_rate(_as_effective_rows(answers, sample_weight, spec), loss, rows, None)[0]
+    elif groups is not None:
         verdict = _on_groups(answers, groups, loss, rows, spec)
     elif loss.is_rate:
         verdict = _on_rate(loss.by_unit(answers), loss, rows, spec.counted_unit)[0]
@@ -64,7 +73,7 @@ def verdict_on(
     return replace(verdict, assumed=tuple(assumed))
 
 
-def _calibration_rows(target: Target, told: int | None) -> tuple[Any, list[str]]:
+def calibration_rows_of(target: Target, told: int | None) -> tuple[Any, list[str]]:
     """How many rows the threshold rests on, with what had to be assumed. A list has a count for each group."""
     told = None if told is None else whole("calibration_rows", told, 1)
     if target.tracker is not None:
@@ -74,6 +83,13 @@ def _calibration_rows(target: Target, told: int | None) -> tuple[Any, list[str]]
         return known, []
     text = f"The calibration does not say how many rows it had, so {ASSUMED_ROWS:,} were assumed"
     return ASSUMED_ROWS, [Message(f"{text}; give $calibration_rows if you know.")]
+
+
+def _as_effective_rows(answers: Answers, sample_weight: Any, spec: RuleSpec) -> np.ndarray:
+    """The weighted error, once for each of the equally weighted rows that would tell as much."""
+    spec.check_weights()
+    weights = checked_weights(sample_weight, answers.mask, spec.layout.dim, answers.counted)[answers.counted].numpy()
+    return np.full(round(effective_rows(weights)), np.average(answers.missed, weights=weights))
 
 
 def _examples_behind(counted: Tensor) -> np.ndarray | None:

@@ -96,6 +96,10 @@ class Partition(Part):
         """What a fit keeps to tell each row's group."""
         return None
 
+    def weights(self, classes: int) -> np.ndarray | None:
+        """The weight of each class, if they have any. `key` then gives the rows' classes."""
+        return None
+
     def key_of_labels(self, block: Block, rows: Tensor, columns: Tensor) -> Tensor:
         """With several true labels in a row: the group of each of these labels."""
         return torch.zeros_like(rows)

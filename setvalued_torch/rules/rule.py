@@ -126,7 +126,7 @@ class Rule(Fittable):
         if not isinstance(logits, Tensor) and frames.is_table(logits):
             return self.on_table(self.forward, logits, beside_rows(noise, strata))
         fitted: Any = self._modules["fitted"]  # `self.fitted` would take a tenth of a call on one row
-        recipe, classes, mark, gate = fitted.ready()
+        recipe, classes, mark, gate, _ = fitted.ready()
         if type(mark) is float and mark != 1:
             self._warn_if_unscaled(logits, mark)
         scores, draws, strata = self._call_reader.read(logits, noise, strata, fitted, classes)
@@ -155,6 +155,7 @@ class Rule(Fittable):
             by_row = self.fitted.state.partition.strata_of(strata, scores, self.fit_spec.layout, on_any_device=True)
         with self._one_fit(logits):
             sets, names = self(scores, **beside_rows(noise, strata)), self.class_names
+            identity = self.ready().identity
             if self.arguments.get("unfamiliar_share") is not None and (gate := self.ready().gate):
                 if self.from_logits and not rows.is_cpu:  # A call looks only at scores on the CPU.
                     self.fitted.state.screening.check_logits(rows, self.fitted.state.temperature)
@@ -169,6 +170,7 @@ class Rule(Fittable):
             _labels_are_names=are_numbers,
             is_unfamiliar=unfamiliar,
             _multilabel=multilabel,
+            _fit=identity,
         )
 
     def track(self, sets: Array | Prediction, labels: Any = None, rate: float = 0.05, *, sync: bool = False) -> Self:
@@ -191,7 +193,8 @@ class Rule(Fittable):
         """
         ranks = Ranks(sync)
         with ranks.failing_together():
-            refuse_untrackable(library_class_of(self).__name__, self.arguments)
+            keywords = self.arguments | {"sample_weight": self.fitted.state.target.is_weighted}
+            refuse_untrackable(library_class_of(self).__name__, keywords)
             loss, rate = judging.loss_of(self.fit_spec), number("rate", rate)
             losses = loss.by_unit(self._answers(sets, labels, loss, self.fitted.read().state))
             totals, counts = zip(*ranks.gather((float(losses.sum()), len(losses))), strict=True)
@@ -211,6 +214,7 @@ class Rule(Fittable):
         strata: Array | int | str | None = None,
         examples: Array | None = None,
         calibration_rows: int | None = None,
+        sample_weight: Array | None = None,
     ) -> Verdict:
         """Test whether new rows show the rule's bound to be broken, and return a `Verdict`.
 
@@ -224,10 +228,12 @@ class Rule(Fittable):
             examples: For a rule with `unit="example"`, the number of the image or text that each row belongs to.
                 With it, the rows can come as one flat batch without padding.
             calibration_rows: How many rows the threshold was fitted on. Only files of release 0.1.0 lack this number.
+            sample_weight: A weight for each row, if the labelled rows were drawn with unequal chances. The test then
+                takes the weighted error for that of the effective number of rows, which is an approximation.
         """
         loss, state = judging.loss_of(self.fit_spec), self.fitted.read().state
         answers = self._answers(sets, labels, loss, state)
-        return judging.verdict_on(answers, self.fit_spec, state, strata, examples, calibration_rows)
+        return judging.verdict_on(answers, self.fit_spec, state, strata, examples, calibration_rows, sample_weight)
 
     def save_calibration(self, path: str | os.PathLike[str]) -> None:
         """Save the rule, its fit and its `metadata`.

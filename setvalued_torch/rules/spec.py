@@ -10,7 +10,7 @@ import numpy as np
 from setvalued_torch.errors import Message
 from setvalued_torch.fitting.pipeline import Watch, score_watch
 from setvalued_torch.fitting.sample import Sample, Summary
-from setvalued_torch.fitting.state import AsNumber, State, stored
+from setvalued_torch.fitting.state import AsNumber, State, eager_number, stored
 from setvalued_torch.inputs.batch import Batch, InputLayout
 from setvalued_torch.inputs.named_values import Names
 from setvalued_torch.kernels.gate import Gate
@@ -35,9 +35,12 @@ class Target(Part):
     """How many independent rows or examples it was fitted on. Both are lists if each group has a threshold."""
     tracker: list[Any] | None = stored(key="course")
     """The fields of a `TrackerState`, once the threshold has been tracked."""
+    is_weighted: bool | None = stored()
+    """Whether its rows had weights. `rows` is then their effective number."""
 
     is_fitted: ClassVar[bool] = True
     needs_labels: ClassVar[bool] = False
+    takes_weights: ClassVar[bool] = False
 
     @property
     def needs_unseen_rows(self) -> bool:
@@ -118,6 +121,8 @@ class Ready(NamedTuple):
     scale_mark: Any = None
     """The `Scale.mark` of the scaling that the threshold was fitted under."""
     gate: Gate | None = None
+    identity: int | None = None
+    """A checksum that tells this calibration from others. None once it is tracked, and in a traced graph."""
 
 
 class RuleSpec:
@@ -161,6 +166,7 @@ class RuleSpec:
         self.tells_classes_apart = any(part.tells_classes_apart for part in self.parts)
         self.padding_can_mislead = self.is_fitted and self.loss is not None and not self.loss.needs_labels
         """Whether the rule is judged without the labels that would mark padding, though its sets vary."""
+        self._identifying = [keywords.get(name) for name in ("error", "cost", "offset", *SIZES)]
         self._sizes = {name: keywords[name] for name in SIZES if keywords.get(name)}
 
     def keywords(self) -> dict[str, Any]:
@@ -181,6 +187,13 @@ class RuleSpec:
         self.check_classes(batch.rows.shape[-1])
         self.check_noise(batch.beside.noise)
         self.partition.check(batch)
+        if batch.beside.sample_weight is not None:
+            self.check_weights()
+
+    def check_weights(self) -> None:
+        refuse_conflicts(sample_weight=True, **self.keywords())
+        if not self.target.takes_weights:
+            raise ValueError(Message("Only a bound on the mean error takes $sample_weight; leave it out."))
 
     def check_classes(self, classes: int) -> None:
         self.conformity.check_classes(classes)
@@ -224,7 +237,11 @@ class RuleSpec:
         for part in state.parts:
             recipe, gate = part.for_calls(recipe, as_number), gate or part.gate(as_number)
         mark = state.temperature if state.scale_mark is None else state.scale_mark
-        return Ready(recipe, state.classes, None if mark is None else as_number(mark), gate)
+        identity = None
+        if as_number is eager_number and state.target.tracker is None:
+            numbers = np.array([*np.array(state.threshold, np.float64).flat, mark], np.float64)
+            identity = zlib.crc32(numbers.data, zlib.crc32(repr(self._identifying).encode()))
+        return Ready(recipe, state.classes, None if mark is None else as_number(mark), gate, identity)
 
     def check_stored(self, state: RuleState) -> None:
         if state.is_blank or not self.is_fitted:

@@ -96,8 +96,8 @@ class ScalingSpec:
         return self
 
     def check(self, batch: Batch) -> None:
-        if batch.beside.noise is not None or batch.beside.strata is not None:
-            raise ValueError("A scaling takes scores and labels alone; leave out noise and strata.")
+        if any(column is not None for column in batch.beside[1:]):
+            raise ValueError("A scaling takes scores and labels alone; leave out noise and strata, and sample_weight.")
 
     def watches(self, first: Batch) -> list[Watch]:
         return [score_watch(self.layout)]

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from setvalued_torch import Rule
 
 RULE_CLASSES = {combination.command: name for name, combination in RULES.items()}
+_OTHER_FLAGS = {"randomized": "--deterministic", "sample_weight": "--weight-column", "class_weight": "--like"}
 FROM_THE_FILE = ("per_stratum", "class_counts")
 """Keywords whose flag needs no value, since the score file has it."""
 
@@ -29,7 +30,7 @@ def flag_for(name: str, value: object = None) -> str:
     """
     if name == "from_logits":
         return "--logits or --probabilities" if value is None else "--logits" if value else "--probabilities"
-    flag = "--deterministic" if name == "randomized" else "--" + name.replace("_", "-")
+    flag = _OTHER_FLAGS.get(name) or "--" + name.replace("_", "-")
     is_typed = isinstance(value, str | int | float) and not isinstance(value, bool)
     return f"{flag} {str(value).removesuffix('.0')}" if is_typed else flag
 

@@ -12,7 +12,7 @@ from torch.utils.data import Dataset
 Unpack = Callable[[Any], tuple[Any, ...] | Mapping[str, Any]]
 
 LABEL_KEYS = ("labels", "label")
-STRATA_KEY = "strata"
+STRATA_KEY, WEIGHT_KEY = "strata", "sample_weight"
 _PASS_UNPACK = "Pass unpack=, a function from a batch to (inputs, labels) or (inputs, labels, strata)."
 
 
@@ -20,6 +20,7 @@ class BatchParts(NamedTuple):
     inputs: Any
     labels: Any = None
     strata: Any = None
+    sample_weight: Any = None
 
 
 def refuse_lone_batch(loader: Iterable[Any]) -> None:
@@ -64,13 +65,18 @@ def parts_of(batch: Any, network: nn.Module, unpack: Unpack | None, needs_strata
             f"A batch has {len(batch)} parts, so its inputs and labels are not plain to see. {_PASS_UNPACK}"
         )
 
-    inputs, labels, strata = parts
-    for source in (inputs, batch):
-        if strata is None and isinstance(source, Mapping):
-            strata = source.get(STRATA_KEY)
-    if isinstance(inputs, Mapping) and STRATA_KEY in inputs:
-        inputs = {key: value for key, value in inputs.items() if key != STRATA_KEY}
-    return BatchParts(inputs, labels, strata)
+    inputs, labels, strata, _ = parts
+    dicts = [source for source in (given, inputs, batch) if isinstance(source, Mapping)]
+    strata = next((source[STRATA_KEY] for source in dicts if STRATA_KEY in source), None) if strata is None else strata
+    weights = next((source[WEIGHT_KEY] for source in dicts if WEIGHT_KEY in source), None)
+    if isinstance(inputs, Mapping) and not inputs.keys().isdisjoint(_not_inputs(network)):
+        inputs = {key: value for key, value in inputs.items() if key not in _not_inputs(network)}
+    return BatchParts(inputs, labels, strata, weights)
+
+
+def _not_inputs(network: nn.Module) -> tuple[str, ...]:
+    """A network that asks for the weights by name still gets them."""
+    return (STRATA_KEY,) if WEIGHT_KEY in signature_of(network).parameters else (STRATA_KEY, WEIGHT_KEY)
 
 
 def split_off_strata(
@@ -107,7 +113,8 @@ def _is_numeric(value: Any) -> bool:
 
 def _inputs_in(batch: Mapping[str, Any], network: nn.Module) -> Any:
     """The network's inputs in a dict batch: its arrays by name, or its only array if no parameter has that name."""
-    inputs = {key: value for key, value in batch.items() if key not in (*LABEL_KEYS, STRATA_KEY) and _is_numeric(value)}
+    others = (*LABEL_KEYS, *_not_inputs(network))
+    inputs = {key: value for key, value in batch.items() if key not in others and _is_numeric(value)}
     signature = signature_of(network)
     tensors = {key: value for key, value in inputs.items() if isinstance(value, Tensor)}
     named = {key: value for key, value in inputs.items() if key in tensors or key in signature.parameters}

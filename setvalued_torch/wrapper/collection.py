@@ -31,6 +31,8 @@ class Collector:
 
     def check(self, batch: Batch) -> None:
         """The fit that takes the rows checks that they suit its rule."""
+        if batch.beside.sample_weight is not None:
+            raise ValueError("collect() would lose the loader's sample_weight; call calibrate(), or leave that out.")
 
     def watches(self, first: Batch) -> list[Watch]:
         return []
@@ -38,7 +40,7 @@ class Collector:
     def solve(self, sample: Sample) -> tuple[Any, ...]:
         own = [(scores.cpu(), *beside.map(Tensor.cpu)) for scores, beside in sample]
         blocks = [block for blocks in sample.ranks.gather(own) for block in blocks]
-        scores, labels, _, strata, examples = (
+        scores, labels, _, strata, examples, _ = (
             None if parts[0] is None else torch.cat(parts) for parts in zip(*blocks, strict=True)
         )
         assert scores is not None

@@ -98,7 +98,7 @@ class LoaderPass:
             # A call that one rank made alone would leave it waiting for the others.
             probe = None if lockstep else lambda fewer: reader.rows_in(call_network(call, fewer, (), {}))
             for position, batch in enumerate(batches):
-                inputs, labels, strata = parts_of(batch, network, self.unpack, needs_strata)
+                inputs, labels, strata, weights = parts_of(batch, network, self.unpack, needs_strata)
                 _require(labels, needs_labels, "labels", "(inputs, labels)")
                 _require(strata, needs_strata, "strata", "(inputs, labels, strata)")
                 inputs = on_device_of(network, inputs)
@@ -115,9 +115,10 @@ class LoaderPass:
                 has_warned = has_warned or warn_if_unshifted(network, inputs, rows, labels, counted)
                 samples = _sample_count(given, batches.sizes[position : position + 1], real)
                 is_time_first = padding.is_time_first or (bool(given) and samples != given[0])
-                strata = _strata_by_row(strata, shape, real, is_time_first) if needs_strata else None
+                strata = _by_row(strata, shape, real, is_time_first) if needs_strata else None
+                weights = _by_row(weights, shape, real, is_time_first)
                 scores = output if reader.is_table(output) else logits  # its columns may name the classes
-                yield RawBatch(scores, RowData(labels, strata=strata), counted, samples)
+                yield RawBatch(scores, RowData(labels, strata=strata, sample_weight=weights), counted, samples)
                 bar.update()
             if lockstep:
                 lockstep.finish()
@@ -144,13 +145,13 @@ def _length(loader: Iterable[Any]) -> int | None:
     return None
 
 
-def _strata_by_row(strata: Any, rows: Shape, real: Tensor | None, is_time_first: bool) -> Any:
-    """Spread one stratum per sample over the sample's rows, if the network flattens tokens or puts time first."""
-    if strata is None or not rows or np.ndim(strata) != 1 or len(strata) == 0:
-        return strata
-    if (samples := _sample_of_rows(len(strata), rows, real, is_time_first)) is None:
-        return strata
-    return np.asarray(strata)[samples.numpy()] if are_text(strata) else as_tensor("strata", strata)[samples]
+def _by_row(values: Any, rows: Shape, real: Tensor | None, is_time_first: bool) -> Any:
+    """Spread a sample's stratum or weight over its rows, if the network flattens tokens or puts time first."""
+    if values is None or not rows or np.ndim(values) != 1 or len(values) == 0:
+        return values
+    if (samples := _sample_of_rows(len(values), rows, real, is_time_first)) is None:
+        return values
+    return np.asarray(values)[samples.numpy()] if are_text(values) else as_tensor("values", values)[samples]
 
 
 def _sample_of_rows(count: int, rows: Shape, real: Tensor | None, is_time_first: bool) -> Tensor | None:

@@ -27,6 +27,7 @@ SAMPLES = {
     "class_counts": (4, 3, 2, 1),
     "unit": "example",
     "unfamiliar_share": 0.02,
+    "class_weight": (1.0, 1.0, 1.25, 1.0),
     "min_size": 1,
     "max_size": 3,
     "max_pointwise_error": 0.45,
@@ -75,6 +76,10 @@ def test_every_pair_of_keywords_is_fitted_or_refused(name):
         if not set(pair) <= set(RULES[name].keywords):
             with pytest.raises(TypeError, match="unexpected keyword"):
                 made(name, *pair)
+        elif set(pair) == {"guarantee", "class_weight"}:
+            assert made(name, *pair).guarantee == "plugin"
+            with pytest.raises(ValueError, match="give no pac guarantee"):
+                getattr(sv, name)(0.3, guarantee="pac", class_weight=SAMPLES["class_weight"])
         elif reason := CONFLICTS.get(pair) or CONFLICTS.get(pair[::-1]):
             with pytest.raises(ValueError, match=reason):
                 made(name, *pair)

@@ -11,12 +11,15 @@ from setvalued_torch.fitting.pipeline import Watch
 from setvalued_torch.fitting.sample import GROUP, Columns, Sample, Summary
 from setvalued_torch.inputs.arguments import number
 from setvalued_torch.inputs.batch import Batch, Block, InputLayout
+from setvalued_torch.inputs.sample_weights import effective_rows
 from setvalued_torch.inputs.spelling import listed
 from setvalued_torch.rules.guarantee import Guarantee
 from setvalued_torch.rules.loss import Loss, error_loss
 from setvalued_torch.rules.partitions import Partition, Rows, members_of
 from setvalued_torch.rules.spec import RuleSpec, RuleState, Target
+from setvalued_torch.rules.weights import weighted_thresholds
 
+FEW_MISSES = 20  # A count of so many varies by about a fifth of itself.
 _PROMISE = "$error= with $guarantee="
 
 
@@ -33,7 +36,7 @@ class MeanError(Target):
     error: float
     guarantee: str
     delta: float
-    needs_labels = True
+    needs_labels = takes_weights = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -68,9 +71,14 @@ class MeanError(Target):
         partition, rows = spec.partition.grouped(Rows(values, columns[GROUP], columns.get("examples")))
         screening, rows = spec.screening.fit(columns, rows, self.promise, partition)
         count = partition.count(sample.classes)
-        fits = [self._group_fit(rows.at(own)) for own in members_of(rows.groups, count)]
+        by_class, by_row = partition.weights(sample.classes), columns["sample_weight"]
+        is_weighted = by_class is not None or by_row is not None
         try:
-            found, sizes = self.checked(fits, partition, cap, "rows" if rows.examples is None else "examples")
+            if is_weighted:
+                found, sizes = self._weighted(rows, by_class, by_row, partition, cap)
+            else:
+                fits = [self._group_fit(rows.at(own)) for own in members_of(rows.groups, count)]
+                found, sizes = self.checked(fits, partition, cap, "rows" if rows.examples is None else "examples")
         except InfeasibleError as error:
             raise InfeasibleError(Message.of(error).prefixed(screening.caveat)) from None
         if conformity.least == 0:
@@ -79,8 +87,34 @@ class MeanError(Target):
         # Levels of difficulty that merged have no rows, and repeat the last threshold.
         if unused := math.prod(partition.shapes(sample.classes)["threshold"]) - count:
             threshold = np.pad(threshold, (0, unused), "edge")
-        fitted = replace(self, threshold=threshold.tolist(), rows=sizes)
+        fitted = replace(self, threshold=threshold.tolist(), rows=sizes, is_weighted=is_weighted or None)
         return RuleState(fitted, conformity, partition, screening, draws=first_draw)
+
+    def _weighted(
+        self, rows: Rows, by_class: np.ndarray | None, by_row: np.ndarray | None, partition: Partition, cap: int | None
+    ) -> tuple[Any, int]:
+        """One threshold, or one for each label, and the effective number of rows."""
+        if by_row is not None and np.isnan(by_row).any():
+            raise ValueError(
+                Message("Only some batches have a $sample_weight; give one with all of them, or with none.")
+            )
+        by_row = np.ones(len(rows.conformity)) if by_row is None else by_row
+        weights = by_row if by_class is None else by_row * by_class[rows.groups]
+        effective = effective_rows(weights)
+        heaviest = by_row.max() * (np.ones(1) if by_class is None else by_class)
+        found = weighted_thresholds(self.promise, rows.conformity, weights, heaviest.tolist())
+        worth = f"With these weights, the {len(weights):,} rows count as {effective:,.0f}"
+        if lacking := [escaped(partition.title(label)) for label, each in enumerate(found) if each == -math.inf]:
+            if cap is not None:
+                text = f"{worth}, and no threshold keeps {_PROMISE} within $max_size="
+                raise InfeasibleError(self._message(f"{text}. Add rows, or raise $max_size or $error.", cap))
+            outcome = "every set is full" if by_class is None else f"{listed(lacking)} will be in every set"
+            text = f"{worth}, too few for {_PROMISE}, so {outcome}. Add rows of the heaviest kinds, or raise $error."
+            warn(self._message(text), GuaranteeWarning)
+        elif effective < len(weights) / 2 and effective * self.error < FEW_MISSES:
+            text = f"{worth}, so the error may land far from $error=. Add rows of the heaviest kinds."
+            warn(self._message(text), GuaranteeWarning)
+        return found[0] if by_class is None else found, round(effective)
 
     def _group_fit(self, rows: Rows) -> GroupFit:
         beyond_cap = np.count_nonzero(rows.conformity == -math.inf) / max(1, len(rows.conformity))
@@ -131,10 +165,10 @@ def _summary(spec: RuleSpec) -> Summary:
     def of_block(block: Block) -> Columns:
         group = spec.partition.key(block, spec.layout.from_logits)
         measured = spec.conformity.measure(block, spec.recipe) | spec.screening.measure(block)
-        return measured | {GROUP: group, "examples": block.beside.examples}
+        return measured | {GROUP: group, "examples": block.beside.examples, "sample_weight": block.beside.sample_weight}
 
     examples = ("examples",) if spec.layout.unit == "example" else ()
-    return Summary((*spec.conformity.columns, GROUP, *examples, *spec.screening.columns), of_block)
+    return Summary((*spec.conformity.columns, GROUP, *examples, *spec.screening.columns, "sample_weight"), of_block)
 
 
 def _independent(rows: Rows) -> int:

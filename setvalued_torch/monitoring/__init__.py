@@ -1,0 +1,1 @@
+"""Watch a deployed rule, with or without labels."""
