@@ -62,6 +62,7 @@ def test_alarms_at_the_bound_and_beyond_it(rule, error, fewest, most):
     assert fewest <= alarms / LIVES <= most
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("factor", "alarms"), [(1, [None, None]), (2, [6031, 6503])])
 def test_known_alarms_on_cifar_100(cifar100, factor, alarms):
     logits, labels = cifar100

@@ -94,7 +94,7 @@ def test_like_weights_the_classes_and_says_that_it_is_an_estimate(capsys):
     printed = capsys.readouterr().out
     assert "grew most: class 2" in printed
     assert "an estimate" in printed
-    found = sv.SetValuedClassifier.from_calibration(None, "like.json").rule.class_weight
+    found = json.loads(Path("like.json").read_text())["arguments"]["class_weight"]
     assert found == pytest.approx(sv.estimate_shift(LOGITS, LABELS, new).class_weight.tolist())
 
 
@@ -105,7 +105,7 @@ def test_a_column_of_weights(name, capsys):
     pd.DataFrame(np.asarray(LOGITS)).add_prefix("logit_").assign(label=LABELS, w=weights).to_csv(
         "weighted.csv", index=False
     )
-    assert main(f"{FIT.replace('old.npz', name)} --temperature 1 --weight-column w -o w.json".split()) == 0
+    assert main(f"{FIT.replace('old.npz', name)} --logits --weight-column w -o w.json".split()) == 0
     rule = sv.AverageError(0.1).fit(LOGITS, LABELS, sample_weight=weights)
     assert json.loads(Path("w.json").read_text())["fitted"]["threshold"] == pytest.approx(rule.threshold, rel=1e-5)
     capsys.readouterr()
