@@ -3,6 +3,7 @@ import pickle
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
@@ -100,6 +101,20 @@ def test_other_bounds_are_watched_without_labels(rule):
 def test_it_belongs_to_one_calibration(rule, monitor):
     with pytest.raises(ValueError, match="another calibration"):
         monitor.observe(rule.fit(LOGITS[NEW], LABELS[NEW]).predict(LOGITS[OLD]))
+
+
+def test_a_mask_in_another_order_is_refused():
+    table = pd.DataFrame(LOGITS[OLD].numpy(), columns=list("abcd"))
+    rule = sv.AverageError(0.1).fit(table, LABELS[OLD])
+    with pytest.raises(ValueError, match="another order"):
+        sv.Monitor(rule).observe_labels(rule(table[list("dcba")]), LABELS[OLD])
+
+
+def test_a_state_whose_numbers_were_respelled_is_the_same(tmp_path):
+    (tmp_path / "state.json").write_text(
+        json.dumps(json.loads((FROZEN / "monitor_v1.json").read_text(), parse_int=float))
+    )
+    assert sv.Monitor.load(tmp_path / "state.json").state == sv.Monitor.load(FROZEN / "monitor_v1.json").state
 
 
 def test_a_copy_goes_on_alike_and_stays_small(rule, monitor, tmp_path):

@@ -1,4 +1,4 @@
-"""Feed a score file to the monitor in a state file, so that each file counts once, and report on it."""
+"""Feed a score file to the monitor in a state file, so that each row counts once, and report on it."""
 
 import argparse
 import hashlib
@@ -11,6 +11,7 @@ import numpy as np
 
 from setvalued_torch.cli.assessment import labels_for, predicted
 from setvalued_torch.cli.messages import notice
+from setvalued_torch.cli.recent_files import RecentFiles, digest, row_hashes
 from setvalued_torch.cli.saved_calibration import SavedCalibration
 from setvalued_torch.cli.score_checks import has_grouped_rows, labels_checked
 from setvalued_torch.errors import printable
@@ -21,7 +22,6 @@ from setvalued_torch.monitoring.monitor import Monitor
 from setvalued_torch.monitoring.state import locked
 
 FORMAT_VERSION = 1
-RECENT_FILES = 100
 _FILES = "recent_files"
 
 
@@ -70,57 +70,34 @@ def _opened(args: argparse.Namespace, calibration: SavedCalibration) -> Monitor:
 
 
 def _feed(monitor: Monitor, calibration: SavedCalibration, file: ScoreFile, stratum: str | None, is_late: bool) -> None:
-    """The monitor's metadata lists the recent files, with digests of their rows and labels and where they began."""
-    state, labels = monitor.state, labels_for(calibration.model.rule, file)
-    recent: list[dict[str, Any]] = monitor.metadata.setdefault(_FILES, [])
-    rows = _digest(file.scores.numpy().tobytes(), repr(file.files).encode())
-    earlier = [each for each in recent if each["rows"] == rows]
-    entry: dict[str, Any] = {
-        "name": file.path.name[:100],
-        "rows": rows,
-        "labels": None,
-        "changed": None,
-        "broken": None,
-    }
+    state, labels = monitor.state, labels_for(rule := calibration.model.rule, file)
     if labels is not None and state.misses is None and state.changes and not is_late:
         notice("this rule's labels cannot be watched, so only the scores are; `setvalued evaluate` tests the labels.")
         labels = None
-    if labels is not None:
-        entry["labels"], counted = _digest(labels.numpy().tobytes()), {each["labels"] for each in earlier} - {None}
-        if counted - {entry["labels"]}:
-            raise ValueError(
-                f"other labels for the rows of {file.path} were counted before, and none may count twice. Put only "
-                "the newly labelled rows in a file, and give --late-labels."
-            )
-        labels = None if counted else labels
-    are_new = not is_late and not earlier and (state.changes is not None or labels is None)
-    if labels is None and not are_new:
-        notice(f"{file.path} was counted before, and is not counted again.")
+    recent, rows = RecentFiles(monitor.metadata.setdefault(_FILES, [])), row_hashes(file)
+    entry: dict[str, Any] = {"name": file.path.name[:100], "rows": digest(rows)}
+    if not is_late and (state.changes or labels is None) and (start := recent.counted("changed", rows)) < len(rows):
+        entry["changed"] = {"digest": digest(rows), "start": state.changes and state.changes.rows}
+        monitor.observe(predicted(calibration, file.where(np.arange(len(rows)) >= start), stratum))
+    if labels is not None and len(labelled := np.flatnonzero(labels.numpy() != rule.ignore_index)):
+        answers = rows[labelled] ^ labels.numpy()[labelled].astype(np.uint64)
+        recent.refuse_relabelled(rows, answers, file.path)
+        if len(new := labelled[recent.counted("broken", answers) :]):
+            entry["broken"] = {"digest": digest(answers), "start": state.misses and state.misses.rows}
+            prediction = predicted(calibration, file.where(np.isin(np.arange(len(rows)), new)), stratum)
+            with labels_checked():
+                monitor.observe_labels(prediction, labels[new])
+    if not entry.keys() & {"changed", "broken"}:
+        notice(f"{file.path} has no rows or labels that are new, and is not counted again.")
         return
-    prediction = predicted(calibration, file, stratum)
-    if are_new:
-        entry["changed"] = state.changes and state.changes.rows
-        monitor.observe(prediction)
-    if labels is not None:
-        entry["broken"] = state.misses and state.misses.rows
-        with labels_checked():
-            monitor.observe_labels(prediction, labels)
-    recent[:] = [*recent, entry][-RECENT_FILES:]
-    if monitor.status != "quiet" and monitor.status not in monitor.metadata.setdefault("since_file", {}):
-        began = [
-            each["name"]
-            for each in recent
-            if each[monitor.status] is not None and each[monitor.status] <= monitor.since
-        ]
-        monitor.metadata["since_file"][monitor.status] = began[-1] if began else None
-
-
-def _digest(*parts: bytes) -> str:
-    return hashlib.sha256(b"".join(parts)).hexdigest()[:16]
+    recent.add(entry)
+    if monitor.since is not None:
+        began = recent.name_at(monitor.status, monitor.since)
+        monitor.metadata.setdefault("since_file", {}).setdefault(monitor.status, began)
 
 
 def _digest_of(path: Path) -> str | None:
-    return _digest(path.read_bytes()) if path.is_file() else None
+    return hashlib.sha256(path.read_bytes()).hexdigest()[:16] if path.is_file() else None
 
 
 def _since_file(monitor: Monitor) -> str | None:

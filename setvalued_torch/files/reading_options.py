@@ -20,7 +20,7 @@ class StoredReading:
         kind: "logits" or "probabilities".
         headings: Those of the scores, in the order of the classes; or the name of their array.
         left_out: The other headings that have the pattern of those, and yet were no classes.
-        roles: The headings or arrays of the "labels", "ids", "strata" and "groups".
+        roles: The headings or arrays of the "labels", "ids", "strata", "groups" and "weights".
         numeric_labels: Which of `NUMERIC_LABELS` the labels were. Several, if they all gave the same classes.
     """
 

@@ -269,8 +269,11 @@ class _Reader:
         return torch.from_numpy(stratum_indices(values, strata)), None if are_indices else strata.names
 
     def _weights(self) -> Tensor | None:
-        """Only where the flag asks for them. That a fit had weights says nothing of how later rows were drawn."""
-        if self._reading.weight_column is None or (cells := self._per_row("weights")) is None:
+        """Only from the column that the flag names, or that it named in the fit."""
+        if (
+            not (self._reading.weight_column or "weights" in self._stored.roles)
+            or (cells := self._per_row("weights")) is None
+        ):
             return None
         numbers = cells if cells.dtype.kind in "biuf" else [parse_number(str(cell)) for cell in cells]
         return torch.from_numpy(np.array(numbers, np.float64))

@@ -25,6 +25,7 @@ from setvalued_torch.monitoring.bets import Bets, Chance
 from setvalued_torch.monitoring.state import MonitorState, locked, read_document, write_document
 from setvalued_torch.rules.answers import answers_of
 from setvalued_torch.rules.judging import calibration_rows_of
+from setvalued_torch.rules.mask_guard import MaskGuard
 from setvalued_torch.rules.rule import Rule
 
 if TYPE_CHECKING:
@@ -75,6 +76,8 @@ class Monitor:
         'broken'
     """
 
+    _mask_guard = MaskGuard()  # A loaded monitor has no rule, and still knows the very masks that a rule gave out.
+
     def __init__(
         self,
         rule: Any,
@@ -101,6 +104,7 @@ class Monitor:
             cuts=[],
             metadata={},
         )
+        self._mask_guard = rule.mask_guard
         self._on_disk: dict[Path, Any] = {}
         """What each file held when this monitor last read or wrote it."""
         if reference is not None:
@@ -186,6 +190,8 @@ class Monitor:
             if isinstance(prediction, Prediction):
                 self._check_origin(prediction, may_be_tracked=False)
             sets = prediction if isinstance(prediction, Prediction) else as_mask(prediction, state.layout.dim)
+            if isinstance(sets, Tensor):
+                self._mask_guard.check(sets, needs_labels=True, has_labels=True)
             answers = answers_of(sets, labels, state.layout, names=None, needs_labels=True)
             if answers.counted.ndim > 1 and state.layout.unit is None:
                 warn(

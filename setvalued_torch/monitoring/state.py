@@ -56,6 +56,7 @@ class MonitorState:
         content = document.get("state")
         if version != VERSION or not isinstance(content, dict) or document.get("checksum") != _checksum(content):
             raise ValueError(f"{source} is damaged or was edited; restore it, or start a new monitor in another file.")
+        content = json.loads(json.dumps(content), parse_float=_whole_if_it_is) | {"metadata": content["metadata"]}
         tests: dict[str, Any] = {
             name: content[name] and Bets.from_json(content[name]) for name in ("misses", "changes")
         }
@@ -72,6 +73,10 @@ def read_document(path: str | os.PathLike[str]) -> Any:
 def write_document(document: dict[str, Any], path: str | os.PathLike[str]) -> None:
     with atomic_path(path) as draft:
         draft.write_text(json.dumps(document) + "\n", encoding="utf-8")
+
+
+def _whole_if_it_is(text: str) -> float:
+    return int(value) if (value := float(text)).is_integer() and abs(value) < 2**53 else value
 
 
 def _checksum(content: dict[str, Any]) -> str:

@@ -57,12 +57,19 @@ def test_from_quiet_to_changed_to_broken(watch):
 
 
 def test_rows_and_labels_count_once(watch):
-    some = np.where(np.arange(2000) < 300, NEW_LABELS, -100)
+    some = np.where(np.arange(2000) % 4 == 0, NEW_LABELS, -100)
     watch(logits=NEW)
     watch(logits=NEW, labels=some)
     assert "not counted again" in watch("", "copy.npz", logits=NEW, labels=some)[1]
+    watch("--late-labels", logits=NEW[::4], labels=NEW_LABELS[::4])
     status, text = watch("", logits=NEW, labels=NEW_LABELS)
-    assert (status, "only the newly labelled rows" in text, counted()) == (1, True, (2000, 300))
+    assert (status, "only the newly labelled rows" in text, counted()) == (1, True, (2000, 500))
+
+
+def test_a_log_that_grows_or_is_sorted_counts_once(watch):
+    for rows in (np.arange(100), np.arange(300), np.arange(300)[::-1], np.arange(450)):
+        watch(logits=np.asarray(NEW)[rows], labels=np.asarray(NEW_LABELS)[rows])
+        assert counted() == (len(rows), len(rows))
 
 
 def test_a_new_fit_needs_a_new_state(watch):
@@ -109,6 +116,6 @@ def test_a_column_of_weights(name, capsys):
     rule = sv.AverageError(0.1).fit(LOGITS, LABELS, sample_weight=weights)
     assert json.loads(Path("w.json").read_text())["fitted"]["threshold"] == pytest.approx(rule.threshold, rel=1e-5)
     capsys.readouterr()
-    assert main(f"evaluate w.json {name} --weight-column w --json".split()) == 0
+    assert main(f"evaluate w.json {name} --json".split()) == 0
     error = sv.evaluate(rule(LOGITS), LABELS, sample_weight=weights).error
     assert json.loads(capsys.readouterr().out)["error"] == pytest.approx(error, abs=0.003)

@@ -5,6 +5,7 @@ import pickle
 from fractions import Fraction
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from torch import nn
@@ -108,6 +109,11 @@ def test_a_bad_weight_is_refused(bad):
 def test_what_weights_cannot_do_is_refused(action, reason):
     with pytest.raises(ValueError, match=reason):
         action()
+
+
+def test_a_series_in_another_order_warns():
+    with pytest.warns(sv.InputWarning, match="sort_index"):
+        weighted(pd.Series(WEIGHTS.numpy()).sort_values())
 
 
 def test_few_effective_rows_warn():
