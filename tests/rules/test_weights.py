@@ -68,7 +68,7 @@ def fit_a_share(rank, folder):
     rule = sv.AverageError(0.1, class_weight=BY_CLASS)
     for batch in batches(torch.arange(600).split([130, 470])[rank]):
         rule.update(batch["scores"], batch["labels"], sample_weight=batch["sample_weight"])
-    return rule.finalize().threshold.tolist()
+    return rule.finalize(sync=True).threshold.tolist()
 
 
 @pytest.mark.slow
