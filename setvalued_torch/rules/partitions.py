@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -118,12 +118,11 @@ class Partition(Part):
 
 
 @dataclass(frozen=True)
-class ByClass(Partition):
-    per_class: bool = True
-    class_names: Sequence[Any] | None = None
-    """For the messages of a fit."""
-    name, singular, plural = "class", "class", "classes"
-    when_short = "are in every set"
+class ClassThresholds(Partition):
+    """A threshold for each class, whether or not each has a bound of its own."""
+
+    class_names: Sequence[Any] | None = field(default=None, kw_only=True)
+    name = "class"
     room = ROOM_BY_CLASS
     tells_classes_apart = True
 
@@ -138,6 +137,13 @@ class ByClass(Partition):
 
     def key(self, block: Block, from_logits: bool) -> Tensor:
         return block.beside.labels.int()
+
+
+@dataclass(frozen=True)
+class ByClass(ClassThresholds):
+    per_class: bool = True
+    singular, plural = "class", "classes"
+    when_short = "are in every set"
 
     def key_of_labels(self, block: Block, rows: Tensor, columns: Tensor) -> Tensor:
         return columns

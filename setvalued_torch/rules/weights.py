@@ -2,22 +2,19 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any, Self
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from torch import Tensor
 
 from setvalued_torch.errors import Message, escaped
-from setvalued_torch.fitting.state_encoding import ROOM_BY_CLASS
 from setvalued_torch.inputs.arguments import as_typed
-from setvalued_torch.inputs.batch import Batch, Block
+from setvalued_torch.inputs.batch import Batch
 from setvalued_torch.inputs.classes import Classes
-from setvalued_torch.inputs.named_values import Names
 from setvalued_torch.inputs.spelling import parse_whole_number
 from setvalued_torch.rules.combinations import refuse_conflicts
 from setvalued_torch.rules.guarantee import Guarantee, clear_of_ties
-from setvalued_torch.rules.partitions import Partition, partition_for
+from setvalued_torch.rules.partitions import ClassThresholds, Partition, partition_for
 
 _NEIGHBOURS = 4  # on each side, which is enough to see whether a value is tied
 
@@ -44,30 +41,14 @@ def weighted_thresholds(
 
 
 @dataclass(frozen=True)
-class WeightedClasses(Partition):
+class WeightedClasses(ClassThresholds):
     """The bound is on all rows together. Each label has its own threshold, since a new row would have its weight."""
 
     class_weight: tuple[float, ...] | dict[str, float]
-    class_names: Sequence[Any] | None = None
-    name = "class"
-    room = ROOM_BY_CLASS
-    tells_classes_apart = True
-
-    def with_names(self, names: Names) -> Self:
-        return replace(self, class_names=names.classes)
-
-    def title(self, group: int) -> str:
-        return str(self.class_names[group] if self.class_names else group)
-
-    def shapes(self, classes: int) -> dict[str, tuple[int, ...]]:
-        return {"threshold": (classes,)}
 
     def check(self, batch: Batch) -> None:
         super().check(batch)
         self.weights(batch.rows.shape[-1])
-
-    def key(self, block: Block, from_logits: bool) -> Tensor:
-        return block.beside.labels.int()
 
     def weights(self, classes: int) -> np.ndarray:
         if not isinstance(given := self.class_weight, dict):
