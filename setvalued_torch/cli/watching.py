@@ -32,15 +32,14 @@ def watched(args: argparse.Namespace, reading: ReadingOptions) -> Monitor:
         file.require_labels("--late-labels")
     with locked(args.state):
         monitor = _opened(args, calibration)
-        if args.reference and not (
-            monitor.state.changes and monitor.metadata.get("reference") == _digest_of(args.reference)
-        ):
+        content = args.reference and _digest_of(args.reference)
+        if args.reference and not (monitor.state.changes and monitor.metadata.get("reference") == content):
             usual = ReadingOptions(class_names=reading.class_names, report=reading.report)
             reference = _independent_rows(calibration.read_scores(args.reference, usual, with_labels=False))
             monitor.take_reference(
                 predicted(calibration, reference, None if reference.strata is not None else args.stratum)
             )
-            monitor.metadata["reference"] = _digest_of(args.reference)
+            monitor.metadata["reference"] = content
         _feed(monitor, calibration, file, args.stratum, args.late_labels)
         monitor.save(args.state)
     return monitor
