@@ -28,6 +28,7 @@ from benchmarks import (
     variants,
 )
 from benchmarks.workloads import imagenet_like
+from setvalued_torch.kernels import cpu
 
 SECTIONS = (
     "peers",
@@ -40,6 +41,7 @@ SECTIONS = (
     "variants",
     "compiled",
     "portable",
+    "onnx",
     "start",
     "scaling",
     "streaming",
@@ -81,6 +83,7 @@ def hardware(device: torch.device) -> str:
 def main() -> None:
     args = parse_arguments()
     torch.set_num_threads(args.threads)
+    cpu.PATIENCE = 0  # The section "start" has a process's first calls, and the others have those that come later.
     rows = imagenet_like(args.rows, args.scores).to(args.device)
     sections: dict[str, Callable[[], Iterable[str]]] = {
         "peers": lambda: peers.run(rows, args.rounds),
@@ -93,6 +96,7 @@ def main() -> None:
         "variants": lambda: variants.run(rows, args.rounds),
         "compiled": lambda: graphs.run_compiled(rows, args.rounds),
         "portable": lambda: graphs.run_portable(rows, args.rounds),
+        "onnx": lambda: graphs.run_onnx(rows, args.rounds),
         "start": start.run,
         "scaling": lambda: shapes.run_scaling(rows, args.rounds),
         "streaming": lambda: streaming.run(args.rows, args.device),

@@ -8,7 +8,10 @@ import pytest
 import torch
 from hypothesis import settings
 
+from setvalued_torch.kernels import cpu
 from tests.catalogue import use_portable_kernels
+
+cpu.PATIENCE = 0  # or the small inputs of most tests would never reach the compiled loops
 
 settings.register_profile("quick", derandomize=True, max_examples=40, deadline=None, database=None)
 settings.load_profile("quick")

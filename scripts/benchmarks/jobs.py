@@ -25,6 +25,8 @@ class Job(NamedTuple):
     noise: tuple[Tensor, ...] = ()
     exact: Call | None = None
     """The answer to agree with, where `plain` gets ties wrong."""
+    plain_rule: Callable[..., Tensor] | None = None
+    """What `plain` calls, with the arguments of `rule`."""
 
     def check(self, name: str) -> None:
         check_agreement(name, self.ours(), (self.exact or self.plain)(), self.tolerance)
@@ -52,33 +54,28 @@ def predictions(rows: Rows, calibration: Rows) -> dict[str, Job]:
     ranks = torch.arange(1, logits.shape[dim] + 1, device=logits.device)
     penalties = (PENALTY * (ranks - K_REG).clamp(min=0)).view(-1, *[1] * (logits.ndim - 1 - dim % logits.ndim))
 
-    def by_sort(passes: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+    def by_sort(logits: Tensor, passes: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
         ranked, order = logits.softmax(dim, torch.float32).sort(dim, descending=True)
         return torch.zeros_like(logits, dtype=torch.bool).scatter_(dim, order, passes(ranked.cumsum(dim), ranked))
 
-    def adaptive(rule: sv.APS, penalty: Tensor | None) -> Job:
-        rest, most = 1 - noise.unsqueeze(dim), rule.threshold
-        bound = most if penalty is None else most - penalty
-        plain = partial(by_sort, lambda mass, p: mass - rest * p <= bound)
-        return Job(lambda: rule(logits, noise), plain, rule, ties, (noise,))
+    def adaptive(bound: Any) -> Callable[[Tensor, Tensor], Tensor]:
+        return lambda logits, u: by_sort(logits, lambda mass, p: mass - (1 - u.unsqueeze(dim)) * p <= bound)
+
+    def job(rule: sv.Rule, plain: Callable[..., Tensor], tolerance: float, *noise: Tensor) -> Job:
+        return Job(partial(rule, logits, *noise), partial(plain, logits, *noise), rule, tolerance, noise, None, plain)
 
     # Plain PyTorch puts equal logits in any order, and bfloat16 has many.
     ties = 1e-4 if logits.dtype == torch.float32 else 1e-2
     return {
-        "threshold": Job(
-            lambda: by_threshold(logits), lambda: logits.softmax(dim, torch.float32) >= threshold, by_threshold
-        ),
-        "top-k": Job(
-            lambda: top_k(logits),
-            lambda: torch.zeros_like(logits, dtype=torch.bool).scatter_(dim, logits.topk(K, dim).indices, True),
+        "threshold": job(by_threshold, lambda x: x.softmax(dim, torch.float32) >= threshold, 1e-4),
+        "top-k": job(
             top_k,
+            lambda x: torch.zeros_like(x, dtype=torch.bool).scatter_(dim, x.topk(K, dim).indices, True),
             ties / 10,
         ),
-        "point-wise": Job(
-            lambda: pointwise(logits), lambda: by_sort(lambda mass, p: mass - p < 1 - ERROR), pointwise, ties
-        ),
-        "APS": adaptive(aps, None),
-        "RAPS": adaptive(raps, penalties),
+        "point-wise": job(pointwise, lambda x: by_sort(x, lambda mass, p: mass - p < 1 - ERROR), ties),
+        "APS": job(aps, adaptive(aps.threshold), ties, noise),
+        "RAPS": job(raps, adaptive(raps.threshold - penalties), ties, noise),
     }
 
 

@@ -10,19 +10,19 @@ import torch
 from torch import Tensor
 
 from setvalued_torch.cli.messages import notice
-from setvalued_torch.cli.predictions import converted_for_rule
+from setvalued_torch.cli.predictions import block_predictions
 from setvalued_torch.cli.saved_calibration import SavedCalibration
-from setvalued_torch.cli.score_checks import has_grouped_rows, labels_checked, require_groups, stratum_names
+from setvalued_torch.cli.score_checks import has_grouped_rows, require_groups, stratum_names
 from setvalued_torch.errors import Message
 from setvalued_torch.evaluation.evaluation import doubling_bands
 from setvalued_torch.evaluation.outcomes import Outcomes, set_outcomes, totals_by, weights_of, wilson_interval
-from setvalued_torch.evaluation.prediction import Prediction
 from setvalued_torch.evaluation.verdict import Verdict
 from setvalued_torch.files.score_file import ScoreFile
 from setvalued_torch.inputs.arrays import NEW_CLASS
 from setvalued_torch.inputs.class_names import index_strings
 from setvalued_torch.inputs.labels import IGNORE_INDEX
 from setvalued_torch.kernels.sets import row_difficulty
+from setvalued_torch.rules.judging import verdict_on
 from setvalued_torch.rules.partitions import difficulty_levels
 from setvalued_torch.rules.rule import Rule
 from setvalued_torch.study.rule_flags import flag_for, flags_of
@@ -73,23 +73,27 @@ class _Grouping(NamedTuple):
     names: Sequence[str]
 
 
-def judged_prediction(
+class JudgedSets(NamedTuple):
+    sets: Tensor
+    difficulty: Tensor
+    """Each row's. It is 0 where a row has several true labels."""
+    verdict: Verdict | None
+
+
+def judged_sets(
     calibration: SavedCalibration, file: ScoreFile, stratum: str | None, calibration_rows: int | None
-) -> tuple[Prediction, Verdict | None]:
+) -> JudgedSets:
+    """Of each block's prediction, only the sets are kept, and a number for each row."""
     rule, strata = calibration.model.rule, calibration.strata_of(file, stratum)
     labels = labels_for(rule, file)
     if (loss := rule.fit_spec.loss) and loss.needs_labels:
         replace(file, labels=labels).require_labels(f"A bound on the {loss.name}")
-    prediction = predicted(calibration, file, stratum)
-    with labels_checked():
-        return prediction, _verdict(rule, prediction, labels, strata, file, calibration_rows)
-
-
-def predicted(calibration: SavedCalibration, file: ScoreFile, stratum: str | None) -> Prediction:
-    model, strata = calibration.model, calibration.strata_of(file, stratum)
-    scores = converted_for_rule(file.scores, file.from_logits, model.rule)
-    prediction = model.predict(scores) if strata is None else model.predict(scores, strata=strata)
-    return prediction.with_names(calibration.class_names)  # As strings, or the labels would be read as names.
+    found = JudgedSets(torch.empty_like(file.scores, dtype=torch.bool), file.scores.new_zeros(len(file.scores)), None)
+    for rows, block in block_predictions(calibration.model, file.scores, file.from_logits, strata):
+        found.sets[rows] = block.sets
+        if not file.multilabel:
+            found.difficulty[rows] = row_difficulty(block.scores, rule.from_logits)
+    return found._replace(verdict=_verdict(rule, found, labels, strata, file, calibration_rows))
 
 
 def labels_for(rule: Rule, file: ScoreFile) -> Tensor | None:
@@ -101,11 +105,11 @@ def labels_for(rule: Rule, file: ScoreFile) -> Tensor | None:
 def assess(
     calibration: SavedCalibration, file: ScoreFile, stratum: str | None, calibration_rows: int | None
 ) -> Assessment:
-    prediction, verdict = judged_prediction(calibration, file, stratum, calibration_rows)
+    sets, difficulty, verdict = judged_sets(calibration, file, stratum, calibration_rows)
     rule, strata, scores = calibration.model.rule, calibration.strata_of(file, stratum), file.scores
     labels, loss = labels_for(rule, file), rule.fit_spec.loss
 
-    groupings = {"difficulty": _levels(rule, prediction)}
+    groupings = {"difficulty": _levels(rule, difficulty)}
     if labels is not None:
         names = file.class_names or index_strings(file.scores.shape[1])
         groupings["class"] = _Grouping(labels.where(labels != NEW_CLASS, len(names)), [*names, "(new classes)"])
@@ -116,9 +120,9 @@ def assess(
 
     all_zero = torch.zeros(len(scores), dtype=torch.int64)
     if labels is None:  # Any class will do for counting sizes. The errors are then left out.
-        outcomes = set_outcomes(prediction.sets, all_zero, -1, IGNORE_INDEX)
+        outcomes = set_outcomes(sets, all_zero, -1, IGNORE_INDEX)
     else:
-        outcomes = set_outcomes(prediction.sets, labels, -1, rule.ignore_index)
+        outcomes = set_outcomes(sets, labels, -1, rule.ignore_index)
     weights = None if file.weights is None else weights_of(outcomes, file.weights)
     groups: dict[str, list[GroupFigures]] = {"class": [], "stratum": [], "difficulty": [], "size": []}
     groupings["size"] = _size_bands(outcomes)
@@ -145,7 +149,7 @@ def assess(
 
 
 def _verdict(
-    rule: Rule, prediction: Prediction, labels: Tensor | None, strata: Tensor | None, file: ScoreFile, rows: int | None
+    rule: Rule, found: JudgedSets, labels: Tensor | None, strata: Tensor | None, file: ScoreFile, rows: int | None
 ) -> Verdict | None:
     if rule.fit_spec.loss is None:
         return None
@@ -157,9 +161,9 @@ def _verdict(
             labels.masked_fill(file.is_blank, 0),
             int(file.is_blank.sum()),
         )  # Any class makes them count.
-    verdict = rule.judge(
-        prediction, labels, strata=strata, examples=examples, calibration_rows=rows, sample_weight=file.weights
-    )
+    answers = rule.fit_spec.loss.answers(found.sets, labels, rule.fit_spec.layout, names=None)
+    answers = answers._replace(difficulty=lambda: found.difficulty)
+    verdict = verdict_on(answers, rule.fit_spec, rule.fitted.state, strata, examples, rows, file.weights)
     if rows is not None and rule.fitted.state.target.rows is not None:
         notice("the calibration knows its number of rows, so --calibration-rows was not used.")
     assumed = [text.spelt(flag_for) if isinstance(text, Message) else text for text in verdict.assumed]
@@ -172,13 +176,11 @@ def _verdict(
     return replace(verdict, assumed=tuple(assumed))
 
 
-def _levels(rule: Rule, prediction: Prediction) -> _Grouping:
+def _levels(rule: Rule, difficulty: Tensor) -> _Grouping:
     """Each row's level of difficulty: as the rule cuts them, if it does, or else in equal shares of these rows."""
-    scores, recipe = prediction.scores, rule.ready().recipe
-    if recipe.edges is not None:
-        levels = difficulty_levels(scores, recipe)
+    if (recipe := rule.ready().recipe).edges is not None:
+        levels = difficulty_levels(difficulty, recipe)
     else:
-        difficulty = row_difficulty(scores, rule.from_logits)
         edges = np.quantile(difficulty.numpy(), np.arange(1, LEVELS) / LEVELS, method="lower")
         levels = torch.from_numpy(np.unique(edges).searchsorted(difficulty.numpy()))
     return _Grouping(levels, index_strings(int(levels.max()) + 1))

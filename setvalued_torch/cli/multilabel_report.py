@@ -6,11 +6,10 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from setvalued_torch.cli.assessment import judged_prediction
+from setvalued_torch.cli.assessment import judged_sets
 from setvalued_torch.cli.assessment_report import FORMAT_VERSION, verdict_entry
 from setvalued_torch.cli.messages import counted
 from setvalued_torch.cli.saved_calibration import SavedCalibration
@@ -22,6 +21,7 @@ from setvalued_torch.evaluation.verdict import Verdict
 from setvalued_torch.files.score_file import ScoreFile
 from setvalued_torch.inputs.class_names import index_strings
 from setvalued_torch.inputs.labels import IGNORE_INDEX
+from setvalued_torch.kernels.blocks import true_counts
 from setvalued_torch.rules.partitions import members_of
 from setvalued_torch.rules.rule import Rule
 from setvalued_torch.study.rule_flags import flags_of
@@ -45,8 +45,8 @@ def report(
     calibration: SavedCalibration, file: ScoreFile, stratum: str | None, calibration_rows: int | None, as_json: bool
 ) -> tuple[str, Verdict | None]:
     rule = calibration.model.rule
-    prediction, verdict = judged_prediction(calibration, file, stratum, calibration_rows)
-    sets, names = prediction.sets, file.class_names or index_strings(file.scores.shape[1])
+    sets, _, verdict = judged_sets(calibration, file, stratum, calibration_rows)
+    names = file.class_names or index_strings(file.scores.shape[1])
     result = measured(rule, sets, file)
     group_names = calibration.stratum_names or names
     # A verdict calls a group by its number.
@@ -57,7 +57,7 @@ def report(
         figures = _figures(result, sets, names, outcomes)
         return json.dumps(document | figures | {"verdict": verdict_entry(verdict)}, indent=2, allow_nan=False), verdict
     heading = f"{calibration.path} ({flags_of(rule)}) on {counted(len(sets), 'row')} of {file.path}"
-    body = repr(result) if result else f"mean size  {int(sets.sum()) / len(sets):.2f}"
+    body = repr(result) if result else f"mean size  {true_counts(sets).double().mean():.2f}"
     return "\n".join([printable(heading), body, "", *map(printable, _conclusion(verdict, judged))]), verdict
 
 
@@ -72,7 +72,7 @@ def _figures(
             for name, count, error, false in rows
         ]
 
-    sizes = torch.count_nonzero(sets, 1).double()
+    sizes = true_counts(sets).double()
     of_sets = {"mean_size": float(sizes.mean()), "empty_share": float((sizes == 0).double().mean())}
     if result is None:
         return (

@@ -57,8 +57,8 @@ def predicted_sets(model: SetValuedClassifier, scored: ScoredRows, strata: Tenso
         for pairs, index, chance, mark in zip(sets, indices, chances, marks, strict=True):
             yield [member(*pair) for pair in pairs], member(index, chance) if chance >= 0 else None, mark
 
-    blocks = _predictions(model, scores, from_logits, strata)
-    for row, found in enumerate(each for block in blocks for each in rows_of(block)):
+    blocks = block_predictions(model, scores, from_logits, strata)
+    for row, found in enumerate(each for _, block in blocks for each in rows_of(block)):
         yield PredictedSet(row, files[row] if files else None, *found)
 
 
@@ -72,17 +72,20 @@ def converted_for_rule(scores: Tensor, from_logits: bool, rule: Rule) -> Tensor:
     return (binary_logits if rule.multilabel else logits_of)(scores, from_logits)
 
 
-def _predictions(
+def prediction_of(model: SetValuedClassifier, scores: Tensor, from_logits: bool, strata: Tensor | None) -> Prediction:
+    scores = converted_for_rule(scores, from_logits, model.rule)
+    return model.predict(scores) if strata is None else model.predict(scores, strata=strata)
+
+
+def block_predictions(
     model: SetValuedClassifier, scores: Tensor, from_logits: bool, strata: Tensor | None
-) -> Iterator[Prediction]:
+) -> Iterator[tuple[slice, Prediction]]:
     """A block of rows at a time. `strata` is a number for each row, or a single number for all of them."""
     step = max(1, _BLOCK_ENTRIES // scores.shape[1])
     for start in range(0, len(scores), step):
-        block = converted_for_rule(scores[start : start + step], from_logits, model.rule)
-        if strata is None:
-            yield model.predict(block)
-        else:
-            yield model.predict(block, strata=strata.expand(len(scores))[start : start + step])
+        rows = slice(start, start + step)
+        own = None if strata is None else strata.expand(len(scores))[rows]
+        yield rows, prediction_of(model, scores[rows], from_logits, own)
 
 
 def write_text(sets: Iterable[PredictedSet], stream: TextIO) -> None:

@@ -9,12 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from setvalued_torch.cli.assessment import labels_for, predicted
+from setvalued_torch.cli.assessment import labels_for
 from setvalued_torch.cli.messages import notice
+from setvalued_torch.cli.predictions import prediction_of
 from setvalued_torch.cli.recent_files import RecentFiles, digest, row_hashes
 from setvalued_torch.cli.saved_calibration import SavedCalibration
 from setvalued_torch.cli.score_checks import has_grouped_rows, labels_checked
 from setvalued_torch.errors import printable
+from setvalued_torch.evaluation.prediction import Prediction
 from setvalued_torch.files.reading_options import ReadingOptions
 from setvalued_torch.files.score_file import ScoreFile
 from setvalued_torch.monitoring.bets import Bets
@@ -37,7 +39,7 @@ def watched(args: argparse.Namespace, reading: ReadingOptions) -> Monitor:
             usual = ReadingOptions(class_names=reading.class_names, report=reading.report)
             reference = _independent_rows(calibration.read_scores(args.reference, usual, with_labels=False))
             monitor.take_reference(
-                predicted(calibration, reference, None if reference.strata is not None else args.stratum)
+                _predicted(calibration, reference, None if reference.strata is not None else args.stratum)
             )
             monitor.metadata["reference"] = content
         _feed(monitor, calibration, file, args.stratum, args.late_labels)
@@ -77,13 +79,13 @@ def _feed(monitor: Monitor, calibration: SavedCalibration, file: ScoreFile, stra
     entry: dict[str, Any] = {"name": file.path.name[:100], "rows": digest(rows)}
     if not is_late and (state.changes or labels is None) and (start := recent.counted("changed", rows)) < len(rows):
         entry["changed"] = {"digest": digest(rows), "start": state.changes and state.changes.rows}
-        monitor.observe(predicted(calibration, file.where(np.arange(len(rows)) >= start), stratum))
+        monitor.observe(_predicted(calibration, file.where(np.arange(len(rows)) >= start), stratum))
     if labels is not None and len(labelled := np.flatnonzero(labels.numpy() != rule.ignore_index)):
         answers = rows[labelled] ^ labels.numpy()[labelled].astype(np.uint64)
         recent.refuse_relabelled(rows, answers, file.path)
         if len(new := labelled[recent.counted("broken", answers) :]):
             entry["broken"] = {"digest": digest(answers), "start": state.misses and state.misses.rows}
-            prediction = predicted(calibration, file.where(np.isin(np.arange(len(rows)), new)), stratum)
+            prediction = _predicted(calibration, file.where(np.isin(np.arange(len(rows)), new)), stratum)
             with labels_checked():
                 monitor.observe_labels(prediction, labels[new])
     if not entry.keys() & {"changed", "broken"}:
@@ -93,6 +95,11 @@ def _feed(monitor: Monitor, calibration: SavedCalibration, file: ScoreFile, stra
     if monitor.since is not None:
         began = recent.name_at(monitor.status, monitor.since)
         monitor.metadata.setdefault("since_file", {}).setdefault(monitor.status, began)
+
+
+def _predicted(calibration: SavedCalibration, file: ScoreFile, stratum: str | None) -> Prediction:
+    prediction = prediction_of(calibration.model, file.scores, file.from_logits, calibration.strata_of(file, stratum))
+    return prediction.with_names(calibration.class_names)  # As strings, or the labels would be read as names.
 
 
 def _digest_of(path: Path) -> str | None:

@@ -93,23 +93,24 @@ def sets_and_truth(
 
 def label_outcomes(mask: Tensor, truth: Tensor, unit: str | None) -> LabelOutcomes:
     classes, rows_of_an_input = mask.shape[-1], math.prod(mask.shape[1:-1]) if unit == "example" else 1
-    by_input, by_label, empty_sets = [], [], 0
+    shape = mask.shape[: 1 if unit == "example" and mask.ndim > 1 else -1]
+    by_input, by_label = (
+        torch.zeros(len(Shares._fields), count, dtype=torch.float64, device="cpu") for count in (shape.numel(), classes)
+    )
+    done = empty_sets = 0
     for index in block_indices(mask, max(block_rows(mask) // 4, rows_of_an_input)):
         own, labels = (each[index].reshape(-1, rows_of_an_input, classes) for each in (mask, truth))
         counts = (labels != UNKNOWN).any(-1, keepdim=True)
         own, is_true = own & counts, labels == 1
         kinds = is_true, is_true & ~own, own & (labels != UNKNOWN), own & (labels == 0), counts.expand_as(own), own
         true, missed, given, false, rows, sizes = (each.sum(1).cpu() for each in kinds)
-        by_label.append(Shares.of(true, missed, given, false, rows, sizes).total())
-        by_input.append(Shares.of(true.sum(1), missed.sum(1), given.sum(1), false.sum(1), rows[:, 0], sizes.sum(1)))
+        by_label += torch.stack(Shares.of(true, missed, given, false, rows, sizes).total())
+        of_inputs = Shares.of(true.sum(1), missed.sum(1), given.sum(1), false.sum(1), rows[:, 0], sizes.sum(1))
+        by_input[:, done : done + len(own)] = torch.stack(of_inputs)
+        done += len(own)
         empty_sets += int((counts & ~own.any(-1, keepdim=True)).sum())
-    if not by_input:  # An empty batch, as a metric may get.
-        nothing = Shares(*torch.zeros(len(Shares._fields), 0, classes, dtype=torch.float64, device="cpu"))
-        by_input, by_label = [Shares(*(each.sum(1) for each in nothing))], [nothing.total()]
-    inputs = Shares(*map(torch.cat, zip(*by_input, strict=True)))
-    labels_total = Shares(*map(torch.stack, zip(*by_label, strict=True))).total()
-    counted = (inputs.inputs > 0).view(mask.shape[: 1 if unit == "example" and mask.ndim > 1 else -1])
-    return LabelOutcomes(Shares(*(each[counted.view(-1)] for each in inputs)), labels_total, counted, empty_sets)
+    counted = Shares(*by_input).inputs > 0
+    return LabelOutcomes(Shares(*by_input[:, counted]), Shares(*by_label), counted.view(shape), empty_sets)
 
 
 @public

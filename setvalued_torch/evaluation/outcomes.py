@@ -12,7 +12,7 @@ from setvalued_torch.evaluation.prediction import Prediction
 from setvalued_torch.inputs.arrays import NEW_CLASS, Array, as_mask, checked_labels
 from setvalued_torch.inputs.sample_weights import checked_weights, effective_rows
 from setvalued_torch.kernels.arithmetic import at_label
-from setvalued_torch.kernels.blocks import block_at, block_indices
+from setvalued_torch.kernels.blocks import true_counts
 
 
 class Outcomes(NamedTuple):
@@ -101,9 +101,7 @@ def set_outcomes(
     is_class = counted & (indices != NEW_CLASS)
     hits = at_label(rows, indices.where(is_class, 0)).squeeze(-1) & is_class
     indices = indices.where(is_class, classes)
-    # By blocks, since summing a mask first widens all of it to int64.
-    sizes = torch.cat([indices.new_empty(0), *(block_at(rows, index).sum(-1) for index in block_indices(rows))])
-    return Outcomes(indices[counted], hits[counted], sizes[counted.reshape(-1)], classes, counted, rows)
+    return Outcomes(indices[counted], hits[counted], true_counts(rows)[counted], classes, counted, rows)
 
 
 def weights_of(outcomes: Outcomes, sample_weight: Array) -> Tensor:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from copy import copy
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from itertools import zip_longest
 from typing import Any, Protocol, Self, cast
 
@@ -84,6 +84,7 @@ class PendingFit[Result]:
         self._watches: list[Watch] = []
         self._spill = Spill()
         self._borrowed: Callable[[], Iterator[Block]] | None = None
+        self._check_borrowed: Callable[[], None] = lambda: None
         self._batches, self._is_on_cpu = 0, True
 
     def add(self, given: RawBatch, *, defers_errors: bool = False) -> None:
@@ -96,6 +97,7 @@ class PendingFit[Result]:
             self._watches = list(map(copy, self._watches))
             batch, strata = self._checked(given, is_whole=False)
             self._count(batch, strata)
+            batch.check_all()
             summary = self.solver.summary
             self._spill.add(lambda index: _to_spill(self._block(batch, index, is_new=True), summary), batch.indices())
         except BaseException as error:
@@ -105,26 +107,26 @@ class PendingFit[Result]:
             self.failure = self.failure or error.with_traceback(None)
 
     def borrow(self, given: RawBatch) -> None:
-        """Take these rows as the whole sample, without a copy. Each block is checked when it is first read."""
+        """Take these rows as the whole sample, without a copy."""
         if self.solver.summary and self.solver.summary.is_read_often:
             self.add(given)
             return
         batch, strata = self._checked(given, is_whole=True)
         self._count(batch, strata)
-        rows, checked = batch.rows, set()
-        needs_no_copy = (
-            batch.from_logits and batch.counted is None and rows.is_contiguous() and rows.dtype == torch.float32
-        )
-        indices = batch.indices(rows_of_a_task(rows) if needs_no_copy and self._suits_threads() else None)
+        needs_no_copy = batch.from_logits and batch.counted is None
+        indices = batch.indices(rows_of_a_task(batch.rows) if needs_no_copy and self._suits_threads() else None)
+        watched = set()
 
         def read() -> Iterator[Block]:
             for position, index in enumerate(indices):
-                block = self._block(batch, index, is_new=position not in checked)
-                checked.add(position)
+                block = self._block(batch, index, is_new=position not in watched)
+                watched.add(position)
                 if len(block.scores):
                     yield block
 
-        self._borrowed = read
+        self._borrowed, self._check_borrowed = read, cache(batch.check_all)
+        if not (batch.from_logits and self._is_on_cpu) or batch.multilabel or self.solver.calls_user:
+            self._check_borrowed()  # Only a softmax of ours shows a bad row in its result.
 
     def sample(self, ranks: Ranks) -> Sample:
         if self.failure is not None:
@@ -140,8 +142,8 @@ class PendingFit[Result]:
         if summary and not self._borrowed:
             return Sample.pooled(partial(self._spilled_columns, summary, places), self.count, self.classes, ranks)
         sample = Sample.pooled(self._borrowed or partial(self._spilled_blocks, places), self.count, self.classes, ranks)
-        sample = replace(sample, is_threaded=self._suits_threads())
-        return sample.map(summary.of_block) if summary else sample
+        sample = replace(sample, is_threaded=self._suits_threads(), check=self._check_borrowed)
+        return summary.of(sample) if summary else sample
 
     def solve(self, ranks: Ranks) -> Result:
         try:
@@ -155,7 +157,7 @@ class PendingFit[Result]:
 
     def close(self) -> None:
         self._spill.close()
-        self._borrowed = None
+        self._borrowed, self._check_borrowed = None, lambda: None
 
     def saved(self) -> dict[str, Any]:
         """Plain values, for a pickle."""
@@ -232,8 +234,6 @@ class PendingFit[Result]:
             )
 
     def _block(self, batch: Batch, index: Index, is_new: bool) -> Block:
-        if is_new:
-            batch.check(index)
         block = batch.block(index)
         if is_new and len(block.scores):
             for watch in self._watches:

@@ -28,6 +28,14 @@ class Summary(NamedTuple):
     of_block: Callable[[Block], Columns]
     is_read_often: bool = False
     """Whether the solver makes several passes, so that the columns are worth keeping."""
+    witness: str | None = None
+    """A column that is never finite for a row of logits that has no softmax."""
+
+    def of(self, sample: "Sample") -> "Sample":
+        if (witness := self.witness) is None:
+            return sample.map(self.of_block)
+        # In NumPy, since torch would wake threads of its own, which then compete with those that make the columns.
+        return sample.map(self.of_block, is_sound=lambda columns: np.isfinite(columns[witness].cpu().numpy()).all())
 
 
 @dataclass(frozen=True)
@@ -43,6 +51,8 @@ class Sample:
     ranks: Ranks
     is_threaded: bool = False
     """Whether the blocks are on the CPU, large, and free to go to other threads."""
+    check: Callable[[], None] = lambda: None
+    """Raises if a row cannot be used. `read` alone may yield such rows; every other way to read them calls this."""
 
     @classmethod
     def pooled(cls, read: Callable[[], Iterable[Any]], count: int, classes: int | None, ranks: Ranks) -> "Sample":
@@ -55,15 +65,27 @@ class Sample:
             raise ValueError("There are no rows to fit; give at least one whose label is not ignore_index.")
         return cls(read, sum(counts), known[0], ranks)
 
+    @property
+    def entries(self) -> int:
+        return self.count * self.classes
+
     def __iter__(self) -> Iterator[Any]:
+        self.check()
         return iter(self.read())
 
-    def each(self, function: Callable[[Any], Any]) -> Iterator[Any]:
-        """The function of each block, in order. It may run on other threads."""
-        return in_order(function, self) if self.is_threaded else map(function, self)
+    def each(self, function: Callable[[Any], Any], is_sound: Callable[[Any], bool] | None = None) -> Iterator[Any]:
+        """The function of each block, in order. It may run on other threads.
 
-    def map(self, function: Callable[[Any], Any]) -> "Sample":
-        return replace(self, read=lambda: self.each(function))
+        If `is_sound` can tell from a result that all its rows had a softmax, that saves a pass to check them.
+        """
+        blocks = self.read() if is_sound else iter(self)
+        for result in in_order(function, blocks) if self.is_threaded else map(function, blocks):
+            if is_sound and not is_sound(result):
+                self.check()
+            yield result
+
+    def map(self, function: Callable[[Any], Any], is_sound: Callable[[Any], bool] | None = None) -> "Sample":
+        return replace(self, read=lambda: self.each(function, is_sound), check=lambda: None)
 
     def columns(self) -> Columns:
         """Each column of a summarised sample, over all ranks, as one array on the host."""

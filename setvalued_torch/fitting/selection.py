@@ -11,6 +11,7 @@ from setvalued_torch.fitting.ranks import Ranks
 from setvalued_torch.fitting.sample import Sample
 from setvalued_torch.inputs.batch import Block
 from setvalued_torch.kernels.blocks import block_rows
+from setvalued_torch.kernels.cpu.threads import PARTS_OF_A_BLOCK
 from setvalued_torch.kernels.recipe import Recipe
 from setvalued_torch.kernels.sets import contested_conformity, values_within
 
@@ -33,7 +34,7 @@ class Candidates:
         self.count = self.above = self.in_floors = 0
         # One array, whose untouched pages cost nothing. Many small ones would fragment the heap between the blocks.
         self._held = np.empty(MOST_HELD)
-        for values, above, in_floors in sample.each(self._found_in):
+        for values, above, in_floors, _ in sample.each(self._found_in, is_sound=lambda found: found[-1]):
             if self.count + len(values) <= MOST_HELD:
                 self._held[self.count : self.count + len(values)] = values
             self.count += len(values)
@@ -45,26 +46,28 @@ class Candidates:
             return (values.astype(np.float64) for values, *_ in self._sample.each(self._found_in))
         return iter(np.array_split(self._held[: self.count], 1 + self.count // PART))
 
-    def _found_in(self, block: Block) -> tuple[np.ndarray, int, int]:
-        found, above, in_floors = [], 0, 0
-        for scores in block.scores.split(max(1, block_rows(block.scores) // 2)):
+    def _found_in(self, block: Block) -> tuple[np.ndarray, int, int, bool]:
+        """The values, the counts of those above and of those in floors, and whether all rows surely had a softmax."""
+        found, above, in_floors, is_sound = [], 0, 0, True
+        for scores in block.scores.split(max(1, block_rows(block.scores) // PARTS_OF_A_BLOCK)):
             contested, settled = contested_conformity(scores, self._recipe)
             values, higher = values_within(contested, self._low, self._high)
             found.append(values.cpu().numpy())
             above, in_floors = above + higher, in_floors + settled
+            is_sound = is_sound and contested.is_cpu and contested.numpy()[:, 0].min() >= 0
             del contested  # so that two are never in memory at once
-        return np.abs(np.concatenate(found)), above, in_floors  # abs, since -0.0 has other bits than 0.0
+        return np.abs(np.concatenate(found)), above, in_floors, is_sound  # abs, since -0.0 has other bits than 0.0
 
 
 def first_values(sample: Sample, recipe: Recipe) -> np.ndarray:
     """The conformities of the first rows, flat. They tell a search where to start, and never change its result."""
     parts, wanted = [np.empty(0, np.float32)], FIRST_VALUES
-    for scores, _ in sample:
+    for scores, _ in sample.read():
         first_rows = scores[: math.ceil(wanted / scores.shape[1])]
         parts.append(contested_conformity(first_rows, recipe)[0].flatten()[:FIRST_VALUES].cpu().numpy())
         if (wanted := wanted - first_rows.numel()) <= 0:
             break
-    return np.concatenate(parts)
+    return np.fmax(np.concatenate(parts), -1)  # A row that has not been checked yet may give NaN.
 
 
 class Cut(NamedTuple):
@@ -88,7 +91,7 @@ def cut_at(sample: Sample, recipe: Recipe, budget: Callable[[int], int], share: 
     `budget` takes the total size of the floors, which a full pass finds, and tells how many values may pass.
     """
     ranks = sample.ranks
-    for low, high in _brackets(first_values(sample, recipe), share, sample.count * sample.classes, ranks):
+    for low, high in _brackets(first_values(sample, recipe), share, sample.entries, ranks):
         candidates = Candidates(sample, recipe, low, high)
         count, above = ranks.sum(candidates.count), ranks.sum(candidates.above)
         allowed = budget(ranks.sum(candidates.in_floors))

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader
 
 from setvalued_torch.errors import InputWarning, Message, warn
-from setvalued_torch.kernels.blocks import is_traced
+from setvalued_torch.kernels.blocks import by_blocks, is_traced
 
 Array = Tensor | np.ndarray | Sequence[Any]
 
@@ -143,8 +143,13 @@ def _shape_remedy(given: Tensor, scores: Tensor, dim: int) -> str:
 
 def one_hot_indices(labels: Tensor, dim: int) -> Tensor | None:
     """The place of each row's 1, if every row has exactly one, and is otherwise 0."""
-    ones = labels == 1
-    return ones.byte().argmax(dim) if (ones | (labels == 0)).all() and (ones.sum(dim) == 1).all() else None
+
+    def of_block(block: Tensor) -> tuple[Tensor, Tensor]:
+        ones = block == 1
+        return ones.byte().argmax(-1), ones.any(-1) & ((block != 0).sum(-1) == 1)
+
+    indices, is_one_hot = by_blocks(of_block, labels.movedim(dim, -1))
+    return indices if is_one_hot.all() else None
 
 
 def labels_by_row(labels: Array, scores: Tensor, dim: int) -> Tensor:

@@ -87,7 +87,7 @@ class Block(NamedTuple):
 
 
 class Batch(NamedTuple):
-    """Input in the user's shape, but with the classes last. Its scores are checked by `check`."""
+    """Input in the user's shape, but with the classes last. Its scores are checked by `check_all`."""
 
     rows: Tensor
     from_logits: bool
@@ -123,11 +123,15 @@ class Batch(NamedTuple):
 
     def block(self, index: Index) -> Block:
         beside = self.beside.map(lambda each: each[index].reshape(-1, *each.shape[self.rows.ndim - 1 :]))
-        block = Block(block_at(self.rows, index).contiguous(), beside)
+        block = Block(block_at(self.rows, index), beside)
         return block if self.counted is None else block.where(self.counted[index].reshape(-1))
 
-    def check(self, index: Index) -> None:
-        """Raise at a row of this block that cannot be used. Ignored rows may hold anything."""
+    def check_all(self) -> None:
+        """Raise at the first row that cannot be used. Ignored rows may hold anything."""
+        for index in block_indices(self.rows):
+            self._check(index)
+
+    def _check(self, index: Index) -> None:
         rows = self.rows[index]
         if self.multilabel:
             if not are_sigmoid_scores(rows, self.from_logits):
@@ -147,8 +151,7 @@ class Batch(NamedTuple):
     def checked(self) -> "Batch":
         """Check every row now, for a caller that does not go through the blocks."""
         self.warn_of_probabilities()
-        for index in block_indices(self.rows):
-            self.check(index)
+        self.check_all()
         return self
 
     def warn_of_probabilities(self) -> None:

@@ -13,6 +13,7 @@ from setvalued_torch.inputs import frames
 from setvalued_torch.inputs.arrays import as_tensor, row_shape
 from setvalued_torch.inputs.classes import Classes, Column, are_text, text_of
 from setvalued_torch.inputs.spelling import is_blank, listed, parse_number, parse_whole_number
+from setvalued_torch.kernels.blocks import block_indices
 
 UNKNOWN = -1
 _SEPARATORS = (r"\s*[;|]\s*", r"\s*,\s*", r"['\"]\s+['\"]", r"\s+")  # The likeliest to be part of a name come last.
@@ -239,13 +240,21 @@ def _checked(given: Tensor, scores: Tensor, dim: int, ignore_index: int) -> Tens
         raise ValueError(f"The labels have shape {tuple(given.shape)}, and the scores {tuple(scores.shape)}. {_FORMS}")
     if given.dtype == torch.bool:
         return given.to(torch.int8)
-    is_true, is_unknown = given == 1, given != given  # NaN is how tables leave a cell out.
-    if given.is_floating_point() or torch.iinfo(given.dtype).min <= ignore_index <= torch.iinfo(given.dtype).max:
-        is_unknown |= given == ignore_index
-    if (is_other := ~(is_true | is_unknown | (given == 0))).any():
-        place = tuple(is_other.nonzero()[0].tolist())
-        raise ValueError(_neither_0_nor_1(given[place].item(), place))
-    return is_true.to(torch.int8).masked_fill_(is_unknown, UNKNOWN)
+    can_ignore = (
+        given.is_floating_point() or torch.iinfo(given.dtype).min <= ignore_index <= torch.iinfo(given.dtype).max
+    )
+    matrix = torch.empty_like(given, dtype=torch.int8)
+    for index in block_indices(given):
+        block = given[index]
+        is_true, is_unknown = block == 1, block != block  # NaN is how tables leave a cell out.
+        if can_ignore:
+            is_unknown |= block == ignore_index
+        if (is_other := ~(is_true | is_unknown | (block == 0))).any():
+            matrix.zero_()[index] = is_other
+            place = tuple(matrix.nonzero()[0].tolist())
+            raise ValueError(_neither_0_nor_1(given[place].item(), place))
+        matrix[index].copy_(is_true).masked_fill_(is_unknown, UNKNOWN)
+    return matrix
 
 
 def _neither_0_nor_1(value: float, place: tuple[int, ...]) -> str:

@@ -41,8 +41,23 @@ def block_at(rows: Tensor, index: Index) -> Tensor:
     return block if block.ndim == 2 else block.reshape(-1, rows.shape[-1])
 
 
-def map_blocks[Result](work: Callable[[Index], Result], rows: Tensor) -> list[Result]:
-    return [work(index) for index in block_indices(rows)]
+def by_blocks(work: Callable[..., Sequence[Tensor]], rows: Tensor, *beside: Tensor) -> list[Tensor]:
+    """Call `work` on each block of `rows` and of what goes `beside` them. Its results have a number for each row.
+
+    They are written into whole columns, since small tensors kept between large temporaries would fragment the heap.
+    """
+    columns: list[Tensor] = []
+    for index in block_indices(rows) or [()]:
+        parts = work(block_at(rows, index), *(each[index].reshape(-1, *each.shape[rows.ndim - 1 :]) for each in beside))
+        columns = columns or [part.new_empty(rows.shape[:-1]) for part in parts]
+        for column, part in zip(columns, parts, strict=True):
+            column[index] = part.view(column[index].shape)
+    return columns
+
+
+def true_counts(mask: Tensor) -> Tensor:
+    """How many entries of each row are true, with the classes last. Torch widens all that it sums, hence the blocks."""
+    return by_blocks(lambda block: [block.sum(-1, dtype=torch.int32).long()], mask)[0]
 
 
 def is_traced() -> bool:

@@ -19,12 +19,7 @@ from setvalued_torch.kernels.sets import row_difficulty
 
 
 def confidence_of(scores: Tensor, from_logits: bool) -> Tensor:
-    """The log-odds of each row's best label, which tell rows apart even where its probability rounds to 1.
-
-    The paths agree on them only within rounding, which the level of a gate allows for.
-    """
-    if not is_traced() and scores.ndim == 2 and is_for_cpu_loops(scores):
-        return cpu.row_confidence(scores, from_logits)
+    """The log-odds of each row's best label, which tell rows apart even where its probability rounds to 1."""
     return -row_difficulty(scores, from_logits)
 
 
@@ -35,8 +30,12 @@ def familiarity_of(scores: Tensor) -> Tensor:
 
 def is_unsure(scores: Tensor, sets: Tensor, from_logits: bool, level: float | Tensor) -> Tensor:
     """For sets of the best label alone, where two labels show that the row was unusable and its set is full."""
-    confidence = confidence_of(scores, from_logits)
-    return (confidence <= placed_like(level, confidence)) & ~(sets[..., 0] & sets[..., 1])
+    level = placed_like(level, widened(scores[..., 0]))
+    if not is_traced() and scores.ndim == 2 and is_for_cpu_loops(scores):
+        unsure = cpu.are_unsure(scores, from_logits, level)
+    else:
+        unsure = confidence_of(scores, from_logits) <= level
+    return unsure & ~(sets[..., 0] & sets[..., 1])
 
 
 def is_unfamiliar(scores: Tensor, sets: Tensor, from_logits: bool, level: float | Tensor) -> Tensor:

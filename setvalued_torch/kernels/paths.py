@@ -7,10 +7,9 @@ from torch import Tensor
 
 from setvalued_torch.kernels import cpu, portable, triton
 from setvalued_torch.kernels.blocks import is_plain_cpu
+from setvalued_torch.kernels.cpu import VARIABLE
 from setvalued_torch.kernels.noise import Draw
 from setvalued_torch.kernels.recipe import Recipe
-
-VARIABLE = "SETVALUED_KERNELS"
 
 
 class Path(Protocol):

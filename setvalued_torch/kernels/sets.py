@@ -4,12 +4,10 @@ The functions for fits take a matrix of rows. They round exactly as `label_sets`
 threshold is covered by it.
 """
 
-import torch
 from torch import Tensor
 
 from setvalued_torch.kernels import portable
-from setvalued_torch.kernels.arithmetic import working_type
-from setvalued_torch.kernels.blocks import block_at, is_for_export, is_traced, map_blocks
+from setvalued_torch.kernels.blocks import by_blocks, is_for_export, is_traced
 from setvalued_torch.kernels.noise import Draw
 from setvalued_torch.kernels.operator import OPERATOR_FIELDS, sets_by_operator
 from setvalued_torch.kernels.paths import path_for
@@ -71,9 +69,8 @@ def row_difficulty(scores: Tensor, from_logits: bool) -> Tensor:
     The scores may have any shape, with the classes last.
     """
     if is_traced():
-        return portable.row_difficulty(scores, from_logits)
+        return portable.block_difficulty(scores, from_logits)
     path = path_for(scores)
-    if scores.ndim == 2 and path is not portable:  # The other paths bound their own memory.
+    if scores.ndim == 2:
         return path.row_difficulty(scores, from_logits)
-    blocks = map_blocks(lambda index: path.row_difficulty(block_at(scores, index), from_logits), scores)
-    return torch.cat([scores.new_empty(0, dtype=working_type(scores)), *blocks]).view(scores.shape[:-1])
+    return by_blocks(lambda block: [path.row_difficulty(block, from_logits)], scores)[0]

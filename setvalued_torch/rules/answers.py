@@ -1,5 +1,7 @@
 """Sets that a rule gave out, with the labels that came back, as `judge` and `track` read them."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +16,8 @@ from setvalued_torch.inputs.arrays import Array, as_tensor, row_shape
 from setvalued_torch.inputs.batch import InputLayout
 from setvalued_torch.inputs.label_matrix import UNKNOWN
 from setvalued_torch.inputs.labels import label_indices
+from setvalued_torch.kernels.blocks import block_at, block_indices, by_blocks, true_counts
+from setvalued_torch.kernels.sets import row_difficulty
 
 
 class Answers(NamedTuple):
@@ -28,8 +32,8 @@ class Answers(NamedTuple):
     counted: Tensor
     """Which rows count, in the shape of the labels."""
     mask: Tensor
-    prediction: Prediction | None
-    """None if the sets came as a bare mask."""
+    difficulty: Callable[[], Tensor] | None
+    """Computes that of every row, in the shape of the labels. None if the sets came as a bare mask."""
     row_numbers: np.ndarray | slice = slice(None)
     """Each entry's row, among those that count."""
 
@@ -75,7 +79,7 @@ def answers_of(
         examples=counted.nonzero()[:, 0].numpy() if layout.unit == "example" and counted.ndim else None,
         counted=counted,
         mask=mask,
-        prediction=prediction,
+        difficulty=partial(_difficulty, prediction, layout) if prediction else None,
     )
 
 
@@ -84,17 +88,30 @@ def multilabel_answers(
 ) -> Answers:
     """An entry for each true label. With `counts_false` one for each row, where `missed` counts its false labels."""
     mask, prediction = (sets.sets, sets) if isinstance(sets, Prediction) else (sets, None)
-    all_rows, all_truth = (each.cpu() for each in sets_and_truth(sets, labels, layout, names))
-    counted = all_truth.amax(-1) != UNKNOWN
-    rows, truth = all_rows[counted].numpy(), all_truth[counted].numpy()
+    rows, truth = (each.cpu() for each in sets_and_truth(sets, labels, layout, names))
+    counted = truth.amax(-1) != UNKNOWN
     examples = counted.nonzero()[:, 0].numpy() if layout.unit == "example" and counted.ndim else None
     if counts_false:
-        given, false = (np.count_nonzero(rows & each, axis=1) for each in (truth != UNKNOWN, truth == 0))
-        return Answers(given, false, false, examples, counted, mask, prediction)
-    numbers, columns = (truth == 1).nonzero()
+        given, false = (each[counted].numpy() for each in by_blocks(_given_and_false, rows, truth))
+        return Answers(given, false, false, examples, counted, mask, None)
+    (true_labels,) = by_blocks(lambda block: [true_counts(block == 1)], truth)
+    numbers = np.arange(int(counted.sum())).repeat(true_labels[counted].numpy())
+    columns, missed, done = np.empty_like(numbers), np.empty(len(numbers), bool), 0
+    for index in block_indices(truth):
+        places = (block_at(truth, index).numpy() == 1).nonzero()
+        own = slice(done, done := done + len(places[0]))
+        columns[own], missed[own] = places[1], ~block_at(rows, index).numpy()[places]
     classes = prediction.classes_at(columns) if prediction else columns
-    examples, sizes = numbers if examples is None else examples[numbers], np.count_nonzero(rows, axis=1)[numbers]
-    return Answers(sizes, ~rows[numbers, columns], classes, examples, counted, mask, prediction, numbers)
+    examples, sizes = numbers if examples is None else examples[numbers], true_counts(rows)[counted].numpy()[numbers]
+    return Answers(sizes, missed, classes, examples, counted, mask, None, numbers)
+
+
+def _difficulty(prediction: Prediction, layout: InputLayout) -> Tensor:
+    return row_difficulty(prediction.scores.movedim(layout.dim, -1), layout.from_logits)
+
+
+def _given_and_false(sets: Tensor, truth: Tensor) -> tuple[Tensor, Tensor]:
+    return true_counts(sets & (truth != UNKNOWN)), true_counts(sets & (truth == 0))
 
 
 def _positions(labels: Any, names: frames.Names | None, layout: InputLayout) -> Any:

@@ -36,6 +36,7 @@ class APSScore(Conformity):
     randomized: bool
     seed: int
     columns = ("tail", "probability", "rank", "labels", "noise")
+    witness = "probability"
     least = -math.inf
 
     @property

@@ -36,6 +36,8 @@ class Conformity(Part):
 
     columns: ClassVar[tuple[str, ...]] = ("conformity",)
     """The names of what `measure` gives."""
+    witness: ClassVar[str] = "conformity"
+    """The one of them that is not finite for a row without a softmax."""
     least: ClassVar[float] = 0.0
     """A threshold this low admits every label."""
 

@@ -1,11 +1,15 @@
 """What a target bounds: the mean of a number that each row has. `judge` and `track` know a target only by this."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from torch import Tensor
 
-from setvalued_torch.rules.answers import Answers
+from setvalued_torch.evaluation.prediction import Prediction
+from setvalued_torch.inputs.batch import InputLayout
+from setvalued_torch.inputs.frames import Names
+from setvalued_torch.rules.answers import Answers, answers_of, multilabel_answers
 from setvalued_torch.rules.guarantee import Guarantee
 
 SIZE_PACE = 0.1  # sizes answer a step of the threshold more strongly than errors do
@@ -27,6 +31,12 @@ class Loss(NamedTuple):
     """Whether only the sets of exactly one label count."""
     is_over_labels_given: bool = False
     """Whether a unit's loss is divided by the number of labels that it was given, and not by that of its rows."""
+
+    def answers(self, sets: Tensor | Prediction, labels: Any, layout: InputLayout, names: Names | None) -> Answers:
+        """The sets and labels in the form that `of_rows` reads. `names` are those of the fit."""
+        if self.needs_labels and layout.multilabel:
+            return multilabel_answers(sets, labels, layout, names, counts_false=self.is_over_labels_given)
+        return answers_of(sets, labels, layout, names=names, needs_labels=self.needs_labels)
 
     def by_unit(self, answers: Answers, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
         """The loss of each of these rows, or its mean in each of their examples."""

@@ -213,8 +213,6 @@ class ByStratum(Partition):
         return block.beside.strata[rows]
 
     def groups_of(self, answers: Answers, strata: Any, layout: InputLayout) -> np.ndarray:
-        if answers.prediction:
-            answers.prediction.check_rows("strata", strata)
         groups = self.strata_of(strata, answers.mask, layout).cpu()[answers.counted]
         refuse_unknown_strata(groups, self.per_stratum)
         return groups.numpy()[answers.row_numbers]
@@ -250,10 +248,10 @@ class ByDifficulty(Partition):
         return 1 + sum(edge < math.inf for edge in self.edges)
 
     def groups_of(self, answers: Answers, strata: Any, layout: InputLayout) -> np.ndarray:
-        if answers.prediction is None:
+        if answers.difficulty is None:
             raise ValueError("A mask does not show how difficult its rows were; pass the result of predict().")
         recipe = self.for_calls(Recipe(layout.from_logits), eager_number)
-        return difficulty_levels(answers.prediction.scores, recipe, layout.dim)[answers.counted].numpy()
+        return difficulty_levels(answers.difficulty(), recipe)[answers.counted].numpy()
 
     def _rows_as_edges(self, rows: Rows) -> tuple[np.ndarray, np.ndarray] | None:
         """Given two order statistics, the rows between them are a fair sample of what lies there (Wilks, 1941).
@@ -280,10 +278,10 @@ class ByDifficulty(Partition):
         return _edges(np.sort(difficulty[drawn]), self.per_difficulty), drawn
 
 
-def difficulty_levels(scores: Tensor, recipe: Recipe, dim: int = -1) -> Tensor:
-    """Each row's level under the recipe's edges, from 0 for the easiest, in the shape of the labels."""
+def difficulty_levels(difficulty: Tensor, recipe: Recipe) -> Tensor:
+    """Each row's level under the recipe's edges, from 0 for the easiest."""
     assert recipe.edges is not None
-    return torch.bucketize(row_difficulty(scores.movedim(dim, -1), recipe.from_logits).cpu().double(), recipe.edges)
+    return torch.bucketize(difficulty.cpu().double(), recipe.edges)
 
 
 def _edges(rising: np.ndarray, levels: int) -> np.ndarray:

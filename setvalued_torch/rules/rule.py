@@ -23,7 +23,7 @@ from setvalued_torch.inputs.batch import InputLayout, RawBatch
 from setvalued_torch.kernels.arithmetic import probabilities_of
 from setvalued_torch.kernels.blocks import is_traced
 from setvalued_torch.rules import judging, tracking
-from setvalued_torch.rules.answers import Answers, answers_of, multilabel_answers
+from setvalued_torch.rules.answers import Answers
 from setvalued_torch.rules.calibration_file import read_calibration, write_calibration
 from setvalued_torch.rules.calls import CallReader
 from setvalued_torch.rules.combinations import refuse_multilabel, refuse_untrackable, warn_of_unused
@@ -233,6 +233,9 @@ class Rule(Fittable):
         """
         loss, state = judging.loss_of(self.fit_spec), self.fitted.read().state
         answers = self._answers(sets, labels, loss, state)
+        if isinstance(sets, Prediction):
+            sets.check_rows("strata", strata)
+            sets.check_rows("sample_weight", sample_weight)
         return judging.verdict_on(answers, self.fit_spec, state, strata, examples, calibration_rows, sample_weight)
 
     def save_calibration(self, path: str | os.PathLike[str]) -> None:
@@ -312,9 +315,7 @@ class Rule(Fittable):
             raise ValueError(
                 Message(f"The bound is on the {loss.name}, which only the true labels show; give $labels.")
             )
-        if loss.needs_labels and layout.multilabel:
-            return multilabel_answers(sets, labels, layout, state.class_names, counts_false=loss.is_over_labels_given)
-        return answers_of(sets, labels, layout, names=state.class_names, needs_labels=loss.needs_labels)
+        return loss.answers(sets, labels, layout, state.class_names)
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle names no internal class, so what the helpers remember goes in as plain values."""

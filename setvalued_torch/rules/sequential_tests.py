@@ -29,12 +29,12 @@ class SurestFirst(NamedTuple):
     """How many rows are above that level. They are fewer where it would otherwise part a tie."""
 
     @classmethod
-    def of(cls, confidence: np.ndarray, is_wrong: np.ndarray, seed: int) -> "SurestFirst":
+    def of(cls, confidence: np.ndarray, is_wrong: np.ndarray, classes: int, seed: int) -> "SurestFirst":
         order = np.argsort(-confidence)
         falling = confidence[order].astype(np.float64)
         mistakes = np.append(0, _shuffled_within_ties(falling, is_wrong[order], seed).cumsum())
         # Another type or device rounds otherwise, and must not lift a tied row that was refused above the level.
-        levels = np.append(falling + TIE_MARGIN + ROUNDING * abs(falling), -math.inf)
+        levels = np.append(falling + confidence_margin(classes) + ROUNDING * abs(falling), -math.inf)
         return cls(mistakes, levels, np.searchsorted(-falling, -levels))
 
     @property
@@ -45,6 +45,11 @@ class SurestFirst(NamedTuple):
         """The fewest first rows that are at least so many, and part no tie. 0 if the rows are too few."""
         place = self.answered.searchsorted(least)
         return int(self.answered[place]) if place <= self.rows else 0
+
+
+def confidence_margin(classes: int) -> float:
+    """A confidence is the logarithm of a sum over the classes, whose rounding grows with their number."""
+    return TIE_MARGIN * max(1, classes / 1024)
 
 
 def _shuffled_within_ties(falling: np.ndarray, is_wrong: np.ndarray, seed: int) -> np.ndarray:

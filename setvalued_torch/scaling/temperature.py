@@ -119,8 +119,10 @@ def best_temperature(sample: Sample, layout: InputLayout) -> float:
 
 def _moments(sample: Sample, layout: InputLayout, inverse_temperature: float) -> list[float]:
     def of_block(block: Block) -> np.ndarray:
-        as_logits, sums = (binary_logits, binary_gap_moments) if layout.multilabel else (logits_of, gap_moments)
-        return sums(as_logits(block.scores, layout.from_logits), block.beside.labels, inverse_temperature).numpy()
+        scores, labels, from_logits = block.scores, block.beside.labels, layout.from_logits
+        if layout.multilabel:
+            return binary_gap_moments(binary_logits(scores, from_logits), labels, inverse_temperature).numpy()
+        return gap_moments(logits_of(scores, from_logits), labels, inverse_temperature, sample.entries).numpy()
 
     sums = sum(sample.each(of_block), np.zeros(4))
     *moments, rows = sample.ranks.sum(sums).tolist()

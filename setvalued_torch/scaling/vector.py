@@ -14,6 +14,7 @@ from setvalued_torch.fitting.sample import Sample
 from setvalued_torch.fitting.state import AsNumber
 from setvalued_torch.fitting.state_encoding import ROOM_BY_CLASS
 from setvalued_torch.inputs.batch import Block, InputLayout
+from setvalued_torch.kernels.arithmetic import logits_of
 from setvalued_torch.kernels.likelihood import loss_sums
 from setvalued_torch.scaling.descent import minimum
 from setvalued_torch.scaling.scaling import Scale, Scaling, ScalingSpec, ScalingState
@@ -94,8 +95,8 @@ def _best_vectors(sample: Sample, from_logits: bool, temperature: float) -> np.n
 
     def sums_at(vectors: np.ndarray, with_curvature: bool) -> np.ndarray:
         def of_block(block: Block) -> np.ndarray:
-            given = torch.from_numpy(vectors)
-            return loss_sums(block.scores, block.beside.labels, from_logits, temperature, given, with_curvature).numpy()
+            logits, given = logits_of(block.scores, from_logits), torch.from_numpy(vectors)
+            return loss_sums(logits, block.beside.labels, temperature, given, with_curvature, sample.entries).numpy()
 
         return sample.ranks.sum(sum(sample.each(of_block), np.zeros((6 if with_curvature else 3, classes))))
 

@@ -4,10 +4,8 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from torch import Tensor
 
 from setvalued_torch.evaluation.probability_quality import Reliability, binned
-from setvalued_torch.kernels.blocks import map_blocks
 from setvalued_torch.kernels.sets import label_ranks
 from setvalued_torch.study.data import RAW, TEMPERED, StudyData
 
@@ -41,12 +39,8 @@ def reliability(data: StudyData) -> dict[str, Reliability]:
     }
 
 
-def true_label_ranks(scores: Tensor, labels: Tensor) -> np.ndarray:
-    return np.concatenate(map_blocks(lambda rows: label_ranks(scores[rows], labels[rows]), scores))
-
-
 def classifier_quality(data: StudyData, provenance: Mapping[str, Any]) -> ClassifierQuality:
-    ranks = np.append(true_label_ranks(data.fitting.scores, data.fitting.labels), data.splits[0].raw.ranks)
+    ranks = np.append(label_ranks(data.fitting.scores, data.fitting.labels).numpy(), data.splits[0].raw.ranks)
     bins = reliability(data)
     run = (provenance.get("model"), provenance.get("dataset"), len(ranks))
     is_full_run = run == ("resnet152", "ImageNet", _IMAGENET_VALIDATION_ROWS)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from setvalued_torch.evaluation.ranking import Ranking
 from setvalued_torch.kernels.likelihood import tempered_scores
+from setvalued_torch.kernels.sets import row_difficulty
 from setvalued_torch.rules.average import AverageError
 from setvalued_torch.rules.guarantee import Guarantee
 from setvalued_torch.rules.partitions import difficulty_levels
@@ -128,7 +129,7 @@ class StudyData:
 
         def levels_of(split: Split) -> Tensor:
             rule.fit(split.fitting.scores, split.fitting.labels)
-            return difficulty_levels(split.measuring.scores, rule.ready().recipe)
+            return difficulty_levels(row_difficulty(split.measuring.scores, self.from_logits), rule.ready().recipe)
 
         with warnings.catch_warnings(action="ignore", category=UserWarning):  # The comparison table has its warnings.
             return self.stacked(levels_of)

@@ -10,7 +10,7 @@ from torch import Tensor
 from setvalued_torch.evaluation.ranking import POINTWISE_ERROR, TOP_K, Ranking
 from setvalued_torch.fitting.selection import cut_in_memory
 from setvalued_torch.inputs.arguments import as_typed
-from setvalued_torch.kernels.blocks import map_blocks
+from setvalued_torch.kernels.blocks import block_indices
 from setvalued_torch.kernels.recipe import Recipe
 from setvalued_torch.kernels.sets import contested_conformity, label_conformity
 from setvalued_torch.rules.guarantee import Guarantee
@@ -59,7 +59,7 @@ def average_size(data: StudyData, sizes: Sequence[float], cap: int | None = None
 
     def thresholds_of(split: Split) -> dict[float, float]:
         scores = _fitting_scores(split, recipe)
-        blocks = map_blocks(lambda rows: contested_conformity(scores[rows], recipe), scores)
+        blocks = [contested_conformity(scores[rows], recipe) for rows in block_indices(scores)]
         contested, floors = zip(*blocks, strict=True)
         budgets = {size: math.floor(len(scores) * as_typed(size)) - sum(floors) for size in sizes}
         by_budget = _size_thresholds(contested, {budget for budget in budgets.values() if budget >= 0})
@@ -86,8 +86,7 @@ def average_error(
 
 def fitting_conformity(split: Split, recipe: Recipe) -> np.ndarray:
     """The conformity of each true label of the fitting half."""
-    scores, labels = _fitting_scores(split, recipe), split.fitting.labels
-    return np.concatenate(map_blocks(lambda rows: label_conformity(scores[rows], labels[rows], recipe), scores))
+    return label_conformity(_fitting_scores(split, recipe), split.fitting.labels, recipe).numpy()
 
 
 def error_threshold(conformity: np.ndarray, error: float, guarantee: str) -> float:

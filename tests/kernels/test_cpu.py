@@ -7,6 +7,7 @@ from setvalued_torch.kernels import blocks, cpu, portable
 from setvalued_torch.kernels.cpu import sets as cpu_sets
 from setvalued_torch.kernels.cpu import threshold
 from setvalued_torch.kernels.noise import Draw
+from setvalued_torch.rules.sequential_tests import confidence_margin
 from tests.catalogue import draw, seeded
 from tests.kernels.recipes import recipes, usable_logits, with_unusable_rows
 
@@ -18,7 +19,6 @@ logits_or_not = pytest.mark.parametrize("from_logits", [True, False])
 def _few_rows_count_as_many(monkeypatch, threads_for_any_size):
     monkeypatch.setattr(cpu_sets, "WORTH_TILES", 16)
     monkeypatch.setattr(threshold, "FEW_ENTRIES", 0)
-    monkeypatch.setattr(cpu, "FEW_ENTRIES", 0)
 
 
 def scores_of(classes, from_logits, dtype):
@@ -145,9 +145,12 @@ def test_vector_sums_are_those_of_float64(classes, with_curvature):
 
 
 @pytest.mark.parametrize("classes", [2, 17, 1000, 50_257])
-def test_a_confidence_is_well_within_the_margin_of_its_level(classes):
+def test_a_confidence_is_well_within_its_margin_and_every_path_puts_it_on_the_same_side(classes):
     logits = torch.randn(60, classes, generator=torch.Generator().manual_seed(0)) * torch.logspace(-2, 2.5, 60)[:, None]
     logits[::3].round_()
     logits[1, 1:], logits[2, 0], logits[4, 0], logits[5] = -torch.inf, torch.nan, torch.inf, -torch.inf
-    exact = portable.row_confidence(logits.double(), True)
-    torch.testing.assert_close(cpu.row_confidence(logits, True).double(), exact, atol=2**-19, rtol=2**-22)
+    exact, found = (-cpu.row_difficulty(each, True) for each in (logits.double(), logits))
+    torch.testing.assert_close(found.double(), exact, atol=confidence_margin(classes) / 2, rtol=2**-22)
+    for level in [found, found.nextafter(found - 1), found + 1, found - 1, float(found[7]), -torch.inf, torch.inf]:
+        assert torch.equal(cpu.are_unsure(logits, True, level), found <= level)
+        assert torch.equal(portable.are_unsure(logits, True, level), found <= level)

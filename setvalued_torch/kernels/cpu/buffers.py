@@ -15,8 +15,6 @@ from setvalued_torch.kernels.arithmetic import WORKING_TYPES
 from setvalued_torch.kernels.blocks import Index, block_at
 from setvalued_torch.kernels.cpu.threads import each_block
 
-FEW_ENTRIES = 2**15  # on fewer scores, a call spends more time in Python than on the scores
-
 Fill = Callable[[Tensor, slice, np.ndarray], None]
 """Takes a matrix of scores, its place among all rows, and the matrix to write its sets to. Strides may be any."""
 

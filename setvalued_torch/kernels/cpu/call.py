@@ -59,7 +59,13 @@ class CallArrays:
             return self._array(1.0)
         if not isinstance(self._noise, Draw):
             return np.ascontiguousarray(self._noise[rows], self.real)
-        return drawn_noise(scores if scores.itemsize in scores.strides else scores.copy(), self._noise, rows)
+        scores = scores if scores.itemsize in scores.strides else scores.copy()
+        (count, classes), (seed, start) = scores.shape, self._noise
+        first, offsets = (rows.start, _NO_ROWS) if isinstance(rows, slice) else (0, rows)
+        digests, drawn = np.empty(count, np.int32), np.empty(count, scores.dtype)
+        weights = host_weights(classes)
+        sums.drawn_noise(scores.dtype)(scores, weights, _key(seed), int(start) + first, offsets, digests, drawn)
+        return drawn
 
     def fill_unknown_strata(self, rows: slice, sets: np.ndarray) -> None:
         if self._is_unknown is not None:
@@ -69,16 +75,6 @@ class CallArrays:
         if numbers is None or isinstance(numbers, (float, int)):
             return np.array(() if numbers is None else (numbers,), self.real)
         return numbers.numpy().astype(self.real).reshape(-1)
-
-
-def drawn_noise(scores: np.ndarray, draw: Draw, rows: Rows) -> np.ndarray:
-    """`noise.drawn_noise` for these rows of a call. `scores` must be contiguous along one of its two dimensions."""
-    (count, classes), (seed, start) = scores.shape, draw
-    first, offsets = (rows.start, _NO_ROWS) if isinstance(rows, slice) else (0, rows)
-    digests, drawn = np.empty(count, np.int32), np.empty(count, scores.dtype)
-    weights = host_weights(classes)
-    sums.drawn_noise(scores.dtype)(scores, weights, _key(seed), int(start) + first, offsets, digests, drawn)
-    return drawn
 
 
 def _flat(tensor: Tensor) -> np.ndarray:

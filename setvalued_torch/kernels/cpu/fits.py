@@ -10,11 +10,14 @@ from setvalued_torch.kernels import portable
 from setvalued_torch.kernels.arithmetic import IMPOSSIBLE, logits_of, widened
 from setvalued_torch.kernels.blocks import Index, block_at
 from setvalued_torch.kernels.cpu.block import Block
-from setvalued_torch.kernels.cpu.buffers import packed
+from setvalued_torch.kernels.cpu.buffers import packed, softmax_of
 from setvalued_torch.kernels.cpu.loops import losses, sums
 from setvalued_torch.kernels.cpu.loops.lanes import LANES
 from setvalued_torch.kernels.cpu.threads import each_block
 from setvalued_torch.kernels.recipe import Recipe
+
+SHORT_ROW = 40  # classes; up to here, the loops that take sixteen rows at a time are faster
+FLOAT32 = np.dtype(np.float32)
 
 
 def label_conformity(scores: Tensor, labels: Tensor, recipe: Recipe) -> Tensor:
@@ -44,8 +47,8 @@ def label_standing(scores: Tensor, labels: Tensor, recipe: Recipe) -> tuple[Tens
 
     def work(index: Index, rows: slice) -> None:
         block = Block(block_at(scores, index), recipe)
-        parts = (column[rows] for column in columns)
-        sums.standing(block.real)(block.scores, block.probabilities, all_labels[rows], recipe.total_is_one, *parts)
+        kind, parts = (recipe.from_logits, recipe.total_is_one), (column[rows] for column in columns)
+        sums.standing(block.real)(block.scores, block.probabilities, all_labels[rows], *kind, *parts)
 
     each_block(work, scores)
     tails, probabilities, ranks = map(torch.from_numpy, columns)
@@ -66,27 +69,32 @@ def row_difficulty(scores: Tensor, from_logits: bool) -> Tensor:
     difficulty = _column(scores)
 
     def work(index: Index, rows: slice) -> None:
-        logits = logits_of(block_at(scores, index), from_logits).contiguous().numpy()
+        logits = packed(logits_of(block_at(scores, index), from_logits)).numpy()
         others, gaps = np.empty_like(logits), difficulty[rows]
         sums.without_best(logits.dtype)(logits, others, gaps)
         with np.errstate(invalid="ignore"):
-            gaps -= torch.from_numpy(others).softmax(-1).amax(-1).log().numpy()
+            gaps -= torch.from_numpy(softmax_of(torch.from_numpy(others))).amax(-1).log().numpy()
 
     each_block(work, scores)
     return torch.from_numpy(np.fmax(difficulty, IMPOSSIBLE, out=difficulty))
 
 
-def row_confidence(scores: Tensor, from_logits: bool) -> Tensor:
+def are_unsure(scores: Tensor, from_logits: bool, level: float | Tensor) -> Tensor:
+    """One quick pass estimates each row's confidence. Where that is too close to call, it is computed exactly."""
     if scores.dtype == torch.float64:  # the loop's eˣ is only as exact as float32
-        return -row_difficulty(scores, from_logits)
-    confidence = _column(scores)
+        return -row_difficulty(scores, from_logits) <= level
+    estimates = _column(scores)
 
     def work(index: Index, rows: slice) -> None:
         logits = packed(logits_of(block_at(scores, index), from_logits)).numpy()
-        losses.confidences(logits.dtype)(logits, confidence[rows])
+        losses.confidences(logits.dtype)(logits, estimates[rows])
 
     each_block(work, scores)
-    return torch.from_numpy(np.minimum(confidence, -IMPOSSIBLE, out=confidence))
+    confidence = torch.from_numpy(estimates).clamp_(max=-IMPOSSIBLE)
+    rounding = (confidence.abs() + scores.shape[1] + 64) * (4 * torch.finfo(torch.float32).eps)
+    if len(doubtful := ((confidence - level).abs() <= rounding).nonzero()[:, 0]):
+        confidence[doubtful] = -row_difficulty(scores[doubtful], from_logits)
+    return confidence <= level
 
 
 def values_within(values: Tensor, low: float, high: float) -> tuple[Tensor, int]:
@@ -99,11 +107,16 @@ def values_within(values: Tensor, low: float, high: float) -> tuple[Tensor, int]
 def gap_moments(logits: Tensor, labels: Tensor, inverse_temperature: float) -> Tensor:
     if logits.dtype == torch.float64:  # the loop's eˣ is only as exact as float32
         return portable.gap_moments(logits, labels, inverse_temperature)
-    parts, all_labels = {}, labels.long().numpy()
+    parts: dict[int, np.ndarray] = {}
+    all_labels = labels.long().contiguous().numpy()
 
     def work(index: Index, rows: slice) -> None:
-        block, parts[rows.start] = packed(block_at(logits, index)).numpy(), np.zeros(4)
-        losses.gap_moments(block.dtype)(block, all_labels[rows], inverse_temperature, parts[rows.start])
+        block, found = widened(block_at(logits, index)), parts.setdefault(rows.start, np.zeros(4))
+        if block.shape[1] > SHORT_ROW:
+            loop, block = losses.gap_moments, packed(block)
+        else:
+            loop, block = losses.gap_moments_by_class, block.T if block.stride(0) == 1 else packed(block.T)
+        loop(FLOAT32)(block.numpy(), all_labels[rows], inverse_temperature, found)
 
     each_block(work, logits)
     moments = sum((parts[start] for start in sorted(parts)), np.zeros(4))  # a fixed order, so threads change no bit

@@ -13,9 +13,9 @@ from torch import Tensor
 
 from setvalued_torch.kernels.arithmetic import MassTest, pointwise_test, widened
 from setvalued_torch.kernels.cpu.block import Block
-from setvalued_torch.kernels.cpu.buffers import FEW_ENTRIES, filled_mask
+from setvalued_torch.kernels.cpu.buffers import filled_mask
 from setvalued_torch.kernels.cpu.call import CallArrays, Rows
-from setvalued_torch.kernels.cpu.few_rows import loop_for, sets_of_few_rows
+from setvalued_torch.kernels.cpu.fits import FLOAT32, SHORT_ROW
 from setvalued_torch.kernels.cpu.loops import tiles
 from setvalued_torch.kernels.cpu.loops.lanes import LANES
 from setvalued_torch.kernels.noise import Draw
@@ -24,18 +24,13 @@ from setvalued_torch.kernels.recipe import Recipe, SupportedFields
 TILE_FIELDS = SupportedFields(
     "from_logits threshold min_size pointwise_error max_size adaptive penalty total_is_one shared_by edges frequencies"
 )
-SHORT_ROW = 40  # classes; up to here, comparing every label with every other is faster than a search
 WORTH_TILES = 384  # the fewest rows for which tiles are faster
 TILE_ROWS = 17 * LANES  # not a power of two, or a tile's lines would evict one another from the cache
-FLOAT32, FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
+FLOAT64 = np.dtype(np.float64)
 
 
 def label_sets(scores: Tensor, recipe: Recipe, dim: int, noise: Tensor | Draw | None, strata: Tensor | None) -> Tensor:
-    dtype, entries = scores.dtype, scores.numel()
-    are_few = 0 < entries < FEW_ENTRIES and entries < WORTH_TILES * scores.shape[dim]
-    if are_few and dtype != torch.float64 and recipe.shared_by == "all" and (fill := loop_for(recipe)):
-        return sets_of_few_rows(fill, scores if dtype == torch.float32 else scores.float(), dim, noise)
-    call = CallArrays(recipe, FLOAT64 if dtype == torch.float64 else FLOAT32, noise, strata)
+    call = CallArrays(recipe, FLOAT64 if scores.dtype == torch.float64 else FLOAT32, noise, strata)
     return filled_mask(partial(_fill, call), scores, dim, threaded=recipe.function is None)
 
 

@@ -9,9 +9,10 @@ from torch import Tensor
 
 from setvalued_torch.kernels.arithmetic import widened
 from setvalued_torch.kernels.blocks import Index, block_at
-from setvalued_torch.kernels.cpu.buffers import FEW_ENTRIES, filled_mask, softmax_of
+from setvalued_torch.kernels.cpu.buffers import filled_mask, softmax_of
 from setvalued_torch.kernels.cpu.threads import each_block
 
+FEW_ENTRIES = 2**15  # on fewer scores, a call spends more time in Python than on the scores
 SHORT_ROW = 32  # shorter rows fill vector registers badly, so the work is better done class by class
 
 

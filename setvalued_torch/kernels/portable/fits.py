@@ -14,8 +14,9 @@ from setvalued_torch.kernels.arithmetic import (
     to_units,
     widened,
 )
-from setvalued_torch.kernels.portable.ranking import top
-from setvalued_torch.kernels.portable.sets import conformity_of, floor_of
+from setvalued_torch.kernels.blocks import by_blocks
+from setvalued_torch.kernels.portable.ranking import compared, top
+from setvalued_torch.kernels.portable.sets import block_difficulty, conformity_of, floor_of
 from setvalued_torch.kernels.recipe import Recipe
 
 # The scalings' sums work on pieces of so many entries, which stay in a core's cache with their temporaries.
@@ -31,6 +32,10 @@ def fitted_conformity(probabilities: Tensor, recipe: Recipe) -> Tensor:
 
 
 def label_conformity(scores: Tensor, labels: Tensor, recipe: Recipe) -> Tensor:
+    return by_blocks(lambda block, own: [_block_conformity(block, own, recipe)], scores, labels)[0]
+
+
+def _block_conformity(scores: Tensor, labels: Tensor, recipe: Recipe) -> Tensor:
     scores = widened(scores)
     probabilities = probabilities_of(scores, recipe.from_logits)
     own = at_label(fitted_conformity(probabilities, recipe), labels)
@@ -42,10 +47,15 @@ def label_conformity(scores: Tensor, labels: Tensor, recipe: Recipe) -> Tensor:
 
 
 def label_standing(scores: Tensor, labels: Tensor, recipe: Recipe) -> tuple[Tensor, Tensor, Tensor]:
+    tails, probabilities, ranks = by_blocks(lambda block, own: _block_standing(block, own, recipe), scores, labels)
+    return tails, probabilities, ranks
+
+
+def _block_standing(scores: Tensor, labels: Tensor, recipe: Recipe) -> tuple[Tensor, Tensor, Tensor]:
     scores = widened(scores)
     probabilities, own = probabilities_of(scores, recipe.from_logits), at_label(scores, labels)
     earlier = torch.arange(scores.shape[-1], device=scores.device) < labels.unsqueeze(-1)
-    above = (scores > own) | ((scores == own) & earlier)
+    above = compared(torch.gt, scores, own) | (compared(torch.eq, scores, own) & earlier)
     units = to_units(probabilities)
     total = UNITS_IN_ONE if recipe.total_is_one else units.sum(-1)
     return total - units.mul_(above).sum(-1), at_label(probabilities, labels).squeeze(-1), above.sum(-1) + 1
@@ -60,6 +70,14 @@ def contested_conformity(scores: Tensor, recipe: Recipe) -> tuple[Tensor, int]:
     if (floor := floor_of(scores, probabilities, recipe)) is None:
         return values, 0
     return values.masked_fill(floor, -1), int(floor.count_nonzero())
+
+
+def row_difficulty(scores: Tensor, from_logits: bool) -> Tensor:
+    return by_blocks(lambda block: [block_difficulty(block, from_logits)], scores)[0]
+
+
+def are_unsure(scores: Tensor, from_logits: bool, level: float | Tensor) -> Tensor:
+    return -row_difficulty(scores, from_logits) <= level
 
 
 def values_within(values: Tensor, low: float, high: float) -> tuple[Tensor, int]:

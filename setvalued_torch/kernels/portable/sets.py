@@ -16,7 +16,14 @@ from setvalued_torch.kernels.arithmetic import (
 )
 from setvalued_torch.kernels.blocks import block_at, block_indices, block_rows, is_traced
 from setvalued_torch.kernels.noise import Draw, drawn_noise
-from setvalued_torch.kernels.portable.ranking import is_unusable, mass_conformity, mass_prefix, top
+from setvalued_torch.kernels.portable.ranking import (
+    compared,
+    is_unusable,
+    mass_conformity,
+    mass_prefix,
+    top,
+    with_full_rows,
+)
 from setvalued_torch.kernels.recipe import Recipe
 
 
@@ -49,7 +56,7 @@ def block_sets(scores: Tensor, recipe: Recipe, noise: Tensor | Draw | None, stra
     """(labels that pass ∩ cap) ∪ floor, with the classes on the last dimension."""
     scores = widened(scores).contiguous()
     if recipe.threshold is None and recipe.pointwise_error is None:
-        return top(scores, recipe.min_size, fills_unusable=True)
+        return with_full_rows(top(scores, recipe.min_size), is_unusable(scores))
 
     probabilities = probabilities_of(scores, recipe.from_logits)
     sets = floor_of(scores, probabilities, recipe)
@@ -66,7 +73,7 @@ def block_sets(scores: Tensor, recipe: Recipe, noise: Tensor | Draw | None, stra
             passed = passed & top(scores, recipe.max_size)
         sets = passed if sets is None else sets | passed
     assert sets is not None
-    return sets | full
+    return with_full_rows(sets, full)
 
 
 def floor_of(scores: Tensor, probabilities: Tensor, recipe: Recipe) -> Tensor | None:
@@ -93,7 +100,7 @@ def conformity_of(probabilities: Tensor, recipe: Recipe) -> Tensor:
     return values.masked_fill(values.isnan(), math.inf)
 
 
-def row_difficulty(scores: Tensor, from_logits: bool) -> Tensor:
+def block_difficulty(scores: Tensor, from_logits: bool) -> Tensor:
     logits = logits_of(scores, from_logits).contiguous()
     best, place = logits.max(-1, keepdim=True)
     others = logits.masked_fill(torch.arange(logits.shape[-1], device=logits.device) == place, -math.inf)
@@ -102,13 +109,9 @@ def row_difficulty(scores: Tensor, from_logits: bool) -> Tensor:
     return odds.masked_fill(odds.isnan(), IMPOSSIBLE).clamp(min=IMPOSSIBLE)
 
 
-def row_confidence(scores: Tensor, from_logits: bool) -> Tensor:
-    return -row_difficulty(scores, from_logits)
-
-
 def _levels(scores: Tensor, recipe: Recipe) -> Tensor:
     assert recipe.edges is not None
-    difficulty = row_difficulty(scores, recipe.from_logits).unsqueeze(-1)
+    difficulty = block_difficulty(scores, recipe.from_logits).unsqueeze(-1)
     return (difficulty > placed_like(recipe.edges, difficulty)).sum(-1, keepdim=True)
 
 
@@ -121,7 +124,7 @@ def _passing(
     scores: Tensor, probabilities: Tensor, recipe: Recipe, threshold: float | Tensor, noise: Tensor | Draw | None
 ) -> Tensor:
     if not recipe.adaptive:
-        return conformity_of(probabilities, recipe) >= threshold
+        return compared(torch.ge, conformity_of(probabilities, recipe), threshold)
     if noise is None:
         noise = torch.ones_like(scores[..., 0])
     elif isinstance(noise, Draw):

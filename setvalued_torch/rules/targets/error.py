@@ -168,7 +168,8 @@ def _summary(spec: RuleSpec) -> Summary:
         return measured | {GROUP: group, "examples": block.beside.examples, "sample_weight": block.beside.sample_weight}
 
     examples = ("examples",) if spec.layout.unit == "example" else ()
-    return Summary((*spec.conformity.columns, GROUP, *examples, *spec.screening.columns, "sample_weight"), of_block)
+    columns = (*spec.conformity.columns, GROUP, *examples, *spec.screening.columns, "sample_weight")
+    return Summary(columns, of_block, witness=spec.conformity.witness)
 
 
 def _independent(rows: Rows) -> int:

@@ -65,7 +65,8 @@ class ErrorAmongAnswers(Target):
     def fit(self, sample: Sample, spec: RuleSpec) -> RuleState:
         columns = sample.columns()
         groups = members_of(columns[GROUP], spec.strata or 1)
-        rankings = [SurestFirst.of(columns["confidence"][own], columns["is_wrong"][own], self.seed) for own in groups]
+        confidence, is_wrong = columns["confidence"], columns["is_wrong"]
+        rankings = [SurestFirst.of(confidence[own], is_wrong[own], sample.classes, self.seed) for own in groups]
         levels, rows = (
             [lowest_level(each, self.error, self.delta) for each in rankings],
             [each.rows for each in rankings],

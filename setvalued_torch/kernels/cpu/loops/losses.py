@@ -28,7 +28,7 @@ ROWS_IN_FLOAT32 = 64  # after so many rows, the float32 sums are added to float6
 
 @loop("void(real[:, ::1], real[::1])")
 def confidences(logits: np.ndarray, found: np.ndarray) -> None:
-    """Writes the log-odds of each row's best label: +inf if it has no rival, or if the row has no softmax."""
+    """Estimates the log-odds of each row's best label: +inf if it has no rival, or if the row has no softmax."""
     for row in range(len(logits)):
         maxima, is_usable = lane_maxima(logits[row])
         best, lower, ties = largest(maxima), splat(np.float32(-np.inf)), -1
@@ -47,12 +47,9 @@ def gap_moments(logits: np.ndarray, labels: np.ndarray, inverse_temperature: flo
     """Adds the sums of `likelihood.gap_moments`, with the mean and the variance of the tempered gaps."""
     for row in range(len(logits)):
         own = logits[row, min(max(labels[row], 0), logits.shape[1] - 1)]
-        maxima, is_usable = lane_maxima(logits[row])
-        if not is_usable:
-            sums[0] = np.nan
         if not own > IMPOSSIBLE:
             continue
-        best = largest(maxima)
+        best = largest(lane_maxima(logits[row])[0])
         mass = first = second = splat(np.float32(0))
         for start in range(0, logits.shape[1], LANES):
             gaps = clamped_exponents((load(logits[row], start, -np.inf) - best) * inverse_temperature)
@@ -65,6 +62,30 @@ def gap_moments(logits: np.ndarray, labels: np.ndarray, inverse_temperature: flo
         sums[1] -= mean
         sums[2] += total(second) / whole - mean * mean
         sums[3] += 1
+
+
+@loop("void(real[:, :], int64[::1], real, float64[::1])")
+def gap_moments_by_class(logits: np.ndarray, labels: np.ndarray, inverse_temperature: float, sums: np.ndarray) -> None:
+    """The same for short rows, sixteen at a time. `logits` has a contiguous line for each class."""
+    gap = mean_gap = variance = rows = splat(0.0)
+    for start in range(0, len(labels), LANES):
+        own, best = load(labels, start, -1), splat(np.float32(-np.inf))
+        true = best
+        for label in range(len(logits)):
+            some = load(logits[label], start, 0)
+            best, true = maximum(some, best), where(own == label, some, true)
+        mass = first = second = splat(np.float32(0))
+        for label in range(len(logits)):
+            gaps = clamped_exponents((load(logits[label], start, 0) - best) * inverse_temperature)
+            weights = _exp_or_zero(gaps)
+            weighted = weights * gaps
+            mass, first, second = mass + weights, first + weighted, multiply_add(weighted, gaps, second)
+        whole = as_float64(mass)
+        counts, mean = true > IMPOSSIBLE, as_float64(first) / whole
+        gap, mean_gap = gap + where(counts, as_float64(best - true), 0), mean_gap - where(counts, mean, 0)
+        variance = variance + where(counts, as_float64(second) / whole - mean * mean, 0)
+        rows = rows + where(counts, splat(1.0), 0)
+    sums[0], sums[1], sums[2], sums[3] = total(gap), total(mean_gap), total(variance), total(rows)
 
 
 @loop("void(real[:, ::1], int64[:], real, real[::1], real[::1], real[:, ::1], float64[:, ::1])")

@@ -62,11 +62,12 @@ def _digest_terms(scores: Value) -> Value:
     return words + (words >> 16)
 
 
-@loop("void(real[:, ::1], real[:, ::1], int64[:], boolean, int64[::1], real[::1], int64[::1])")
+@loop("void(real[:, ::1], real[:, ::1], int64[:], boolean, boolean, int64[::1], real[::1], int64[::1])")
 def standing(
     scores: np.ndarray,
     probabilities: np.ndarray,
     labels: np.ndarray,
+    is_softmax: bool,
     total_is_one: bool,
     tails: np.ndarray,
     own_probabilities: np.ndarray,
@@ -76,7 +77,8 @@ def standing(
     for row in range(len(scores)):
         label = min(max(labels[row], 0), scores.shape[1] - 1)
         own, tally, rank = scores[row, label], empty_tally(), 1
-        for start in range(0, scores.shape[1], LANES):
+        has_none_above = is_softmax and probabilities[row, label] > 0.55
+        for start in range(0, 0 if total_is_one and has_none_above else scores.shape[1], LANES):
             some = load(scores[row], start, np.nan)
             if total_is_one and not count(some >= own):
                 continue
