@@ -13,6 +13,7 @@ from torch import Tensor
 import setvalued_torch as sv
 from benchmarks.measure import clock, resident_peak, restart_resident_peak, table_head, table_row
 from benchmarks.workloads import VOCABULARY, generated, tokens
+from setvalued_torch.kernels import cpu
 
 CALIBRATIONS: dict[str, Callable[[], tuple[sv.Rule, Any]]] = {
     "`AverageError(0.1)`": lambda: (sv.AverageError(0.1), 1.0),
@@ -36,6 +37,8 @@ def run(main_rows: int, device: torch.device) -> Iterator[str]:
 
 def _measure(name: str, rows: int, classes: int, device: torch.device, threads: int) -> tuple[float, float, float]:
     torch.set_num_threads(threads)
+    cpu.PATIENCE = 0
+    _seconds(name, rows // 10, classes, device)  # so that neither time includes loading the loops
     start = restart_resident_peak() if sys.platform == "linux" else math.nan
     seconds = _seconds(name, rows, classes, device)
     megabytes = (resident_peak() - start) / 1e6 if sys.platform == "linux" else math.nan

@@ -1,11 +1,10 @@
 """Exact order statistics of more probabilities than memory holds, over all ranks."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-from torch import Tensor
 
 from setvalued_torch.fitting.ranks import Ranks
 from setvalued_torch.fitting.sample import Sample
@@ -78,11 +77,12 @@ class Cut(NamedTuple):
     """The least of them, or just below it if several tie there. If there are none, a number above every value."""
 
 
-def cut_in_memory(blocks: Sequence[Tensor], budget: int) -> Cut:
-    """Cut values that are in memory, in tensors of any shape. Negative ones are left out."""
-    rows = [Block(block.reshape(1, -1)) for block in blocks if block.numel()]
-    sample = Sample(lambda: rows, max(1, sum(block.numel() for block in blocks)), 1, Ranks(sync=False))
-    return cut_at(sample, Recipe(from_logits=False), lambda _: budget, budget / sample.count)
+def threshold_of_sorted(rising: np.ndarray, budget: int) -> float:
+    """The threshold that `cut_at` finds, for values that are in memory and in order. Negative ones are left out."""
+    if budget >= len(rising) or (first_out := rising[-1 - budget]) < 0:
+        return 0.0
+    lowest = rising[rising.searchsorted(first_out, "right") :][:2]
+    return math.inf if budget == 0 else _clear_of_ties(lowest.astype(np.float64), float(first_out))
 
 
 def cut_at(sample: Sample, recipe: Recipe, budget: Callable[[int], int], share: float) -> Cut:
@@ -106,10 +106,8 @@ def cut_at(sample: Sample, recipe: Recipe, budget: Callable[[int], int], share: 
         for values in candidates:
             admitted = values[np.flatnonzero(values > first_out)]
             passed, lowest = passed + len(admitted), _two_least(np.concatenate([lowest, admitted]))
-        if passed := ranks.sum(passed):
+        if (passed := ranks.sum(passed)) or above == 0:
             return Cut(above + passed, _clear_of_ties(_two_least(ranks.concatenate([lowest])), first_out))
-        if above == 0:
-            return Cut(0, float(np.nextafter(np.float32(first_out), np.float32(math.inf))))
     raise AssertionError("the last bracket holds every value")
 
 
@@ -119,6 +117,8 @@ def _two_least(values: np.ndarray) -> np.ndarray:
 
 def _clear_of_ties(lowest: np.ndarray, first_out: float) -> float:
     """The threshold for the two least values that pass. It stays as far from the next, or the size could overflow."""
+    if len(lowest) == 0:
+        return float(np.nextafter(np.float32(first_out), np.float32(math.inf)))
     least = float(lowest[0])
     is_tied = len(lowest) > 1 and lowest[1] == least and first_out < least * (1 - 2 * TIE_MARGIN) < math.inf
     return least * (1 - TIE_MARGIN) if is_tied else least

@@ -15,6 +15,7 @@ import numpy as np
 import torch
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from setvalued_torch import __version__
 from setvalued_torch.evaluation.canvas import STYLE
@@ -43,10 +44,8 @@ def write_study(findings: Findings, cautions: list[str], output: Path) -> Path:
         report = draft("report.html")  # Opened first, so that it appears last, once its figures are in place.
         for name, experiment in findings.experiments.items():
             _write_table(draft(f"{name}.csv"), experiment.rows)
-            experiment.draw(figure := Figure(), experiment.rows)
-            figure.savefig(png := draft(f"{name}.png"))
-            figure.set_layout_engine("none")  # The PDF reuses the PNG's layout, which is slow to compute.
-            figure.savefig(draft(f"{name}.pdf"), metadata={"CreationDate": None})
+            experiment.draw(figure := Figure(dpi=STYLE["savefig.dpi"]), experiment.rows)
+            _save(figure, png := draft(f"{name}.png"), draft(f"{name}.pdf"))
             pngs[name] = png.read_bytes()
         _write_table(draft("comparison.csv"), findings.comparison)
         draft("summary.json").write_text(_summary_json(findings, cautions), encoding="utf-8")
@@ -57,6 +56,15 @@ def write_study(findings: Findings, cautions: list[str], output: Path) -> Path:
         for suffix in _SUFFIXES:
             (output / f"{name}.{suffix}").unlink(missing_ok=True)
     return output / "report.html"
+
+
+def _save(figure: Figure, png: Path, pdf: Path) -> None:
+    """Lay the figure out once. While it has a layout engine, even "none", each save would draw it twice."""
+    ConstrainedLayoutEngine().execute(figure)
+    with matplotlib.rc_context({"figure.constrained_layout.use": False}):
+        figure.set_layout_engine(None)
+        figure.savefig(png)
+        figure.savefig(pdf, metadata={"CreationDate": None})
 
 
 def _summary_json(findings: Findings, cautions: Sequence[str]) -> str:

@@ -1,14 +1,14 @@
 """The paper's formulations at many bounds at once, fitted on one half and measured on the other."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
 
 from setvalued_torch.evaluation.ranking import POINTWISE_ERROR, TOP_K, Ranking
-from setvalued_torch.fitting.selection import cut_in_memory
+from setvalued_torch.fitting.selection import threshold_of_sorted
 from setvalued_torch.inputs.arguments import as_typed
 from setvalued_torch.kernels.blocks import block_indices
 from setvalued_torch.kernels.recipe import Recipe
@@ -59,11 +59,13 @@ def average_size(data: StudyData, sizes: Sequence[float], cap: int | None = None
 
     def thresholds_of(split: Split) -> dict[float, float]:
         scores = _fitting_scores(split, recipe)
-        blocks = [contested_conformity(scores[rows], recipe) for rows in block_indices(scores)]
-        contested, floors = zip(*blocks, strict=True)
-        budgets = {size: math.floor(len(scores) * as_typed(size)) - sum(floors) for size in sizes}
-        by_budget = _size_thresholds(contested, {budget for budget in budgets.values() if budget >= 0})
-        return {size: by_budget[budget] for size, budget in budgets.items() if budget >= 0}
+        values, in_floors = np.empty_like(scores.numpy()), 0
+        for rows in block_indices(scores):
+            contested, settled = contested_conformity(scores[rows], recipe)
+            values[rows], in_floors = contested.numpy(), in_floors + settled
+        (rising := values.reshape(-1)).sort()
+        budgets = {size: math.floor(len(scores) * as_typed(size)) - in_floors for size in sizes}
+        return {size: threshold_of_sorted(rising, budget) for size, budget in budgets.items() if budget >= 0}
 
     rule = HYBRID_SIZE if cap else FLOORED_SIZE if floor else AVERAGE_SIZE
     return _threshold_sweep(data, rule, [thresholds_of(split) for split in data.splits], recipe)
@@ -92,22 +94,6 @@ def fitting_conformity(split: Split, recipe: Recipe) -> np.ndarray:
 def error_threshold(conformity: np.ndarray, error: float, guarantee: str) -> float:
     """The threshold that `AverageError` fits; -inf where the rows are too few, or a cap is too tight."""
     return Guarantee(guarantee, error, delta=0.05).threshold(conformity)
-
-
-def _size_thresholds(contested: Sequence[Tensor], budgets: Iterable[int]) -> dict[int, float]:
-    """The threshold that admits each budget of labels.
-
-    The budgets are taken from the largest down, so that each search can skip the values below the last threshold.
-    """
-    thresholds, cut = {}, None
-    for budget in sorted(budgets, reverse=True):
-        if cut is None or budget < max(1, cut.admitted):
-            entries = max(1, sum(block.numel() for block in contested))
-            cut = cut_in_memory(contested, budget)
-            if 2 * cut.admitted < entries:
-                contested = [block[block >= cut.threshold] for block in contested]
-        thresholds[budget] = cut.threshold
-    return thresholds
 
 
 def _fitting_scores(split: Split, recipe: Recipe) -> Tensor:

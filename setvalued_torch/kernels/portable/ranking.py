@@ -29,8 +29,8 @@ def mass_prefix(scores: Tensor, probabilities: Tensor, test: MassTest) -> Tensor
         rising, order = (part.flip(-1) for part in _ordered(scores).topk(reach))
     size = _passing_size(probabilities.gather(-1, order), probabilities, test)
     cutoff = rising.gather(-1, (reach - size).clamp(max=reach - 1))
-    room = size - _count(compared(torch.gt, rising, cutoff))
-    return _first_ties(scores, cutoff, room) | compared(torch.gt, scores, cutoff)
+    is_above = compared(torch.gt, scores, cutoff)
+    return _first_ties(scores, cutoff, size - _count(is_above)) | is_above
 
 
 def _passing_size(ranked: Tensor, probabilities: Tensor, test: MassTest) -> Tensor:
