@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from setvalued_torch._forks import import_before_forks
 from setvalued_torch._version_1 import keep_old_paths as _keep_old_paths
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _keep_old_paths()
 
