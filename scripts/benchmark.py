@@ -14,6 +14,7 @@ import torch
 
 from benchmarks import (
     graphs,
+    masks,
     multilabel,
     peers,
     pipeline,
@@ -27,7 +28,7 @@ from benchmarks import (
     traffic,
     variants,
 )
-from benchmarks.workloads import imagenet_like
+from benchmarks.workloads import imagenet_like, shapes_that_strain_a_gpu, small_shapes
 from setvalued_torch.kernels import cpu
 
 SECTIONS = (
@@ -37,6 +38,8 @@ SECTIONS = (
     "shift",
     "shapes",
     "small",
+    "strain",
+    "masks",
     "steps",
     "variants",
     "compiled",
@@ -91,7 +94,9 @@ def main() -> None:
         "multilabel": lambda: multilabel.run(args.multilabel_scores, args.rows, args.rounds),
         "shift": lambda: shift.run(rows, args.rounds),
         "shapes": lambda: shapes.run(rows, args.rounds),
-        "small": lambda: shapes.run_small(rows, args.rounds),
+        "small": lambda: shapes.run_predictions(small_shapes(rows), args.rounds),
+        "strain": lambda: shapes.run_predictions(shapes_that_strain_a_gpu(rows), args.rounds),
+        "masks": lambda: masks.run(args.rows),
         "steps": lambda: steps.run(rows, args.rounds),
         "variants": lambda: variants.run(rows, args.rounds),
         "compiled": lambda: graphs.run_compiled(rows, args.rounds),

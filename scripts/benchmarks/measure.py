@@ -5,6 +5,7 @@ import gc
 import math
 import re
 import statistics
+import subprocess
 import sys
 import time
 from collections.abc import Callable, Sequence
@@ -18,6 +19,19 @@ Call = Callable[[], Any]
 
 SHORTEST_TIMING = 0.02  # seconds; a quicker call is repeated to fill it
 ENOUGH_TIME = 2.0  # seconds; a call that has had as much sits out the remaining rounds
+
+# On Linux, a child's ru_maxrss starts at its parent's, so the child reads its own high-water mark.
+_COMMAND = """
+import pathlib, resource, sys
+from setvalued_torch.cli.main import main
+
+code = main(sys.argv[1:])
+if sys.platform == "linux":
+    print(1024 * int(pathlib.Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]))
+else:
+    print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+sys.exit(code)
+"""
 
 
 def median_seconds(calls: Sequence[Call], device: torch.device, rounds: int) -> list[float]:
@@ -68,6 +82,13 @@ def restart_resident_peak() -> int:
 
 def resident_peak() -> int:
     return 1024 * int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
+
+
+def run_command(*arguments: object) -> tuple[float, int]:
+    """The seconds and the peak bytes of a fresh `setvalued` process."""
+    start = time.perf_counter()
+    printed = subprocess.check_output([sys.executable, "-c", _COMMAND, *map(str, arguments)])
+    return time.perf_counter() - start, int(printed.split()[-1])
 
 
 def check_agreement(what: str, ours: Any, theirs: Any, tolerance: float = 1e-4) -> None:

@@ -1,12 +1,12 @@
 """Every job against plain PyTorch: on other shapes, on a few rows, and on ten times the rows."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import torch
 
 from benchmarks import jobs
 from benchmarks.measure import Call, figure, median_seconds, table_head, table_row, working_megabytes
-from benchmarks.workloads import Rows, other_shapes, small_shapes
+from benchmarks.workloads import Rows, other_shapes
 
 
 def run(main: Rows, rounds: int) -> Iterator[str]:
@@ -26,15 +26,15 @@ def run(main: Rows, rounds: int) -> Iterator[str]:
         yield table_row(f"{name}, {rows.size}", *cells, f"{ours / least:.1f}", f"{memory:.0f}")
 
 
-def run_small(main: Rows, rounds: int) -> Iterator[str]:
+def run_predictions(cases: Iterable[tuple[Rows, Rows]], rounds: int) -> Iterator[str]:
     yield "Our time in µs, and in brackets how many times faster than plain PyTorch:\n"
-    for position, (rows, calibration) in enumerate(small_shapes(main)):
+    for position, (rows, calibration) in enumerate(cases):
         known, cells = jobs.predictions(rows, calibration), []
         if position == 0:
             yield from table_head("logits", *known)
         for column, job in known.items():
             job.check(f"{column} on {rows.size}")
-            ours, plain = median_seconds([job.ours, job.plain], main.logits.device, rounds)
+            ours, plain = median_seconds([job.ours, job.plain], rows.logits.device, rounds)
             cells.append(f"{figure(1e6 * ours)} ({figure(plain / ours)}×)")
         yield table_row(rows.size, *cells)
 

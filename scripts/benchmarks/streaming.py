@@ -3,6 +3,8 @@
 import math
 import multiprocessing
 import sys
+import tempfile
+import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
@@ -13,6 +15,7 @@ from torch import Tensor
 import setvalued_torch as sv
 from benchmarks.measure import clock, resident_peak, restart_resident_peak, table_head, table_row
 from benchmarks.workloads import VOCABULARY, generated, tokens
+from setvalued_torch.fitting.spill import MEMORY_BUDGET
 from setvalued_torch.kernels import cpu
 
 CALIBRATIONS: dict[str, Callable[[], tuple[sv.Rule, Any]]] = {
@@ -33,6 +36,21 @@ def run(main_rows: int, device: torch.device) -> Iterator[str]:
                 seconds, of_a_tenth, megabytes = case.result()
                 cells = f"{seconds:.1f}", f"{seconds / of_a_tenth:.1f}", f"{megabytes:.0f}"
                 yield table_row(name, f"{rows:,} × {classes:,}", *cells)
+            seconds, of_a_tenth = (_file_seconds(4 * count * classes) for count in (rows, rows // 10))
+            cells = f"{seconds:.1f}", f"{seconds / of_a_tenth:.1f}", ""
+            yield table_row("only writing and reading the file", f"{rows:,} × {classes:,}", *cells)
+
+
+def _file_seconds(size: int) -> float:
+    """For as many bytes of a stream as go to its temporary file: those beyond the first, which stay in memory."""
+    start, block = time.perf_counter(), bytearray(2**22)
+    with tempfile.TemporaryFile(buffering=0) as file:
+        for _ in range(max(0, size - MEMORY_BUDGET) // len(block)):
+            file.write(block)
+        file.seek(0)
+        while file.readinto(block):
+            pass
+    return time.perf_counter() - start
 
 
 def _measure(name: str, rows: int, classes: int, device: torch.device, threads: int) -> tuple[float, float, float]:

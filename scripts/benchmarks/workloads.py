@@ -75,6 +75,13 @@ def small_shapes(main: Rows) -> Iterator[tuple[Rows, Rows]]:
     yield (image := pixels(1, 128).to(device)), image
 
 
+def shapes_that_strain_a_gpu(main: Rows) -> Iterator[tuple[Rows, Rows]]:
+    """Many rows, where the searches may be bound by arithmetic; and a few wide ones, which leave most of it idle."""
+    yield main, main
+    decoded = tokens(32).to(main.logits.device)
+    yield from ((decoded.first(count), decoded) for count in (1, 4, 32))
+
+
 def pixels(images: int, side: int) -> Rows:
     logits, labels, _ = generated(images * side * side, 21, lead=6)
     return Rows(logits.view(images, side, side, 21).movedim(-1, 1).contiguous(), labels.view(images, side, side), 1)

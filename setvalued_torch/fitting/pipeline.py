@@ -20,7 +20,6 @@ from setvalued_torch.inputs.batch import Batch, Block, InputLayout, RawBatch, Ro
 from setvalued_torch.inputs.classes import Classes
 from setvalued_torch.inputs.named_values import UNNAMED, Names, are_stratum_names, checked_strata, strata_so_far
 from setvalued_torch.inputs.plausibility import MultilabelWatch, ScoreWatch
-from setvalued_torch.kernels.blocks import Index
 from setvalued_torch.kernels.cpu.threads import are_worthwhile, rows_of_a_task
 from setvalued_torch.kernels.paths import is_for_cpu_loops
 
@@ -99,7 +98,7 @@ class PendingFit[Result]:
             self._count(batch, strata)
             batch.check_all()
             summary = self.solver.summary
-            self._spill.add(lambda index: _to_spill(self._block(batch, index, is_new=True), summary), batch.indices())
+            self._spill.add(lambda index: _to_spill(self._watch(batch.block(index)), summary), batch.indices())
         except BaseException as error:
             vars(self).update(before)  # a batch that fails leaves no trace, so it can be sent again
             if not (defers_errors and isinstance(error, ValueError | OSError)):
@@ -113,20 +112,23 @@ class PendingFit[Result]:
             return
         batch, strata = self._checked(given, is_whole=True)
         self._count(batch, strata)
-        needs_no_copy = batch.from_logits and batch.counted is None
-        indices = batch.indices(rows_of_a_task(batch.rows) if needs_no_copy and self._suits_threads() else None)
-        watched = set()
+        # The CPU's kernels for a softmax read logits where they lie, and a bad row shows in their result.
+        is_direct = self._is_on_cpu and batch.from_logits and not batch.multilabel and not self.solver.calls_user
+        is_large = is_direct and batch.counted is None and self._suits_threads()
+        indices, watched = batch.indices(rows_of_a_task(batch.rows) if is_large else None), set()
 
         def read() -> Iterator[Block]:
             for position, index in enumerate(indices):
-                block = self._block(batch, index, is_new=position not in watched)
-                watched.add(position)
+                block = batch.block(index, any_strides=is_direct)
+                if position not in watched:
+                    watched.add(position)
+                    self._watch(block)
                 if len(block.scores):
                     yield block
 
         self._borrowed, self._check_borrowed = read, cache(batch.check_all)
-        if not (batch.from_logits and self._is_on_cpu) or batch.multilabel or self.solver.calls_user:
-            self._check_borrowed()  # Only a softmax of ours shows a bad row in its result.
+        if not is_direct:
+            self._check_borrowed()
 
     def sample(self, ranks: Ranks) -> Sample:
         if self.failure is not None:
@@ -233,9 +235,8 @@ class PendingFit[Result]:
                 "call reset() before changing the network."
             )
 
-    def _block(self, batch: Batch, index: Index, is_new: bool) -> Block:
-        block = batch.block(index)
-        if is_new and len(block.scores):
+    def _watch(self, block: Block) -> Block:
+        if len(block.scores):
             for watch in self._watches:
                 watch.add(block.scores, block.beside.labels)
         return block

@@ -121,9 +121,10 @@ class Batch(NamedTuple):
         whole = math.prod(self.rows.shape[1:-1]) if are_joined else 1
         return block_indices(self.rows, max(most_rows or block_rows(self.rows), whole))
 
-    def block(self, index: Index) -> Block:
+    def block(self, index: Index, *, any_strides: bool = False) -> Block:
         beside = self.beside.map(lambda each: each[index].reshape(-1, *each.shape[self.rows.ndim - 1 :]))
-        block = Block(block_at(self.rows, index), beside)
+        scores = block_at(self.rows, index)
+        block = Block(scores if any_strides else scores.contiguous(), beside)
         return block if self.counted is None else block.where(self.counted[index].reshape(-1))
 
     def check_all(self) -> None:

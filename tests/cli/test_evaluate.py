@@ -208,3 +208,14 @@ def test_rows_with_the_calibrations_ignore_index_are_left_out(evaluated, ignored
     found = evaluated(labels=own)
     assert found == evaluated(labels=usual)
     assert found[1]["rows"] == np.count_nonzero(own != ignored)
+
+
+@pytest.mark.parametrize(
+    "flags", [f"{ERROR} --per-difficulty 3 --temperature fit", f"{ERROR} --per-stratum", "--rule aps --error 0.1"]
+)
+def test_blocks_change_no_figure(evaluated, flags, request):
+    fit(flags, strata=SITES[np.arange(1000) % 3])
+    arrays = {"logits": NEW[:100], "labels": NEW_LABELS[:100], "strata": SITES[np.arange(100) // 34]}
+    whole = evaluated(**arrays)
+    request.getfixturevalue("small_blocks")
+    assert evaluated(**arrays) == whole

@@ -176,3 +176,33 @@ def test_the_frozen_pickles_with_strata():
     assert str(frozen["evaluation"]) == str(sv.evaluate(SETS, LABELS, strata=list("bababa"), target_error=0.1))
     frozen["metric"].update(SETS[:1], LABELS[:1], strata=["b"])
     assert frozen["metric"].compute().tolist() == [0, 0.5]
+
+
+def test_blocks_change_no_figure_or_verdict(monkeypatch):
+    logits, labels = draw(600)
+    one_hot, several = (
+        torch.eye(10)[labels],
+        torch.where(labels[:, None] == 3, -100, (logits + logits.roll(1, 0) > 2) * 1),
+    )
+    rule = sv.AverageError(0.2, per_class=True).fit(logits, labels)
+    for_several = [new(0.2, multilabel=True).fit(logits, several) for new in (sv.AverageError, sv.FalseDiscovery)]
+
+    def reports():
+        found = [sv.evaluate(rule(logits), one_hot), rule.judge(rule(logits), labels)]
+        found += [each.judge(each(logits), several) for each in for_several]
+        return list(map(repr, [*found, sv.evaluate(logits > 1, several, multilabel=True)]))
+
+    whole = reports()
+    monkeypatch.setattr("setvalued_torch.kernels.blocks.CPU_BLOCK_ROWS", 28)
+    assert reports() == whole
+    several[500, 4] = 2
+    with pytest.raises(ValueError, match=r"label at \(500, 4\) is 2"):
+        reports()
+
+
+def test_a_verdict_refuses_weights_in_another_order_than_the_table():
+    logits, labels = draw(200)
+    table = pd.DataFrame(logits.numpy(), index=[f"row {number}" for number in range(200)])
+    rule, weights = sv.AverageError(0.1).fit(table, labels), pd.Series(np.arange(200.0), table.index)
+    with pytest.raises(ValueError, match="sample_weight"):
+        rule.judge(rule.predict(table), labels, sample_weight=weights[::-1])

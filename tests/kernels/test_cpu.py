@@ -1,12 +1,18 @@
 """The compiled loops give the portable path's results, to the bit."""
 
+import itertools
+from collections import defaultdict
+from types import SimpleNamespace
+
 import pytest
 import torch
 
-from setvalued_torch.kernels import blocks, cpu, portable
+import setvalued_torch as sv
+from setvalued_torch.kernels import blocks, cpu, likelihood, portable
 from setvalued_torch.kernels.cpu import sets as cpu_sets
 from setvalued_torch.kernels.cpu import threshold
 from setvalued_torch.kernels.noise import Draw
+from setvalued_torch.kernels.recipe import Recipe
 from setvalued_torch.rules.sequential_tests import confidence_margin
 from tests.catalogue import draw, seeded
 from tests.kernels.recipes import recipes, usable_logits, with_unusable_rows
@@ -154,3 +160,35 @@ def test_a_confidence_is_well_within_its_margin_and_every_path_puts_it_on_the_sa
     for level in [found, found.nextafter(found - 1), found + 1, found - 1, float(found[7]), -torch.inf, torch.inf]:
         assert torch.equal(cpu.are_unsure(logits, True, level), found <= level)
         assert torch.equal(portable.are_unsure(logits, True, level), found <= level)
+
+
+def test_the_loops_take_over_after_enough_work_or_for_a_large_call(monkeypatch):
+    compiled, ticks, scores, recipe = [], itertools.count(), draw(100, 10)[0], Recipe(True, min_size=2)
+    monkeypatch.setattr(cpu, "PATIENCE", 3)
+    monkeypatch.setattr(cpu, "time", SimpleNamespace(perf_counter=lambda: next(ticks)))
+    monkeypatch.setattr(cpu, "_portable_seconds", defaultdict(float))
+    monkeypatch.setattr(cpu, "_compiled", lambda _, name, *__: compiled.append(name))
+    for _ in range(5):
+        cpu.label_sets(scores, recipe, -1, None, None)
+    cpu.row_difficulty(scores, True)
+    assert compiled == ["label_sets"] * 2
+    cpu.row_difficulty(scores[:1].expand(10**7, -1), True)
+    cpu.row_difficulty(scores, True)
+    assert compiled[2:] == ["row_difficulty"] * 2
+
+
+@pytest.mark.parametrize("classes", [2, 21, 40, 41])
+def test_moments_do_not_depend_on_the_layout(classes):
+    logits, labels = draw(203, classes)
+    assert_same(*(cpu.gap_moments(each, labels, 0.7) for each in (logits, logits.T.contiguous().T)))
+
+
+@pytest.mark.parametrize("classes", [21, 70])
+@pytest.mark.parametrize("scaling", [sv.TemperatureScaling, sv.VectorScaling])
+def test_a_scaling_from_the_loops_is_that_of_tensor_operations(scaling, classes, monkeypatch):
+    logits, labels = draw(3000, classes)
+    small = scaling().fit(2 * logits, labels)
+    monkeypatch.setattr(likelihood, "WORTH_LOOPS", 0)
+    monkeypatch.setattr(portable, "gap_moments", None)
+    monkeypatch.setattr(portable, "vector_loss_sums", None)
+    torch.testing.assert_close(scaling().fit(2 * logits, labels)(logits), small(logits), rtol=1e-4, atol=1e-4)

@@ -20,7 +20,25 @@ def cache_hits():
 
 @pytest.fixture
 def printed(package, in_new_process):
-    return lambda program, **variables: in_new_process(START + program, **variables).split()
+    return lambda program, **variables: in_new_process(
+        START + program, **{"SETVALUED_KERNELS": "cpu"} | variables
+    ).split()
+
+
+def test_a_first_fit_and_call_do_not_load_numba(printed):
+    program = """
+warnings.simplefilter("ignore", sv.GuaranteeWarning)
+logits = 4 * torch.randn(1000, 1000, generator=torch.Generator().manual_seed(0))
+labels = logits.softmax(1).multinomial(1, generator=torch.Generator().manual_seed(1))
+from setvalued_torch.kernels import cpu
+cpu.time = type("StoppedClock", (), {"perf_counter": lambda: 0})
+rules = [sv.TopK(5), sv.PointwiseError(0.1), sv.AverageSize(2), sv.FBeta(), sv.APS(0.1), sv.RAPS(0.1)]
+rules += [sv.AverageError(0.1, per_difficulty=3), sv.SelectiveError(0.5), sv.TemperatureScaling(), sv.VectorScaling()]
+for rule in rules:
+    rule.fit(logits, labels)(logits)
+print("numba" in sys.modules)
+"""
+    assert printed(program, SETVALUED_KERNELS="") == ["False"]
 
 
 def zeroed(content):
@@ -62,7 +80,7 @@ def test_first_need_comes_late_from_many_threads_and_with_nothing_writable(packa
     program = """
 from concurrent.futures import ThreadPoolExecutor
 import atexit
-for rule in (sv.Penalized(0.1), sv.AverageError(0.1), sv.AverageSize(2)):
+for rule in (sv.Penalized(0.1), sv.AverageError(0.1)):
     rule.fit(logits, labels)(logits)
 print("numba" in sys.modules)
 print(all(ThreadPoolExecutor(8).map(top_k_is_right, range(8))))

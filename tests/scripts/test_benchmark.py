@@ -40,6 +40,7 @@ def benchmark(monkeypatch, capsys):
 
 
 TABLE_LINES = {"shapes": 8, "small": 10, "steps": 12, "variants": 12, "compiled": 7, "portable": 7, "scaling": 11}
+TABLE_LINES |= {"strain": 6, "masks": 5, "onnx": 7}
 
 
 @pytest.mark.filterwarnings("ignore::setvalued_torch.GuaranteeWarning")
@@ -51,8 +52,8 @@ def test_a_section_prints_whole_tables(benchmark, section, lines):
 
 
 def test_a_start_is_measured(benchmark, monkeypatch):
-    monkeypatch.setattr(import_module("benchmarks.start"), "JOBS", {"threshold": ("Penalized(0.1)", 10)})
-    assert [len(row) for row in benchmark("start")] == [3] * 3
+    monkeypatch.setattr(import_module("benchmarks.start"), "JOBS", {"threshold": ("sv.Penalized(0.1)", 10)})
+    assert [len(row) for row in benchmark("start")] == [5] * 3
 
 
 @pytest.mark.filterwarnings("ignore:::mapie")
@@ -71,6 +72,7 @@ def test_a_stream_is_measured(benchmark):
     for name in streaming.CALIBRATIONS:
         seconds, of_a_tenth, _ = streaming._measure(name, 2000, 1000, torch.device("cpu"), torch.get_num_threads())
         assert min(seconds, of_a_tenth) > 0
+    assert streaming._file_seconds(streaming.MEMORY_BUDGET + 2**23) > 0
 
 
 @pytest.fixture
@@ -104,7 +106,8 @@ def test_the_study_reports_the_time_in_sorts_and_the_childs_own_memory(monkeypat
     monkeypatch.setattr(study, "_sort_seconds", lambda _: 1e-6)
     # Drawing is most of a study's time, and the study's own tests check the pictures.
     no_drawing = "from matplotlib.figure import Figure; Figure.savefig = lambda _, file, **__: open(file, 'w').close()"
-    monkeypatch.setattr(study, "_COMMAND", no_drawing + study._COMMAND)
+    measure = import_module("benchmarks.measure")
+    monkeypatch.setattr(measure, "_COMMAND", no_drawing + measure._COMMAND)
     ballast = np.ones(1_500_000_000, dtype=np.uint8)
     seconds, sorts, gigabytes = map(float, study.run(*map(torch.from_numpy, calibrated(100)))[-1].split("|")[2:-1])
     assert sorts * 1e-6 == pytest.approx(seconds, abs=0.06)

@@ -88,7 +88,7 @@ def values_within(values: Tensor, low: float, high: float) -> tuple[Tensor, int]
 
 
 def gap_moments(logits: Tensor, labels: Tensor, inverse_temperature: float) -> Tensor:
-    logits = widened(logits)
+    logits = widened(logits).contiguous()  # Other strides would be summed in another order.
     pieces = logits.split(max(1, TEMPERATURE_ENTRIES // logits.shape[1])) if logits.is_cpu else [logits]
     best, total, first, second = torch.cat([_weighted_sums(piece, inverse_temperature) for piece in pieces], 1)
     # A sum this close to 0 may come from clamping the exponents alone, so it counts as 0.
