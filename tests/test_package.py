@@ -18,8 +18,9 @@ import sys
 import setvalued_torch as sv
 from setvalued_torch.cli import main
 print(main.__file__)
+os.environ["SETVALUED_KERNELS"] = "cpu"
 sv.TopK(1)([[1.0, 0.0]])
-os.environ["SETVALUED_KERNELS"] = "portable"  # this copy has no cache, and would compile every loop for the demo
+del os.environ["SETVALUED_KERNELS"]
 main.main(["demo"])
 sys.stderr = sys.stdout
 main.main(["reproduce", "plantclef2015"])

@@ -58,6 +58,13 @@ class SavedCalibration:
                 StaleFitWarning,
             )
         self.check_classes(file.scores.shape[1], file.class_names, path)
+        is_old_fit = self.model.metadata.get("provenance") == {} and "score_file" not in self.model.metadata
+        if is_old_fit and file.unused_fractions and reading.score_columns is None:
+            warn(
+                f"{self.path} is of a release that did not record its columns, and may have been fitted on "
+                f"{listed(file.unused_fractions)}, which this one leaves out. Fit again, or give --score-columns.",
+                StaleFitWarning,
+            )
         return file
 
     def strata_of(self, file: ScoreFile | None, stratum: str | None) -> Tensor | None:

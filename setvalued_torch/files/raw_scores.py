@@ -29,6 +29,7 @@ class RawScores:
         row_numbers: pandas' index, where it holds numbers.
         arrays: The groups, strata, votes and other known parts, by their names in an .npz file.
         unused: The names of the columns or arrays that were left out.
+        unused_fractions: Those of a table's unused columns that hold numbers which are not whole, as scores do.
         spare: Those of the unused columns that hold short words or whole numbers, by heading.
         notes: Which columns were taken for what, and whatever else was decided, for the user to check.
         is_plain: Whether the first note says nothing that the user does not know.
@@ -45,6 +46,7 @@ class RawScores:
     row_numbers: list[str] | None = None
     arrays: dict[str, np.ndarray] = field(default_factory=dict)
     unused: list[str] = field(default_factory=list)
+    unused_fractions: list[str] = field(default_factory=list)
     spare: dict[str, list[str]] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     is_plain: bool = False

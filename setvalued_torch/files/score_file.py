@@ -42,6 +42,7 @@ class ScoreFile:
         strata: Indices into `stratum_names`, which are None where the file has the numbers from 0.
         class_counts: How many training examples each class had.
         unused: The columns or arrays that were left out, with the likeliest to hold labels first.
+        unused_fractions: As in `RawScores`.
         placeholder: What stands in the place of every label, as in a test split.
         doubt: The warning that was given if the scores and the labels make no sense together.
         metadata: What a calibration must remember to read later files as this one was read.
@@ -61,6 +62,7 @@ class ScoreFile:
     class_counts: Tensor | None = None
     is_blank: Tensor | None = None
     unused: list[str] = field(default_factory=list)
+    unused_fractions: list[str] = field(default_factory=list)
     placeholder: str | None = None
     doubt: str | None = None
     metadata: dict[str, Any] = field(default_factory=dict)
@@ -212,6 +214,7 @@ class _Reader:
             votes=None if votes is None else checked_votes(votes, raw.scores.shape, path)[:, order.columns],
             provenance=parsed_provenance(raw.arrays.get("provenance"), path),
             weights=self._weights(),
+            unused_fractions=raw.unused_fractions,
             strata=strata,
             stratum_names=stratum_names,
             class_counts=class_counts_for(order, self._reading.class_counts, raw.arrays.get("class_counts"), path),

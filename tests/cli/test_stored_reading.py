@@ -242,3 +242,13 @@ def test_python_and_the_commands_agree(run, scale):
     loaded = sv.Rule.from_calibration("fitted.json")
     assert loaded.threshold.tolist() == pytest.approx(rule.threshold.tolist())
     assert loaded(table[:9], strata="nice").tolist() == rule(table[:9], strata=1).tolist()
+
+
+@pytest.mark.parametrize(("flags", "warns"), [([], True), (["--score-columns", "p0,p1"], False)])
+def test_an_old_calibration_warns_of_columns_that_it_may_have_had(tmp_path, capsys, flags, warns):
+    rule, table = sv.TopK(1, from_logits=False), tmp_path / "new.csv"
+    rule.metadata = {"class_names": None, "provenance": {}}  # all that `setvalued fit` stored in release 0.2.0
+    rule.save_calibration(calibration := tmp_path / "old.json")
+    table.write_text("ratio,label,p0,p1\n0.31,0,0.75,0.25\n0.62,1,0.4,0.6\n0.17,0,0.9,0.1\n")
+    assert main(["predict", str(calibration), str(table), "--probabilities", *flags]) == 0
+    assert ("may have been fitted on ratio, which" in capsys.readouterr().err) == warns

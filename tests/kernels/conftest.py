@@ -53,6 +53,7 @@ def in_new_process(launcher, tmp_path):
     """Runs a program in `tmp_path`, with only torch imported so far. It must succeed quietly. Returns its output."""
 
     def run(program, **variables):
+        variables = {"SETVALUED_KERNELS": "cpu"} | variables  # or small inputs would never reach the loops
         print(json.dumps([program, str(tmp_path), variables]), file=launcher.stdin, flush=True)
         status = int(launcher.stdout.readline())
         output, errors = ((tmp_path / name).read_text() for name in ("stdout", "stderr"))

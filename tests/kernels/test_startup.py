@@ -20,9 +20,7 @@ def cache_hits():
 
 @pytest.fixture
 def printed(package, in_new_process):
-    return lambda program, **variables: in_new_process(
-        START + program, **{"SETVALUED_KERNELS": "cpu"} | variables
-    ).split()
+    return lambda program, **variables: in_new_process(START + program, **variables).split()
 
 
 def test_a_first_fit_and_call_do_not_load_numba(printed):
