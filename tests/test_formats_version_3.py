@@ -37,6 +37,28 @@ def test_a_rule_with_a_gate_gives_the_sets_that_it_gave(name):
         assert torch.equal(rule(stored["logits"], strata=["lyon", "nice"] * 20), stored["sets"])
 
 
+SEVERAL_OR_WEIGHTED = {
+    "missed": lambda: sv.AverageError(0.2, multilabel=True),
+    "false": lambda: sv.FalseDiscovery(0.2),
+    "weighted": lambda: sv.AverageError(0.2, class_weight=[1, 2, 3]),
+}
+
+
+@pytest.mark.filterwarnings("ignore:With these weights")
+@pytest.mark.parametrize("name", SEVERAL_OR_WEIGHTED)
+def test_a_rule_with_several_labels_or_weights_gives_the_sets_that_it_gave(name):
+    stored = torch.load(FROZEN / f"{name}.pt", weights_only=False)  # our own sample
+    from_state, from_file = SEVERAL_OR_WEIGHTED[name](), sv.Rule.from_calibration(FROZEN / f"{name}.json")
+    from_state.load_state_dict(stored["state_dict"])
+    for rule in (from_file, from_state, stored["rule"], stored["stream"].finalize()):
+        assert torch.equal(rule(stored["logits"]), stored["sets"])
+
+
+def test_an_evaluation_of_several_labels_reports_what_it_did():
+    stored = torch.load(FROZEN / "missed.pt", weights_only=False)  # our own sample
+    assert repr(stored["evaluation"]) == repr(sv.evaluate(stored["sets"], stored["labels"], multilabel=True))
+
+
 @pytest.mark.parametrize(("grade", "error"), [(2, 0), (1, 1)])
 def test_a_table_is_read_as_at_the_fit(tmp_path, capsys, grade, error):
     row = {"logit_std": -0.5, "grade": grade, "logit_3": -5.5, "logit_2": 5.5, "logit_1": -5.5}
