@@ -6,9 +6,11 @@ from collections.abc import Callable, Iterator
 from importlib.metadata import version
 from importlib.util import find_spec
 from typing import Any, NamedTuple
+from unittest import mock
 from unittest.mock import MagicMock
 
 import numpy as np
+import torch
 
 import setvalued_torch as sv
 from benchmarks import jobs
@@ -123,8 +125,10 @@ def _mapie(rows: Rows, _: object) -> Iterator[tuple[str, Rival]]:
 
 
 def _probmetrics(rows: Rows, _: object) -> Iterator[tuple[str, Rival]]:
-    from probmetrics.calibrators import get_calibrator
-    from probmetrics.distributions import CategoricalLogits
+    # An optimiser that it imports still asks for TorchScript, which torch no longer has.
+    with mock.patch.object(torch.jit, "script", lambda function: function, create=True):
+        from probmetrics.calibrators import get_calibrator
+        from probmetrics.distributions import CategoricalLogits
 
     untempered = rows.logits * TEMPERATURE
 
