@@ -57,19 +57,17 @@ def _of_a_fit(rows: Rows, rounds: int) -> Iterator[str]:
         "fit APS": partial(sets.label_standing, recipe=Recipe(True, adaptive=True, total_is_one=True)),
     }
 
-    def on_our_threads(kernel: Kernel, looks_for_nan: bool = False) -> Call:
+    def on_our_threads(kernel: Kernel) -> Call:
         def work(index: Index, rows: slice) -> None:
-            if looks_for_nan:
-                logits[index].sum()
             kernel(logits[index], labels[rows])
 
         return partial(each_block, work, logits)
 
-    names = ("softmax on our threads", "and the kernel's rest", "and the look for NaN", "whole fit")
+    names = ("softmax on our threads", "and the kernel's rest", "whole fit")
     yield from table_head(f"× limit on {rows.size}", *names)
     for name, job in jobs.fits(rows).items():
         softmax = on_our_threads(lambda scores, _: scores.softmax(-1))
-        calls = [softmax, on_our_threads(kernels[name]), on_our_threads(kernels[name], looks_for_nan=True), job.ours]
+        calls = [softmax, on_our_threads(kernels[name]), job.ours]
         # Each step follows the limit, as a whole job does in the other sections.
         pairs = (median_seconds([jobs.one_softmax_pass(rows), call], CPU, rounds) for call in calls)
         yield table_row(name, *(f"{own / limit:.2f}" for limit, own in pairs))

@@ -244,3 +244,10 @@ def test_few_answers_are_not_taken_for_labels_that_make_no_sense():
 def test_bad_arguments(arguments):
     with pytest.raises(ValueError, match="is not allowed"):
         sv.SelectiveError(*arguments)
+
+
+@pytest.mark.parametrize(("label", "answers"), [(0, True), (1, False)])
+def test_of_two_equal_best_labels_only_the_first_is_right(label, answers):
+    logits = torch.tensor([[1.0, 1.0, 0.0]]).repeat(300, 1)
+    with warnings.catch_warnings(action="ignore"):  # of rows that are all right, or all wrong
+        assert sv.SelectiveError(0.1).fit(logits, torch.full((300,), label))(logits).any() == answers

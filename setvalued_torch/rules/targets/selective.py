@@ -13,7 +13,7 @@ from setvalued_torch.inputs.spelling import listed
 from setvalued_torch.kernels.arithmetic import at_label
 from setvalued_torch.kernels.gate import Gate, confidence_of, is_unsure
 from setvalued_torch.kernels.recipe import Recipe
-from setvalued_torch.kernels.sets import label_sets
+from setvalued_torch.kernels.sets import label_ranks
 from setvalued_torch.rules.loss import Loss, answered_error_loss
 from setvalued_torch.rules.partitions import Partition, members_of
 from setvalued_torch.rules.sequential_tests import SurestFirst, error_within_reach, lowest_level, on_more_rows
@@ -53,14 +53,15 @@ class ErrorAmongAnswers(Target):
 
     def summary(self, spec: RuleSpec) -> Summary:
         def of_block(block: Block) -> Columns:
-            from_logits = spec.layout.from_logits
-            return {
-                "confidence": confidence_of(block.scores, from_logits),
-                "is_wrong": ~at_label(label_sets(block.scores, spec.recipe), block.beside.labels).squeeze(-1),
-                GROUP: spec.partition.key(block, from_logits),
-            }
+            scores, labels, from_logits = block.scores, block.beside.labels, spec.layout.from_logits
+            confidence, best = confidence_of(scores, from_logits), scores.amax(-1)
+            is_wrong = at_label(scores, labels).squeeze(-1) < best
+            if (may_tie := ~is_wrong & (confidence <= 0)).any():  # Of equal labels, only the first is the answer.
+                is_wrong[may_tie] = label_ranks(scores[may_tie], labels[may_tie]) > 1
+            group = spec.partition.key(block, from_logits)
+            return {"confidence": confidence, "is_wrong": is_wrong, GROUP: group, "best": best.float()}
 
-        return Summary(("confidence", "is_wrong", GROUP), of_block)
+        return Summary(("confidence", "is_wrong", GROUP), of_block, witness="best")
 
     def fit(self, sample: Sample, spec: RuleSpec) -> RuleState:
         columns = sample.columns()
