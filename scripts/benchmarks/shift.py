@@ -19,7 +19,7 @@ def run(rows: Rows, rounds: int) -> Iterator[str]:
     prediction = rule.predict(logits)
     monitor = sv.Monitor(rule, prediction)
     plain_fit = "a plain fit", lambda: sv.AverageError(0.1).fit(logits, labels)
-    predict = f"`predict` of {DAYS} × as many rows", lambda: [rule.predict(logits) for _ in range(DAYS)]
+    predict = "`predict` of as many rows", lambda: [rule.predict(logits) for _ in range(DAYS)]
     jobs = {
         "fit with `sample_weight`": (lambda: sv.AverageError(0.1).fit(logits, labels, sample_weight=by_row), plain_fit),
         "fit with `class_weight`": (lambda: sv.AverageError(0.1, class_weight=by_class).fit(logits, labels), plain_fit),

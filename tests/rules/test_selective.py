@@ -247,7 +247,8 @@ def test_bad_arguments(arguments):
 
 
 @pytest.mark.parametrize(("label", "answers"), [(0, True), (1, False)])
-def test_of_two_equal_best_labels_only_the_first_is_right(label, answers):
-    logits = torch.tensor([[1.0, 1.0, 0.0]]).repeat(300, 1)
+@pytest.mark.parametrize("row", [[1.0, 1.0, 0.0], [2**25, 2**25 + 1, 0]], ids=["equal", "equal as float32"])
+def test_of_two_equal_best_labels_only_the_first_is_right(label, answers, row):
+    logits = torch.tensor([row]).repeat(300, 1)
     with warnings.catch_warnings(action="ignore"):  # of rows that are all right, or all wrong
         assert sv.SelectiveError(0.1).fit(logits, torch.full((300,), label))(logits).any() == answers

@@ -10,7 +10,7 @@ from setvalued_torch.fitting.state import AsNumber
 from setvalued_torch.inputs.arguments import number
 from setvalued_torch.inputs.batch import Batch, Block, InputLayout
 from setvalued_torch.inputs.spelling import listed
-from setvalued_torch.kernels.arithmetic import at_label
+from setvalued_torch.kernels.arithmetic import at_label, widened
 from setvalued_torch.kernels.gate import Gate, confidence_of, is_unsure
 from setvalued_torch.kernels.recipe import Recipe
 from setvalued_torch.kernels.sets import label_ranks
@@ -53,13 +53,13 @@ class ErrorAmongAnswers(Target):
 
     def summary(self, spec: RuleSpec) -> Summary:
         def of_block(block: Block) -> Columns:
-            scores, labels, from_logits = block.scores, block.beside.labels, spec.layout.from_logits
+            scores, labels, from_logits = widened(block.scores), block.beside.labels, spec.layout.from_logits
             confidence, best = confidence_of(scores, from_logits), scores.amax(-1)
             is_wrong = at_label(scores, labels).squeeze(-1) < best
             if (may_tie := ~is_wrong & (confidence <= 0)).any():  # Of equal labels, only the first is the answer.
                 is_wrong[may_tie] = label_ranks(scores[may_tie], labels[may_tie]) > 1
             group = spec.partition.key(block, from_logits)
-            return {"confidence": confidence, "is_wrong": is_wrong, GROUP: group, "best": best.float()}
+            return {"confidence": confidence, "is_wrong": is_wrong, GROUP: group, "best": best}
 
         return Summary(("confidence", "is_wrong", GROUP), of_block, witness="best")
 
