@@ -11,15 +11,20 @@ import setvalued_torch as sv
 from setvalued_torch.cli.main import main
 
 FROZEN = Path(__file__).parent / "frozen/version_3"
+STRATA = ["lyon", "nice"] * 20
+
+
+def assert_gives_the_stored_sets(name, unfitted, **beside):
+    stored = torch.load(FROZEN / f"{name}.pt", weights_only=False)  # our own sample
+    unfitted.load_state_dict(stored["state_dict"])
+    from_file = sv.Rule.from_calibration(FROZEN / f"{name}.json")
+    for rule in (from_file, unfitted, stored["rule"], stored["stream"].finalize()):
+        assert torch.equal(rule(stored["logits"], **beside), stored["sets"])
 
 
 def test_a_rule_with_names_gives_the_sets_that_it_gave():
-    stored = torch.load(FROZEN / "names.pt", weights_only=False)  # our own sample
-    from_state = sv.AverageError(0.2, per_stratum=2, class_counts={"cat": 30, "dog": 5, "fox": 100})
-    from_state.load_state_dict(stored["state_dict"])
-    from_file = sv.Rule.from_calibration(FROZEN / "names.json")
-    for rule in (from_file, from_state, stored["rule"], stored["stream"].finalize()):
-        assert torch.equal(rule(stored["logits"], strata=["lyon", "nice"] * 20), stored["sets"])
+    rule = sv.AverageError(0.2, per_stratum=2, class_counts={"cat": 30, "dog": 5, "fox": 100})
+    assert_gives_the_stored_sets("names", rule, strata=STRATA)
 
 
 GATED = {
@@ -30,11 +35,7 @@ GATED = {
 
 @pytest.mark.parametrize("name", GATED)
 def test_a_rule_with_a_gate_gives_the_sets_that_it_gave(name):
-    stored = torch.load(FROZEN / f"{name}.pt", weights_only=False)  # our own sample
-    from_state, from_file = GATED[name](), sv.Rule.from_calibration(FROZEN / f"{name}.json")
-    from_state.load_state_dict(stored["state_dict"])
-    for rule in (from_file, from_state, stored["rule"], stored["stream"].finalize()):
-        assert torch.equal(rule(stored["logits"], strata=["lyon", "nice"] * 20), stored["sets"])
+    assert_gives_the_stored_sets(name, GATED[name](), strata=STRATA)
 
 
 SEVERAL_OR_WEIGHTED = {
@@ -47,11 +48,7 @@ SEVERAL_OR_WEIGHTED = {
 @pytest.mark.filterwarnings("ignore:With these weights")
 @pytest.mark.parametrize("name", SEVERAL_OR_WEIGHTED)
 def test_a_rule_with_several_labels_or_weights_gives_the_sets_that_it_gave(name):
-    stored = torch.load(FROZEN / f"{name}.pt", weights_only=False)  # our own sample
-    from_state, from_file = SEVERAL_OR_WEIGHTED[name](), sv.Rule.from_calibration(FROZEN / f"{name}.json")
-    from_state.load_state_dict(stored["state_dict"])
-    for rule in (from_file, from_state, stored["rule"], stored["stream"].finalize()):
-        assert torch.equal(rule(stored["logits"]), stored["sets"])
+    assert_gives_the_stored_sets(name, SEVERAL_OR_WEIGHTED[name]())
 
 
 def test_an_evaluation_of_several_labels_reports_what_it_did():

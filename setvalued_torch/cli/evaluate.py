@@ -5,11 +5,13 @@ from pathlib import Path
 
 from setvalued_torch.cli.messages import escape_unencodable_output
 from setvalued_torch.cli.shared_flags import (
+    add_calibration_rows_argument,
     add_multilabel_argument,
     add_score_arguments,
     add_stratum_argument,
     add_weight_argument,
     reading_options,
+    refuse_swapped_files,
 )
 
 BROKEN = 3
@@ -27,9 +29,7 @@ def add_parser(commands: argparse._SubParsersAction) -> None:
     add("calibration", type=Path, metavar="CALIBRATION", help="a file from `setvalued fit`")
     add("scores", type=Path, metavar="SCORES", help="scores of new rows; with labels, unless the bound is on size")
     add("--json", action="store_true", help="print all the numbers as JSON")
-    add(
-        "--calibration-rows", type=int, metavar="N", help="the rows that fitted the threshold, if its file does not say"
-    )
+    add_calibration_rows_argument(parser)
     add_stratum_argument(parser)
     add_weight_argument(parser)
     add_multilabel_argument(parser, " (default: as at the fit)")
@@ -38,8 +38,7 @@ def add_parser(commands: argparse._SubParsersAction) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    if args.scores.suffix.lower() == ".json" != args.calibration.suffix.lower():
-        raise ValueError(f"the calibration comes first: setvalued evaluate {args.scores} {args.calibration}")
+    refuse_swapped_files("evaluate", args.calibration, args.scores)
 
     from setvalued_torch.cli import multilabel_report
     from setvalued_torch.cli.assessment import assess

@@ -14,7 +14,7 @@ from setvalued_torch.cli.multilabel_report import measured
 from setvalued_torch.errors import InfeasibleError
 from setvalued_torch.files.score_file import ScoreFile
 from setvalued_torch.inputs.labels import IGNORE_INDEX
-from setvalued_torch.kernels.blocks import block_indices
+from setvalued_torch.kernels.blocks import block_indices, true_counts
 from setvalued_torch.rules.rule import Rule
 from setvalued_torch.study.rule_flags import flag_for
 from setvalued_torch.wrapper.classifier import SetValuedClassifier
@@ -62,7 +62,8 @@ def _outcome_of_labels(rule: Rule, file: ScoreFile) -> Outcome:
     sets = rule(file.scores, strata=file.strata if rule.fit_spec.strata else None)
     if result := measured(rule, sets, file):
         return Outcome(result.error, result.mean_size, result.empty_share, false_share=result.false_share)
-    return Outcome(None, int(sets.sum()) / len(sets), float((~sets.any(1)).double().mean()))
+    sizes = true_counts(sets).numpy()
+    return Outcome(None, float(sizes.mean()), float(np.mean(sizes == 0)))
 
 
 def _other_bounds(rule: Rule, file: ScoreFile, counted: Tensor | None) -> Iterator[tuple[str, Any]]:

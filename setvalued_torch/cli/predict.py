@@ -15,6 +15,7 @@ from setvalued_torch.cli.shared_flags import (
     add_stratum_argument,
     given_score_flags,
     reading_options,
+    refuse_swapped_files,
 )
 from setvalued_torch.files.outputs import CSV_ENCODING, refuse_overwriting
 from setvalued_torch.images.folders import IMAGE_SUFFIXES
@@ -54,8 +55,7 @@ def add_parser(commands: argparse._SubParsersAction) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    if args.inputs[-1].suffix.lower() == ".json" != args.calibration.suffix.lower():
-        raise ValueError(f"the calibration comes first: setvalued predict {args.inputs[-1]} {args.calibration}")
+    refuse_swapped_files("predict", args.calibration, args.inputs[-1])
     format_name, on_images = _format(args), _are_images(args)
     if format_name == "html" and not on_images:
         raise ValueError("a page shows photos, and a score file has none; give the images, or write .csv or .jsonl.")

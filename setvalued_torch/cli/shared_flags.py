@@ -71,6 +71,16 @@ def add_weight_argument(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--weight-column", metavar="NAME", help=help)
 
 
+def add_calibration_rows_argument(parser: argparse.ArgumentParser) -> None:
+    help = "the rows that fitted the threshold, if its file does not say"
+    parser.add_argument("--calibration-rows", type=int, metavar="N", help=help)
+
+
+def refuse_swapped_files(command: str, calibration: Path, last: Path) -> None:
+    if last.suffix.lower() == ".json" != calibration.suffix.lower():
+        raise ValueError(f"the calibration comes first: setvalued {command} {last} {calibration}")
+
+
 def add_stratum_argument(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--stratum", metavar="NAME", help="the stratum of all rows, after a fit with --per-stratum")
 

@@ -4,7 +4,13 @@ import argparse
 from pathlib import Path
 
 from setvalued_torch.cli.messages import escape_unencodable_output
-from setvalued_torch.cli.shared_flags import add_score_arguments, add_stratum_argument, reading_options
+from setvalued_torch.cli.shared_flags import (
+    add_calibration_rows_argument,
+    add_score_arguments,
+    add_stratum_argument,
+    reading_options,
+    refuse_swapped_files,
+)
 from setvalued_torch.files.outputs import refuse_overwriting
 
 EXIT_STATUS = {"quiet": 0, "broken": 3, "changed": 4}
@@ -26,9 +32,7 @@ def add_parser(commands: argparse._SubParsersAction) -> None:
     add("--reference", type=Path, metavar="FILE", help="scores to compare with, such as those of the fit; needed once")
     add("--late-labels", action="store_true", help="these rows were watched before, so count only their labels")
     add("--false-alarm", type=float, metavar="X", help="the chance of ever a wrong alarm of each kind (default: 0.01)")
-    add(
-        "--calibration-rows", type=int, metavar="N", help="the rows that fitted the threshold, if its file does not say"
-    )
+    add_calibration_rows_argument(parser)
     add("--json", action="store_true", help="print all the numbers as JSON")
     add_stratum_argument(parser)
     add_score_arguments(parser, labels=True)
@@ -36,8 +40,7 @@ def add_parser(commands: argparse._SubParsersAction) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    if args.scores.suffix.lower() == ".json" != args.calibration.suffix.lower():
-        raise ValueError(f"the calibration comes first: setvalued watch {args.scores} {args.calibration}")
+    refuse_swapped_files("watch", args.calibration, args.scores)
     reading = reading_options(args)
     refuse_overwriting(args.state, [args.calibration, args.scores, args.reference, *reading.paths])
 

@@ -31,6 +31,11 @@ class Columns:
     def values(self, column: int) -> np.ndarray:
         return self.numbers[:, self.places[column]]
 
+    @np.errstate(invalid="ignore")
+    def has_fractions(self, column: int) -> bool:
+        """Whether it holds a number that is not whole, as scores do."""
+        return column in self.places and bool((self.values(column) % 1 > 0).any())
+
     def matrix(self, columns: Sequence[int]) -> np.ndarray:
         places = [self.places[column] for column in columns]
         return self.numbers if places == list(range(self.numbers.shape[1])) else self.numbers.take(places, axis=1)

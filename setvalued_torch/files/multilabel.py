@@ -38,8 +38,7 @@ def sigmoid_columns(layout: TableLayout, columns: Columns, kind: str) -> list[in
     if layout.stored_scores:
         return layout.stored_scores
     titles = layout.headings
-    with np.errstate(invalid="ignore"):
-        found = [column for column in layout.candidates if (columns.values(column) % 1 > 0).any()]
+    found = [column for column in layout.candidates if columns.has_fractions(column)]
     found = [column for column in found if not words.mentions(titles[column], "measure")]
     found = [column for column in found if words.class_in(titles[column])] or found
     found = [column for column in found if words.mentions(titles[column], kind)] or found

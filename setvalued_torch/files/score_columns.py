@@ -185,9 +185,7 @@ class ScoreColumns:
     def _lone_score(self) -> list[int]:
         """A binary classifier's column, under a heading such as `score`. Whole numbers are its predictions."""
         return [
-            column
-            for column in self._headed(self._layout.candidates, is_score)
-            if (self._columns.values(column) % 1 > 0).any()
+            column for column in self._headed(self._layout.candidates, is_score) if self._columns.has_fractions(column)
         ]
 
     def _shares(self, candidates: list[int]) -> list[int]:

@@ -71,18 +71,13 @@ def read_score_table(
         row_numbers=columns.texts[0] if layout.index_columns else None,
         arrays={role: np.array(texts[role], dtype=object) for role in ("groups", "strata", "weights") if role in texts},
         unused=[layout.title(column) for column in unused],
-        unused_fractions=[layout.title(column) for column in unused if _has_fractions(columns, column)],
+        unused_fractions=[layout.title(column) for column in unused if columns.has_fractions(column)],
         spare={layout.title(column): columns.texts[column] for column in unused if column in columns.texts},
         notes=[
             "; ".join(f"{role}: {listed(list(map(layout.title, taken)))}" for role, taken in parts if taken),
             *chooser.notes,
         ],
     )
-
-
-@np.errstate(invalid="ignore")
-def _has_fractions(columns: Columns, column: int) -> bool:
-    return column in columns.places and bool((columns.values(column) % 1 > 0).any())
 
 
 def classes_headed(headings: list[str], *, is_bare: bool) -> Classes:

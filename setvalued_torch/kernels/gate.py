@@ -14,7 +14,7 @@ from setvalued_torch.kernels.arithmetic import placed_like, widened
 from setvalued_torch.kernels.blocks import is_plain_cpu, is_traced
 from setvalued_torch.kernels.device_copies import levels_of_strata
 from setvalued_torch.kernels.paths import is_for_cpu_loops
-from setvalued_torch.kernels.portable.ranking import is_unusable
+from setvalued_torch.kernels.portable.ranking import is_unusable, with_full_rows
 from setvalued_torch.kernels.sets import row_difficulty
 
 
@@ -62,12 +62,9 @@ class Gate(NamedTuple):
         fails, is_unknown = self._verdicts(scores, sets, from_logits, dim, strata)
         if is_traced() or not is_plain_cpu(sets):
             sets = sets & ~fails.unsqueeze(dim)
-            return sets if is_unknown is None else sets | is_unknown.unsqueeze(dim)
-        as_bytes = sets.view(torch.uint8)  # On a CPU, torch broadcasts bytes ten times as fast as booleans.
-        as_bytes &= (~fails).view(torch.uint8).unsqueeze(dim)
-        if is_unknown is not None:
-            as_bytes |= is_unknown.view(torch.uint8).unsqueeze(dim)
-        return sets
+        else:  # On a CPU, torch broadcasts bytes ten times as fast as booleans.
+            sets.view(torch.uint8).bitwise_and_((~fails).view(torch.uint8).unsqueeze(dim))
+        return sets if is_unknown is None else with_full_rows(sets, is_unknown.unsqueeze(dim))
 
     def _verdicts(
         self, scores: Tensor, sets: Tensor, from_logits: bool, dim: int, strata: Tensor | None

@@ -126,7 +126,7 @@ class FalseShare(MissedShare):
         if not sample.ranks.sum(any(block["gain"].any() for block in sample)):  # The first false label has a gain.
             raise ValueError(_NO_FALSE_LABEL)
         inputs = sample.ranks.sum(sum(int(block["inputs"]) for block in sample))
-        labels, threshold = Weighted(read, sample.ranks, sample.count * sample.classes), math.inf
+        labels, threshold = Weighted(read, sample.ranks, sample.entries), math.inf
         if (allowed := self.promise.loss_allowed(inputs)) < 0:
             text = f"$error= with $delta= needs at least {self.promise.rows_needed()} inputs, and there are {inputs}"
             warn(
@@ -177,7 +177,7 @@ class LabelBudget(MeanSize):
                 values = sign * values[np.isfinite(values)]
                 yield values, np.broadcast_to(np.float64(1), values.shape)
 
-        allowed, count = budget(sample.count * recipe.min_size), sample.count * sample.classes
+        allowed, count = budget(sample.count * recipe.min_size), sample.entries
         rising, falling = (Weighted(partial(contested, sign), sample.ranks, count) for sign in (1, -1))
         if (first_out := falling.first_excess(allowed)) is None:
             return Cut(allowed, -math.inf)
